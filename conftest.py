@@ -1,0 +1,18 @@
+"""Options for the whole suite, doctests included."""
+
+import os
+
+import pytest
+import torch
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add `--device`."""
+    parser.addoption("--device", default="cpu", help="run the tests on this torch device")
+
+
+def pytest_configure() -> None:
+    """Give each parallel worker one thread, and its child processes too."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)

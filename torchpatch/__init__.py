@@ -1,0 +1,22 @@
+"""Restore images from their own patches, with a per-pixel uncertainty and no training set."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchpatch._api import *  # noqa: F403
+else:
+    # Names load on first use, so that `torchpatch --help` answers without importing torch.
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            if name == "transforms":
+                return importlib.import_module("torchpatch.transforms")
+            api = importlib.import_module("torchpatch._api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module 'torchpatch' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "transforms"]
