@@ -1,0 +1,114 @@
+"""Each back end against literal float64 loops."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+
+from tests.pictures import rand, randn
+from torchpatch import backends
+from torchpatch.backends.interface import Groups, Weighting
+from torchpatch.patches import Patches, Search
+
+CASES = [
+    ((1, 90), Search(11, 7, 5, 30)),
+    ((1, 23, 19), Search(5, 12, 3, 9)),
+    ((3, 20, 31), Search((3, 10), 9, 4, (6, 17))),
+    ((2, 7, 9, 10), Search(3, 10, 2, 4)),
+]
+
+
+@pytest.fixture(params=backends.NAMES)
+def backend(request):
+    return backends.load(request.param)
+
+
+def box(corner, space, size):
+    start = np.unravel_index(int(corner), space)
+    return (slice(None), *(slice(s, s + n) for s, n in zip(start, size, strict=True)))
+
+
+@pytest.mark.parametrize(("shape", "search"), CASES)
+@pytest.mark.parametrize("jitter", [False, True])
+def test_match_finds_the_nearest_patches(backend, shape, search, jitter):
+    guide, space = randn(*shape), shape[1:]
+    patches = search.patches(guide)
+    references = patches.jittered(search.stride, 1) if jitter else patches.grid(search.stride)
+    corners = search.match(guide, backend, references)
+    window = np.minimum(search.window, patches.counts)
+    for reference, found in zip(references.flatten(0, -2).numpy(), corners, strict=True):
+        own = np.ravel_multi_index(reference, space)
+        start = np.clip(reference - window // 2, 0, patches.counts - window)
+        places = itertools.product(*map(range, start, start + window))
+        target = guide[box(own, space, patches.size)]
+        distances = {
+            corner: float((guide[box(corner, space, patches.size)] - target).square().sum())
+            for corner in (np.ravel_multi_index(place, space) for place in places)
+        }
+        assert found[0] == own
+        assert set(found.tolist()) == set(sorted(distances, key=distances.get)[: search.members])
+
+
+def test_match_breaks_ties_without_repeats(backend):
+    guide = torch.zeros(1, 30, 30)
+    guide[:, 12:] = 1
+    corners = Search(4, 20, 3, 12).match(guide, backend)
+    assert all(len(set(group.tolist())) == 20 for group in corners)
+
+
+@pytest.mark.parametrize(("shape", "search"), CASES)
+@pytest.mark.parametrize("kind", ["pixels", "members", "correlated"])
+def test_filter_matches_the_dense_posterior(backend, shape, search, kind):
+    data, pilot, space = randn(*shape), randn(*shape, seed=1), shape[1:]
+    patches, corners = search.patches(data), search.match(pilot, backend)
+    noise, window = 0.2 + rand(*space), 0.5 + rand(patches.pixels)
+    lags = torch.arange(patches.pixels)
+    correlation = 0.6 ** (lags[:, None] - lags).abs() if kind == "correlated" else None
+    across = "members" if kind == "members" else "pixels"
+    groups = Groups(data, pilot, corners, patches.size, noise, across, 0.3, correlation)
+    sums = backend.filter_groups(groups, Weighting(window, 0.7), True)
+
+    expected = torch.zeros(3, *shape, dtype=torch.float64)
+    for group in corners:
+        boxes = [box(corner, space, patches.size) for corner in group]
+        y, x = (torch.stack([p[b].flatten() for b in boxes]).double() for p in (data, pilot))
+        y, x = y - 0.7 * y.mean(0) - 0.3 * x.mean(0), x - x.mean(0)
+        y, x = (y, x) if across == "members" else (y.T, x.T)
+        level = noise.flatten()[group].mean().double()
+        spread = level * (torch.eye(len(x)) if correlation is None else correlation).double()
+        rejection = spread @ torch.linalg.inv(x @ x.T / x.shape[1] + spread)
+        share = ((1 - rejection.diagonal()).clamp(0, 1) + 1 / len(group))[:, None].expand_as(y)
+        found, share = (
+            (rejection @ y, share) if across == "members" else ((rejection @ y).T, share.T)
+        )
+        weight = window / (0.3 + 0.7 * share)
+        for b, *terms in zip(boxes, weight * found, weight, weight * share * level, strict=True):
+            for total, term in zip(expected, terms, strict=True):
+                total[b] += term.view(total[b].shape)
+    for found, wanted in zip(sums, expected, strict=True):
+        assert (found - wanted).abs().max() < 1e-3 * wanted.abs().max()
+
+
+def test_fused_sums_do_not_depend_on_the_thread_count():
+    fused, data, threads, results = (
+        backends.load("fused"),
+        randn(1, 90, 90),
+        torch.get_num_threads(),
+        [],
+    )
+    for count in (1, 3, threads):
+        torch.set_num_threads(count)
+        groups = Groups(
+            data, data, Search(4, 8, 2, 8).match(data, fused), (4, 4), torch.tensor(1.0)
+        )
+        results.append(fused.filter_groups(groups, Weighting(torch.ones(16)), False).value)
+    assert torch.equal(results[0], results[1])
+
+
+def test_gathered_patches_do_not_depend_on_gradients():
+    picture = randn(2, 9, 11)
+    patches = Patches.of(picture, (3, 4))
+    corners = patches.corners(patches.grid(2))
+    tracked = patches.extract(picture.clone().requires_grad_(), corners)
+    assert torch.equal(tracked, patches.extract(picture, corners))

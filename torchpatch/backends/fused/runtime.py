@@ -1,0 +1,106 @@
+"""Compiling the loops, and running them on threads."""
+
+import logging
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchpatch.backends.fused.lanes import LANES
+
+Floats = NDArray[np.float32]
+Indices = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+# The loops allocate nothing, so they can do without reference counts, which are atomic and slow.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_CACHE_LINE = 64
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function into its callers."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(forceinline=True, **options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep it on disk if any cache folder is writable."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+class _CompilationNotice(event.Listener):
+    """Explains the pause on first use. A program without a terminal stays silent."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            level = logging.WARNING if sys.stderr and sys.stderr.isatty() else logging.INFO
+            logging.getLogger("torchpatch").log(level, "Compiling the CPU loops, on first use only")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationNotice())
+
+
+def scratch(vectors: int) -> Floats:
+    """Return zeros for this many vectors, none of which straddles two cache lines."""
+    memory = np.zeros(vectors * LANES + _CACHE_LINE // 4, np.float32)
+    start = -memory.ctypes.data % _CACHE_LINE // 4
+    return memory[start : start + vectors * LANES]
+
+
+def flat_floats(tensor: Tensor) -> Floats:
+    """Copy a tensor to flat float32, with room to read a whole vector at its last entry."""
+    flat = np.empty(tensor.numel() + LANES, np.float32)
+    flat[:-LANES].reshape(tensor.shape)[...] = tensor.detach().numpy()
+    flat[-LANES:] = 0
+    return flat
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keep a pool for each process: a forked child inherits the object but not its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"torchpatch-{process}")
+
+
+def in_order(task: Callable[[slice], Result], count: int, each: int) -> Iterator[Result]:
+    """Run `task` on slices of `range(count)` on torch's number of threads, and yield in order.
+
+    The slices do not depend on the number of threads, so sums of the results repeat exactly.
+    """
+    parts = [slice(start, min(start + each, count)) for start in range(0, count, each)]
+    threads = torch.get_num_threads()
+    if threads == 1 or len(parts) == 1:
+        yield from map(task, parts)
+        return
+    pending: deque[Future[Result]] = deque()
+    for part in parts:
+        pending.append(_pool(threads, os.getpid()).submit(task, part))
+        if len(pending) > 4 * threads:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
