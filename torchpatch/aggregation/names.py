@@ -1,0 +1,23 @@
+"""The aggregations that can be asked for by name."""
+
+from collections.abc import Callable
+
+from torchpatch.aggregation.averages import Central, Uniform, Weighted
+from torchpatch.aggregation.posteriors import Aggregation
+
+NAMED: dict[str, Callable[[], Aggregation]] = {
+    "central": Central,
+    "uniform": Uniform,
+    "weighted": Weighted,
+}
+
+
+def resolve(aggregation: str | Aggregation) -> Aggregation:
+    """Return the aggregation with this name, or the instance itself."""
+    if isinstance(aggregation, Aggregation):
+        return aggregation
+    if not isinstance(aggregation, str) or aggregation not in NAMED:
+        raise ValueError(
+            f"aggregation must be one of {', '.join(NAMED)}, or an instance, got {aggregation!r}"
+        )
+    return NAMED[aggregation]()

@@ -1,0 +1,82 @@
+"""What methods hand to aggregations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Sums, Weighting
+from torchpatch.patches import Patches
+
+
+class Estimates(NamedTuple):
+    """Posterior means and marginal variances, `(..., pixels)`, of the patches at `corners`."""
+
+    corners: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+class SharedGaussians(NamedTuple):
+    """Patch posteriors whose members share a covariance.
+
+    Attributes:
+        corners: `(groups, members)`.
+        mean: `(groups, members, pixels)`.
+        covariance: `(groups, pixels, pixels)`.
+    """
+
+    corners: Tensor
+    mean: Tensor
+    covariance: Tensor
+
+
+class Posteriors(ABC):
+    """Distributions of overlapping patches, computed a chunk at a time on demand.
+
+    Attributes:
+        patches: Their geometry.
+        data: The picture that they were conditioned on.
+        noise_variance: Its noise variance, 0-d or a map. Infinite where there is no data.
+        shares_noise: Whether `gaussians` gives posterior covariances. If members differ in their
+            noise it gives the prior's, to whose inverse each member's data precision adds.
+    """
+
+    patches: Patches
+    data: Tensor
+    noise_variance: Tensor
+    shares_noise = True
+
+    @abstractmethod
+    def gaussians(self) -> Iterator[SharedGaussians]:
+        """Yield one Gaussian for each patch."""
+
+    @abstractmethod
+    def only(self, references: Tensor) -> "Posteriors":
+        """Return the posteriors of just the patches at `(*grid, ndim)` coordinates."""
+
+    def estimates(self, variance: bool) -> Iterator[Estimates]:
+        """Yield each patch's mean and marginal variances. Without `variance`, any will do."""
+        for corners, mean, covariance in self.gaussians():
+            yield Estimates(corners, mean, covariance.diagonal(dim1=1, dim2=2)[:, None])
+
+    def sums(self, weighting: Weighting, variance: bool) -> Sums:
+        """Add up the weighted estimates over each pixel."""
+        totals = [torch.zeros_like(self.data).contiguous() for _ in range(2 + variance)]
+        unit, trust = self.noise_variance.min(), weighting.trust
+        for corners, mean, spread in self.estimates(variance or bool(trust)):
+            weight = weighting.window / (1 - trust + trust * (spread / unit).clamp(min=1e-4))
+            for total, term in zip(totals, (weight * mean, weight, weight * spread), strict=False):
+                self.patches.fold(term, corners, total)
+        return Sums(totals[0], totals[1], totals[2] if variance else None)
+
+
+class Aggregation(ABC):
+    """A way from patch posteriors to one picture and its variance."""
+
+    @abstractmethod
+    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
+        """Combine the patches."""

@@ -1,0 +1,151 @@
+"""From captures to a problem in standard units, and from its solution back to the data's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Backend
+from torchpatch.engine.capture import Capture
+from torchpatch.engine.problem import NOISE_FLOOR, Problem
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.operator import Identity
+
+MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
+
+
+@dataclass(frozen=True)
+class Units:
+    """`picture = centre + scale * standard picture`, with one value of each for each channel."""
+
+    centre: Tensor
+    scale: Tensor
+
+    def leave(self, result: Restoration) -> Restoration:
+        """Return a result in the data's units."""
+        image = result.image.to(self.centre.dtype).mul(self.scale).add_(self.centre)
+        return rescale(replace(result, image=image), self.scale)
+
+
+def rescale(result: Restoration, slope: Tensor) -> Restoration:
+    """Carry the variance and precision through a mapping of the image with this slope."""
+    if result.variance is None:
+        return result
+    powers = {"variance": 2, "precision": -2}
+    maps = {name: m * slope ** powers.get(name, 0) for name, m in result.maps.items()}
+    return replace(result, variance=result.variance * slope.square(), maps=maps)
+
+
+def noise_of(capture: Capture) -> Noise:
+    """Return the noise of a capture that has been surveyed."""
+    assert capture.noise is not None
+    return capture.noise
+
+
+class PixelEvidence:
+    """Captures that see each pixel apart, merged into one value and one variance a pixel."""
+
+    def __init__(self, captures: Sequence[Capture]) -> None:
+        first = captures[0]
+        plain = len(captures) == 1 and isinstance(first.operator, Identity)
+        self.stabiliser = noise_of(first).stabiliser() if plain else None
+        self.known: Tensor | None = None
+        self.correlation = noise_of(first).correlation() if plain else None
+        if plain:
+            self.values, noise = first.values(), noise_of(first)
+            if self.stabiliser:
+                self.values, noise = self.stabiliser.forward(self.values)
+            self.variance = noise.variance(self.values)
+        else:
+            self.values, self.variance, known = _merge(captures)
+            self.known = None if known.all() else known
+        self.inputs = (self.values, self.variance)
+
+    @property
+    def empty(self) -> bool:
+        """Whether nothing at all was measured."""
+        return self.known is not None and not self.known.any()
+
+    def units(self) -> Units:
+        """Return units in which the picture has variance one, and all channels the same noise."""
+        values, axes = self.values, tuple(range(1, self.values.ndim))
+        if self.known is None:
+            spread, centre = torch.std_mean(values, axes, correction=0, keepdim=True)
+            power, noise = spread.double().square(), self.variance.mean(axes, keepdim=True)
+        else:
+            share = self.known / self.known.sum(axes, keepdim=True).clamp(min=1).double()
+            centre = (values * share).sum(axes, keepdim=True)
+            power = ((values - centre).square() * share).sum(axes, keepdim=True)
+            noise = (self.variance * share).sum(axes, keepdim=True)
+        balance = torch.ones_like(noise)
+        if self.known is None and self.correlation is None and noise.min() < noise.max():
+            balance = (noise / noise.mean()).clamp(min=MOST_CHANNEL_RATIO**-2)
+        power = (power / balance).mean().maximum(noise.mean())
+        scale = (power.where(power > 0, 1) * balance).sqrt()
+        return Units(centre.to(values.dtype), scale.to(values.dtype))
+
+    def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
+        """Return the problem in standard units."""
+        data = ((self.values - units.centre) / units.scale).to(dtype).contiguous()
+        variance = (self.variance / units.scale.double().square()).clamp(min=NOISE_FLOOR).to(dtype)
+        if variance.numel() == len(variance) and variance.max() <= 1.001 * variance.min():
+            variance = variance.mean()
+        if self.known is not None:
+            data = data.where(self.known, 0)
+        correlation = None if self.correlation is None else self.correlation.to(data)
+        return Problem(data, variance, backend, self.known, correlation=correlation)
+
+    def settled(self) -> Restoration | None:
+        """Return the answer if it needs no method: for a constant picture, or without noise."""
+        values = self.values.detach().flatten(1)
+        if self.known is None and (not self.variance.any() or values.amin(1).equal(values.amax(1))):
+            spread = (self.variance / values.shape[1]).to(values.dtype).expand_as(self.values)
+            return Restoration(self.values.clone(), spread.clone())
+        return None
+
+    def finish(self, result: Restoration) -> Restoration:
+        """Put back the pixels that were measured exactly, and undo the stabilising transform."""
+        if not self.variance.all():
+            free = self.variance > 0 if self.known is None else (self.variance > 0) | ~self.known
+            variance = None if result.variance is None else result.variance * free
+            result = replace(result, image=result.image.where(free, self.values), variance=variance)
+        if self.stabiliser:
+            image, slope = self.stabiliser.inverse(result.image)
+            result = rescale(replace(result, image=image), slope)
+        return result
+
+
+def _merge(captures: Sequence[Capture]) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each pixel's best linear estimate, its variance, and whether it was measured."""
+    parts = [_invert(capture) for capture in captures]
+    check_same_picture([tuple(part[0].shape) for part in parts])
+    if len(parts) == 1:
+        return parts[0]
+    values, variances, known = (torch.stack(fields) for fields in zip(*parts, strict=True))
+    # Weights relative to the best capture's stay finite when that one has no noise.
+    least = variances.where(known, torch.inf).amin(0).nan_to_num(posinf=0)
+    weights = known * (least / variances.where(variances > 0, 1)).where(variances > 0, 1)
+    total = weights.sum(0).clamp(min=1)
+    return ((weights * values).sum(0) / total).to(values.dtype), least / total, known.any(0)
+
+
+def _invert(capture: Capture) -> tuple[Tensor, Tensor, Tensor]:
+    values, operator = capture.values(), capture.operator
+    backprojection = operator.adjoint(values)
+    gains = operator(torch.ones_like(backprojection))
+    power = operator.adjoint(gains)
+    known = power > 0
+    power = power.where(known, 1)
+    variance = operator.adjoint(gains * noise_of(capture).variance(values)) / power.square()
+    return backprojection / power, variance, known
+
+
+def check_same_picture(shapes: Sequence[tuple[int, ...]]) -> None:
+    """Refuse observations that imply pictures of different shapes."""
+    if len(set(shapes)) > 1:
+        raise ValueError(
+            "the observations must show the same picture, but they imply the sizes "
+            f"{' and '.join(map(str, shapes))}: align and crop them first"
+        )

@@ -1,0 +1,49 @@
+"""Finding the few places that need work when the rest of a picture is exact."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from torchpatch.engine.capture import Box, Capture
+from torchpatch.observation.noise.gaussian import Map
+from torchpatch.observation.operators.pointwise import Mask
+
+CELL = {1: 256, 2: 32, 3: 8}  # Holes within two cells of each other are filled together.
+WORTHWHILE = 0.6  # Boxes that cover more of the picture than this save too little.
+
+
+def hole_boxes(captures: Sequence[Capture]) -> list[Box] | None:
+    """Return boxes around the missing pixels, with context, or None to restore everything."""
+    capture = captures[0]
+    exact = isinstance(capture.noise, Map) and not capture.noise.sigma.any()
+    if len(captures) > 1 or not exact or not isinstance(capture.operator, Mask):
+        return None
+    space = tuple(capture.data.shape[1:])
+    cell = CELL[len(space)]
+    whole = capture.operator.known.expand(-1, *space).cpu().numpy()
+    whole = whole[0] if len(whole) == 1 else whole.all(0)
+    for axis, length in enumerate(space):
+        parts = np.split(whole, range(cell, length, cell), axis)
+        whole = np.stack([part.all(axis) for part in parts], axis)
+
+    near = ndimage.maximum_filter(~whole, size=3)
+    while True:  # Boxes of separate holes may overlap. Filling them in merges those.
+        found = ndimage.find_objects(ndimage.label(near)[0])
+        if all(near[cells].all() for cells in found):
+            break
+        for cells in found:
+            near[cells] = True
+    if near.sum() > WORTHWHILE * math.prod(near.shape):
+        return None
+    return [
+        tuple(slice(s.start * cell, min(s.stop * cell, n)) for s, n in zip(box, space, strict=True))
+        for box in found
+    ]
+
+
+def untouched(capture: Capture) -> torch.Tensor:
+    """Return a copy of the data, for the pixels outside all boxes."""
+    return capture.data.clone(memory_format=torch.contiguous_format)

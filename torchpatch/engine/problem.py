@@ -1,0 +1,73 @@
+"""A restoration problem as methods see it: one picture or tile, centred and scaled."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.interface import Backend, Shape
+from torchpatch.engine.system import LinearSystem
+from torchpatch.patches import box_mean
+
+NOISE_FLOOR = 1e-12  # The variance that stands for none, so that precisions stay finite.
+
+
+class Task(IntEnum):
+    """Kinds of problem, each harder than the last."""
+
+    DENOISING = 0
+    MISSING_PIXELS = 1
+    ANY_OPERATOR = 2
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is known of a `(channels, *space)` picture whose variance is about one.
+
+    Attributes:
+        data: Each pixel's measured value, and zero where there is none. Under an operator that
+            mixes pixels, a rough first estimate.
+        noise_variance: 0-d, or a map that broadcasts to `data`.
+        backend: The hot loops to use.
+        known: Where `data` was measured, or None for everywhere.
+        system: The measurements, if they mix pixels.
+        correlation: The noise's `(channels, channels, *lags)` correlations, if it has any.
+    """
+
+    data: Tensor
+    noise_variance: Tensor
+    backend: Backend
+    known: Tensor | None = None
+    system: LinearSystem | None = None
+    correlation: Tensor | None = None
+
+    @property
+    def task(self) -> Task:
+        """The kind of problem."""
+        if self.system is not None:
+            return Task.ANY_OPERATOR
+        return Task.DENOISING if self.known is None else Task.MISSING_PIXELS
+
+    @property
+    def ndim(self) -> int:
+        """The number of space axes."""
+        return self.data.ndim - 1
+
+    def pixel_noise(self, floor: float = NOISE_FLOOR) -> Tensor:
+        """Return the noise variance of each value of `data`: infinite where there is none."""
+        variance = self.noise_variance.clamp(min=floor).expand_as(self.data)
+        return variance if self.known is None else variance.where(self.known, torch.inf)
+
+    def typical_noise(self) -> Tensor:
+        """Return the mean noise variance of the measured pixels."""
+        if self.known is None or self.noise_variance.ndim == 0:
+            return self.noise_variance.mean()
+        return (self.noise_variance * self.known).sum() / self.known.sum().clamp(min=1)
+
+
+def patch_mean(variance: Tensor, size: Shape, space: Shape) -> Tensor:
+    """Average a 0-d or `(channels, *space)` variance over the patch that starts at each pixel."""
+    if variance.ndim == 0:
+        return variance
+    return box_mean(variance.mean(0).expand(space), size, centred=False)

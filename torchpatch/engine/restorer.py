@@ -1,0 +1,189 @@
+"""The `nn.Module` that every method extends."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchpatch import backends
+from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
+from torchpatch.engine import holes, tiling
+from torchpatch.engine.capture import Capture, split_pictures
+from torchpatch.engine.evidence import PixelEvidence, Units
+from torchpatch.engine.mixing import MixedEvidence
+from torchpatch.engine.precision import full_precision
+from torchpatch.engine.problem import Problem, Task
+from torchpatch.observation.estimation.white import white_sigma
+from torchpatch.observation.layout import Layout, cast
+from torchpatch.observation.noise.gaussian import White, as_noise
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+from torchpatch.patches import per_axis
+from torchpatch.reporting import steps
+
+log = logging.getLogger("torchpatch")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is worked out once for a whole picture, and holds for each of its tiles."""
+
+    noises: tuple[Noise, ...]
+    units: Units
+    prior: Any
+
+
+class Restorer(nn.Module, ABC):
+    """A restoration method. A subclass writes `_solve`, and the engine does the rest.
+
+    Args:
+        ndim: 1 for signals, 2 for pictures, 3 for volumes, unless a call says otherwise.
+        backend: `"fused"`, `"tensor"`, or None for `fused` on a CPU without gradients.
+        tile: The side of the tiles that a large picture is cut into. None picks about two
+            million pixels.
+    """
+
+    _hardest: ClassVar[Task] = Task.DENOISING
+
+    def __init__(
+        self, *, ndim: int = 2, backend: str | None = None, tile: int | None = None
+    ) -> None:
+        super().__init__()
+        if ndim not in tiling.HALO:
+            raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
+        self.ndim, self.backend = ndim, backends.check_name(backend)
+        self.tile = None if tile is None else per_axis(tile, 1, "tile")[0]
+
+    def forward(
+        self, y: Any, sigma: Any = None, *, ndim: int | None = None, channel_axis: int | None = None
+    ) -> Any:
+        """Denoise `y`. `sigma` is a number, one for each picture, a map, or None to estimate it."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._denoise)(y, sigma, ndim, channel_axis)
+        return self._denoise(y, sigma, ndim, channel_axis)
+
+    def restore(self, seen: Observation, *more: Observation, variance: bool = True) -> Restoration:
+        """Restore the picture behind one or more observations of it."""
+        if torch.compiler.is_compiling():
+            result: Restoration = torch.compiler.disable(self._restore)((seen, *more), variance)
+            return result
+        return self._restore((seen, *more), variance)
+
+    @abstractmethod
+    def _solve(self, problem: Problem, prior: Any, variance: bool) -> Restoration:
+        """Restore one picture or tile in standard units, given what `_learn` returned."""
+
+    def _learn(self, problem: Problem) -> Any:
+        """Return what all tiles share, from the whole picture or a sample of it."""
+        return None
+
+    def _estimate_noise(self, picture: Tensor) -> Noise:
+        """Return the noise of data that came without a model."""
+        return White(white_sigma(picture))
+
+    def _denoise(self, y: Any, sigma: Any, ndim: int | None, channel_axis: int | None) -> Any:
+        ndim = self.ndim if ndim is None else ndim
+        noise = as_noise(sigma, Layout.of(y, ndim, channel_axis))
+        seen = Observation(y, noise=noise, ndim=ndim, channel_axis=channel_axis)
+        return self._restore((seen,), False).image
+
+    def _restore(self, seen: Sequence[Observation], variance: bool) -> Restoration:
+        layout, pictures = split_pictures(seen, self.ndim)
+        with full_precision(pictures[0][0].data.device):
+            results = [self._restore_picture(captures, variance) for captures in steps(pictures)]
+        batch = concatenate([map_pictures(result, lambda part: part[None]) for result in results])
+        return map_pictures(batch, layout.restore)
+
+    def _restore_picture(
+        self, captures: Sequence[Capture], variance: bool, survey: Survey | None = None
+    ) -> Restoration:
+        space = tuple(captures[0].data.shape[1:])
+        boxes = holes.hole_boxes(captures) if survey is None else None
+        if boxes is not None:
+            canvas = tiling.Canvas(space, lambda: holes.untouched(captures[0]))
+            if variance:
+                canvas.pictures["variance"] = torch.zeros_like(captures[0].values())
+            for box in steps(boxes):
+                around = [captures[0].crop(box)]
+                part = self._restore_picture(around, variance, self._survey(around))
+                canvas.paste(tiling.Tile(box, box), part)
+            return replace(canvas.result(), noise=(White(0.0),))
+
+        survey = survey or self._survey(captures)
+        pairs = zip(captures, survey.noises, strict=True)
+        captures = [replace(capture, noise=capture.noise or noise) for capture, noise in pairs]
+        side = self.tile or tiling.TILE_SIDE[len(space)]
+        tiles = tiling.cut(tuple(slice(0, n) for n in space), space, side, halo(captures))
+        if len(tiles) == 1 or not tiling.can_tile(captures):
+            result = self._restore_tile(captures, survey, variance)
+        else:
+            canvas = tiling.Canvas(space)
+            for tile in steps(tiles):
+                parts = [capture.crop(tile.extent) for capture in captures]
+                canvas.paste(tile, self._restore_tile(parts, survey, variance))
+            result = canvas.result()
+        return replace(result, noise=tuple(c.noise for c in captures if c.noise))
+
+    def _survey(self, captures: Sequence[Capture]) -> Survey:
+        if tiling.can_tile(captures):
+            captures = [tiling.sample(capture) for capture in captures]
+        noises = tuple(capture.noise or self._noise_for(capture) for capture in captures)
+        evidence = _evidence([replace(c, noise=n) for c, n in zip(captures, noises, strict=True)])
+        if evidence.empty:
+            raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
+        units = evidence.units()
+        learns = type(self)._learn is not Restorer._learn
+        prior = self._learn(self._problem(evidence, units)) if learns else None
+        return Survey(noises, units, prior)
+
+    def _noise_for(self, capture: Capture) -> Noise:
+        picture = capture.operator.noise_sample(capture.values(torch.nan).detach())
+        plain = capture.operator.pointwise and picture.shape == capture.data.shape
+        whole = plain and capture.operator.measured() is None
+        noise = self._estimate_noise(picture) if whole else White(white_sigma(picture))
+        log.info("Estimated noise: %r", noise)
+        layout = Layout(tuple(capture.data.shape), capture.data.ndim - 1, 0, numpy=False)
+        return noise.arranged(layout).map_fields(lambda field: field[0].to(picture.device))
+
+    def _problem(self, evidence: PixelEvidence | MixedEvidence, units: Units) -> Problem:
+        name = backends.choose(self.backend, units.scale, units.centre, *evidence.inputs)
+        dtype = torch.float32 if name == "fused" else units.scale.dtype
+        problem = evidence.problem(units, backends.load(name), dtype)
+        if problem.task > self._hardest:
+            missing = problem.task == Task.MISSING_PIXELS
+            raise ValueError(
+                f"{type(self).__name__} cannot handle "
+                + (
+                    "missing pixels: use GMM, HBE, "
+                    if missing
+                    else "operators that mix pixels: use "
+                )
+                + "PLE or ProgressiveBayes"
+            )
+        return problem
+
+    def _restore_tile(
+        self, captures: Sequence[Capture], survey: Survey, variance: bool
+    ) -> Restoration:
+        evidence = _evidence(captures)
+        problem = self._problem(evidence, survey.units)
+        result = evidence.settled()
+        if result is None:
+            result = survey.units.leave(self._solve(problem, survey.prior, variance))
+        result = evidence.finish(result if variance else Restoration(result.image))
+        return replace(result, image=cast(result.image, captures[0].data.dtype))
+
+
+def halo(captures: Sequence[Capture]) -> int:
+    """Return how far a tile must read beyond its core."""
+    reach = max(max(capture.operator.margin, default=0) for capture in captures)
+    return tiling.HALO[captures[0].data.ndim - 1] + 2 * reach
+
+
+def _evidence(captures: Sequence[Capture]) -> PixelEvidence | MixedEvidence:
+    apart = all(c.operator.pointwise and not c.data.is_complex() for c in captures)
+    return PixelEvidence(captures) if apart else MixedEvidence(captures)

@@ -1,0 +1,48 @@
+"""Measurements that mix pixels, as normal equations."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchpatch.models.solver import conjugate_gradients
+from torchpatch.observation.operators.operator import Operator
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """The sum over observations of `weight * |operator(picture) - data|^2`.
+
+    Attributes:
+        terms: Each observation's operator, and the inverse of its noise variance.
+        information: The sum of `adjoint(weight * data)`.
+    """
+
+    terms: tuple[tuple[Operator, Tensor], ...]
+    information: Tensor
+
+    def precision_times(self, picture: Tensor) -> Tensor:
+        """Apply the sum of `adjoint(weight * operator(picture))`."""
+        parts = [operator.adjoint(weight * operator(picture)) for operator, weight in self.terms]
+        return sum(parts[1:], parts[0])
+
+    def typical_precision(self) -> Tensor:
+        """Return the mean of the precision's diagonal, measured with a fixed random picture."""
+        probe = self.probe(0)
+        return (probe * self.precision_times(probe)).mean()
+
+    def probe(self, seed: int) -> Tensor:
+        """Return a picture of random signs."""
+        generator = torch.Generator().manual_seed(seed)
+        bits = torch.randint(2, self.information.shape, generator=generator, device="cpu")
+        return (2 * bits - 1).to(self.information)
+
+    def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int) -> Tensor:
+        """Approach the posterior mean under a Gaussian prior of independent pixels."""
+
+        def apply(picture: Tensor) -> Tensor:
+            return self.precision_times(picture) + picture / variance
+
+        residual = self.information + prior / variance - apply(start)
+        step = conjugate_gradients(lambda x: apply(x[0])[None], residual[None], rounds=rounds)
+        return start + step.solution[0]

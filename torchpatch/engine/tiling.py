@@ -1,0 +1,109 @@
+"""Cutting a picture into overlapping tiles, so that memory does not grow with it."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Shape
+from torchpatch.engine.capture import Box, Capture, crop
+
+TILE_SIDE = {1: 2**20, 2: 1280, 3: 128}  # About two million pixels; the halo adds 10% in 2-d.
+HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
+SAMPLE_SIDE = {1: 2**18, 2: 1024, 3: 96}
+SAMPLE_PIECES = {1: 16, 2: 8, 3: 3}  # Along each axis.
+ALIGNMENT = 2  # Tiles start on even pixels, which keeps a Bayer pattern's phase.
+
+
+class Tile(NamedTuple):
+    """The box that a tile delivers, and the larger one that it reads."""
+
+    core: Box
+    extent: Box
+
+
+def can_tile(captures: Sequence[Capture]) -> bool:
+    """Return whether a box of the data means the same place in every capture."""
+    spaces = {capture.data.shape[1:] for capture in captures}
+    return len(spaces) == 1 and all(capture.operator.local for capture in captures)
+
+
+def cut(region: Box, space: Shape, side: int, halo: int) -> list[Tile]:
+    """Cover a region with tiles of nearly equal size, of at most `side ** ndim` pixels each."""
+    lengths = [span.stop - span.start for span in region]
+    pieces = [1] * len(space)
+    while math.prod(n / p for n, p in zip(lengths, pieces, strict=True)) > side ** len(space):
+        pieces[max(range(len(space)), key=lambda axis: lengths[axis] / pieces[axis])] += 1
+    axes = []
+    for span, length, count, limit in zip(region, lengths, pieces, space, strict=True):
+        edges = [span.start + length * piece // count for piece in range(count + 1)]
+        axes.append([_with_halo(a, b, halo, limit) for a, b in itertools.pairwise(edges)])
+    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+
+
+def _with_halo(start: int, stop: int, halo: int, limit: int) -> tuple[slice, slice]:
+    first = max(start - halo, 0) // ALIGNMENT * ALIGNMENT
+    return slice(start, stop), slice(first, min(stop + halo, limit))
+
+
+def sample_positions(space: Shape) -> list[list[slice]]:
+    """Return, for each axis, stretches spread along it, whose product samples a large picture."""
+    ndim, positions = len(space), []
+    pieces = SAMPLE_PIECES[ndim]
+    piece = SAMPLE_SIDE[ndim] // pieces
+    for length in space:
+        starts = [(length - piece) * index // (pieces - 1) for index in range(pieces)]
+        starts = [start // ALIGNMENT * ALIGNMENT for start in starts]
+        whole = length <= 1.25 * pieces * piece
+        positions.append([slice(0, length)] if whole else [slice(s, s + piece) for s in starts])
+    return positions
+
+
+def sample(capture: Capture) -> Capture:
+    """Return a mosaic of pieces from all over a large capture, or all of a small one."""
+    positions = sample_positions(tuple(capture.data.shape[1:]))
+
+    def gather(field: Tensor) -> Tensor:
+        for axis, spans in enumerate(positions, 1):
+            if len(spans) > 1 and field.shape[axis] > 1:
+                field = torch.cat([field[(slice(None),) * axis + (s,)] for s in spans], axis)
+        return field
+
+    return capture.map_fields(gather)
+
+
+class Canvas:
+    """Collects the cores of restored tiles.
+
+    Args:
+        space: The data's extent. The result may be a whole number of times larger.
+        background: Makes the image for pixels that no tile delivers, if there are any.
+    """
+
+    def __init__(self, space: Shape, background: Callable[[], Tensor] | None = None) -> None:
+        self.space = space
+        self.pictures: dict[str, Tensor] = {"image": background()} if background else {}
+
+    def paste(self, tile: Tile, part: Restoration) -> None:
+        """Copy a tile's core into place."""
+        extents = [span.stop - span.start for span in tile.extent]
+        zooms = [n // extent for n, extent in zip(part.image.shape[1:], extents, strict=True)]
+        axes = list(zip(tile.core, tile.extent, zooms, strict=True))
+        target = tuple(slice(c.start * zoom, c.stop * zoom) for c, _, zoom in axes)
+        source = tuple(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes)
+        shape = [length * zoom for length, zoom in zip(self.space, zooms, strict=True)]
+        maps = {f"map {name}": picture for name, picture in part.maps.items()}
+        for name, picture in {"image": part.image, "variance": part.variance, **maps}.items():
+            if picture is not None:
+                if name not in self.pictures:
+                    self.pictures[name] = picture.new_zeros(len(picture), *shape)
+                self.pictures[name][(..., *target)] = crop(picture, source)
+
+    def result(self) -> Restoration:
+        """Return the whole picture."""
+        maps = {name[4:]: m for name, m in self.pictures.items() if name.startswith("map ")}
+        return Restoration(self.pictures["image"], self.pictures.get("variance"), maps)

@@ -1,0 +1,1 @@
+"""The restoration methods, one `nn.Module` to a file."""

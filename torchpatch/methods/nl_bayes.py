@@ -1,0 +1,82 @@
+"""NL-Bayes (Lebrun, Buades and Morel, 2013), with a ridge regression as its first step."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchpatch.aggregation.groups import GroupPosteriors
+from torchpatch.aggregation.names import resolve
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Groups
+from torchpatch.engine.problem import Problem, patch_mean
+from torchpatch.engine.restorer import Restorer
+from torchpatch.methods.colour import by_bundle, from_opponent, to_opponent
+from torchpatch.methods.group_filter import ridge_pilot
+from torchpatch.methods.settings import SearchSettings, extent
+from torchpatch.patches import Search
+from torchpatch.patches.geometry import Extent
+from torchpatch.reporting import reached
+
+# By dimension. In 2-d, the best PSNR for its time on train_cc0.
+PILOT_SEARCH = {1: Search(64, 16, 16, 512), 2: Search(12, 20, 6, 24), 3: Search(5, 16, 4, 8)}
+GREY_SEARCH = {1: Search(32, 64, 8, 1024), 2: Search(7, 64, 5, 32), 3: Search(4, 64, 4, 8)}
+COLOUR_SEARCH = {1: Search(16, 64, 8, 1024), 2: Search(4, 64, 4, 24), 3: Search(3, 96, 3, 8)}
+PILOT_MEAN = 0.5  # On train_cc0, 0.07 dB above taking a group's mean from the noisy data alone.
+
+
+class NLBayes(Restorer):
+    """Denoises each group of similar patches under the Gaussian that a pilot estimate gives it.
+
+    Extents are one integer or one for each axis. None picks a value that suits the data.
+
+    Args:
+        aggregation: A name or an instance; see `torchpatch.aggregation`.
+        patch_size: The extent of a patch.
+        members: Patches in a group.
+        stride: The distance between the patches that start a group. Larger is faster.
+        window: The extent of the search.
+        pilot_patch_size: The extent of a patch in the first step.
+        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+    """
+
+    def __init__(
+        self,
+        *,
+        aggregation: str | Aggregation = "weighted",
+        patch_size: Extent | None = None,
+        members: int | None = None,
+        stride: Extent | None = None,
+        window: Extent | None = None,
+        pilot_patch_size: Extent | None = None,
+        **engine: Any,
+    ) -> None:
+        super().__init__(**engine)
+        self.aggregation = resolve(aggregation)
+        self._search = SearchSettings.checked(patch_size, members, stride, window)
+        pilot_size = extent(pilot_patch_size, "pilot_patch_size")
+        if pilot_size is None and isinstance(self._search.size, tuple):
+            pilot_size = tuple(3 * n // 2 for n in self._search.size)  # Keeps thin axes thin.
+        self._pilot_search = replace(self._search, size=pilot_size, members=None)
+
+    def _solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        data = to_opponent(problem.data)
+        pilot_search = self._pilot_search.over(PILOT_SEARCH[problem.ndim])
+        search = self._search.over((GREY_SEARCH if len(data) == 1 else COLOUR_SEARCH)[problem.ndim])
+        pilot = ridge_pilot(data, problem, pilot_search)
+        reached(0.4)
+
+        def match(references: Tensor | None = None) -> Tensor:
+            return search.match(pilot, problem.backend, references)
+
+        corners, size = match(), search.patches(data).size
+        noise_variance = patch_mean(problem.noise_variance, size, data.shape[1:])
+
+        def solve(bundle: slice) -> Restoration:
+            groups = Groups(
+                data[bundle], pilot[bundle], corners, size, noise_variance, pilot_mean=PILOT_MEAN
+            )
+            return self.aggregation(GroupPosteriors(groups, problem.backend, match), variance)
+
+        return from_opponent(by_bundle(len(data), solve))

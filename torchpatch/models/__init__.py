@@ -1,0 +1,1 @@
+"""Distributions of patches: Gaussians, mixtures, the Normal-Wishart prior, and their fusion."""

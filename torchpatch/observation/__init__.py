@@ -1,0 +1,1 @@
+"""How data was measured: operators, noise models and noise estimation."""

@@ -1,0 +1,41 @@
+"""Operators and noise models whose settings may vary from pixel to pixel."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.layout import Layout, as_tensor
+
+
+class PerPixel:
+    """Lets the engine cut the fields named in `per_pixel` as it cuts the data."""
+
+    per_pixel: ClassVar[tuple[str, ...]] = ()
+
+    def map_fields(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return a copy with `change` applied to each field that lines up with the data."""
+        changed = copy.copy(self)
+        for name in self.per_pixel:
+            setattr(changed, name, change(getattr(self, name)))
+        return changed
+
+    def arranged(self, layout: Layout) -> Self:
+        """Return a copy whose fields have the axes of the data's batch."""
+        name = f"the {type(self).__name__}'s {' or '.join(self.per_pixel)}"
+        return self.map_fields(lambda field: layout.arrange(field, name))
+
+
+def finite(value: Any, name: str, *, at_least: float | None = None) -> Tensor:
+    """Return a setting as a float64 tensor, or say which of its values is unusable."""
+    tensor = as_tensor(value, name)
+    if tensor.is_complex() or not tensor.numel():
+        raise ValueError(f"{name} must hold real numbers, got {value!r}")
+    tensor = tensor.to(torch.float64)
+    usable = tensor.isfinite() if at_least is None else tensor.isfinite() & (tensor >= at_least)
+    if not usable.all():
+        rule = "finite" if at_least is None else f"finite and at least {at_least:g}"
+        raise ValueError(f"{name} must be {rule}, got {tensor[~usable][0].item():g}")
+    return tensor

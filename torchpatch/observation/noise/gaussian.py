@@ -1,0 +1,64 @@
+"""Independent Gaussian noise of known strength."""
+
+from typing import Any, Self
+
+from torch import Tensor
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.observation.noise.model import Noise
+
+
+class Map(Noise):
+    """Gaussian noise whose standard deviation `sigma` is given for each pixel or channel."""
+
+    per_pixel = ("sigma",)
+
+    def __init__(self, sigma: Any) -> None:
+        self.sigma: Any = finite(sigma, "sigma", at_least=0)
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`."""
+        return as_tensor(self.sigma, "sigma").to(signal.device).square()
+
+    def __repr__(self) -> str:
+        return f"Map(sigma from {self.sigma.min():.4g} to {self.sigma.max():.4g})"
+
+
+class White(Map):
+    """Gaussian noise with one standard deviation `sigma`, or one for each picture of a batch.
+
+    >>> White(0.1).sigma
+    0.1
+    """
+
+    def __init__(self, sigma: Any) -> None:
+        super().__init__(sigma)
+        if self.sigma.numel() != max(self.sigma.shape[:1], default=1):
+            raise ValueError(
+                f"White takes one sigma for each picture, got shape {tuple(self.sigma.shape)}: "
+                "use noise.Map for one that varies within a picture"
+            )
+        if not isinstance(sigma, Tensor) and self.sigma.ndim == 0:
+            self.sigma = float(sigma)
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`."""
+        sigma, pictures = as_tensor(self.sigma, "sigma"), layout.batch_shape[0]
+        if sigma.numel() not in (1, pictures):
+            raise ValueError(f"got {sigma.numel()} values of sigma for {pictures} pictures")
+        return self.map_fields(lambda _: sigma.reshape(-1, *[1] * (layout.ndim + 1)))
+
+    def __repr__(self) -> str:
+        values = as_tensor(self.sigma, "sigma").flatten().tolist()
+        return f"White(sigma={', '.join(f'{value:.4g}' for value in values)})"
+
+
+def as_noise(sigma: Any, layout: Layout) -> Noise | None:
+    """Read a `sigma` argument: None, a noise model, a number, one for each picture, or a map."""
+    if sigma is None or isinstance(sigma, Noise):
+        return sigma
+    values = as_tensor(sigma, "sigma")
+    is_signal_map = layout.ndim == 1 and len(layout.shape) < 3
+    one_each = values.ndim == 1 and not (is_signal_map and len(values) == layout.batch_shape[-1])
+    return White(sigma) if values.numel() == 1 or one_each else Map(sigma)

@@ -1,0 +1,34 @@
+"""What the engine asks of a noise model."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from torch import Tensor
+
+from torchpatch.observation.fields import PerPixel
+
+
+class Stabiliser(Protocol):
+    """A change of values under which the noise no longer depends on brightness."""
+
+    def forward(self, data: Tensor) -> tuple[Tensor, "Noise"]:
+        """Return the transformed data, and its noise."""
+
+    def inverse(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        """Return a denoised picture in the data's units, and the slope of that mapping."""
+
+
+class Noise(PerPixel, ABC):
+    """Zero-mean noise, in the data's own units."""
+
+    @abstractmethod
+    def variance(self, signal: Tensor) -> Tensor:
+        """Return the variance at each pixel of `signal`, or one that broadcasts to it."""
+
+    def stabiliser(self) -> Stabiliser | None:
+        """Return a transform for denoising, if the variance depends on the signal."""
+        return None
+
+    def correlation(self) -> Tensor | None:
+        """Return `(channels, channels, *lags)` correlations, or None for independent pixels."""
+        return None

@@ -1,0 +1,35 @@
+"""Data, with how it was measured."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.operator import Identity, Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`data = operator(picture) + noise`.
+
+    Attributes:
+        data: A tensor or NumPy array of `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
+        operator: One of `torchpatch.operators`.
+        noise: One of `torchpatch.noise`, or None to estimate it.
+        ndim: 1 for signals, 2 for pictures, 3 for volumes. None leaves it to the method.
+        channel_axis: The axis that holds the channels, if they do not come before space.
+    """
+
+    data: Any
+    operator: Operator = field(default_factory=Identity)
+    noise: Noise | None = None
+    _: KW_ONLY
+    ndim: int | None = None
+    channel_axis: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.operator, Operator):
+            raise TypeError(f"operator must be one of tp.operators, got {self.operator!r}")
+        if self.noise is not None and not isinstance(self.noise, Noise):
+            raise TypeError(
+                f"noise must be a model such as tp.noise.White(sigma), or None, got {self.noise!r}"
+            )

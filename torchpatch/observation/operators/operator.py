@@ -1,0 +1,117 @@
+"""What the engine asks of a linear operator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+from torch import Tensor
+
+from torchpatch.observation.fields import PerPixel
+from torchpatch.observation.layout import Layout
+
+
+class Operator(PerPixel, ABC):
+    """A linear map from a picture to its measurements. `a @ b` applies `b` first.
+
+    Attributes:
+        pointwise: Each measurement sees one pixel, so the adjoint times the operator is diagonal.
+        local: A tile of the data can be restored without the rest.
+        margin: How far beyond the picture's border the measurements see, along each axis.
+    """
+
+    pointwise = False
+    local = False
+    margin: tuple[int, ...] = ()
+
+    @abstractmethod
+    def __call__(self, picture: Tensor) -> Tensor:
+        """Measure a picture, without noise."""
+
+    @abstractmethod
+    def adjoint(self, data: Tensor) -> Tensor:
+        """Apply the conjugate transpose."""
+
+    def measured(self) -> Tensor | None:
+        """Return where the data holds a measurement, or None for everywhere."""
+        return None
+
+    def noise_sample(self, data: Tensor) -> Tensor:
+        """Rearrange `(channels, *space)` data into smooth pictures for estimating its noise."""
+        return data
+
+    def on_canvas(self, crop: "Operator") -> "Operator":
+        """Return this operator for a larger canvas, from which `crop` cuts the picture."""
+        return self @ crop
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Identity(Operator):
+    """The picture itself is measured."""
+
+    pointwise = local = True
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        return picture
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        return data
+
+
+class Composition(Operator):
+    """`outer` applied to the result of `inner`."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        self.outer, self.inner = outer, inner
+        self.pointwise = outer.pointwise and inner.pointwise
+        self.local = outer.local and inner.local
+        self.margin = inner.margin
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        return self.outer(self.inner(picture))
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        return self.inner.adjoint(self.outer.adjoint(data))
+
+    def measured(self) -> Tensor | None:
+        """See `Operator.measured`."""
+        outer = self.outer.measured()
+        inner = self.inner.measured() if self._keeps_grid else None
+        return inner if outer is None else outer if inner is None else outer & inner
+
+    @property
+    def _keeps_grid(self) -> bool:
+        """Whether the outer operator only scales each of the inner one's measurements."""
+        return isinstance(self.outer, Identity) or (
+            self.outer.pointwise and bool(self.outer.per_pixel)
+        )
+
+    def noise_sample(self, data: Tensor) -> Tensor:
+        """See `Operator.noise_sample`."""
+        return self.inner.noise_sample(self.outer.noise_sample(data))
+
+    def on_canvas(self, crop: Operator) -> Operator:
+        """See `Operator.on_canvas`."""
+        return self.outer @ self.inner.on_canvas(crop)
+
+    def map_fields(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """See `PerPixel.map_fields`."""
+        return type(self)(self.outer.map_fields(change), self.inner.map_fields(change))
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`. Past a change of grid, fields line up with the picture."""
+        if self._keeps_grid:
+            return type(self)(self.outer.arranged(layout), self.inner.arranged(layout))
+        inner = self.inner.map_fields(lambda field: field[(None,) * (layout.ndim + 2 - field.ndim)])
+        return type(self)(self.outer.arranged(layout), inner)
+
+    def __repr__(self) -> str:
+        return f"{self.outer!r} @ {self.inner!r}"

@@ -1,0 +1,62 @@
+"""Operators that scale each pixel by its own factor."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.operators.operator import Operator
+
+
+def as_flags(value: Any, name: str) -> Tensor:
+    """Return a mask as booleans. Numbers may be 0 and one other value, such as 1 or 255."""
+    mask = as_tensor(value, name)
+    if mask.dtype == torch.bool:
+        return mask
+    numbers = mask.float()
+    if len(between := numbers[(numbers != 0) & (numbers != numbers.max())]):
+        raise ValueError(f"{name} must be True or False at each pixel, got {between[0].item():g}")
+    return numbers != 0
+
+
+class Mask(Operator):
+    """Only the pixels where `known` is True are measured. The data elsewhere is never read."""
+
+    per_pixel = ("known",)
+    pointwise = local = True
+
+    def __init__(self, known: Any) -> None:
+        self.known = as_flags(known, "the mask")
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        return picture.where(self.known.to(picture.device), picture.new_zeros(()))
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        return self(data)
+
+    def measured(self) -> Tensor:
+        """See `Operator.measured`."""
+        return self.known
+
+
+class Gain(Operator):
+    """Each pixel is multiplied by its own `gain`: a flat field, or a pattern of exposures."""
+
+    per_pixel = ("gain",)
+    pointwise = local = True
+
+    def __init__(self, gain: Any) -> None:
+        self.gain = finite(gain, "gain")
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        real = torch.promote_types(picture.real.dtype, torch.float32)
+        return picture * self.gain.to(picture.device, real)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        return self(data)

@@ -1,0 +1,58 @@
+"""Progress of long work, through one callback."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
+
+Item = TypeVar("Item")
+
+
+class _Span(NamedTuple):
+    callback: Callable[[float], object]
+    start: float
+    width: float
+
+
+_current: ContextVar[_Span | None] = ContextVar("torchpatch_progress", default=None)
+
+
+@contextmanager
+def progress(callback: Callable[[float], object]) -> Iterator[None]:
+    """Call `callback(fraction)` as each restoration inside the block advances from 0 to 1.
+
+    >>> import torch, torchpatch as tp
+    >>> fractions = []
+    >>> with tp.progress(fractions.append):
+    ...     _ = tp.denoise(torch.rand(32, 32), 0.1)
+    >>> fractions[-1]
+    1.0
+    """
+    token = _current.set(_Span(callback, 0.0, 1.0))
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def reached(fraction: float) -> None:
+    """Report that this much of the caller's own share is done."""
+    if span := _current.get():
+        span.callback(span.start + span.width * fraction)
+
+
+def steps(items: Sequence[Item]) -> Iterator[Item]:
+    """Yield the items, giving each an equal share of the caller's own share of the progress."""
+    span = _current.get()
+    if span is None:
+        yield from items
+        return
+    try:
+        for index, item in enumerate(items):
+            start = span.start + span.width * index / len(items)
+            _current.set(_Span(span.callback, start, span.width / len(items)))
+            yield item
+            span.callback(round(span.start + span.width * (index + 1) / len(items), 9))
+    finally:
+        if _current.get() is not None:  # After an error this may run outside the block.
+            _current.set(span)
