@@ -1,0 +1,5 @@
+"""Lets `python -m torchpatch` stand for the `torchpatch` command."""
+
+from torchpatch.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,113 @@
+"""The commands and their options. This file imports nothing heavy."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from torchpatch import __version__
+
+_SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
+_FILE_NAME = re.compile(r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr)$", re.IGNORECASE)
+
+OPTIONS: dict[str, dict[str, Any]] = {
+    "--sigma": {
+        "type": float,
+        "metavar": "S",
+        "help": "noise level, in the file's units (default: estimated; 0 for inpaint)",
+    },
+    "--quality": {"choices": ["fast", "balanced", "best"], "help": "default: balanced"},
+    "--ndim": {
+        "type": int,
+        "choices": [1, 2, 3],
+        "default": 2,
+        "help": "1 for signals, 3 to treat a stack as a volume",
+    },
+    "--uncertainty": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "write each pixel's standard deviation, as .tif, .npy or .exr",
+    },
+    "--maps": {"type": Path, "metavar": "FOLDER", "help": "write the method's maps as pictures"},
+    "--overwrite": {"action": "store_true", "help": "replace existing outputs"},
+    "--skip-existing": {"action": "store_true", "help": "skip inputs whose output exists"},
+    "--max-pixels": {
+        "type": lambda text: int(float(text)),
+        "metavar": "N",
+        "default": 1_000_000_000,
+        "help": "refuse files that claim more pixels (default: 1e9)",
+    },
+    "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
+}
+_RESTORING = [
+    "--quality",
+    "--uncertainty",
+    "--maps",
+    "--overwrite",
+    "--skip-existing",
+    "--max-pixels",
+    "--quiet",
+]
+
+
+class Command(NamedTuple):
+    """A command: the file in `cli/` that runs it, its options, and its default output if any."""
+
+    summary: str
+    module: str
+    options: Sequence[str]
+    inputs: str | None = "INPUT"
+    output: str | None = None
+
+
+COMMANDS = {
+    "denoise": Command("remove noise", "restore", ["--sigma", "--ndim", *_RESTORING]),
+    "demo": Command("denoise a sample photograph", "demo", ["--overwrite"], None, "a new PNG file"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the options, with `command`, the paths as `inputs`, and the `key=value` `settings`."""
+    top = _Parser(
+        prog="torchpatch",
+        description="Restore images from their own patches.",
+        epilog="commands:\n" + "\n".join(f"  {n:10}{c.summary}" for n, c in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"torchpatch {__version__}")
+    top.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="each takes --help")
+    name = top.parse_args(argv[:1] or ["--help"]).command
+    if name == "run":  # Hydra reads its own arguments.
+        return argparse.Namespace(command=name, settings=list(argv[1:]))
+
+    command = COMMANDS[name]
+    parser = _Parser(prog=f"torchpatch {name}", description=command.summary, allow_abbrev=False)
+    parser.add_argument(
+        "words",
+        nargs="*",
+        metavar=command.inputs or "key=value",
+        help="files or folders, and settings such as method=nl_bayes" if command.inputs else None,
+    )
+    target = f"default: {command.output}" if command.output else "a file, or a folder for several"
+    parser.add_argument("-o", "--output", required=not command.output, help=target)
+    for option in command.options:
+        parser.add_argument(option, **OPTIONS[option])
+    arguments = parser.parse_intermixed_args(argv[1:], argparse.Namespace(command=name))
+    arguments.settings = [word for word in arguments.words if _is_setting(word)]
+    arguments.inputs = [Path(word) for word in arguments.words if not _is_setting(word)]
+    if command.inputs and not arguments.inputs:
+        parser.error(f"no {command.inputs} was given")
+    if arguments.inputs and not command.inputs:
+        parser.error(f"unexpected argument {arguments.inputs[0]}")
+    return arguments
+
+
+def _is_setting(word: str) -> bool:
+    return bool(_SETTING.match(word)) and not os.path.lexists(word) and not _FILE_NAME.match(word)

@@ -1,0 +1,36 @@
+"""The entry point. Heavy imports wait until the arguments are parsed."""
+
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from torchpatch.cli.arguments import COMMANDS, parse
+
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
+INTERRUPTED = 130
+
+
+def one_line(error: BaseException) -> str:
+    """Return an error's message without line breaks."""
+    return " ".join(str(error).split("\n")) or type(error).__name__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
+    try:
+        module = importlib.import_module(f"torchpatch.cli.{COMMANDS[arguments.command].module}")
+        return module.run(arguments)
+    except USER_ERRORS as error:
+        if os.environ.get("TORCHPATCH_TRACEBACK"):
+            raise
+        print(f"torchpatch: {one_line(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchpatch: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        signal.signal(signal.SIGTERM, previous)

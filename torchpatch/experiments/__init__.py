@@ -1,0 +1,1 @@
+"""Configs, data sets, metrics, runs and their report."""

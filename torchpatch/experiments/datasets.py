@@ -1,0 +1,50 @@
+"""Clean pictures on 0 to 255, and the noise that is added to them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+import torch
+from torch import Tensor
+
+from torchpatch import io
+
+PACKAGED = ("camera", "astronaut", "coffee", "coins")  # Public domain or CC0, in scikit-image.
+LUMA = (0.299, 0.587, 0.114)
+
+
+def picture_files(folder: Path) -> list[Path]:
+    """Return a folder's picture files in name order, without hidden ones."""
+    files = (path for path in folder.iterdir() if not path.name.startswith("."))
+    return sorted(p for p in files if p.suffix.lower() in io.READABLE and not p.is_dir())
+
+
+def packaged(name: str) -> Tensor:
+    """Return one of scikit-image's pictures as `(channels, H, W)`."""
+    pixels = np.atleast_3d(getattr(skimage.data, name)())
+    return torch.from_numpy(pixels.astype(np.float32)).permute(2, 0, 1).contiguous()
+
+
+def load(path: Path) -> Tensor:
+    """Return a file's first frame as `(channels, H, W)`. Unsigned integers go to 0 to 255."""
+    try:
+        picture = io.read(path).developed()
+    except io.FileError as error:
+        raise io.FileError(f"{path}: {error}") from error
+    values = picture.batch(2)[0]
+    peak = 2 ** (picture.bits or 8 * values.itemsize) - 1 if values.dtype.kind == "u" else 255
+    return torch.from_numpy(np.ascontiguousarray(values * (255 / peak), np.float32))
+
+
+def grey(picture: Tensor) -> Tensor:
+    """Return a picture's luma."""
+    if len(picture) != len(LUMA):
+        return picture.mean(0, keepdim=True)
+    return torch.tensordot(picture.new_tensor(LUMA), picture, 1)[None]
+
+
+def standard_noise(shape: Sequence[int], seed: int) -> Tensor:
+    """Return the unit Gaussian noise of a set's picture number `seed`, as benchmarks draw it."""
+    channels_last = np.random.default_rng(seed).standard_normal((*shape[1:], shape[0]))
+    return torch.from_numpy(channels_last.astype(np.float32)).movedim(-1, 0).contiguous()

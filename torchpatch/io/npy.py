@@ -1,0 +1,36 @@
+"""NumPy's `.npy` files, which are never unpickled."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchpatch.io.picture import FileError, Picture, check_size
+
+MOST_COLOUR_CHANNELS = 4
+
+
+def read(path: Path, max_pixels: int) -> Picture:
+    """Read an array. A short last axis holds colours, and other leading axes hold frames."""
+    with path.open("rb") as file:
+        modern = np.lib.format.read_magic(file) > (1, 0)
+        header = (
+            np.lib.format.read_array_header_2_0 if modern else np.lib.format.read_array_header_1_0
+        )
+        shape, _, dtype = header(file)
+    if dtype.kind not in "buif" or not shape or 0 in shape:
+        raise FileError(f"expected an array of real numbers, got {dtype} of shape {shape}")
+    has_colours = len(shape) > 2 and shape[-1] <= MOST_COLOUR_CHANNELS
+    check_size(shape[:-1] if has_colours else shape, 1, max_pixels)
+    array = np.load(path, allow_pickle=False)
+    array = array.astype(np.uint8 if dtype.kind == "b" else dtype.newbyteorder("="), copy=False)
+    pixels = array if has_colours else np.atleast_2d(array)[..., None]
+    return Picture(pixels, frame_axes="Q" * (pixels.ndim - 3), native={"shape": shape})
+
+
+def write(picture: Picture, path: Path) -> None:
+    """Write an array, with the axes of the array that it came from, if any."""
+    pixels, shape = picture.pixels, picture.native.get("shape", ())
+    if pixels.shape[-1] == 1 and pixels.ndim != len(shape):
+        pixels = pixels[0, :, 0] if len(shape) == 1 else pixels[..., 0]
+    with path.open("wb") as file:
+        np.save(file, np.ascontiguousarray(pixels), allow_pickle=False)

@@ -1,0 +1,38 @@
+"""Camera raw, through the `raw` extra: the sensor's planes are restored before demosaicking."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpatch.io.picture import Picture, Pixels, check_size, optional
+
+SUFFIXES = {".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".rw2", ".raf", ".pef", ".srw"}
+
+
+def read(path: Path, max_pixels: int) -> Picture:
+    """Return one sample for each cell of the colour filter pattern, in the sensor's counts."""
+    rawpy = optional("rawpy", "raw")
+    sensor = rawpy.RawPy()
+    sensor.open_buffer(io.BytesIO(path.read_bytes()))
+    check_size((sensor.sizes.raw_height, sensor.sizes.raw_width), 1, max_pixels)
+    sensor.unpack()
+    if sensor.raw_image_visible.ndim != 2:  # The camera has demosaicked it already.
+        return _render(sensor)
+    period = len(sensor.raw_pattern)
+    rows, columns = (length // period for length in sensor.raw_image_visible.shape)
+    mosaic = sensor.raw_image_visible[: rows * period, : columns * period]
+
+    def develop(planes: Pixels) -> Picture:
+        cells = planes.reshape(rows, columns, period, period)
+        mosaic[...] = cells.swapaxes(1, 2).reshape(mosaic.shape)
+        return _render(sensor)
+
+    cells = mosaic.reshape(rows, period, columns, period).swapaxes(1, 2)
+    return Picture(np.array(cells.reshape(rows, columns, -1)), develop=develop)
+
+
+def _render(sensor: Any) -> Picture:
+    """Demosaic to upright 16-bit sRGB, with the camera's white balance."""
+    return Picture(sensor.postprocess(use_camera_wb=True, output_bps=16, gamma=(2.4, 12.92)))
