@@ -1,6 +1,7 @@
 """Ways from patch posteriors to one picture and its variance."""
 
 from torchpatch.aggregation.averages import Central, Uniform, Weighted
-from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.fusion import Fusion, PrecisionEstimate
+from torchpatch.aggregation.sparse import Sparse
 
-__all__ = ["Aggregation", "Central", "Uniform", "Weighted"]
+__all__ = ["Central", "Fusion", "PrecisionEstimate", "Sparse", "Uniform", "Weighted"]

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 
 from torchpatch.aggregation.averages import Central, Uniform, Weighted
+from torchpatch.aggregation.fusion import Fusion, PrecisionEstimate
 from torchpatch.aggregation.posteriors import Aggregation
 
 NAMED: dict[str, Callable[[], Aggregation]] = {
     "central": Central,
     "uniform": Uniform,
     "weighted": Weighted,
+    "fusion": Fusion,
+    "precision-estimate": PrecisionEstimate,
 }
 
 

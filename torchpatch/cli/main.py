@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from torchpatch.cli.arguments import COMMANDS, parse
 
-USER_ERRORS = (ValueError, TypeError, OSError, MemoryError)
+USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ArithmeticError)
 INTERRUPTED = 130
 
 

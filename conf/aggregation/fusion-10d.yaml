@@ -1,0 +1,3 @@
+_target_: torchpatch.aggregation.Fusion
+data_weight: 10.0
+floor: null

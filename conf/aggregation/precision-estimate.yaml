@@ -1,0 +1,2 @@
+_target_: torchpatch.aggregation.PrecisionEstimate
+midpoint: 60.0

@@ -1,0 +1,3 @@
+_target_: torchpatch.aggregation.Sparse
+fraction: 0.04
+seed: null
