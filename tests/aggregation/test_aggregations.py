@@ -60,7 +60,8 @@ def test_central_takes_the_centres():
 @pytest.mark.parametrize("seed", [None, 3])
 def test_sparse_subsets_cover_and_denoise(seed):
     clean = photo(61, 58)
-    assert rms(tp.NLBayes(aggregation=Sparse(seed=seed))(noisy(clean), 20), clean) < 10
+    sparse, dense = tp.NLBayes(aggregation=Sparse(seed=seed)), tp.NLBayes()
+    assert rms(sparse(noisy(clean), 20), clean) < 1.2 * rms(dense(noisy(clean), 20), clean)
 
 
 def test_sparse_fusion_has_weaker_block_edges_than_the_sparse_average():

@@ -17,10 +17,11 @@ def average(posteriors: Posteriors, weighting: Weighting, variance: bool) -> Res
     Overlapping patches see the same noise, so averaging them hardly lowers the variance.
     """
     sums = posteriors.sums(weighting, variance)
+    weight = sums.weight.clamp(min=1e-30)  # A pixel that no patch covers becomes zero.
     if sums.variance is None:
-        return Restoration(sums.value / sums.weight)
-    spread = sums.variance / sums.weight
-    return Restoration(sums.value / sums.weight, spread, {"precision": 1 / spread})
+        return Restoration(sums.value / weight)
+    spread = sums.variance / weight
+    return Restoration(sums.value / weight, spread, {"precision": 1 / spread})
 
 
 def offsets_from_centre(patches: Patches, centres: list[float]) -> Tensor:
@@ -34,6 +35,8 @@ def offsets_from_centre(patches: Patches, centres: list[float]) -> Tensor:
 class Uniform(Aggregation):
     """Every estimate of a pixel counts the same."""
 
+    averages = True
+
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""
         window = posteriors.data.new_ones(posteriors.patches.pixels)
@@ -44,6 +47,8 @@ class Uniform(Aggregation):
 class Weighted(Aggregation):
     """Each estimate of a pixel counts by the inverse of its posterior variance."""
 
+    averages = True
+
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""
         window = posteriors.data.new_ones(posteriors.patches.pixels)
@@ -53,6 +58,8 @@ class Weighted(Aggregation):
 @dataclass(frozen=True)
 class Central(Aggregation):
     """A pixel comes from the patches centred on it, or else from those centred nearest to it."""
+
+    averages = True
 
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""

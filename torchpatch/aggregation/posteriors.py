@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,6 +76,8 @@ class Posteriors(ABC):
 
 class Aggregation(ABC):
     """A way from patch posteriors to one picture and its variance."""
+
+    averages: ClassVar[bool] = False  # Whether it needs only `Posteriors.sums`.
 
     @abstractmethod
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:

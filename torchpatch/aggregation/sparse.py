@@ -1,6 +1,6 @@
 """Aggregating only a few of the patches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torchpatch.aggregation.fusion import Fusion
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
@@ -17,7 +17,7 @@ class Sparse(Aggregation):
         seed: None for a regular grid, or the seed of a random subset.
     """
 
-    inner: Aggregation = Fusion(floor=0.05)
+    inner: Aggregation = field(default=Fusion(floor=0.05))
     fraction: float = 0.04
     seed: int | None = None
 

@@ -12,6 +12,8 @@ Shape = tuple[int, ...]
 
 # The smallest ridge, as a share of a Gram matrix's trace, that float32 always factors.
 RIDGE_FLOOR = 1e-6
+# In thresholds. A larger distance would weigh under 1e-8, and would swamp running sums.
+FARTHEST = 40.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,81 @@ class Sums(NamedTuple):
     variance: Tensor | None
 
 
+class Pairs(NamedTuple):
+    """Patches whose pixels each have their own noise, paired with Gaussians.
+
+    Attributes:
+        means: `(models, pixels)`.
+        covariances: `(models, pixels, pixels)`.
+        values: `(patches, pixels)`.
+        noise_variance: `(patches, pixels)`, infinite where a pixel is missing.
+        model: `(pairs,)` indices.
+        patch: `(pairs,)` indices.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    values: Tensor
+    noise_variance: Tensor
+    model: Tensor
+    patch: Tensor
+
+
+class Conditioned(NamedTuple):
+    """With `r` a patch less its model's mean, and `P` the precision of its known pixels.
+
+    Attributes:
+        log_determinant: `(pairs,)`, of the known pixels' covariance.
+        distance: `(pairs,)`, `r P r`.
+        shift: `(pairs, pixels)`, the posterior mean less the model's.
+        variance: `(pairs, pixels)`, the posterior's marginal variances.
+        precision_sums: `(models, pixels, pixels)`, the weighted sums of `P`.
+
+    A result that was not asked for is empty.
+    """
+
+    log_determinant: Tensor
+    distance: Tensor
+    shift: Tensor
+    variance: Tensor
+    precision_sums: Tensor
+
+
+class Neighbourhoods(NamedTuple):
+    """Pictures padded by half a patch and the longest shift, for non-local means.
+
+    A patch distance is half the sum of `squared gap * (precision + neighbour's precision)`.
+
+    Attributes:
+        data: What is averaged.
+        guide: What is compared.
+        precision: `space`, the inverse of the guide's variance.
+        noise_variance: `space`, the data's.
+        inside: `space`, one in the picture and zero in the padding.
+        size: A patch's extent, odd along each axis.
+        shifts: One of each opposite pair of steps to a neighbour, the one that moves forward.
+        threshold: The distance up to which two patches count as the same.
+    """
+
+    data: Tensor
+    guide: Tensor
+    precision: Tensor
+    noise_variance: Tensor
+    inside: Tensor
+    size: Shape
+    shifts: list[Shape]
+    threshold: float
+
+
+class NeighbourSums(NamedTuple):
+    """Over each pixel's neighbours: `w * data`, `w`, `w^2 * noise`, and those that are the same."""
+
+    value: Tensor
+    weight: Tensor
+    variance: Tensor
+    same: Tensor
+
+
 class Backend(Protocol):
     """The hot loops."""
 
@@ -67,9 +144,25 @@ class Backend(Protocol):
     ) -> Tensor:
         """Return `(groups, members)` corners: each reference, then its nearest patches unsorted.
 
-        `references` is `(*grid, ndim)` coordinates. The window must fit among the picture's
-        corners and hold `members` of them. At a border it slides inwards.
+        `references` is `(*grid, ndim)` coordinates, or a plain list of them. The window must
+        fit among the picture's corners and hold `members` of them.
+        At a border it slides inwards.
         """
 
     def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         """Sum the noise that each group's Gaussian finds in each of its members."""
+
+    def condition(
+        self,
+        pairs: Pairs,
+        shift: bool = False,
+        variance: bool = False,
+        weights: Tensor | None = None,
+    ) -> Conditioned:
+        """Condition each pair's Gaussian on its patch. The arguments ask for the optional results.
+
+        With `weights`, one for each pair, the pairs should be sorted by model.
+        """
+
+    def weigh_neighbours(self, pixels: Neighbourhoods) -> NeighbourSums:
+        """Sum each pixel's neighbours, weighted by `exp(-distance / (2 * threshold))`."""

@@ -1,0 +1,6 @@
+_target_: torchpatch.HDMI
+patch_size: null
+components: 40
+rounds: 16
+backend: null
+tile: null

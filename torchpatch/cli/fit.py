@@ -1,0 +1,38 @@
+"""`torchpatch fit`: EPLL's prior, from a folder of clean pictures."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from torchpatch import io
+from torchpatch.cli import terminal
+from torchpatch.experiments import datasets
+from torchpatch.experiments.configuration import choose_device, compose
+from torchpatch.methods.epll import fit_prior
+from torchpatch.methods.filling import halve
+from torchpatch.methods.settings import count
+
+
+def run(arguments: Namespace) -> int:
+    """Fit a mixture to the pictures in grey, at full and half size, and save it."""
+    config, output = compose("fit", arguments.settings), Path(arguments.output)
+    settings = {name: count(value, str(name)) for name, value in config.items() if name != "device"}
+    files = [
+        file
+        for path in arguments.inputs
+        for file in (datasets.picture_files(path) if path.is_dir() else [path])
+    ]
+    io.check_output(output, arguments.overwrite, files)
+    device = choose_device(config)
+    pictures = [datasets.grey(datasets.load(file)).to(device) for file in files]
+    pictures = [
+        p for p in [*pictures, *map(halve, pictures)] if min(p.shape[1:]) >= config.patch_size
+    ]
+    if not pictures:
+        where = ", ".join(map(str, arguments.inputs))
+        raise ValueError(f"{where} holds no pictures of at least {config.patch_size} pixels a side")
+    with terminal.notes(arguments.quiet), terminal.bar("fitting", arguments.quiet):
+        prior = fit_prior(pictures, **settings)  # type: ignore[misc]
+    with io.Outputs() as outputs:
+        outputs.add(output, prior.save)
+    print(f"{output}: {config.components} components. Use it with method=epll method.prior=FILE")
+    return 0

@@ -1,0 +1,157 @@
+"""Denoising and inpainting with Gaussian mixtures (Teodoro, Almeida and Figueiredo, 2015)."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.averages import Uniform
+from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource, split_by
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem, Task
+from torchpatch.methods.bundled import BundledRestorer
+from torchpatch.methods.filling import enlarge, first_guess, halve
+from torchpatch.methods.mixture_fit import NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.methods.regions import region_labels
+from torchpatch.methods.settings import count
+from torchpatch.models.covariances import subspace
+from torchpatch.models.em import EM, Statistics
+from torchpatch.models.scoring import Components
+from torchpatch.patches import Patches
+from torchpatch.patches.geometry import Extent
+
+# All chosen on train_cc0.
+FLAT = 0.8  # A patch with less than this share of the noise's variance is flat.
+COARSE_PIXELS, COARSE_COMPONENTS, COARSE_BATCH = 25, 12, 6000
+QUIET_PIXELS, PIXELS_PER_SIGMA = 22, 100  # A patch grows with sigma over the picture's contrast.
+INPAINTING_PIXELS, GAP_BATCH, GAP_STRIDE = 100, 6000, 2
+START_FLOOR, GAP_FLOOR = 4e-3, 2e-4  # Variances in every direction, against overfitting.
+REGION_ROUNDS, REGION_PATCHES = 2, 4000
+ANCHOR = 0.3  # The weight of the whole picture's statistics, against a region's own.
+
+
+class _Prior(NamedTuple):
+    pixels: float
+    fine: Components
+    coarse: Components | None
+
+
+class GMM(BundledRestorer):
+    """Denoises and inpaints under a mixture learned from the observed picture alone.
+
+    Args:
+        aggregation: A name or an instance; see `torchpatch.aggregation`.
+        patch_size: The extent of a patch. None grows it with the noise.
+        components: The size of the mixture. Small pictures get fewer.
+        rounds: Iterations of EM.
+        subimage: The side of the regions that each adapt the mixture. None is 128 with missing
+            pixels, and one region without.
+        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+    """
+
+    _hardest = Task.MISSING_PIXELS
+
+    def __init__(
+        self,
+        *,
+        aggregation: str | Aggregation = "weighted",
+        patch_size: Extent | None = None,
+        components: int = 30,
+        rounds: int = 16,
+        subimage: int | None = None,
+        **engine: Any,
+    ) -> None:
+        super().__init__(aggregation, patch_size, rounds, **engine)
+        self._components = count(components, "components")
+        self._subimage = None if subimage is None else count(subimage, "subimage", 8)
+
+    @torch.no_grad()
+    def _learn_bundle(self, problem: Problem) -> _Prior:
+        if problem.known is not None:
+            return self._learn_with_gaps(problem)
+        em, data = _em(problem), problem.data
+        pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
+        source = PatchSource(self._patches(problem, pixels), data, noise_map(problem), data)
+        fine = learn(em, source, self._components, self._rounds, batch_size(source))
+        coarse = learn(em, _halved(problem), COARSE_COMPONENTS, self._rounds, COARSE_BATCH)
+        return _Prior(pixels, fine, coarse)
+
+    def _learn_with_gaps(self, problem: Problem) -> _Prior:
+        """EM moves slowly when pixels are missing, so it starts from fits to filled pictures."""
+        patches, guess = self._patches(problem, INPAINTING_PIXELS), first_guess(problem)
+        em = replace(_em(problem), floor=START_FLOOR + float(problem.typical_noise()))
+        mixture: int | Components = self._components
+        for _ in range(2):
+            filled = PatchSource(patches, guess, problem.typical_noise(), guess)
+            mixture = learn(em, filled, mixture, self._rounds // 4 + 1, batch_size(filled))
+            guess = _refill(problem, patches, guess, mixture)
+        source = PatchSource(patches, guess, noise_map(problem), guess)
+        rounds = self._rounds // 2 + 1
+        return _Prior(
+            INPAINTING_PIXELS, learn(_em(problem), source, mixture, rounds, GAP_BATCH), None
+        )
+
+    def _solve_bundle(self, problem: Problem, prior: _Prior, variance: bool) -> Restoration:
+        patches, guess = self._patches(problem, prior.pixels), first_guess(problem)
+        if problem.known is not None:
+            guess = _refill(problem, patches, guess, prior.fine)
+        levels = guess if prior.coarse is None else _denoise_levels(problem, prior.coarse)
+        source = PatchSource(patches, guess, noise_map(problem), levels)
+        corners = patches.corners(patches.grid(1 if problem.known is None else GAP_STRIDE))
+        posteriors = MixturePosteriors(source, corners, [prior.fine], problem.backend, flat=FLAT)
+        if self._subimage or problem.known is not None:
+            posteriors = _adapt_to_regions(posteriors, _em(problem), self._subimage)
+        return self.aggregation(posteriors, variance)
+
+
+def _em(problem: Problem) -> EM:
+    floor = 1e-6 if problem.known is None else GAP_FLOOR
+    return EM(problem.backend, subspace, floor, NEGLIGIBLE)
+
+
+def _quick(problem: Problem, source: PatchSource, mixture: Components, stride: int) -> Tensor:
+    corners = source.patches.corners(source.patches.grid(stride))
+    return Uniform()(MixturePosteriors(source, corners, [mixture], problem.backend), False).image
+
+
+def _refill(problem: Problem, patches: Patches, guess: Tensor, mixture: Components) -> Tensor:
+    """Return the data with better guesses at the missing pixels."""
+    assert problem.known is not None
+    source = PatchSource(patches, guess, noise_map(problem), guess)
+    return problem.data.where(problem.known, _quick(problem, source, mixture, 2 * GAP_STRIDE))
+
+
+def _halved(problem: Problem) -> PatchSource:
+    data, noise = halve(problem.data), noise_map(problem)
+    noise = (halve(noise) if noise.ndim else noise) * data.numel() / problem.data.numel()
+    side = round((COARSE_PIXELS / len(data) ** 0.5) ** (1 / problem.ndim))
+    return PatchSource(Patches.of(data, side), data, noise, data)
+
+
+def _denoise_levels(problem: Problem, mixture: Components) -> Tensor:
+    """Return the data with its coarse scale denoised, to take patch means from."""
+    source = _halved(problem)
+    change = _quick(problem, source, mixture, 1) - source.data
+    return problem.data + enlarge(change, problem.data.shape[1:])
+
+
+@torch.no_grad()
+def _adapt_to_regions(whole: MixturePosteriors, em: EM, side: int | None) -> MixturePosteriors:
+    """Give each sub-image a mixture of its own, which starts from and leans on the picture's."""
+    regions, region_count = region_labels(whole.patches, side)
+    if region_count == 1:
+        return whole
+    mixture = whole.mixtures[0]
+    noise = whole.noise_variance.min()
+    noisy = mixture.covariances + noise * torch.ones_like(mixture.means).diag_embed()
+    mixtures = []
+    for corners in split_by(whole.corners, regions.take(whole.corners), region_count):
+        samples, _ = whole.source.read(corners[:: max(len(corners) // REGION_PATCHES, 1)])
+        anchor = Statistics(ANCHOR * len(samples.values) * mixture.weights, mixture.means, noisy)
+        own = mixture
+        for _ in range(REGION_ROUNDS if len(corners) else 0):
+            own = em.maximise(em.expect(own, samples)[0].merged(anchor), noise)
+        mixtures.append(own)
+    return replace(whole, mixtures=mixtures, regions=regions)

@@ -1,0 +1,55 @@
+"""High-dimensional mixture models for image denoising (Houdard, Bouveyron and Delon, 2018)."""
+
+from typing import Any
+
+from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem
+from torchpatch.methods.bundled import BundledRestorer
+from torchpatch.methods.mixture_fit import NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.methods.settings import count
+from torchpatch.models.covariances import subspace
+from torchpatch.models.em import EM
+from torchpatch.models.scoring import Components
+from torchpatch.patches.geometry import Extent
+
+PATCH_PIXELS = {1: 48, 2: 100, 3: 64}
+
+
+class HDMI(BundledRestorer):
+    """Denoises under a mixture learned from the picture, each component on its own subspace.
+
+    Args:
+        aggregation: A name or an instance; see `torchpatch.aggregation`.
+        patch_size: The extent of a patch. None is 10 for grey pictures and 6 for colour.
+        components: The size of the mixture. Small pictures get fewer.
+        rounds: Iterations of EM.
+        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+    """
+
+    def __init__(
+        self,
+        *,
+        aggregation: str | Aggregation = "uniform",
+        patch_size: Extent | None = None,
+        components: int = 40,
+        rounds: int = 16,
+        **engine: Any,
+    ) -> None:
+        super().__init__(aggregation, patch_size, rounds, **engine)
+        self._components = count(components, "components")
+
+    def _source(self, problem: Problem) -> PatchSource:
+        patches = self._patches(problem, PATCH_PIXELS[problem.ndim])
+        return PatchSource(patches, problem.data, noise_map(problem))
+
+    def _learn_bundle(self, problem: Problem) -> Components:
+        em, source = EM(problem.backend, subspace, negligible=NEGLIGIBLE), self._source(problem)
+        return learn(em, source, self._components, self._rounds, batch_size(source))
+
+    def _solve_bundle(self, problem: Problem, prior: Components, variance: bool) -> Restoration:
+        source = self._source(problem)
+        corners = source.patches.corners(source.patches.grid(1))
+        posteriors = MixturePosteriors(source, corners, [prior], problem.backend)
+        return self.aggregation(posteriors, variance)
