@@ -40,16 +40,42 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "refuse files that claim more pixels (default: 1e9)",
     },
     "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
+    "--noise": {
+        "choices": ["auto", "white", "poisson-gaussian", "correlated"],
+        "help": "the noise model to estimate (default: the method's choice)",
+    },
+    "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr arrays on this Dask cluster"},
+    "--mask": {"type": Path, "metavar": "FILE", "required": True, "help": "white means fill this"},
+    "--kernel": {"metavar": "FILE", "required": True, "help": "a picture, .npy, or text"},
+    "--kernel each": {
+        "metavar": "FILE",
+        "action": "append",
+        "help": "once for each capture, in order; 'none' or leaving it out means no blur",
+    },
+    "--sigma each": {
+        "type": float,
+        "metavar": "S",
+        "action": "append",
+        "help": "once for all captures or once for each (default: estimated)",
+    },
+    "--boundary": {"choices": ["unknown", "circular"], "default": "unknown"},
+    "--factor": {"type": int, "default": 2, "help": "default: 2"},
+    "--pattern": {"type": str.upper, "help": "the Bayer pattern, such as RGGB"},
+    "--exposure": {
+        "type": Path,
+        "metavar": "FILE",
+        "required": True,
+        "help": "each pixel's exposure, or a small pattern that repeats",
+    },
+    "--gain": {"type": float, "required": True, "help": "counts for each photon"},
+    "--read-variance": {"type": float, "required": True, "help": "in counts squared"},
+    "--black-level": {"type": float, "required": True, "help": "the count in darkness"},
+    "--saturation": {"type": float, "required": True, "help": "the highest count"},
+    "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
-_RESTORING = [
-    "--quality",
-    "--uncertainty",
-    "--maps",
-    "--overwrite",
-    "--skip-existing",
-    "--max-pixels",
-    "--quiet",
-]
+_SHARED = "--quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
+_CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"
 
 
 class Command(NamedTuple):
@@ -62,8 +88,21 @@ class Command(NamedTuple):
     output: str | None = None
 
 
+def _restoring(summary: str, options: str, *more: str) -> Command:
+    return Command(summary, "restore", [*options.split(), *more, *_SHARED.split()])
+
+
 COMMANDS = {
-    "denoise": Command("remove noise", "restore", ["--sigma", "--ndim", *_RESTORING]),
+    "denoise": _restoring("remove noise", "--sigma --noise --strength --ndim --scheduler"),
+    "inpaint": _restoring("fill holes and missing pixels", "--mask --sigma --ndim"),
+    "deblur": _restoring("undo a known blur", "--kernel --boundary --sigma --ndim --scheduler"),
+    "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
+    "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
+    "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
+    "fuse": _restoring("combine aligned captures", "--boundary", "--kernel each", "--sigma each"),
+    "fit": Command(
+        "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
+    ),
     "demo": Command("denoise a sample photograph", "demo", ["--overwrite"], None, "a new PNG file"),
 }
 
@@ -98,7 +137,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     target = f"default: {command.output}" if command.output else "a file, or a folder for several"
     parser.add_argument("-o", "--output", required=not command.output, help=target)
     for option in command.options:
-        parser.add_argument(option, **OPTIONS[option])
+        parser.add_argument(option.split()[0], **OPTIONS[option])
     arguments = parser.parse_intermixed_args(argv[1:], argparse.Namespace(command=name))
     arguments.settings = [word for word in arguments.words if _is_setting(word)]
     arguments.inputs = [Path(word) for word in arguments.words if not _is_setting(word)]

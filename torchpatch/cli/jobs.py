@@ -50,6 +50,8 @@ def plan(arguments: Namespace) -> list[Job]:
     ]
     named_folder = arguments.output.endswith("/") or (output.is_dir() and not is_zarr(output))
     if arguments.command == "fuse" or not (folders or named_folder or len(sources) > 1):
+        if arguments.command == "hdr":
+            preview = preview or output.with_suffix(".preview.png")
         jobs = [Job(tuple(sources), output, arguments.uncertainty, preview, arguments.maps)]
     else:
         for folder in (output, arguments.uncertainty, preview):
@@ -79,11 +81,11 @@ def _listed(folder: Path) -> list[Path]:
 def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     as_tiff = source.name if source.suffix.lower() in (".tif", ".tiff") else f"{source.name}.tif"
     keeps_format = source.suffix.lower() in io.WRITABLE and arguments.command != "hdr"
-    preview = getattr(arguments, "preview", None)
+    preview = (arguments.preview or output) if arguments.command == "hdr" else None
     return Job(
         (source,),
         output / (source.name if keeps_format or is_zarr(source) else as_tiff),
         arguments.uncertainty and arguments.uncertainty / as_tiff,
-        preview and preview / f"{source.name}.png",
+        preview and preview / f"{source.name}.preview.png",
         arguments.maps and arguments.maps / source.name,
     )

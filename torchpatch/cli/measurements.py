@@ -1,16 +1,28 @@
 """How each command's files and options describe a measurement."""
 
+import logging
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from torchpatch import setups
+import numpy as np
+
+from torchpatch import io, setups
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.io import Picture
+from torchpatch.io.matrix import read_matrix
+from torchpatch.io.picture import Picture, Pixels
+from torchpatch.observation.camera import Camera
+from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.observation import Observation
-from torchpatch.observation.operators.operator import Identity
+from torchpatch.operators import Downsample, Identity, Mask, Mosaic, Operator
+from torchpatch.tasks import estimate_noise
 
 CHANNELS = 1  # The channel axis of `Picture.batch`.
+
+log = logging.getLogger("torchpatch")
 
 
 class Measurement(NamedTuple):
@@ -21,12 +33,97 @@ class Measurement(NamedTuple):
     finish: Callable[[Restoration], Restoration] = lambda result: result
 
 
-def _denoise(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
-    data = pictures[0].batch(arguments.ndim)
-    seen = setups.observe(data, Identity(), arguments.sigma, arguments.ndim, CHANNELS)
-    return Measurement([seen], pictures[0])
+def given_noise(data: Any, arguments: Namespace, channel_axis: int | None) -> Any:
+    """Return what `--sigma` and `--noise` say, or None to leave the estimate to the method."""
+    model = getattr(arguments, "noise", None)
+    if model is None or (model == "white" and arguments.sigma is not None):
+        return arguments.sigma
+    if arguments.sigma is not None:
+        raise ValueError(f"--noise {model} estimates the noise, so leave out --sigma")
+    noise = estimate_noise(data, model, ndim=arguments.ndim, channel_axis=channel_axis)
+    log.info("Estimated noise: %r", noise)
+    return noise
+
+
+def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measurement:
+    ndim = getattr(arguments, "ndim", 2)
+    data = picture.batch(ndim)
+    sigma = given_noise(data, arguments, CHANNELS)
+    return Measurement([setups.observe(data, operator, sigma, ndim, CHANNELS)], picture)
+
+
+def _blur(path: str, arguments: Namespace) -> Operator:
+    return setups.lossless_blur(read_matrix(Path(path)), arguments.boundary)
+
+
+def _known(picture: Picture, arguments: Namespace) -> Pixels:
+    try:
+        mask = io.read(arguments.mask, arguments.max_pixels)
+    except io.FileError as error:
+        raise io.FileError(f"{arguments.mask}: {error}") from error
+    sizes = [p.pixels.shape[:-1] for p in (mask, picture)]
+    if sizes[0] not in (sizes[1], sizes[1][-2:]):
+        found, wanted = (" x ".join(map(str, size)) for size in sizes)
+        raise ValueError(f"the mask {arguments.mask} is {found} pixels, and the picture {wanted}")
+    values = mask.pixels[..., : mask.channels + 1]  # With alpha, white counts only where opaque.
+    peak = 1.0 if values.max() <= 1 else 255.0 if values.max() <= 255 else 65535.0
+    white = (values > peak / 2).all(-1, keepdims=True)
+    if not white.any():
+        log.warning("The mask %s has no white pixels, so nothing is filled", arguments.mask)
+    known = Picture(np.broadcast_to(~white, (*sizes[1], 1)), picture.frame_axes)
+    return known.batch(arguments.ndim)
+
+
+def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    noiseless = Namespace(**vars(arguments) | {"sigma": arguments.sigma or 0.0})
+    return _single(pictures[0], Mask(_known(pictures[0], arguments)), noiseless)
+
+
+def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    kernels, sigmas = arguments.kernel or [], arguments.sigma or []
+    if len(kernels) > len(pictures) or len(sigmas) not in (0, 1, len(pictures)):
+        counts = f"{len(kernels)} kernels and {len(sigmas)} sigmas for {len(pictures)} captures"
+        raise ValueError(f"got {counts}")
+    if len(dtypes := {picture.pixels.dtype.name for picture in pictures}) > 1:
+        raise ValueError(
+            f"the captures must share their units, but are {' and '.join(sorted(dtypes))}"
+        )
+    sigmas = sigmas * len(pictures) if len(sigmas) == 1 else sigmas
+    seen = []
+    for picture, kernel, sigma in zip_longest(pictures, kernels, sigmas):
+        operator = Identity() if kernel in (None, "none") else _blur(kernel, arguments)
+        seen.append(setups.observe(picture.batch(2), operator, sigma, 2, CHANNELS))
+    return Measurement(seen, pictures[0])
+
+
+def _hdr(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    picture, exposure = pictures[0], read_matrix(arguments.exposure)
+    size = picture.pixels.shape[-3:-1]
+    if exposure.ndim != 2 or any(
+        n % period for n, period in zip(size, exposure.shape, strict=True)
+    ):
+        raise ValueError(
+            f"the exposures' shape {exposure.shape} does not tile the picture's {size}"
+        )
+    exposure = np.tile(exposure, np.floor_divide(size, exposure.shape))
+    camera = Camera(
+        arguments.gain, arguments.read_variance, arguments.black_level, arguments.saturation
+    )
+    raw = as_tensor(picture.batch(2), "raw").to(arguments.device)
+    seen, finish = setups.varying_exposures(raw, exposure, camera, arguments.pattern, CHANNELS)
+    floats = picture.pixels[..., : picture.channels].astype(np.float32)
+    template = replace(Picture(floats, picture.frame_axes), dpi=picture.dpi)
+    return Measurement([seen], template, finish)
 
 
 MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] = {
-    "denoise": _denoise,
+    "denoise": lambda pictures, given: _single(pictures[0], Identity(), given),
+    "inpaint": _inpaint,
+    "deblur": lambda pictures, given: _single(pictures[0], _blur(given.kernel, given), given),
+    "upscale": lambda pictures, given: _single(pictures[0], Downsample(given.factor), given),
+    "demosaic": lambda pictures, given: _single(
+        pictures[0], Mosaic(given.pattern or "RGGB"), given
+    ),
+    "hdr": _hdr,
+    "fuse": _fuse,
 }

@@ -19,7 +19,7 @@ from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.configuration import build_method, choose_device, compose
-from torchpatch.io.display import as_shades
+from torchpatch.io.display import as_shades, tone_map
 from torchpatch.observation.layout import as_tensor
 
 METHOD_FLAGS = ("quality", "strength")
@@ -41,7 +41,7 @@ def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
 def run(arguments: Namespace) -> int:
     """Restore each input, going on past those that fail."""
     with terminal.notes(arguments.quiet):
-        method, device = configured(arguments)
+        method, arguments.device = configured(arguments)
         jobs, failed = plan(arguments), []
         inputs = protected(arguments, jobs)
         for job in jobs:
@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> int:
             try:
                 _check_outputs(job, arguments.overwrite, inputs)
                 with terminal.bar(name, arguments.quiet):
-                    _restore(job, arguments, method, device)
+                    _restore(job, arguments, method)
             except USER_ERRORS as error:
                 if len(jobs) == 1:
                     raise ValueError(f"{name}: {one_line(error)}") from error
@@ -75,7 +75,8 @@ def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
             io.check_output(path, overwrite)
 
 
-def _restore(job: Job, arguments: Namespace, method: Restorer, device: torch.device) -> None:
+def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
+    device = arguments.device
     pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
     if arguments.command != "denoise":
         pictures = [picture.developed() for picture in pictures]
@@ -83,6 +84,8 @@ def _restore(job: Job, arguments: Namespace, method: Restorer, device: torch.dev
     template = measurement.template
     if not template.develop:
         io.check_fits(template, job.output)
+    if job.preview:
+        io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.uint8)), job.preview)
     if job.uncertainty:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.float32)), job.uncertainty)
 
@@ -98,6 +101,8 @@ def _restore(job: Job, arguments: Namespace, method: Restorer, device: torch.dev
 
 def _results(job: Job, template: io.Picture, result: Restoration) -> dict[Path, io.Picture]:
     pictures = {job.output: template.with_batch(result.image).developed()}
+    if job.preview:
+        pictures[job.preview] = replace(template, pixels=tone_map(pictures[job.output].pixels))
     if job.uncertainty:
         pictures[job.uncertainty] = template.with_measure(np.sqrt(result.variance))
     for name, values in ({"variance": result.variance} | result.maps).items() if job.maps else ():

@@ -10,6 +10,7 @@ from torchpatch.patches import Search
 PILOT_RIDGE = 0.25
 PILOT_STRETCH = 5.5
 PILOT_TRUST = 0.9
+PILOT_SEARCH = {1: Search(64, 16, 16, 512), 2: Search(12, 20, 6, 24), 3: Search(5, 16, 4, 8)}
 
 
 def found_noise(groups: Groups, weighting: Weighting, backend: Backend) -> Tensor:

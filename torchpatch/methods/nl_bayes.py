@@ -13,14 +13,13 @@ from torchpatch.backends.interface import Groups
 from torchpatch.engine.problem import Problem, patch_mean
 from torchpatch.engine.restorer import Restorer
 from torchpatch.methods.colour import by_bundle, from_opponent, to_opponent
-from torchpatch.methods.group_filter import ridge_pilot
+from torchpatch.methods.group_filter import PILOT_SEARCH, ridge_pilot
 from torchpatch.methods.settings import SearchSettings, extent
 from torchpatch.patches import Search
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached
 
 # By dimension. In 2-d, the best PSNR for its time on train_cc0.
-PILOT_SEARCH = {1: Search(64, 16, 16, 512), 2: Search(12, 20, 6, 24), 3: Search(5, 16, 4, 8)}
 GREY_SEARCH = {1: Search(32, 64, 8, 1024), 2: Search(7, 64, 5, 32), 3: Search(4, 64, 4, 8)}
 COLOUR_SEARCH = {1: Search(16, 64, 8, 1024), 2: Search(4, 64, 4, 24), 3: Search(3, 96, 3, 8)}
 PILOT_MEAN = 0.5  # On train_cc0, 0.07 dB above taking a group's mean from the noisy data alone.
@@ -59,6 +58,9 @@ class NLBayes(Restorer):
         if pilot_size is None and isinstance(self._search.size, tuple):
             pilot_size = tuple(3 * n // 2 for n in self._search.size)  # Keeps thin axes thin.
         self._pilot_search = replace(self._search, size=pilot_size, members=None)
+
+    def _mostly_loops(self) -> bool:
+        return self.aggregation.averages
 
     def _solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         data = to_opponent(problem.data)

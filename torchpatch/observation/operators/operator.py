@@ -14,11 +14,13 @@ class Operator(PerPixel, ABC):
     """A linear map from a picture to its measurements. `a @ b` applies `b` first.
 
     Attributes:
+        diagonal: It only scales each pixel.
         pointwise: Each measurement sees one pixel, so the adjoint times the operator is diagonal.
         local: A tile of the data can be restored without the rest.
         margin: How far beyond the picture's border the measurements see, along each axis.
     """
 
+    diagonal = False
     pointwise = False
     local = False
     margin: tuple[int, ...] = ()
@@ -53,7 +55,7 @@ class Operator(PerPixel, ABC):
 class Identity(Operator):
     """The picture itself is measured."""
 
-    pointwise = local = True
+    diagonal = pointwise = local = True
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
@@ -69,9 +71,10 @@ class Composition(Operator):
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
         self.outer, self.inner = outer, inner
+        self.diagonal = outer.diagonal and inner.diagonal
         self.pointwise = outer.pointwise and inner.pointwise
-        self.local = outer.local and inner.local
-        self.margin = inner.margin
+        self.local = outer.local and inner.local and (outer.diagonal or not inner.per_pixel)
+        self.margin, self.per_pixel = inner.margin, outer.per_pixel + inner.per_pixel
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
@@ -84,15 +87,8 @@ class Composition(Operator):
     def measured(self) -> Tensor | None:
         """See `Operator.measured`."""
         outer = self.outer.measured()
-        inner = self.inner.measured() if self._keeps_grid else None
+        inner = self.inner.measured() if self.outer.diagonal else None
         return inner if outer is None else outer if inner is None else outer & inner
-
-    @property
-    def _keeps_grid(self) -> bool:
-        """Whether the outer operator only scales each of the inner one's measurements."""
-        return isinstance(self.outer, Identity) or (
-            self.outer.pointwise and bool(self.outer.per_pixel)
-        )
 
     def noise_sample(self, data: Tensor) -> Tensor:
         """See `Operator.noise_sample`."""
@@ -108,7 +104,7 @@ class Composition(Operator):
 
     def arranged(self, layout: Layout) -> Self:
         """See `PerPixel.arranged`. Past a change of grid, fields line up with the picture."""
-        if self._keeps_grid:
+        if self.outer.diagonal:
             return type(self)(self.outer.arranged(layout), self.inner.arranged(layout))
         inner = self.inner.map_fields(lambda field: field[(None,) * (layout.ndim + 2 - field.ndim)])
         return type(self)(self.outer.arranged(layout), inner)

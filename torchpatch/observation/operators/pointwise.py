@@ -25,7 +25,7 @@ class Mask(Operator):
     """Only the pixels where `known` is True are measured. The data elsewhere is never read."""
 
     per_pixel = ("known",)
-    pointwise = local = True
+    diagonal = pointwise = local = True
 
     def __init__(self, known: Any) -> None:
         self.known = as_flags(known, "the mask")
@@ -47,7 +47,7 @@ class Gain(Operator):
     """Each pixel is multiplied by its own `gain`: a flat field, or a pattern of exposures."""
 
     per_pixel = ("gain",)
-    pointwise = local = True
+    diagonal = pointwise = local = True
 
     def __init__(self, gain: Any) -> None:
         self.gain = finite(gain, "gain")

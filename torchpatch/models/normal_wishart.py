@@ -1,0 +1,72 @@
+"""Patches with a Gaussian prior, whose own prior is Normal-Wishart (Aguerrebere and others)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.interface import Backend, Conditioned, Pairs
+
+
+class NormalWishart(NamedTuple):
+    """A hyperprior for each group.
+
+    Attributes:
+        mean: `(groups, pixels)`.
+        covariance: `(groups, pixels, pixels)`.
+        weight: `(groups,)`, the paper's alpha: how many patches it is worth for each member.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    weight: Tensor
+
+
+class GroupFit(NamedTuple):
+    """Each group's Gaussian, and its members' `(groups, members, pixels)` estimates."""
+
+    mean: Tensor
+    covariance: Tensor
+    patches: Tensor
+    variance: Tensor | None
+
+
+def alternate(
+    prior: NormalWishart,
+    values: Tensor,
+    noise_variance: Tensor,
+    rounds: int,
+    backend: Backend,
+    variance: bool = False,
+) -> GroupFit:
+    """Minimise the energy over the patches and the mean, then over the covariance, in turn.
+
+    `values` and `noise_variance` are `(groups, members, pixels)`. The covariance returned is the
+    one under which the patches were estimated.
+    """
+    groups, members, pixels = values.shape
+    kappa = members * prior.weight[:, None, None]
+    nu, identity = kappa + pixels, torch.eye(pixels, dtype=values.dtype, device=values.device)
+    patch = torch.arange(groups * members, device=values.device)
+    observed = values.flatten(0, 1), noise_variance.flatten(0, 1), patch // members, patch
+    mean, covariance, patches = prior.mean, prior.covariance, values
+    found: Conditioned
+
+    for index in range(rounds):
+        if index:  # Equation 8.
+            centred, gap = patches - mean[:, None], (mean - prior.mean)[:, None]
+            scatter = nu * prior.covariance + kappa * gap.mT * gap + centred.mT @ centred
+            covariance = scatter / (nu + members - pixels)
+
+        # Equation 6, as a step from the last mean.
+        pairs = Pairs(mean, covariance, *observed)
+        found = backend.condition(pairs, shift=True, weights=values.new_ones(len(patch)))
+        pull = found.shift.view_as(values).sum(1) + kappa[:, 0] * (prior.mean - mean)
+        stiffness = kappa * identity + covariance @ found.precision_sums
+        mean = mean + torch.linalg.solve_ex(stiffness, pull).result
+
+        # Equation 7.
+        last = variance and index == rounds - 1
+        found = backend.condition(pairs._replace(means=mean), shift=True, variance=last)
+        patches = mean[:, None] + found.shift.view_as(values)
+    return GroupFit(mean, covariance, patches, found.variance.view_as(values) if variance else None)

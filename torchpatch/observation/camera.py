@@ -1,0 +1,69 @@
+"""A sensor whose pixels have different exposures, for high dynamic range in one shot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import as_tensor, float_type
+from torchpatch.observation.operators.sampling import Mosaic
+
+
+@dataclass(frozen=True)
+class Camera:
+    """`raw = gain * exposure * irradiance + black_level`, with photon and read noise.
+
+    Attributes:
+        gain: Counts for each photon.
+        read_variance: The variance of the read noise, in counts squared.
+        black_level: The count in darkness.
+        saturation: The highest count.
+    """
+
+    gain: float
+    read_variance: float
+    black_level: float
+    saturation: float
+
+    def __post_init__(self) -> None:
+        finite(self.read_variance, "read_variance", at_least=0)
+        if not finite(self.gain, "gain") > 0:
+            raise ValueError(f"gain must be positive, got {self.gain}")
+        if not self.saturation > finite(self.black_level, "black_level"):
+            raise ValueError(
+                f"saturation {self.saturation} is not above black_level {self.black_level}"
+            )
+
+    def capture(
+        self, irradiance: Any, exposure: Any, *, pattern: str | None = None, seed: int = 0
+    ) -> Any:
+        """Simulate a raw picture of `(..., H, W)` irradiance, through any Bayer `pattern`."""
+        light = finite(irradiance, "irradiance", at_least=0)
+        light = Mosaic(pattern)(light) if pattern else light
+        light = light * finite(exposure, "exposure", at_least=0).to(light.device)
+        generator = torch.Generator(light.device).manual_seed(seed)
+        photons = torch.poisson(light.clamp(max=1e15), generator)
+        read = torch.empty_like(light).normal_(0, self.read_variance**0.5, generator=generator)
+        raw = (self.gain * photons + read + self.black_level).clamp(0, self.saturation)
+        raw = raw.to(float_type(as_tensor(irradiance, "irradiance").dtype))
+        return raw if isinstance(irradiance, Tensor) else raw.numpy()
+
+    @staticmethod
+    def exposures(
+        shape: Sequence[int], levels: Sequence[float], *, seed: int | None = None, cell: int = 1
+    ) -> Tensor:
+        """Return an `(H, W)` pattern of exposure `levels`: regular, or random with a `seed`.
+
+        Squares of `cell` pixels share a level. A regular pattern on a Bayer sensor needs 2.
+        """
+        values = finite(levels, "levels", at_least=0).float()
+        rows, columns = (torch.arange(length) // cell for length in shape)
+        if seed is None:
+            return values[(rows[:, None] * (len(values) // 2) + columns) % len(values)]
+        generator = torch.Generator().manual_seed(seed)
+        return values[
+            torch.randint(len(values), tuple(shape), generator=generator)[rows][:, columns]
+        ]

@@ -1,0 +1,99 @@
+"""Photon noise, and the transform that makes it nearly white."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import gammaln, xlogy
+from torch import Tensor
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+
+TABLE_PHOTONS = 200  # Beyond this the asymptotic inverse is exact to a thousandth of a photon.
+MOST_READ_PHOTONS = (
+    1e6  # A read variance, in photons, beside which photon noise is as good as even.
+)
+
+
+class PoissonGaussian(Noise):
+    """`data = black_level + gain * photons + read noise`, where the photons are Poisson.
+
+    `sigma` is the standard deviation at the value `level`, which an estimate sets to the picture's
+    mean. It only describes the noise.
+    """
+
+    def __init__(
+        self,
+        gain: float,
+        read_variance: float = 0.0,
+        black_level: float = 0.0,
+        *,
+        level: float = 0.0,
+    ) -> None:
+        self.gain = float(finite(gain, "gain", at_least=0))
+        self.read_variance = float(finite(read_variance, "read_variance", at_least=0))
+        self.black_level = float(finite(black_level, "black_level"))
+        self.sigma = math.sqrt(self.gain * max(level - black_level, 0) + self.read_variance)
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`. No pixel counts as more certain than half a photon allows."""
+        light = (signal.detach().double() - self.black_level).clamp(min=self.gain / 2)
+        return self.gain * light + self.read_variance
+
+    def stabiliser(self) -> "Anscombe | None":
+        """See `Noise.stabiliser`."""
+        return Anscombe(self) if self.read_variance < MOST_READ_PHOTONS * self.gain**2 else None
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value:.4g}" for name, value in vars(self).items())
+        return f"PoissonGaussian({fields})"
+
+
+@dataclass(frozen=True)
+class Anscombe:
+    """The generalised Anscombe transform, and its exact unbiased inverse (Makitalo and Foi)."""
+
+    noise: PoissonGaussian
+
+    @property
+    def _read(self) -> float:
+        return self.noise.read_variance / self.noise.gain**2
+
+    def forward(self, data: Tensor) -> tuple[Tensor, Noise]:
+        """See `Stabiliser.forward`."""
+        photons = (data - self.noise.black_level) / self.noise.gain
+        unit = White(data.new_ones([1] * data.ndim))
+        return 2 * (photons + 3 / 8 + self._read).clamp(min=1e-12).sqrt(), unit
+
+    def inverse(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Stabiliser.inverse`."""
+        means, corrections = (estimate.new_tensor(column) for column in _table(self._read))
+        photons = estimate.square() / 4 - 1 / 8 - self._read
+        photons = (photons + interpolate(estimate, means, corrections)).clamp(min=0)
+        return self.noise.gain * photons + self.noise.black_level, self.noise.gain * estimate / 2
+
+
+def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
+    """Interpolate linearly between rising knots, and hold the end values beyond them."""
+    right = torch.bucketize(values.detach().contiguous(), knots).clamp(1, len(knots) - 1)
+    width = (knots[right] - knots[right - 1]).clamp(min=torch.finfo(knots.dtype).tiny)
+    return heights[right - 1].lerp(
+        heights[right], ((values - knots[right - 1]) / width).clamp(0, 1)
+    )
+
+
+@lru_cache(16)
+def _table(read_variance: float) -> tuple[list[float], list[float]]:
+    """Return the transform's mean at rising intensities, and the asymptotic inverse's error."""
+    rates = np.linspace(0, math.sqrt(TABLE_PHOTONS), 200) ** 2
+    counts = np.arange(2 * TABLE_PHOTONS)
+    chances = np.exp(xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1))
+    normal = np.linspace(-6, 6, 481)
+    density = np.exp(-(normal**2) / 2) / np.exp(-(normal**2) / 2).sum()
+    shifted = counts[:, None] + normal * math.sqrt(read_variance) + 3 / 8 + read_variance
+    means = chances @ (2 * np.sqrt(np.maximum(shifted, 0))) @ density
+    return means.tolist(), (rates - (means**2 / 4 - 1 / 8 - read_variance)).tolist()

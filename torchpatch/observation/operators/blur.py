@@ -1,0 +1,119 @@
+"""Convolution with a kernel."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchpatch.backends.indexing import mirror_index
+from torchpatch.observation.fields import finite
+from torchpatch.observation.operators.operator import Operator
+
+
+class Blur(Operator):
+    """Convolution along the last `kernel.ndim` axes, as `scipy.ndimage.convolve` does it.
+
+    Args:
+        kernel: Of any size. Its centre is at `size // 2`.
+        boundary: `"circular"` if the picture is periodic. With `"unknown"`, a restoration also
+            estimates what lies beyond the border, and a call mirrors the picture there.
+    """
+
+    def __init__(self, kernel: Any, boundary: str = "unknown") -> None:
+        if boundary not in ("unknown", "circular"):
+            raise ValueError(f"boundary must be 'unknown' or 'circular', got {boundary!r}")
+        self.kernel, self.boundary = finite(kernel, "the kernel"), boundary
+        while self.kernel.ndim > 2 and len(self.kernel) == 1:
+            self.kernel = self.kernel[0]
+        if not self.kernel.ndim or not self.kernel.any():
+            raise ValueError(f"the kernel must be an array that is not all zero, got {kernel!r}")
+        self.local = boundary == "unknown"
+        self.margin = tuple(n // 2 for n in self.kernel.shape) if self.local else ()
+        self._mirrors, self._wraps = self.local, not self.local
+        self._spectra: dict[Any, Tensor] | None = None
+
+    @classmethod
+    def gaussian(cls, sigma: float, boundary: str = "unknown") -> Self:
+        """Return a Gaussian blur of `sigma` pixels."""
+        from kornia.filters import get_gaussian_kernel2d
+
+        size = 2 * math.ceil(3 * sigma) + 1
+        return cls(get_gaussian_kernel2d((size, size), (sigma, sigma)), boundary)
+
+    @classmethod
+    def motion(cls, length: int, angle: float, boundary: str = "unknown") -> Self:
+        """Return a straight motion blur of an odd `length`, at `angle` degrees anticlockwise."""
+        from kornia.filters import get_motion_kernel2d
+
+        return cls(get_motion_kernel2d(length, float(angle), mode="bilinear"), boundary)
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        mirrors = self._mirror_indices(picture)
+        for axis, index, _ in mirrors:
+            picture = picture.index_select(axis, index)
+        picture = self._convolve(picture, adjoint=False)
+        for axis, index, width in mirrors:
+            picture = picture.narrow(axis, width, len(index) - 2 * width)
+        return picture
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        mirrors, shape = self._mirror_indices(data), list(data.shape)
+        padding = [width for _, _, width in reversed(mirrors) for _ in range(2)]
+        picture = self._convolve(torch.nn.functional.pad(data, padding), adjoint=True)
+        for axis, index, _ in mirrors:
+            folded = list(picture.shape)
+            folded[axis] = shape[axis]
+            picture = picture.new_zeros(folded).index_add_(axis, index, picture)
+        return picture
+
+    def _mirror_indices(self, picture: Tensor) -> list[tuple[int, Tensor, int]]:
+        if picture.ndim < self.kernel.ndim:
+            shapes = f"{tuple(self.kernel.shape)} has more axes than data of {tuple(picture.shape)}"
+            raise ValueError(f"a kernel of {shapes}")
+        mirrors = []
+        for axis, width in enumerate(self.margin if self._mirrors else (), -len(self.margin)):
+            mirrors.append((axis, mirror_index(picture.shape[axis], width, picture.device), width))
+        return mirrors
+
+    def _convolve(self, picture: Tensor, adjoint: bool) -> Tensor:
+        if picture.is_complex():
+            return torch.complex(
+                *(self._convolve(p, adjoint) for p in (picture.real, picture.imag))
+            )
+        picture = picture.to(torch.promote_types(picture.dtype, torch.float32))
+        space = picture.shape[-self.kernel.ndim :]
+        # Unless the picture is periodic, only pixels that the wrap does not reach are ever used.
+        size = [n if self._wraps else next_fast_len(n, real=True) for n in space]
+        spectrum = self._spectrum(size, picture)
+        product = torch.fft.rfftn(picture, size) * (spectrum.conj() if adjoint else spectrum)
+        return torch.fft.irfftn(product, size)[(..., *map(slice, space))]
+
+    def _spectrum(self, size: list[int], like: Tensor) -> Tensor:
+        spectra, key = {} if self._spectra is None else self._spectra, (*size, like.dtype)
+        if key not in spectra:
+            axes = zip(self.kernel.shape, size, strict=True)
+            places = [(torch.arange(n, device=like.device) - n // 2) % m for n, m in axes]
+            grid = torch.meshgrid(*places, indexing="ij")
+            wrapped = like.new_zeros(size).index_put(grid, self.kernel.to(like), accumulate=True)
+            spectra[key] = torch.fft.rfftn(wrapped)
+        return spectra[key]
+
+    def map_fields(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Return a copy that keeps its spectra: it serves one restoration only."""
+        changed = super().map_fields(change)
+        changed._spectra = {}
+        return changed
+
+    def on_canvas(self, crop: Operator) -> Operator:
+        """See `Operator.on_canvas`."""
+        if self._wraps:
+            return self @ crop
+        plain = copy.copy(self)
+        plain._mirrors = False
+        return crop @ plain
