@@ -57,3 +57,9 @@ def gather_patches(picture: Tensor, corners: Tensor, size: Shape) -> Tensor:
         index = corners[..., None] + offsets
         return picture.flatten().index_select(0, index.flatten()).view(index.shape)
     return patch_view(picture.contiguous(), size)[corners].flatten(corners.ndim)
+
+
+def mirror_index(length: int, margin: int, device: torch.device) -> Tensor:
+    """Return the indices that extend an axis by its mirror image, `margin` long on each side."""
+    index = torch.arange(-margin, length + margin, device=device) % (2 * length)
+    return index.minimum(2 * length - 1 - index)

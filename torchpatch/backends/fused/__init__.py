@@ -1,6 +1,8 @@
 """The hot loops compiled by Numba, in float32, for CPU tensors that need no gradient."""
 
+from torchpatch.backends.fused.conditioning import condition
 from torchpatch.backends.fused.filtering import filter_groups
 from torchpatch.backends.fused.matching import match
+from torchpatch.backends.fused.neighbours import weigh_neighbours
 
-__all__ = ["filter_groups", "match"]
+__all__ = ["condition", "filter_groups", "match", "weigh_neighbours"]

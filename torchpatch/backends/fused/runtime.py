@@ -11,12 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import torch
 from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpatch.backends.fused.lanes import LANES
+from torchpatch.backends.threads import loop_threads
 
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
@@ -93,7 +93,7 @@ def in_order(task: Callable[[slice], Result], count: int, each: int) -> Iterator
     The slices do not depend on the number of threads, so sums of the results repeat exactly.
     """
     parts = [slice(start, min(start + each, count)) for start in range(0, count, each)]
-    threads = torch.get_num_threads()
+    threads = loop_threads()
     if threads == 1 or len(parts) == 1:
         yield from map(task, parts)
         return

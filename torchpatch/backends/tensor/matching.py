@@ -23,7 +23,7 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
     """See `Backend.match`."""
     space, device = tuple(guide.shape[1:]), guide.device
     counts = corner_counts(space, size)
-    tiles = _tiles(tuple(references.shape[:-1]), device)
+    tiles = _tiles(tuple(references.shape[:-1]), len(space), device)
     coordinates = references.flatten(0, -2)[tiles]
     starts = window_starts(coordinates, counts, window)
 
@@ -49,11 +49,14 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
     return corners
 
 
-def _tiles(grid: Shape, device: torch.device) -> Tensor:
-    """Return `(tiles, references)` indices into the grid. Edge tiles repeat their last entries."""
+def _tiles(grid: Shape, ndim: int, device: torch.device) -> Tensor:
+    """Return `(tiles, references)` indices into the grid. Edge tiles repeat their last entries.
+
+    References in a plain list may lie anywhere, so each is a tile of its own.
+    """
     index = torch.zeros(1, 1, dtype=torch.long, device=device)
     for length in grid:
-        side = min(TILE_SIDE.get(len(grid), 2), length)
+        side = min(TILE_SIDE[len(grid)] if len(grid) == ndim else 1, length)
         along = torch.arange(-(-length // side) * side, device=device).clamp(max=length - 1)
         index = index[:, None, :, None] * length + along.view(1, -1, 1, side)
         index = index.flatten(2).flatten(0, 1)

@@ -1,0 +1,125 @@
+"""Non-local means with a window that grows pixel by pixel (Kervrann and Boulanger, 2006)."""
+
+import itertools
+import math
+from typing import Any
+
+import torch
+from scipy.special import chdtrc, chdtri
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.indexing import mirror_index
+from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
+from torchpatch.engine.problem import Problem
+from torchpatch.engine.restorer import Restorer
+from torchpatch.methods.settings import extent
+from torchpatch.observation.estimation.white import pseudo_residual_sigma
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.patches import per_axis
+from torchpatch.patches.geometry import Extent
+from torchpatch.reporting import steps
+
+PATCH_SIZE = {1: 21, 2: 9, 3: 3}
+WINDOW = {1: 129, 2: 17, 3: 9}
+
+
+class AdaptiveNLMeans(Restorer):
+    """Averages similar pixels over a window that grows until the estimate stops agreeing.
+
+    Its variance is that of the average, without the bias. Its maps are that `variance`, the side
+    of each pixel's last `window`, and the `occurrence`: the share of that window's patches that
+    are like the pixel's own.
+
+    Args:
+        patch_size: The extent of a patch, odd. None is 9 for pictures.
+        window: The largest window. None is 17 for pictures. Windows go 3, 5, 9, 17 and so on.
+        quantile: Of the chi-square distribution; it sets the distance of similar patches.
+        rho: A window stops growing when the estimate moves by this many standard deviations.
+        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+    """
+
+    def __init__(
+        self,
+        *,
+        patch_size: Extent | None = None,
+        window: Extent | None = None,
+        quantile: float = 0.99,
+        rho: float = 3.0,
+        **engine: Any,
+    ) -> None:
+        super().__init__(**engine)
+        self._size, self._window = extent(patch_size, "patch_size"), extent(window, "window")
+        if any(side % 2 == 0 for side in per_axis(self._size or 1, None, "patch_size")):
+            raise ValueError(f"patch_size must be odd, got {patch_size!r}")
+        if not (0 < quantile < 1 and rho > 0):
+            raise ValueError(f"need 0 < quantile < 1 and rho > 0, got {quantile!r} and {rho!r}")
+        self._quantile, self._rho = quantile, rho
+
+    def _estimate_noise(self, picture: Tensor) -> White:
+        return White(pseudo_residual_sigma(picture))
+
+    def _mostly_loops(self) -> bool:
+        return True
+
+    def _solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        data, ndim = problem.data, problem.ndim
+        size = per_axis(self._size or PATCH_SIZE[ndim], ndim, "patch_size")
+        size = tuple(min(side, (n - 1) | 1) for side, n in zip(size, data.shape[1:], strict=True))
+        largest = per_axis(self._window or WINDOW[ndim], ndim, "window")
+        threshold = float(chdtri(len(data) * math.prod(size), 1 - self._quantile))
+        # For several channels, the squared move that is as unlikely as rho is for one.
+        tolerance = float(chdtri(len(data), chdtrc(1, self._rho**2)))
+
+        noise = problem.noise_variance.expand_as(data).mean(0)
+        estimate, spread, side = data, noise, torch.ones_like(noise)
+        occurrence, growing = side, torch.ones_like(noise, dtype=torch.bool)
+        accepted: list[tuple[Tensor, Tensor]] = []
+        for level in steps(range(math.ceil(math.log2(max(*largest, 2) // 2)) + 1)):
+            reach = tuple(
+                min(2**level, w // 2, n - 1) for w, n in zip(largest, noise.shape, strict=True)
+            )
+            sums = _sums(problem, estimate, spread, noise, size, reach, threshold)
+            weight = 1 + sums.weight
+            new, new_spread = (data + sums.value) / weight, (noise + sums.variance) / weight**2
+            for earlier, earlier_spread in accepted:
+                growing = growing & ((new - earlier).square().sum(0) <= tolerance * earlier_spread)
+            estimate, spread = new.where(growing, estimate), new_spread.where(growing, spread)
+            side = side.masked_fill(growing, 2 * max(reach) + 1)
+            share = (1 + sums.same) / math.prod(2 * far + 1 for far in reach)
+            occurrence = share.where(growing, occurrence)
+            accepted.append((estimate, spread))
+        maps = {"variance": spread, "window": side, "occurrence": occurrence}
+        maps = {name: picture.expand_as(data) for name, picture in maps.items()}
+        return Restoration(estimate, maps["variance"], maps)
+
+
+def _sums(
+    problem: Problem,
+    guide: Tensor,
+    spread: Tensor,
+    noise: Tensor,
+    size: Shape,
+    reach: Shape,
+    threshold: float,
+) -> NeighbourSums:
+    """Mirror the pictures at their borders, and sum over each pixel's neighbours inside."""
+    margins = [far + side // 2 for far, side in zip(reach, size, strict=True)]
+
+    def mirrored(picture: Tensor) -> Tensor:
+        for axis, margin in enumerate(margins, -len(margins)):
+            index = mirror_index(picture.shape[axis], margin, picture.device)
+            picture = picture.index_select(axis, index)
+        return picture
+
+    inside = torch.nn.functional.pad(
+        torch.ones_like(noise), [m for m in margins[::-1] for m in (m, m)]
+    )
+    every = itertools.product(*(range(-far, far + 1) for far in reach))
+    shifts = [shift for shift in every if shift > (0,) * len(reach)]
+    pictures = (mirrored(problem.data), mirrored(guide), mirrored(1 / spread), mirrored(noise))
+    sums = problem.backend.weigh_neighbours(
+        Neighbourhoods(*pictures, inside, size, shifts, threshold)
+    )
+    core = (..., *(slice(m, m + n) for m, n in zip(margins, noise.shape, strict=True)))
+    return NeighbourSums(*(total[core] for total in sums))
