@@ -1,6 +1,6 @@
 # The settings of the commands that restore files.
 defaults:
-  - method: nl_bayes
+  - method: progressive_bayes
   - aggregation: null  # The method's own.
   - device: auto
   - _self_

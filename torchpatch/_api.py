@@ -1,24 +1,58 @@
 """The names that `torchpatch` itself offers."""
 
-from torchpatch import aggregation, algebra, noise
+from torchpatch import aggregation, algebra, noise, operators
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.restorer import Restorer
+from torchpatch.methods.adaptive_nl_means import AdaptiveNLMeans
+from torchpatch.methods.epll import EPLL
+from torchpatch.methods.gmm import GMM
+from torchpatch.methods.hbe import HBE
+from torchpatch.methods.hdmi import HDMI
 from torchpatch.methods.nl_bayes import NLBayes
+from torchpatch.methods.ple import PLE
+from torchpatch.methods.progressive_bayes import ProgressiveBayes
 from torchpatch.models.joint import fuse_gaussians
+from torchpatch.models.mixture import GaussianMixture
+from torchpatch.observation.camera import Camera
 from torchpatch.observation.observation import Observation
 from torchpatch.reporting import progress
-from torchpatch.tasks import denoise, restore
+from torchpatch.tasks import (
+    deblur,
+    demosaic,
+    denoise,
+    estimate_noise,
+    hdr,
+    inpaint,
+    restore,
+    upscale,
+)
 
 __all__ = [
+    "EPLL",
+    "GMM",
+    "HBE",
+    "HDMI",
+    "PLE",
+    "AdaptiveNLMeans",
+    "Camera",
+    "GaussianMixture",
     "NLBayes",
     "Observation",
+    "ProgressiveBayes",
     "Restoration",
     "Restorer",
     "aggregation",
     "algebra",
+    "deblur",
+    "demosaic",
     "denoise",
+    "estimate_noise",
     "fuse_gaussians",
+    "hdr",
+    "inpaint",
     "noise",
+    "operators",
     "progress",
     "restore",
+    "upscale",
 ]

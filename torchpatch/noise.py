@@ -1,6 +1,8 @@
 """Noise models, in the data's own units."""
 
+from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import Map, White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import PoissonGaussian
 
-__all__ = ["Map", "Noise", "White"]
+__all__ = ["Correlated", "Map", "Noise", "PoissonGaussian", "White"]

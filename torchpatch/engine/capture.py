@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpatch.observation.fields import of_picture
 from torchpatch.observation.layout import Layout, float_type
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
-from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.operator import Identity, Operator
 
 Box = tuple[slice, ...]
 
@@ -58,7 +59,8 @@ def split_pictures(seen: Sequence[Observation], ndim: int) -> tuple[Layout, list
 
 
 def _picture(batch: Capture, index: int) -> Capture:
-    return batch.map_fields(lambda field: field[index if len(field) > 1 else 0])
+    operator = batch.operator.map_fields(lambda field: of_picture(field, index))
+    return Capture(batch.data[index], operator, batch.noise and batch.noise.for_picture(index))
 
 
 def _batch(seen: Observation, layout: Layout) -> Capture:
@@ -68,12 +70,22 @@ def _batch(seen: Observation, layout: Layout) -> Capture:
     noise = seen.noise and seen.noise.arranged(layout)
     batch = Capture(data, seen.operator.arranged(layout), noise)
     batch = batch.map_fields(lambda field: field.to(data.device))
+    if noise and noise.correlation() is not None and not isinstance(seen.operator, Identity):
+        raise ValueError(
+            f"correlated noise is for denoising only: with {seen.operator!r}, use White"
+        )
+    check_finite(batch)
+    return batch
+
+
+def check_finite(capture: Capture) -> None:
+    """Refuse NaN and infinity wherever something was measured."""
+    data = capture.data
     # A sum is much cheaper than a test of each value, and is finite for nearly all good data.
     if (data.is_floating_point() or data.is_complex()) and not data.detach().sum().isfinite():
-        values = batch.values().detach()
+        values = capture.values().detach()
         if len(bad := values[~values.isfinite()]):
             raise ValueError(
                 f"the data holds {len(bad)} values that are NaN or infinite, the first "
                 f"{bad[0].item()}: mark them as missing and use tp.inpaint"
             )
-    return batch

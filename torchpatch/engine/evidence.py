@@ -53,6 +53,8 @@ class PixelEvidence:
         self.stabiliser = noise_of(first).stabiliser() if plain else None
         self.known: Tensor | None = None
         self.correlation = noise_of(first).correlation() if plain else None
+        if not plain and any(noise_of(c).correlation() is not None for c in captures):
+            raise ValueError("correlated noise is for a single observation: use noise.White")
         if plain:
             self.values, noise = first.values(), noise_of(first)
             if self.stabiliser:
@@ -95,6 +97,8 @@ class PixelEvidence:
         if self.known is not None:
             data = data.where(self.known, 0)
         correlation = None if self.correlation is None else self.correlation.to(data)
+        if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
+            correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
         return Problem(data, variance, backend, self.known, correlation=correlation)
 
     def settled(self) -> Restoration | None:
@@ -115,6 +119,10 @@ class PixelEvidence:
             image, slope = self.stabiliser.inverse(result.image)
             result = rescale(replace(result, image=image), slope)
         return result
+
+
+def _identity(picture: Tensor) -> Tensor:
+    return torch.eye(len(picture), dtype=picture.dtype, device=picture.device)
 
 
 def _merge(captures: Sequence[Capture]) -> tuple[Tensor, Tensor, Tensor]:

@@ -102,7 +102,7 @@ class MixedEvidence:
         system = LinearSystem(tuple(terms), information)
         zero = torch.zeros_like(information)
         first = system.pull(zero, FIRST_VARIANCE, zero, FIRST_ROUNDS)
-        return Problem(first, 1 / system.typical_precision(), backend, system=system)
+        return Problem(first, 1 / system.highest_precision(), backend, system=system)
 
     def settled(self) -> Restoration | None:
         """Return None: a method is always needed."""

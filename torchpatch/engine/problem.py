@@ -10,6 +10,7 @@ from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.system import LinearSystem
 from torchpatch.patches import box_mean
 
+PULL_ROUNDS = 10  # From a warm start, more gain under 0.01 dB in deblurring.
 NOISE_FLOOR = 1e-12  # The variance that stands for none, so that precisions stay finite.
 
 
@@ -28,7 +29,8 @@ class Problem:
     Attributes:
         data: Each pixel's measured value, and zero where there is none. Under an operator that
             mixes pixels, a rough first estimate.
-        noise_variance: 0-d, or a map that broadcasts to `data`.
+        noise_variance: 0-d, or a map that broadcasts to `data`. Under an operator that mixes
+            pixels, that of the best-measured pattern.
         backend: The hot loops to use.
         known: Where `data` was measured, or None for everywhere.
         system: The measurements, if they mix pixels.
@@ -58,6 +60,13 @@ class Problem:
         """Return the noise variance of each value of `data`: infinite where there is none."""
         variance = self.noise_variance.clamp(min=floor).expand_as(self.data)
         return variance if self.known is None else variance.where(self.known, torch.inf)
+
+    def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor) -> Tensor:
+        """Return the posterior mean under a prior of independent pixels. `start` is a guess."""
+        if self.system is not None:
+            return self.system.pull(prior, variance, start, PULL_ROUNDS)
+        share = variance / (variance + self.noise_variance)
+        return prior + (self.data - prior) * (share if self.known is None else share * self.known)
 
     def typical_noise(self) -> Tensor:
         """Return the mean noise variance of the measured pixels."""

@@ -3,6 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 
 from torchpatch import backends
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
-from torchpatch.engine import holes, tiling
+from torchpatch.backends.threads import torch_on_one_thread
+from torchpatch.engine import holes, lazy, tiling
 from torchpatch.engine.capture import Capture, split_pictures
 from torchpatch.engine.evidence import PixelEvidence, Units
 from torchpatch.engine.mixing import MixedEvidence
@@ -22,6 +24,7 @@ from torchpatch.observation.layout import Layout, cast
 from torchpatch.observation.noise.gaussian import White, as_noise
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
+from torchpatch.observation.operators.operator import Identity
 from torchpatch.patches import per_axis
 from torchpatch.reporting import steps
 
@@ -48,6 +51,7 @@ class Restorer(nn.Module, ABC):
     """
 
     _hardest: ClassVar[Task] = Task.DENOISING
+    _correlated: ClassVar[bool] = False
 
     def __init__(
         self, *, ndim: int = 2, backend: str | None = None, tile: int | None = None
@@ -85,6 +89,10 @@ class Restorer(nn.Module, ABC):
         """Return the noise of data that came without a model."""
         return White(white_sigma(picture))
 
+    def _mostly_loops(self) -> bool:
+        """Return whether the fused back end's loops do nearly all the work."""
+        return False
+
     def _denoise(self, y: Any, sigma: Any, ndim: int | None, channel_axis: int | None) -> Any:
         ndim = self.ndim if ndim is None else ndim
         noise = as_noise(sigma, Layout.of(y, ndim, channel_axis))
@@ -92,8 +100,14 @@ class Restorer(nn.Module, ABC):
         return self._restore((seen,), False).image
 
     def _restore(self, seen: Sequence[Observation], variance: bool) -> Restoration:
+        if any(lazy.is_lazy(getattr(one, "data", None)) for one in seen):
+            return lazy.restore(
+                seen, self.ndim, self.tile, self._survey, self._restore_picture, variance
+            )
         layout, pictures = split_pictures(seen, self.ndim)
-        with full_precision(pictures[0][0].data.device):
+        data = pictures[0][0].data
+        serial = self._mostly_loops() and backends.choose(self.backend, data) == "fused"
+        with full_precision(data.device), torch_on_one_thread() if serial else nullcontext():
             results = [self._restore_picture(captures, variance) for captures in steps(pictures)]
         batch = concatenate([map_pictures(result, lambda part: part[None]) for result in results])
         return map_pictures(batch, layout.restore)
@@ -117,7 +131,12 @@ class Restorer(nn.Module, ABC):
         pairs = zip(captures, survey.noises, strict=True)
         captures = [replace(capture, noise=capture.noise or noise) for capture, noise in pairs]
         side = self.tile or tiling.TILE_SIDE[len(space)]
-        tiles = tiling.cut(tuple(slice(0, n) for n in space), space, side, halo(captures))
+        tiles = tiling.cut(
+            tuple(slice(0, n) for n in space),
+            space,
+            side,
+            tiling.halo([c.operator for c in captures], len(space)),
+        )
         if len(tiles) == 1 or not tiling.can_tile(captures):
             result = self._restore_tile(captures, survey, variance)
         else:
@@ -132,7 +151,7 @@ class Restorer(nn.Module, ABC):
         if tiling.can_tile(captures):
             captures = [tiling.sample(capture) for capture in captures]
         noises = tuple(capture.noise or self._noise_for(capture) for capture in captures)
-        evidence = _evidence([replace(c, noise=n) for c, n in zip(captures, noises, strict=True)])
+        evidence = evidence_of([replace(c, noise=n) for c, n in zip(captures, noises, strict=True)])
         if evidence.empty:
             raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
         units = evidence.units()
@@ -142,9 +161,11 @@ class Restorer(nn.Module, ABC):
 
     def _noise_for(self, capture: Capture) -> Noise:
         picture = capture.operator.noise_sample(capture.values(torch.nan).detach())
-        plain = capture.operator.pointwise and picture.shape == capture.data.shape
-        whole = plain and capture.operator.measured() is None
-        noise = self._estimate_noise(picture) if whole else White(white_sigma(picture))
+        plain = isinstance(capture.operator, Identity) and not capture.data.is_complex()
+        picture = (
+            torch.cat([picture.real, picture.imag]) * 2**0.5 if picture.is_complex() else picture
+        )
+        noise = self._estimate_noise(picture) if plain else White(white_sigma(picture))
         log.info("Estimated noise: %r", noise)
         layout = Layout(tuple(capture.data.shape), capture.data.ndim - 1, 0, numpy=False)
         return noise.arranged(layout).map_fields(lambda field: field[0].to(picture.device))
@@ -153,6 +174,9 @@ class Restorer(nn.Module, ABC):
         name = backends.choose(self.backend, units.scale, units.centre, *evidence.inputs)
         dtype = torch.float32 if name == "fused" else units.scale.dtype
         problem = evidence.problem(units, backends.load(name), dtype)
+        if problem.correlation is not None and not self._correlated:
+            name = type(self).__name__
+            raise ValueError(f"{name} cannot handle correlated noise: use ProgressiveBayes")
         if problem.task > self._hardest:
             missing = problem.task == Task.MISSING_PIXELS
             raise ValueError(
@@ -169,7 +193,7 @@ class Restorer(nn.Module, ABC):
     def _restore_tile(
         self, captures: Sequence[Capture], survey: Survey, variance: bool
     ) -> Restoration:
-        evidence = _evidence(captures)
+        evidence = evidence_of(captures)
         problem = self._problem(evidence, survey.units)
         result = evidence.settled()
         if result is None:
@@ -178,12 +202,7 @@ class Restorer(nn.Module, ABC):
         return replace(result, image=cast(result.image, captures[0].data.dtype))
 
 
-def halo(captures: Sequence[Capture]) -> int:
-    """Return how far a tile must read beyond its core."""
-    reach = max(max(capture.operator.margin, default=0) for capture in captures)
-    return tiling.HALO[captures[0].data.ndim - 1] + 2 * reach
-
-
-def _evidence(captures: Sequence[Capture]) -> PixelEvidence | MixedEvidence:
+def evidence_of(captures: Sequence[Capture]) -> PixelEvidence | MixedEvidence:
+    """Return the captures merged pixel by pixel if they allow it, and else as equations."""
     apart = all(c.operator.pointwise and not c.data.is_complex() for c in captures)
     return PixelEvidence(captures) if apart else MixedEvidence(captures)

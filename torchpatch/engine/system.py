@@ -8,6 +8,8 @@ from torch import Tensor
 from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.operators.operator import Operator
 
+POWER_ROUNDS = 4
+
 
 @dataclass(frozen=True)
 class LinearSystem:
@@ -30,6 +32,13 @@ class LinearSystem:
         """Return the mean of the precision's diagonal, measured with a fixed random picture."""
         probe = self.probe(0)
         return (probe * self.precision_times(probe)).mean()
+
+    def highest_precision(self) -> Tensor:
+        """Return the precision of the best-measured pattern, by power iteration."""
+        pattern = self.probe(0) + 1
+        for _ in range(POWER_ROUNDS):
+            pattern = self.precision_times(pattern / pattern.norm())
+        return pattern.norm()
 
     def probe(self, seed: int) -> Tensor:
         """Return a picture of random signs."""

@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Shape
-from torchpatch.engine.capture import Box, Capture, crop
+from torchpatch.engine.capture import Box, Capture
+from torchpatch.observation.operators.operator import Operator
 
 TILE_SIDE = {1: 2**20, 2: 1280, 3: 128}  # About two million pixels; the halo adds 10% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
@@ -25,11 +27,29 @@ class Tile(NamedTuple):
     core: Box
     extent: Box
 
+    def zooms(self, picture: Tensor) -> list[int]:
+        """Return how much larger a result is than the data that it came from, along each axis."""
+        return [
+            n // (s.stop - s.start) for n, s in zip(picture.shape[1:], self.extent, strict=True)
+        ]
+
+    def core_of(self, picture: Tensor) -> Tensor:
+        """Cut the core from a result for the whole extent."""
+        axes = zip(self.core, self.extent, self.zooms(picture), strict=True)
+        return picture[
+            (..., *(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes))
+        ]
+
 
 def can_tile(captures: Sequence[Capture]) -> bool:
     """Return whether a box of the data means the same place in every capture."""
     spaces = {capture.data.shape[1:] for capture in captures}
     return len(spaces) == 1 and all(capture.operator.local for capture in captures)
+
+
+def halo(operators: Sequence[Operator], ndim: int) -> int:
+    """Return how far a tile must read beyond its core."""
+    return HALO[ndim] + 2 * max(max(operator.margin, default=0) for operator in operators)
 
 
 def cut(region: Box, space: Shape, side: int, halo: int) -> list[Tile]:
@@ -65,15 +85,15 @@ def sample_positions(space: Shape) -> list[list[slice]]:
 
 def sample(capture: Capture) -> Capture:
     """Return a mosaic of pieces from all over a large capture, or all of a small one."""
-    positions = sample_positions(tuple(capture.data.shape[1:]))
+    return capture.map_fields(partial(gather, space=tuple(capture.data.shape[1:])))
 
-    def gather(field: Tensor) -> Tensor:
-        for axis, spans in enumerate(positions, 1):
-            if len(spans) > 1 and field.shape[axis] > 1:
-                field = torch.cat([field[(slice(None),) * axis + (s,)] for s in spans], axis)
-        return field
 
-    return capture.map_fields(gather)
+def gather(field: Any, space: Shape, join: Callable[..., Any] = torch.cat) -> Any:
+    """Cut the mosaic from one `(channels, *space)` array, with its library's `join`."""
+    for axis, spans in enumerate(sample_positions(space), 1):
+        if len(spans) > 1 and field.shape[axis] > 1:
+            field = join([field[(slice(None),) * axis + (span,)] for span in spans], axis)
+    return field
 
 
 class Canvas:
@@ -90,18 +110,15 @@ class Canvas:
 
     def paste(self, tile: Tile, part: Restoration) -> None:
         """Copy a tile's core into place."""
-        extents = [span.stop - span.start for span in tile.extent]
-        zooms = [n // extent for n, extent in zip(part.image.shape[1:], extents, strict=True)]
-        axes = list(zip(tile.core, tile.extent, zooms, strict=True))
-        target = tuple(slice(c.start * zoom, c.stop * zoom) for c, _, zoom in axes)
-        source = tuple(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes)
+        zooms = tile.zooms(part.image)
+        target = [slice(c.start * z, c.stop * z) for c, z in zip(tile.core, zooms, strict=True)]
         shape = [length * zoom for length, zoom in zip(self.space, zooms, strict=True)]
         maps = {f"map {name}": picture for name, picture in part.maps.items()}
         for name, picture in {"image": part.image, "variance": part.variance, **maps}.items():
             if picture is not None:
                 if name not in self.pictures:
                     self.pictures[name] = picture.new_zeros(len(picture), *shape)
-                self.pictures[name][(..., *target)] = crop(picture, source)
+                self.pictures[name][(..., *target)] = tile.core_of(picture)
 
     def result(self) -> Restoration:
         """Return the whole picture."""

@@ -45,3 +45,6 @@ class SearchSettings:
         """Return `default` with the user's changes."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(default, **{name: v for name, v in given.items() if v is not None})
+
+
+UNCHANGED = SearchSettings(None, None, None, None)

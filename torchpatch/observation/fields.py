@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchpatch.observation.layout import Layout, as_tensor
 class PerPixel:
     """Lets the engine cut the fields named in `per_pixel` as it cuts the data."""
 
-    per_pixel: ClassVar[tuple[str, ...]] = ()
+    per_pixel: tuple[str, ...] = ()
 
     def map_fields(self, change: Callable[[Tensor], Tensor]) -> Self:
         """Return a copy with `change` applied to each field that lines up with the data."""
@@ -26,6 +26,11 @@ class PerPixel:
         """Return a copy whose fields have the axes of the data's batch."""
         name = f"the {type(self).__name__}'s {' or '.join(self.per_pixel)}"
         return self.map_fields(lambda field: layout.arrange(field, name))
+
+
+def of_picture(field: Tensor, index: int) -> Tensor:
+    """Return one picture's share of a batch's field, which all pictures may have in common."""
+    return field[index if len(field) > 1 else 0]
 
 
 def finite(value: Any, name: str, *, at_least: float | None = None) -> Tensor:

@@ -102,12 +102,15 @@ class Layout:
             f"{name} has shape {tuple(tensor.shape)}, which does not fit the data's {self.shape}"
         )
 
+    def reorder(self, batch: Any) -> Any:
+        """Return a batch, of any array library, with the data's axes."""
+        leading = max(len(self.shape) - self.ndim, int(batch.shape[1] > 1))
+        result, target = batch[(0,) * (2 - leading)], self.channel_axis
+        if self.numpy and len(self.shape) == self.ndim and leading:
+            target = -1  # A colour picture from a plain array, as scikit-image would have it.
+        move = torch.movedim if isinstance(result, Tensor) else np.moveaxis
+        return result if target is None else move(result, -self.ndim - 1, target)
+
     def restore(self, batch: Tensor) -> Any:
         """Return a batch in the data's container and axis order."""
-        leading = max(len(self.shape) - self.ndim, int(batch.shape[1] > 1))
-        result = batch[(0,) * (2 - leading)]
-        if self.channel_axis is not None:
-            result = result.movedim(-self.ndim - 1, self.channel_axis)
-        elif self.numpy and len(self.shape) == self.ndim and leading:
-            result = result.movedim(0, -1)  # A colour picture from a plain array: as in skimage.
-        return result.detach().numpy() if self.numpy else result
+        return self.reorder(batch.detach().numpy() if self.numpy else batch)

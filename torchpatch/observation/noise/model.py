@@ -1,11 +1,12 @@
 """What the engine asks of a noise model."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchpatch.observation.fields import PerPixel
+from torchpatch.observation.fields import PerPixel, of_picture
 
 
 class Stabiliser(Protocol):
@@ -19,7 +20,9 @@ class Stabiliser(Protocol):
 
 
 class Noise(PerPixel, ABC):
-    """Zero-mean noise, in the data's own units."""
+    """Zero-mean noise, in the data's own units. `sigma` is its typical standard deviation."""
+
+    sigma: Any
 
     @abstractmethod
     def variance(self, signal: Tensor) -> Tensor:
@@ -32,3 +35,7 @@ class Noise(PerPixel, ABC):
     def correlation(self) -> Tensor | None:
         """Return `(channels, channels, *lags)` correlations, or None for independent pixels."""
         return None
+
+    def for_picture(self, index: int) -> "Noise":
+        """Return the noise of one picture, once the fields have been arranged for a batch."""
+        return self.map_fields(partial(of_picture, index=index))

@@ -1,0 +1,77 @@
+"""Fit the weights of the calibrated variance. Run it after any other fit.
+
+python scripts/fit_variance.py FOLDER
+"""
+
+import argparse
+import random
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from training import at_three_sizes, inside, random_box, simulate, standard_problem, store
+
+import torchpatch as tp
+from torchpatch.experiments import datasets
+from torchpatch.methods.calibration import error_signs
+from torchpatch.methods.schedule import PASSES
+
+NAMES = [*PASSES, *(f"{q}-colour" for q in PASSES), "balanced-camera", "gaps", "mosaic", "mixed"]
+COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
+SAMPLES_EACH = 4000
+
+
+def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Tensor]:
+    """Return `(pixels, signs)`, and the squared errors over the reference noise."""
+    first, _, kind = name.partition("-")
+    method = tp.ProgressiveBayes(first if first in PASSES else "balanced")
+    signs, errors = [], []
+    for variant, picture in enumerate(random.sample(pictures, count)):
+        crop = picture[random_box(picture, 192 if kind == "camera" else 96)]
+        clean = crop if kind or name == "mosaic" else datasets.grey(crop)
+        seen, truth = simulate(kind or name, clean, variant)
+        problem, truth = standard_problem(seen, truth)
+        _, trace = method._trace(problem, True)
+        error = inside(trace.last.image, truth) - truth
+        error = error.square() / inside(trace.noise_variance.expand_as(trace.last.image), truth)
+        exact = problem.known is not None and seen.noise.sigma == 0
+        uncertain = (~problem.known if exact else torch.ones_like(error)).flatten().nonzero()[:, 0]
+        chosen = uncertain[torch.randint(len(uncertain), (SAMPLES_EACH,))]
+        signs.append(inside(error_signs(problem, trace), truth).flatten(1).T[chosen])
+        errors.append(error.flatten()[chosen])
+    return torch.cat(signs).double(), torch.cat(errors).double()
+
+
+def fit(signs: Tensor, errors: Tensor) -> Tensor:
+    """Regress the 90% quantile of the log error, which is where the intervals must hold."""
+    weights = torch.zeros(signs.shape[1], dtype=torch.float64, requires_grad=True)
+    target = (errors / NORMAL_QUANTILE**2 + 1e-12).log()
+    optimiser = torch.optim.LBFGS([weights], max_iter=150, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        gap = target - signs @ weights
+        value = (gap.clamp(min=0) - (1 - COVERAGE) * gap).mean() + 1e-5 * weights.square().sum()
+        value.backward()
+        return value
+
+    optimiser.step(loss)
+    return weights.detach()
+
+
+def main() -> None:
+    """Fit the weights for each schedule."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="clean colour pictures")
+    parser.add_argument("names", nargs="*", default=NAMES)
+    parser.add_argument("--crops", type=int, default=28)
+    arguments = parser.parse_args()
+    random.seed(0)
+    torch.manual_seed(0)
+    pictures = at_three_sizes(arguments.folder)
+    for name in arguments.names:
+        store(f"variance-{name}", fit(*examples(name, pictures, arguments.crops)).round(decimals=3))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,162 @@
+"""Dask arrays: the survey and each tile become tasks, which run on any scheduler."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.threads import torch_on_one_thread
+from torchpatch.engine import tiling
+from torchpatch.engine.capture import Capture, check_finite, crop
+from torchpatch.observation.fields import of_picture
+from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+from torchpatch.observation.operators.operator import Identity, Operator
+
+
+def is_lazy(data: Any) -> bool:
+    """Return whether `data` is a Dask array, without importing Dask."""
+    return type(data).__module__.startswith("dask.")
+
+
+def _as_batch(data: Any, layout: Layout) -> Any:
+    if layout.channel_axis is not None:
+        data = np.moveaxis(data, layout.channel_axis, -layout.ndim - 1)
+    return data[(None,) * (layout.ndim + 2 - data.ndim)]
+
+
+def sampled_pictures(data: Any, layout: Layout) -> Iterator[Tensor]:
+    """Yield each picture of any array as floats: all of a small one, or a mosaic of a large one."""
+    for picture in _as_batch(data, layout):
+        join = torch.cat if isinstance(picture, Tensor) else np.concatenate
+        mosaic = as_tensor(tiling.gather(picture, layout.batch_shape[2:], join), "the data")
+        capture = Capture(mosaic.detach(), Identity(), None)
+        check_finite(capture)
+        yield capture.values()
+
+
+class _Work(NamedTuple):
+    """What the tasks of one picture share."""
+
+    operator: Operator
+    noise: Noise | None
+    survey: Callable[..., Any]
+    restore: Callable[..., Restoration]
+    variance: bool
+
+    def capture(self, block: Any, cut: Callable[[Tensor], Tensor]) -> Capture:
+        noise = self.noise and self.noise.map_fields(cut)
+        capture = Capture(as_tensor(block, "the data"), self.operator.map_fields(cut), noise)
+        check_finite(capture)
+        return capture
+
+
+def restore(
+    seen: Sequence[Observation],
+    ndim: int,
+    tile: int | None,
+    survey: Callable[..., Any],
+    restore_picture: Callable[..., Restoration],
+    variance: bool,
+) -> Restoration:
+    """Return a restoration of lazy arrays. Nothing is computed."""
+    import dask.array
+
+    one = seen[0]
+    if len(seen) > 1 or not one.operator.local:
+        raise ValueError(
+            "a Dask array needs one observation whose operator works tile by tile, got "
+            f"{' and '.join(repr(s.operator) for s in seen)}: call .compute() first"
+        )
+    layout = Layout.of(one.data, one.ndim or ndim, one.channel_axis)
+    operator, noise = one.operator.arranged(layout), one.noise and one.noise.arranged(layout)
+    results = []
+    for index, picture in enumerate(_as_batch(one.data, layout)):
+        own = operator.map_fields(partial(of_picture, index=index))
+        work = _Work(own, noise and noise.for_picture(index), survey, restore_picture, variance)
+        results.append(_restore_picture(picture, work, tile or tiling.TILE_SIDE[layout.ndim]))
+
+    batch = dask.array.stack(results)
+    if not variance:
+        return Restoration(layout.reorder(batch))
+    channels = batch.shape[1] // 2
+    image, spread = batch[:, :channels].astype(one.data.dtype), batch[:, channels:]
+    return Restoration(layout.reorder(image), layout.reorder(spread))
+
+
+def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
+    import dask.array
+
+    space, halo = picture.shape[1:], tiling.halo([work.operator], picture.ndim - 1)
+    axes = zip(picture.chunks[1:], space, strict=True)
+    lengths = [_lengths(chunks, length, halo, side) for chunks, length in axes]
+    shared = dask.delayed(work, traverse=False)
+    survey = dask.delayed(_survey)(
+        tiling.gather(picture, space, dask.array.concatenate), shared, space
+    )
+
+    corner = (slice(0, 2),) * len(space)
+    probe = work.operator.map_fields(lambda field: crop(field, corner))
+    small = torch.zeros(picture[(slice(None), *corner)].shape, device="cpu")
+    channels, *enlarged = probe.adjoint(small).shape
+    zooms = [after // before for after, before in zip(enlarged, small.shape[1:], strict=True)]
+    dtype = np.promote_types(picture.dtype, np.float32) if work.variance else picture.dtype
+    return dask.array.map_overlap(
+        partial(_restore_block, lengths=lengths, halo=halo, kind=dtype),
+        picture.rechunk((-1, *lengths)),
+        depth=(0, *(halo if len(along) > 1 else 0 for along in lengths)),
+        boundary="none",
+        trim=False,
+        allow_rechunk=False,
+        chunks=(
+            (channels * (1 + work.variance),),
+            *(tuple(n * zoom for n in along) for along, zoom in zip(lengths, zooms, strict=True)),
+        ),
+        meta=np.empty((0,) * picture.ndim, dtype),
+        work=shared,
+        survey=survey,
+    )
+
+
+def _lengths(chunks: Sequence[int], length: int, halo: int, side: int) -> tuple[int, ...]:
+    """Return even chunk lengths near the array's own, large beside the halo and at most a tile."""
+    step = max(min(max(*chunks, 4 * halo), side), halo) // tiling.ALIGNMENT * tiling.ALIGNMENT
+    edges = [0, *range(step, length - halo + 1, step), length]
+    return tuple(stop - start for start, stop in itertools.pairwise(edges))
+
+
+def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Any:
+    return work.survey([work.capture(mosaic, partial(tiling.gather, space=space))])
+
+
+def _restore_block(
+    block: Any,
+    *,
+    work: _Work,
+    survey: Any,
+    lengths: Sequence[tuple[int, ...]],
+    halo: int,
+    kind: Any,
+    block_id: tuple[int, ...] = (),
+) -> Any:
+    places = list(zip(lengths, block_id[1:], strict=True))
+    starts = [sum(along[:index]) for along, index in places]
+    before = [halo * (index > 0) for _, index in places]
+    box = tuple(
+        slice(start - margin, start - margin + length)
+        for start, margin, length in zip(starts, before, block.shape[1:], strict=True)
+    )
+    capture = work.capture(block, partial(crop, box=box))
+    with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
+        result = work.restore([capture], work.variance, survey)
+
+    core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
+    tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
+    parts = [result.image, result.variance][: 1 + work.variance]
+    return np.concatenate([tile.core_of(part).numpy().astype(kind) for part in parts])

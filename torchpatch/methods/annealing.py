@@ -1,0 +1,128 @@
+"""Inverse problems: the group filter down a schedule of noise levels, with a data step between."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem
+from torchpatch.methods.colour import from_opponent, to_opponent
+from torchpatch.methods.filling import enlarge, first_guess, halve
+from torchpatch.methods.passes import GroupFilter, PassNoise, Tapered, Trace
+from torchpatch.methods.schedule import Pass
+from torchpatch.methods.settings import UNCHANGED, SearchSettings
+from torchpatch.patches import box_mean
+from torchpatch.reporting import steps
+
+CYCLE = (
+    Pass("members", 12, 24, 8, 32),
+    Pass("pixels", 6, 48, 6, 32),
+    Pass("members", 8, 32, 7, 32),
+    Pass("pixels", 7, 56, 7, 32),
+)
+PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
+EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
+EXACT = 1e-8  # A noise variance that counts as none.
+HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
+HOLE_LEVEL = 0.1  # The first level's factor after that, so that the coarse structure survives.
+
+
+class Annealing(NamedTuple):
+    """The constants that `scripts/fit_annealing.py` fits, all positive.
+
+    Attributes:
+        first: The first level, a noise variance that the filter assumes.
+        least: The last level, without noise in the data.
+        of_noise: What the last level gains, over the data's noise variance.
+        data_share: The variance that the data step gives the estimate, over the level.
+        lag: One less the momentum.
+        pilot_noise: The data step's share in the pilot.
+        chroma: The factor on the level for colour differences.
+        members: The factor on the level in passes across members.
+        taper: See `Tapered`.
+    """
+
+    first: float
+    least: float
+    of_noise: float
+    data_share: float
+    lag: float
+    pilot_noise: float
+    chroma: float
+    members: float
+    taper: float
+
+
+def kind_of(problem: Problem) -> str:
+    """Name the set of constants for a problem: pixels are missing whole, in part, or are mixed."""
+    if problem.known is None:
+        return "mixed"
+    partly = problem.known.any(0) & ~problem.known.all(0)
+    return "mosaic" if partly.float().mean() > 0.5 else "gaps"
+
+
+def anneal(
+    problem: Problem,
+    constants: Annealing,
+    count: int,
+    changes: SearchSettings = UNCHANGED,
+    aggregation: Aggregation | None = None,
+    variance: bool = False,
+) -> Trace:
+    """Run `count` passes, rounded up to whole cycles. `aggregation` replaces the last one's own."""
+    c, count, noise = constants, -(-count // len(CYCLE)) * len(CYCLE), problem.typical_noise()
+    last_level = c.least + c.of_noise * noise
+    estimate, first_level = _start(problem, c, count, changes)
+    ratio = (first_level / last_level).clamp(min=2)
+    wanted = None  # Without noise, only patches near a gap need work.
+    if problem.known is not None and problem.noise_variance.max() < EXACT and not aggregation:
+        wanted = ~problem.known.all(0)
+    by_channel = estimate.new_full((len(estimate),), c.members * c.chroma)
+    by_channel[0] = c.members
+
+    previous = pulled = halfway = estimate
+    for index in steps(range(count)):
+        level, last = last_level * ratio ** (1 - index / (count - 1)), index == count - 1
+        ahead = estimate.lerp(previous, c.lag - 1)
+        pulled = problem.pull(ahead, c.data_share * level, pulled)
+        data = to_opponent(pulled)
+        own_pilot = c.pilot_noise >= 1 or wanted is not None
+        pilot = data if own_pilot else to_opponent(ahead.lerp(pulled, c.pilot_noise))
+        step = CYCLE[index % len(CYCLE)]._replace(changes=changes)
+        groups = GroupFilter.matched(step, pilot, problem.backend, index * 5 // 4, wanted)
+        combine = aggregation if last and aggregation else Tapered(c.taper, 0.5)
+        result = from_opponent(
+            groups(data, pilot, PassNoise(level, by_channel), combine, 0.0, variance and last)
+        )
+        previous, estimate = estimate, result.image
+        if wanted is not None:
+            estimate = estimate.where(wanted, problem.data)
+        halfway = estimate if index == count // 2 else halfway
+    if problem.system is not None and noise < c.least:
+        estimate = problem.pull(estimate, c.data_share * last_level, pulled)
+    return Trace(
+        Restoration(estimate, result.variance, result.maps), last_level, estimate - halfway
+    )
+
+
+def _start(
+    problem: Problem, constants: Annealing, count: int, changes: SearchSettings
+) -> tuple[Tensor, float]:
+    """Return the first estimate and level. Holes come from the same problem at half size."""
+    guess, space = first_guess(problem), problem.data.shape[1:]
+    side = HOLE_SIDE[problem.ndim]
+    if problem.known is None or min(space) < 2 * side:
+        return guess, constants.first
+    share = problem.known.to(guess.dtype)
+    nearby = box_mean(share.amax(0, keepdim=True), (side,) * problem.ndim)
+    if (nearby > 0).all():
+        return guess, constants.first
+    known = halve(share) > 0
+    half = replace(problem, data=halve(guess), known=known, noise_variance=problem.typical_noise())
+    coarse = anneal(half, constants, count // 2, changes).last.image
+    # The coarse estimate takes over where known pixels are scarce.
+    coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0))
+    scattered = ((nearby > 0) * (1 - share)).sum() > 0.3 * share.numel()
+    return guess.where(problem.known, coarse), constants.first * (1 if scattered else HOLE_LEVEL)

@@ -1,0 +1,70 @@
+"""Choosing the simplest noise model that explains a picture."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.observation.estimation.blocks import Blocks
+from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, colour_spectra, correlated
+from torchpatch.observation.estimation.photon import noise_curve, poisson_gaussian
+from torchpatch.observation.estimation.white import BLOCKS, white_sigma
+from torchpatch.observation.noise.batch import PerPicture
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+
+# Each is beyond what white noise of sigma 5 or more gives on any picture of train_cc0.
+MOST_TILT = 1.7  # Middle over high frequencies, in the flattest blocks.
+MOST_IMBALANCE = 1.7  # The strongest over the weakest colour.
+MOST_GROWTH = 1.8  # The variance in bright parts over that in dark ones.
+# Noise puts many blocks at the same lowest energy, and texture does not.
+NOISE_LIKE, FEWEST_NOISE_LIKE = 1.5, 0.11
+
+
+def _white(picture: Tensor, blocks: Blocks) -> Noise:
+    return White(white_sigma(picture, blocks))
+
+
+def _correlated(picture: Tensor, blocks: Blocks) -> Noise:
+    enough = len(blocks.values) >= FEWEST_BLOCKS and len(blocks.basis) >= 16
+    return correlated(blocks) if enough else _white(picture, blocks)
+
+
+def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
+    if len(blocks.values) < 10 * FEWEST_BLOCKS or len(blocks.basis) < 16:
+        return _white(picture, blocks)
+    _, spectra, relative = colour_spectra(blocks)
+    _, middle, high = (band.mean(1) for band in spectra.tensor_split(3, 1))
+    tilted = middle.sum() > MOST_TILT * high.sum()
+    if tilted and (relative < NOISE_LIKE).float().mean() > FEWEST_NOISE_LIKE:
+        return correlated(blocks)
+    levels, variances = noise_curve(blocks)
+    if len(levels) and not tilted:
+        model = poisson_gaussian(picture, blocks)
+        line = model.variance(torch.from_numpy(levels)).numpy()
+        close = np.median(np.abs(variances - line) / (line + 1e-300)) < 0.1
+        if close and line[-1] > MOST_GROWTH * line[0]:
+            return model
+    if not tilted and high.max() > MOST_IMBALANCE * high.min():
+        return correlated(blocks)
+    return _white(picture, blocks)
+
+
+MODELS: dict[str, Callable[[Tensor, Blocks], Noise]] = {
+    "auto": _simplest,
+    "white": _white,
+    "poisson-gaussian": poisson_gaussian,
+    "correlated": _correlated,
+}
+
+
+def estimate(pictures: Iterable[Tensor], model: str = "auto") -> Noise:
+    """Return the noise of one picture, or of each of several."""
+    if model not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(MODELS)}, got {model!r}")
+    found = [MODELS[model](picture, Blocks.of(picture, BLOCKS)) for picture in pictures]
+    if len(found) == 1:
+        return found[0]
+    white = all(isinstance(noise, White) for noise in found)
+    return White([noise.sigma for noise in found]) if white else PerPicture(found)

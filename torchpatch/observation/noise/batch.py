@@ -1,0 +1,36 @@
+"""Different noise models for the pictures of a batch."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.model import Noise
+
+
+class PerPicture(Noise):
+    """One of `models` for each picture."""
+
+    def __init__(self, models: Sequence[Noise]) -> None:
+        self.models = tuple(models)
+        self.sigma = torch.tensor([float(model.sigma) for model in models], device="cpu")
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`."""
+        if len(self.models) != layout.batch_shape[0]:
+            raise ValueError(f"got {len(self.models)} noise models for data of {layout.shape}")
+        return type(self)([model.arranged(layout) for model in self.models])
+
+    def for_picture(self, index: int) -> Noise:
+        """See `Noise.for_picture`."""
+        return self.models[index].for_picture(0)
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`. `signal` is the whole batch."""
+        pairs = zip(self.models, signal, strict=True)
+        return torch.stack([model.variance(picture).expand_as(picture) for model, picture in pairs])
+
+    def __repr__(self) -> str:
+        return f"{len(self.models)} pictures, the first {self.models[0]!r}"

@@ -1,0 +1,74 @@
+"""Noise that is correlated across pixels and channels, as cameras and scanners leave it."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.patches import box_mean
+
+BRIGHTNESS_BOX = 5  # Brightness is averaged over this side, so that the noise does not set it.
+
+
+class Correlated(Noise):
+    """Stationary Gaussian noise, whose strength may depend on brightness.
+
+    Args:
+        covariance: The covariance of two pixels at each lag, with lag zero at the centre:
+            `(*lags)` for channels that are alike and independent, or `(C, C, *lags)`.
+        ndim: The number of lag axes, whose lengths are odd.
+        profile: Rising brightnesses, and the factor on the variance at each.
+    """
+
+    def __init__(self, covariance: Any, *, ndim: int = 2, profile: Any = None) -> None:
+        given = finite(covariance, "covariance")
+        self.covariance = given[None, None] if given.ndim == ndim else given
+        channels, lags = self.covariance.shape[:2], self.covariance.shape[2:]
+        if len(lags) != ndim or channels[0] != channels[1] or not all(n % 2 for n in lags):
+            raise ValueError(
+                f"covariance must be (*lags) or (C, C, *lags), with {ndim} odd lag axes, "
+                f"got {tuple(given.shape)}"
+            )
+        self._variance = self.covariance[(..., *(n // 2 for n in lags))].diagonal().mean()
+        if not self._variance > 0:
+            raise ValueError(f"the variance at lag zero must be positive, got {self._variance:g}")
+        self.sigma = float(self._variance.detach().sqrt())
+        self.profile = None if profile is None else finite(profile, "profile")
+
+    @classmethod
+    def from_kernel(cls, kernel: Any, sigma: float) -> Self:
+        """Return white noise filtered by `kernel`, at a standard deviation of `sigma`."""
+        weights = finite(kernel, "the kernel")
+        lags = [2 * n - 1 for n in weights.shape]
+        power = torch.fft.fftn(weights / weights.norm(), lags).abs().square()
+        covariance = torch.fft.fftshift(torch.fft.ifftn(power).real)
+        return cls(covariance * finite(sigma, "sigma", at_least=0) ** 2, ndim=weights.ndim)
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`."""
+        shape, channels = tuple(self.covariance.shape), layout.batch_shape[1]
+        if len(shape) != layout.ndim + 2 or shape[0] not in (1, channels):
+            raise ValueError(f"a covariance of {shape} does not fit data of {layout.shape}")
+        return self
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`. This is the mean over the channels."""
+        variance = self._variance.to(signal.device).view([1] * signal.ndim)
+        if self.profile is None:
+            return variance
+        box = (BRIGHTNESS_BOX,) * (signal.ndim - 1)
+        brightness = box_mean(signal.detach().mean(0, keepdim=True), box)
+        return variance * interpolate(brightness, *self.profile.to(brightness))
+
+    def correlation(self) -> Tensor:
+        """See `Noise.correlation`."""
+        return self.covariance / self._variance
+
+    def __repr__(self) -> str:
+        correlation, lags = self.correlation().diagonal().mean(-1), self.covariance.shape[2:]
+        beside = correlation[tuple(n // 2 for n in lags[:-1])][lags[-1] // 2 - 1] * (lags[-1] > 1)
+        return f"Correlated(sigma={self.sigma:.4g}, between neighbours {float(beside):.2f})"
