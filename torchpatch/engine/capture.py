@@ -40,8 +40,10 @@ class Capture:
 
 def crop(field: Tensor, box: Box) -> Tensor:
     """Cut a box from the last axes, except those of length one, which broadcast."""
-    lengths = field.shape[-len(box) :]
-    return field[(..., *(s if n > 1 else slice(None) for s, n in zip(box, lengths, strict=True)))]
+    spans = (slice(None),) * (field.ndim - len(box)) + box
+    return field[
+        tuple(s if n > 1 else slice(None) for s, n in zip(spans, field.shape, strict=True))
+    ]
 
 
 def split_pictures(seen: Sequence[Observation], ndim: int) -> tuple[Layout, list[list[Capture]]]:

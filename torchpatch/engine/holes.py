@@ -23,8 +23,8 @@ def hole_boxes(captures: Sequence[Capture]) -> list[Box] | None:
         return None
     space = tuple(capture.data.shape[1:])
     cell = CELL[len(space)]
-    whole = capture.operator.known.expand(-1, *space).cpu().numpy()
-    whole = whole[0] if len(whole) == 1 else whole.all(0)
+    known = capture.operator.known.expand(-1, *space)
+    whole = (known[0] if len(known) == 1 else known.all(0)).cpu().numpy()
     for axis, length in enumerate(space):
         parts = np.split(whole, range(cell, length, cell), axis)
         whole = np.stack([part.all(axis) for part in parts], axis)

@@ -174,6 +174,11 @@ class Restorer(nn.Module, ABC):
         name = backends.choose(self.backend, units.scale, units.centre, *evidence.inputs)
         dtype = torch.float32 if name == "fused" else units.scale.dtype
         problem = evidence.problem(units, backends.load(name), dtype)
+        self._check(problem)
+        return problem
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse a problem that this method cannot handle."""
         if problem.correlation is not None and not self._correlated:
             name = type(self).__name__
             raise ValueError(f"{name} cannot handle correlated noise: use ProgressiveBayes")
@@ -188,7 +193,6 @@ class Restorer(nn.Module, ABC):
                 )
                 + "PLE or ProgressiveBayes"
             )
-        return problem
 
     def _restore_tile(
         self, captures: Sequence[Capture], survey: Survey, variance: bool

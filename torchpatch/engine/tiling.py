@@ -37,7 +37,10 @@ class Tile(NamedTuple):
         """Cut the core from a result for the whole extent."""
         axes = zip(self.core, self.extent, self.zooms(picture), strict=True)
         return picture[
-            (..., *(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes))
+            (
+                slice(None),
+                *(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes),
+            )
         ]
 
 
@@ -118,7 +121,7 @@ class Canvas:
             if picture is not None:
                 if name not in self.pictures:
                     self.pictures[name] = picture.new_zeros(len(picture), *shape)
-                self.pictures[name][(..., *target)] = tile.core_of(picture)
+                self.pictures[name][(slice(None), *target)] = tile.core_of(picture)
 
     def result(self) -> Restoration:
         """Return the whole picture."""

@@ -51,7 +51,9 @@ def write(picture: Picture, path: Path) -> None:
     """Write a JPEG file."""
     height, width, samples = picture.pixels.shape
     mode = {1: "L", 3: "RGB", 4: "CMYK"}[samples]
-    options = {key: picture.native[key] for key in ("xmp", "comment") if key in picture.native}
+    options: dict[str, Any] = {
+        key: picture.native[key] for key in ("xmp", "comment") if key in picture.native
+    }
     if picture.dpi:
         options["dpi"] = picture.dpi
     if picture.exif:

@@ -13,9 +13,10 @@ from torchpatch.io.picture import FileError
 def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work, a path that cannot or must not be written."""
     if path.exists():
-        if any(source.exists() and path.samefile(source) for source in inputs):
+        if any(_holds(path, source) for source in inputs):
             raise FileError(f"{path} is an input, and is never replaced: choose another name")
-        if path.is_dir() and path.suffix.lower() != ".zarr":
+        is_array = any((path / name).exists() for name in ("zarr.json", ".zarray"))
+        if path.is_dir() and not is_array:
             raise FileError(f"{path} is a folder")
         if not overwrite:
             raise FileError(f"{path} exists: pass --overwrite to replace it")
@@ -26,6 +27,10 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         probe.unlink()
     except OSError as error:
         raise FileError(f"cannot write in {folder}: {error.strerror}") from error
+
+
+def _holds(path: Path, source: Path) -> bool:
+    return source.exists() and (path.samefile(source) or path.resolve() in source.resolve().parents)
 
 
 def _temporary(path: Path) -> Path:

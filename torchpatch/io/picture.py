@@ -105,7 +105,7 @@ class Picture:
         """Undo `batch`, for a result that may differ in its channels, extent and dtype."""
         order = self._batch_order(batch.ndim - 2)
         frames = [self.pixels.shape[axis] for axis in order[: 1 - batch.ndim]]
-        return batch.reshape(*frames, *batch.shape[1:]).transpose(np.argsort(order))
+        return batch.reshape(*frames, *batch.shape[1:]).transpose(np.argsort(order).tolist())
 
     def with_batch(self, batch: Pixels) -> "Picture":
         """Return this picture with restored samples. Alpha and resolution follow an enlargement."""
@@ -126,7 +126,9 @@ class Picture:
         """Return a float picture, such as an uncertainty, that lines up with this one."""
         shaped = self.with_batch(np.zeros(batch.shape, self.pixels.dtype))
         pixels = self.unbatch(batch).astype(np.float32)
-        layout = {key: self.native[key] for key in ("shape", "planar") if key in self.native}
+        layout: dict[str, Any] = {
+            key: self.native[key] for key in ("shape", "planar") if key in self.native
+        }
         source = self.source if self.source == "NumPy" else ""
         return Picture(pixels, self.frame_axes, dpi=shaped.dpi, source=source, native=layout)
 

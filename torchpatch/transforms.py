@@ -1,0 +1,75 @@
+"""torchvision v2 transforms. They restore images, and pass labels, boxes and masks through."""
+
+from typing import Any
+
+import PIL.Image
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from torchpatch import setups
+from torchpatch.engine.restorer import Restorer
+from torchpatch.methods.progressive_bayes import ProgressiveBayes
+from torchpatch.observation.fields import finite
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.operator import Identity, Operator
+
+__all__ = ["Deblur", "Denoise"]
+
+_CHANNELS = -3
+
+
+class _Restore(v2.Transform):
+    def __init__(
+        self, operator: Operator, sigma: Any, quality: str, method: Restorer | None
+    ) -> None:
+        super().__init__()
+        if sigma is not None and not isinstance(sigma, Noise):
+            finite(sigma, "sigma", at_least=0)
+        self.operator, self.sigma = operator, sigma
+        self.method = ProgressiveBayes(quality) if method is None else method
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, PIL.Image.Image):
+            if inpt.mode not in ("L", "RGB"):
+                raise ValueError(f"a PIL image must have mode L or RGB, got {inpt.mode}")
+            return v2.functional.to_pil_image(self._restore(v2.functional.pil_to_tensor(inpt)))
+        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+            return tv_tensors.wrap(self._restore(inpt), like=inpt)
+        return inpt if isinstance(inpt, tv_tensors.TVTensor) else self._restore(inpt)
+
+    def _restore(self, image: Tensor) -> Tensor:
+        axis = _CHANNELS if image.ndim > 2 else None
+        seen = setups.observe(image, self.operator, self.sigma, 2, axis)
+        return self.method.restore(seen, variance=False).image
+
+
+class Denoise(_Restore):
+    """Removes noise of level `sigma`, or estimates it for each image.
+
+    >>> import torch
+    >>> image = tv_tensors.Image(torch.rand(3, 32, 32))
+    >>> restored, label = Denoise(0.1, quality="fast")(image, 7)
+    >>> type(restored).__name__, label
+    ('Image', 7)
+    """
+
+    def __init__(
+        self, sigma: Any = None, *, quality: str = "balanced", method: Restorer | None = None
+    ) -> None:
+        super().__init__(Identity(), sigma, quality, method)
+
+
+class Deblur(_Restore):
+    """Undoes a known blur, as `torchpatch.deblur` does."""
+
+    def __init__(
+        self,
+        kernel: Any,
+        sigma: Any = None,
+        *,
+        boundary: str = "unknown",
+        quality: str = "balanced",
+        method: Restorer | None = None,
+    ) -> None:
+        super().__init__(setups.lossless_blur(kernel, boundary), sigma, quality, method)
