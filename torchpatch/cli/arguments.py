@@ -103,6 +103,10 @@ COMMANDS = {
     "fit": Command(
         "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
     ),
+    "run": Command("run or sweep experiments, with Hydra", "run", []),
+    "report": Command(
+        "write a page about runs", "report", ["--overwrite"], "FOLDER", "FOLDER/report.html"
+    ),
     "demo": Command("denoise a sample photograph", "demo", ["--overwrite"], None, "a new PNG file"),
 }
 

@@ -15,7 +15,9 @@ from torchpatch.methods.settings import count
 def run(arguments: Namespace) -> int:
     """Fit a mixture to the pictures in grey, at full and half size, and save it."""
     config, output = compose("fit", arguments.settings), Path(arguments.output)
-    settings = {name: count(value, str(name)) for name, value in config.items() if name != "device"}
+    settings = {
+        str(name): count(value, str(name)) for name, value in config.items() if name != "device"
+    }
     files = [
         file
         for path in arguments.inputs
@@ -31,7 +33,7 @@ def run(arguments: Namespace) -> int:
         where = ", ".join(map(str, arguments.inputs))
         raise ValueError(f"{where} holds no pictures of at least {config.patch_size} pixels a side")
     with terminal.notes(arguments.quiet), terminal.bar("fitting", arguments.quiet):
-        prior = fit_prior(pictures, **settings)  # type: ignore[misc]
+        prior = fit_prior(pictures, **settings)
     with io.Outputs() as outputs:
         outputs.add(output, prior.save)
     print(f"{output}: {config.components} components. Use it with method=epll method.prior=FILE")

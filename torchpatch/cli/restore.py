@@ -17,6 +17,7 @@ from torchpatch.cli import terminal
 from torchpatch.cli.jobs import Job, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.measurements import MEASUREMENTS
+from torchpatch.cli.streaming import stream, streams
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.configuration import build_method, choose_device, compose
 from torchpatch.io.display import as_shades, tone_map
@@ -53,7 +54,7 @@ def run(arguments: Namespace) -> int:
             try:
                 _check_outputs(job, arguments.overwrite, inputs)
                 with terminal.bar(name, arguments.quiet):
-                    _restore(job, arguments, method)
+                    (stream if streams(job, arguments) else _restore)(job, arguments, method)
             except USER_ERRORS as error:
                 if len(jobs) == 1:
                     raise ValueError(f"{name}: {one_line(error)}") from error

@@ -44,6 +44,7 @@ def compose_checked(name: str, overrides: Sequence[str]) -> DictConfig:
         key = unknown[1]
         others = [override for override in overrides if override.split("=")[0] != key]
         keys = list(_keys(OmegaConf.to_container(compose_checked(name, others))))
+        keys += [group.name for group in CONF.iterdir() if group.is_dir()]
         raise ValueError(f"there is no setting {key!r}{suggestion(key, keys)}") from error
 
 

@@ -1,0 +1,2 @@
+# The pictures in data.root.
+root: ???

@@ -1,0 +1,2 @@
+# The pictures that come with scikit-image.
+root: null

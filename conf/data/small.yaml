@@ -1,0 +1,3 @@
+# Grey central crops, for a quick look.
+grey: true
+crop: 128

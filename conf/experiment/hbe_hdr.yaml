@@ -1,0 +1,11 @@
+title: "Hyperprior estimator, Table II: HDR (published: the mean for another scene, on linear irradiance)"
+settings: data.grey=true task=hdr task.stops=null data.crop=384
+only: []  # Pictures to keep; empty means all.
+columns:
+  "HBE": "method=hbe"
+  "PLE": "method=ple"
+rows:
+  - {picture: desk, label: "random", settings: "task.random=true", published: [32.91, 31.40]}
+  - {picture: desk, label: "regular", settings: "task.random=false"}
+  - {picture: mttamwest, label: "random", settings: "task.random=true", published: [32.91, 31.40]}
+  - {picture: mttamwest, label: "regular", settings: "task.random=false"}

@@ -1,0 +1,3 @@
+_target_: torchpatch.experiments.simulations.Demosaicking
+pattern: RGGB
+sigma: 0

@@ -1,0 +1,3 @@
+_target_: torchpatch.experiments.simulations.Denoising
+sigma: 25
+blind: false

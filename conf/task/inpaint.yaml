@@ -1,0 +1,3 @@
+_target_: torchpatch.experiments.simulations.Inpainting
+missing: 0.5
+sigma: 0

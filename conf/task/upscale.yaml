@@ -1,0 +1,4 @@
+_target_: torchpatch.experiments.simulations.Upscaling
+factor: 2
+antialias: true
+sigma: 0
