@@ -1,4 +1,4 @@
-"""Fit the constants of inverse problems by coordinate search.
+"""Fit the constants of inverse problems by a derivative-free search.
 
 python scripts/fit_annealing.py FOLDER gaps mosaic mixed
 """
@@ -7,22 +7,25 @@ import argparse
 import random
 from pathlib import Path
 
+import numpy as np
 import torch
-from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
+from scipy.optimize import minimize
+from training import at_three_sizes, inside, random_box, simulate, standard_problem, store
 
 from torchpatch.experiments import datasets
 from torchpatch.methods.annealing import PASS_COUNTS, Annealing, anneal
 
 START = {
-    "gaps": Annealing(0.5, 1e-3, 0.5, 1.5, 0.3, 1.0, 3.0, 1.0, 1.0),
-    "mosaic": Annealing(0.03, 1e-3, 0.7, 1.5, 0.5, 1.0, 8.0, 1.0, 1.0),
-    "mixed": Annealing(0.3, 1e-3, 2.0, 1.5, 0.6, 0.3, 3.0, 1.0, 1.0),
+    "gaps": Annealing(0.3, 1e-4, 0.3, 1.5, 0.15, 0.6, 3.0, 1.0, 1.0),
+    "mosaic": Annealing(0.075, 5e-4, 0.5, 2.0, 0.35, 0.4, 8.0, 0.6, 0.3),
+    "mixed": Annealing(0.5, 2e-3, 2.0, 0.8, 0.9, 0.7, 3.0, 1.0, 1.0),
 }
+FIXED = {"gaps": ["chroma"], "mosaic": [], "mixed": ["chroma"]}  # These are fitted in grey.
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.6, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 
 def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) -> Annealing:
-    """Scale one constant at a time, for as long as the mean PSNR rises."""
+    """Raise the mean PSNR of a few crops."""
     examples = []
     for variant, picture in enumerate(random.sample(pictures, 6)):
         crop = picture[random_box(picture, arguments.side)]
@@ -34,21 +37,19 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         errors = torch.stack([(inside(image, x) - x).square().mean() for image, x in results])
         return float(-10 * (errors + 1e-4).log10().mean())
 
-    best = Annealing(*stored().get(kind, START[kind]))
-    highest = score(best)
-    for sweep in range(arguments.sweeps):
-        for name, factor in FACTORS._asdict().items():
-            for sign in (1, -1) if name != "chroma" or kind == "mosaic" else ():
-                start = best
-                for _ in range(3):
-                    value = getattr(best, name) * factor ** (sign / (sweep + 1))
-                    if (found := score(trial := best._replace(**{name: value}))) < highest + 0.003:
-                        break
-                    best, highest = trial, found
-                if best is not start:
-                    break
-            print(f"{kind}: {name} = {getattr(best, name):.4g}, {highest:.3f} dB", flush=True)
-    return best
+    start, factors = np.array(START[kind]), np.array(FACTORS)
+    free = np.array([name not in FIXED[kind] for name in Annealing._fields])
+
+    def constants_at(steps: np.ndarray) -> Annealing:
+        values = start.copy()
+        values[free] *= factors[free] ** steps
+        return Annealing(*values.tolist())
+
+    options = {"maxfev": arguments.trials, "final_tr_radius": 0.05}
+    origin = np.zeros(free.sum())
+    found = minimize(lambda x: -score(constants_at(x)), origin, method="COBYQA", options=options)
+    print(f"{kind}: from {score(START[kind]):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}")
+    return constants_at(found.x)
 
 
 def main() -> None:
@@ -56,8 +57,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=START)
-    parser.add_argument("--sweeps", type=int, default=2)
-    parser.add_argument("--side", type=int, default=96)
+    parser.add_argument("--trials", type=int, default=70)
+    parser.add_argument("--side", type=int, default=112)
     arguments = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)

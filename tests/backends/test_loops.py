@@ -8,7 +8,7 @@ import torch
 
 from tests.pictures import rand, randn
 from torchpatch import backends
-from torchpatch.backends.interface import Groups, Weighting
+from torchpatch.backends.interface import Groups, Pairs, Weighting
 from torchpatch.patches import Patches, Search
 
 CASES = [
@@ -112,3 +112,33 @@ def test_gathered_patches_do_not_depend_on_gradients():
     corners = patches.corners(patches.grid(2))
     tracked = patches.extract(picture.clone().requires_grad_(), corners)
     assert torch.equal(tracked, patches.extract(picture, corners))
+
+
+@pytest.mark.parametrize("kept", [0.0, 0.3, 1.0])
+def test_conditioning_matches_dense_algebra(backend, kept):
+    root, count = randn(3, 19, 30), 21
+    means, covariances, values = randn(3, 19, seed=1), root @ root.mT / 30, randn(count, 19, seed=2)
+    noise = rand(count, 19).where(rand(count, 19, seed=3) < kept, torch.inf)
+    model, weights = torch.arange(count) // 7, rand(count, seed=4)
+    pairs = Pairs(means, covariances, values, noise, model, torch.arange(count))
+    found, sums = backend.condition(pairs, True, True, weights), torch.zeros(3, 19, 19)
+    for i, k in enumerate(model):
+        seen, precision, residual = (
+            noise[i].isfinite().nonzero()[:, 0],
+            torch.zeros(19, 19),
+            values[i] - means[k],
+        )
+        block = (covariances[k][seen][:, seen] + noise[i, seen].diag()).double()
+        precision[seen[:, None], seen] = block.inverse().float()
+        sums[k] += weights[i] * precision
+        gain = covariances[k] @ precision
+        spread = (covariances[k] - gain @ covariances[k]).diagonal()
+        expected = (
+            block.logdet().float(),
+            residual @ precision @ residual,
+            gain @ residual,
+            spread,
+        )
+        for result, wanted in zip(found[:4], expected, strict=True):
+            torch.testing.assert_close(result[i], wanted, atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(found.precision_sums, sums, atol=1e-3, rtol=1e-3)

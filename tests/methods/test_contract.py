@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpatch as tp
-from tests.methods.listed import METHODS
+from tests.methods.listed import INPAINTERS, METHODS
 from tests.pictures import noisy, photo, rms
 from torchpatch.aggregation.names import NAMED
 from torchpatch.backends import chunks
@@ -203,3 +203,48 @@ def test_host_waits_do_not_grow_with_the_number_of_chunks(make, monkeypatch):
             method(y, 20)
         counts.append(waits.count)
     assert 0 < counts[1] <= counts[0]
+
+
+@pytest.mark.parametrize("shape", [(600,), (2, 24, 24), (12, 14, 16)])
+def test_signals_and_volumes(make, shape, device):
+    axes = torch.meshgrid(*(torch.linspace(0, 4, n) for n in shape), indexing="ij")
+    clean = 60 * (axes[-1] + 0.1 * axes[0]).sin().to(device)
+    if make.func is tp.EPLL:
+        with pytest.raises(ValueError, match="for pictures.*use NLBayes"):
+            make(ndim=len(shape))(noisy(clean), 20)
+    else:
+        assert rms(make(ndim=len(shape))(noisy(clean), 20), clean) < 13
+
+
+def test_photon_noise_keeps_the_brightness(method, clean):
+    light = clean / 10
+    counts = torch.poisson(light.cpu(), torch.Generator().manual_seed(0)).to(clean.device)
+    result = method(counts, tp.noise.PoissonGaussian(gain=1))
+    assert rms(result, light) < 0.6 * rms(counts, light)
+    assert abs(result.mean() / light.mean() - 1) < 0.02
+
+
+def test_tiles_agree_with_the_whole(make, device):
+    clean = photo(64, 150).to(device)
+    whole, tiled = (make(tile=tile).to(device)(noisy(clean), 20) for tile in (None, 72))
+    assert rms(tiled, clean) == pytest.approx(rms(whole, clean), rel=0.03)
+
+
+def test_reports_rising_progress(method, clean):
+    fractions = []
+    with tp.progress(fractions.append):
+        method(noisy(clean), 20)
+    assert fractions == sorted(fractions)
+    assert 0 < fractions[0] < fractions[-1] == 1
+
+
+def test_says_which_method_handles_what_it_cannot(make, clean):
+    operators = {"missing": tp.operators.Mask(clean > 60), "mix": tp.operators.Downsample()}
+    able = {"missing": INPAINTERS, "mix": ("PLE", "ProgressiveBayes")}
+    for word, operator in operators.items():
+        seen = tp.Observation(operator(clean), operator, tp.noise.White(1))
+        if make.func.__name__ in able[word]:
+            assert rms(make().restore(seen).image, clean) < 25
+        else:
+            with pytest.raises(ValueError, match=f"cannot handle.*{word}.*ProgressiveBayes"):
+                make().restore(seen)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
+from torchpatch.engine.capture import crop
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import Restorer
 from torchpatch.methods.settings import extent
@@ -121,5 +122,5 @@ def _sums(
     sums = problem.backend.weigh_neighbours(
         Neighbourhoods(*pictures, inside, size, shifts, threshold)
     )
-    core = (..., *(slice(m, m + n) for m, n in zip(margins, noise.shape, strict=True)))
-    return NeighbourSums(*(total[core] for total in sums))
+    core = tuple(slice(m, m + n) for m, n in zip(margins, noise.shape, strict=True))
+    return NeighbourSums(*(crop(total, core) for total in sums))

@@ -25,6 +25,7 @@ CYCLE = (
 PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
 EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
 EXACT = 1e-8  # A noise variance that counts as none.
+NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
 HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
 HOLE_LEVEL = 0.1  # The first level's factor after that, so that the coarse structure survives.
 
@@ -100,7 +101,7 @@ def anneal(
         if wanted is not None:
             estimate = estimate.where(wanted, problem.data)
         halfway = estimate if index == count // 2 else halfway
-    if problem.system is not None and noise < c.least:
+    if problem.system is not None and noise < NEARLY_EXACT:
         estimate = problem.pull(estimate, c.data_share * last_level, pulled)
     return Trace(
         Restoration(estimate, result.variance, result.maps), last_level, estimate - halfway

@@ -21,7 +21,7 @@ def halve(picture: Tensor) -> Tensor:
 def enlarge(picture: Tensor, space: torch.Size) -> Tensor:
     """Undo `halve` by linear interpolation."""
     doubled = functional.interpolate(picture[None], scale_factor=2, mode=_INTERPOLATION[len(space)])
-    return doubled[0][(..., *map(slice, space))]
+    return doubled[0][(slice(None), *map(slice, space))]
 
 
 def smooth_fill(data: Tensor, known: Tensor) -> Tensor:

@@ -83,8 +83,8 @@ _BALANCED = (
 )
 PASSES = {
     "fast": (
-        Pass("members", 8, 16, 8, 16),
-        Pass("members", 8, 16, 8, 16),
+        Pass("members", 8, 12, 8, 16),
+        Pass("members", 8, 12, 8, 16),
         Pass("pixels", 5, 24, 5, 8),
     ),
     "balanced": _BALANCED,

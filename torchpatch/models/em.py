@@ -69,13 +69,14 @@ class EM:
         """Return the expected statistics, and the mean log-likelihood."""
         scorer = scorer_for(components, samples.noise_variance, self.backend)
         values = samples.values
-        chances, likelihood = values.new_empty(len(values), len(components.weights)), 0.0
+        chances = values.new_empty(len(values), len(components.weights))
+        likelihood = values.new_zeros((), dtype=torch.float64)
         for part in chunks(len(values), scorer.elements_each, values.device):
             joint = scorer.log_joint(samples.rows(part))
             evidence = joint.logsumexp(1, keepdim=True)
             chances[part] = (joint - evidence).clamp(min=-40).exp()
             likelihood = likelihood + evidence.double().sum()
-        return self.statistics(scorer, samples, chances), torch.as_tensor(likelihood / len(values))
+        return self.statistics(scorer, samples, chances), likelihood / len(values)
 
     def statistics(self, scorer: Scorer | None, samples: Samples, chances: Tensor) -> Statistics:
         """Sum over the pairs that matter. Without a scorer, the values count as complete."""

@@ -1,5 +1,7 @@
 """Non-local means by box sums over shifted differences."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -26,11 +28,11 @@ def weigh_neighbours(pixels: Neighbourhoods) -> NeighbourSums:
     return sums
 
 
-def _overlap(space: Shape, shift: Shape, margin: Shape) -> tuple[tuple[slice, ...], ...]:
+def _overlap(space: Shape, shift: Shape, margin: Shape) -> tuple[Any, ...]:
     """Return the boxes of the pixels that have a neighbour at `shift`, and of those neighbours."""
     axes = list(zip(space, shift, margin, strict=True))
     return tuple(
-        (..., *(slice(max(s * sign, 0) + m, n + min(s * sign, 0) - m) for n, s, m in axes))  # type: ignore[misc]
+        (..., *(slice(max(s * sign, 0) + m, n + min(s * sign, 0) - m) for n, s, m in axes))
         for sign in (-1, 1)
     )
 

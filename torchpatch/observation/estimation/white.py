@@ -55,7 +55,7 @@ def pseudo_residual_sigma(picture: Tensor) -> float:
     axes = [axis for axis in range(1, picture.ndim) if picture.shape[axis] > 1]
     if not axes:
         return 0.0
-    inner = (..., *(slice(max(length - 1, 1)) for length in picture.shape[1:]))
+    inner = (slice(None), *(slice(max(length - 1, 1)) for length in picture.shape[1:]))
     residuals = torch.stack([picture.diff(1, axis)[inner] for axis in axes]).sum(0)
     deviation = float((residuals - residuals.median()).abs().median())
     return MEDIAN_TO_SIGMA * deviation / math.sqrt(len(axes) ** 2 + len(axes))

@@ -33,7 +33,7 @@ class Correlated(Noise):
                 f"covariance must be (*lags) or (C, C, *lags), with {ndim} odd lag axes, "
                 f"got {tuple(given.shape)}"
             )
-        self._variance = self.covariance[(..., *(n // 2 for n in lags))].diagonal().mean()
+        self._variance = self.covariance.flatten(2)[..., lags.numel() // 2].diagonal().mean()
         if not self._variance > 0:
             raise ValueError(f"the variance at lag zero must be positive, got {self._variance:g}")
         self.sigma = float(self._variance.detach().sqrt())
