@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from measuring import measure, with_noise
 from rich.console import Console
 from rich.table import Table
 from torch import Tensor
@@ -71,33 +72,15 @@ def ours(settings: str, device: str) -> Denoiser:
     ).cpu()
 
 
-def memory(field: str) -> float:
-    """Return a line of Linux's process status in MiB, or NaN elsewhere."""
-    with suppress(OSError):
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
-    return float("nan")
-
-
-def measure(call: Callable[[], Tensor]) -> tuple[Tensor, float, float]:
-    """Return a call's result, its seconds, and how far it raised resident memory, in MiB."""
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, started = memory("VmRSS"), time.perf_counter()
-    result = call()
-    return result, time.perf_counter() - started, memory("VmHWM") - before
-
-
 def compare(denoisers: dict[str, Denoiser], pictures: list[Tensor], sigma: float) -> dict:
     """Return each denoiser's mean PSNR and SSIM, total seconds and highest memory."""
     rows: dict[str, list] = {name: [] for name in denoisers}
     for index, clean in enumerate(pictures):
-        noisy = clean + sigma * datasets.standard_noise(clean.shape, index)
+        noisy = with_noise(clean, sigma, index)
         for name, denoise in denoisers.items():
             if index == 0:
                 denoise(noisy[:, :64, :64], sigma)
-            result, *cost = measure(partial(denoise, noisy, sigma))
+            result, *cost = measure(denoise, noisy, sigma)
             rows[name].append((metrics.psnr(result, clean), metrics.ssim(result, clean), *cost))
         print(f"{index + 1} of {len(pictures)}", end="\r", file=sys.stderr)
     columns = {name: np.array(row).T for name, row in rows.items()}

@@ -1,4 +1,4 @@
-"""Fit the constants of inverse problems by a derivative-free search.
+"""Fit the constants of inverse problems by a derivative-free search, from the stored ones.
 
 python scripts/fit_annealing.py FOLDER gaps mosaic mixed
 """
@@ -10,16 +10,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from training import at_three_sizes, inside, random_box, simulate, standard_problem, store
+from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
 
 from torchpatch.experiments import datasets
 from torchpatch.methods.annealing import PASS_COUNTS, Annealing, anneal
 
-START = {
-    "gaps": Annealing(0.3, 1e-4, 0.3, 1.5, 0.15, 0.6, 3.0, 1.0, 1.0),
-    "mosaic": Annealing(0.075, 5e-4, 0.5, 2.0, 0.35, 0.4, 8.0, 0.6, 0.3),
-    "mixed": Annealing(0.5, 2e-3, 2.0, 0.8, 0.9, 0.7, 3.0, 1.0, 1.0),
-}
 FIXED = {"gaps": ["chroma"], "mosaic": [], "mixed": ["chroma"]}  # These are fitted in grey.
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.6, 1.4, 1.8, 2.5, 1.8, 2.0)
 
@@ -37,7 +32,7 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         errors = torch.stack([(inside(image, x) - x).square().mean() for image, x in results])
         return float(-10 * (errors + 1e-4).log10().mean())
 
-    start, factors = np.array(START[kind]), np.array(FACTORS)
+    start, factors = np.array(stored()[kind]), np.array(FACTORS)
     free = np.array([name not in FIXED[kind] for name in Annealing._fields])
 
     def constants_at(steps: np.ndarray) -> Annealing:
@@ -48,7 +43,7 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
     options = {"maxfev": arguments.trials, "final_tr_radius": 0.05}
     origin = np.zeros(free.sum())
     found = minimize(lambda x: -score(constants_at(x)), origin, method="COBYQA", options=options)
-    print(f"{kind}: from {score(START[kind]):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}")
+    print(f"{kind}: from {score(constants_at(origin)):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}")
     return constants_at(found.x)
 
 
@@ -56,7 +51,7 @@ def main() -> None:
     """Fit each named kind of problem."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("kinds", nargs="+", choices=START)
+    parser.add_argument("kinds", nargs="+", choices=FIXED)
     parser.add_argument("--trials", type=int, default=70)
     parser.add_argument("--side", type=int, default=112)
     arguments = parser.parse_args()

@@ -199,3 +199,11 @@ def test_bad_kernels(tmp_path, text, message):
     (tmp_path / "k").write_text(text)
     with pytest.raises(io.FileError, match=message):
         read_matrix(tmp_path / "k")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".jpg", ".npy"])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 3), (5, 1, 1), (1, 6, 3), (5, 6, 1)])
+def test_axes_of_length_one(cli, shape, suffix):
+    np.save("in.npy", np.full(shape, 128, np.uint8))
+    assert cli("denoise", "in.npy", "-o", f"out{suffix}")[0] == 0
+    assert io.read(Path(f"out{suffix}")).pixels.tolist() == np.load("in.npy").tolist()

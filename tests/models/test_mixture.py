@@ -78,7 +78,7 @@ def test_likelihood_and_posterior_match_dense_algebra(kept, dtype):
         each = means + (gain @ (patch - means)[:, seen, None])[..., 0]
         spread = (covariances - gain @ covariances[:, seen]).diagonal(dim1=1, dim2=2)
         expected = joint.softmax(0) @ each
-        assert likelihood == pytest.approx(joint.logsumexp(0), abs=1e-3)
+        assert (likelihood - joint.logsumexp(0)).abs() < 1e-3
         assert (mean - expected).abs().max() < 1e-3
         assert (variance - joint.softmax(0) @ (spread + (each - expected) ** 2)).abs().max() < 1e-3
 

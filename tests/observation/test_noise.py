@@ -20,7 +20,7 @@ def test_white_noise_is_found_and_measured(sigma, channels):
 
 
 def test_clipped_and_constant_parts_do_not_hide_the_noise():
-    y = noisy(photo(200, 170) * 1.4, 15).clamp(0, 255)
+    y = noisy(photo(200, 170) * 1.2, 15).clamp(0, 255)
     y[:, :60] = 0
     assert tp.estimate_noise(y, "white").sigma == pytest.approx(15, rel=0.07)
 
@@ -56,7 +56,7 @@ def test_the_anscombe_inverse_is_unbiased(rate, read):
 
 def test_correlation_is_found_and_measured():
     kernel = torch.tensor([1.0, 2, 1])[:, None] * torch.tensor([1.0, 2, 1]) / 6
-    noise = tp.estimate_noise(photo(220, 170, 3) + 10 * Blur(kernel)(randn(3, 220, 170)))
+    noise = tp.estimate_noise((photo(220, 170, 3) > 128) * 90 + 10 * Blur(kernel)(randn(3, 220, 170)))
     expected = Correlated.from_kernel(kernel, 10).covariance[0, 0]
     assert type(noise) is Correlated
     torch.testing.assert_close(

@@ -77,7 +77,9 @@ def write(picture: Picture, path: Path) -> None:
         chunks.append((b"pHYs", struct.pack(">IIB", across, down, 1)))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif))
-    content = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.pixels), level=4))
+    # The encoder also checks the strides of axes of length one, which only a reshape resets.
+    pixels = picture.pixels.ravel().reshape(picture.pixels.shape)
+    content = bytes(imagecodecs.png_encode(pixels, level=4))
     with path.open("wb") as file:
         file.write(content[:_HEADER_END])
         for kind, body in chunks:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpatch.patches import Patches
 
 BLOCK_SIDE = {1: 32, 2: 8, 3: 4}
+LEAST_CLIPPED = 0.05  # The share of the blocks to keep, if fewer are free of clipping.
 
 
 def cosine_basis(length: int, like: Tensor) -> Tensor:
@@ -48,10 +49,10 @@ class Blocks:
         lowest, highest = values.amin(2), values.amax(2)
         usable = (highest > lowest).any(1) & highest.isfinite().all(1)
         if usable.any():
-            # Clipping hides noise. A block that touches the picture's extremes may be clipped.
-            extreme = (lowest <= lowest[usable].min()) | (highest >= highest[usable].max())
-            unclipped = usable & ~extreme.any(1)
-            usable = unclipped if unclipped.sum() > 0.1 * usable.sum() else usable
+            # Clipping hides noise. Keep the blocks that touch the picture's extremes least.
+            extreme = (values <= lowest[usable].min()) | (values >= highest[usable].max())
+            touches = extreme.sum((1, 2)).float()
+            usable &= touches <= touches[usable].quantile(LEAST_CLIPPED)
         unit = float((highest - lowest)[usable].max()) if usable.any() else 1.0
         values = values[usable]
         mean = values.mean(2, keepdim=True)

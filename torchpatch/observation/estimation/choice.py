@@ -7,19 +7,18 @@ import torch
 from torch import Tensor
 
 from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, colour_spectra, correlated
+from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
 from torchpatch.observation.estimation.photon import noise_curve, poisson_gaussian
 from torchpatch.observation.estimation.white import BLOCKS, white_sigma
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 
-# Each is beyond what white noise of sigma 5 or more gives on any picture of train_cc0.
-MOST_TILT = 1.7  # Middle over high frequencies, in the flattest blocks.
+# Middle over high frequencies, in the flattest blocks. On train_cc0, white noise of sigma 5 nearly
+# always stays under the first, and simulated camera noise above the second.
+MOST_TILT, SURE_TILT = 1.7, 2.8
 MOST_IMBALANCE = 1.7  # The strongest over the weakest colour.
 MOST_GROWTH = 1.8  # The variance in bright parts over that in dark ones.
-# Noise puts many blocks at the same lowest energy, and texture does not.
-NOISE_LIKE, FEWEST_NOISE_LIKE = 1.5, 0.11
 
 
 def _white(picture: Tensor, blocks: Blocks) -> Noise:
@@ -28,17 +27,17 @@ def _white(picture: Tensor, blocks: Blocks) -> Noise:
 
 def _correlated(picture: Tensor, blocks: Blocks) -> Noise:
     enough = len(blocks.values) >= FEWEST_BLOCKS and len(blocks.basis) >= 16
-    return correlated(blocks) if enough else _white(picture, blocks)
+    return correlated(blocks, spectra_of(blocks)) if enough else _white(picture, blocks)
 
 
 def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
     if len(blocks.values) < 10 * FEWEST_BLOCKS or len(blocks.basis) < 16:
         return _white(picture, blocks)
-    _, spectra, relative = colour_spectra(blocks)
-    _, middle, high = (band.mean(1) for band in spectra.tensor_split(3, 1))
+    spectra = spectra_of(blocks)
+    _, middle, high = (band.mean(1) for band in spectra.energies.tensor_split(3, 1))
     tilted = middle.sum() > MOST_TILT * high.sum()
-    if tilted and (relative < NOISE_LIKE).float().mean() > FEWEST_NOISE_LIKE:
-        return correlated(blocks)
+    if tilted and spectra.bunched > (0 if middle.sum() > SURE_TILT * high.sum() else 0.6):
+        return correlated(blocks, spectra)
     levels, variances = noise_curve(blocks)
     if len(levels) and not tilted:
         model = poisson_gaussian(picture, blocks)
@@ -47,7 +46,7 @@ def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
         if close and line[-1] > MOST_GROWTH * line[0]:
             return model
     if not tilted and high.max() > MOST_IMBALANCE * high.min():
-        return correlated(blocks)
+        return correlated(blocks, spectra)
     return _white(picture, blocks)
 
 

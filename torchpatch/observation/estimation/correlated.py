@@ -1,6 +1,7 @@
 """The spectrum of camera and scanner noise, from the flattest blocks."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,41 +10,62 @@ from torch import Tensor
 
 from torchpatch.observation.estimation.blocks import Blocks
 from torchpatch.observation.noise.correlated import Correlated
+from torchpatch.observation.noise.poisson import interpolate
 
 # The correlation is a sum of Gaussians of these widths in pixels, which is always a valid one.
 WIDTHS = (0.01, 0.6, 1.0, 1.6, 2.6)
 REACH = 9  # The largest lag.
 FLATTEST, FEWEST_BLOCKS = 0.08, 30
-PROFILE_BINS, PROFILE_RANGE = 5, 2.5
+BANDS, BAND_BLOCKS = 8, 120  # Of brightness.
+# Noise puts many blocks at the same lowest energy, and texture does not. So a band has flat areas
+# if its energies at these two quantiles are within this factor.
+LOW_QUANTILES, BUNCHED = (0.04, 0.2), 1.5
+PROFILE_RANGE = 12.0  # Bounds the variance at any brightness, against the median.
 
 
-def flattest(energies: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the flattest blocks' indices, and each block's energy relative to theirs.
+class Spectra(NamedTuple):
+    """What the flattest blocks show.
 
-    Dividing by the spectrum lets every frequency have its say.
+    Attributes:
+        colours: The noise's principal colours, by column.
+        energies: `(colours, frequencies)`, at the typical brightness.
+        profile: Brightnesses and their factors on the variance, if there are enough blocks.
+        bunched: The share of the brightness bands that have flat areas.
     """
-    count = min(max(int(FLATTEST * len(energies)), FEWEST_BLOCKS), len(energies))
-    spectrum = energies.median(0).values
-    for _ in range(2):
-        relative = (energies / (spectrum + 1e-3 * spectrum.mean() + 1e-20)).flatten(1).mean(1)
-        chosen = relative.topk(count, largest=False).indices
-        spectrum = energies[chosen].mean(0)
-    return chosen, relative / relative[chosen].mean().clamp(min=1e-20)
+
+    colours: Tensor
+    energies: Tensor
+    profile: Tensor | None
+    bunched: float
 
 
-def colour_spectra(blocks: Blocks) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the noise's principal colours by column, its spectrum in each, and block energies."""
-    coefficients = blocks.values @ blocks.basis[1:].T
-    detail = coefficients[flattest(coefficients.square())[0]]
+def _relative(energies: Tensor, spectrum: Tensor) -> Tensor:
+    """Return each block's energy. Dividing by the spectrum lets every frequency have its say."""
+    return (energies / (spectrum + 0.01 * spectrum.mean() + 1e-20)).flatten(1).mean(1)
+
+
+def _flattest(relative: Tensor) -> Tensor:
+    count = min(max(int(FLATTEST * len(relative)), FEWEST_BLOCKS), len(relative))
+    return relative.topk(count, largest=False).indices
+
+
+def spectra_of(blocks: Blocks) -> Spectra:
+    """Measure the blocks that are flattest for their brightness."""
+    coefficients, brightness = blocks.values @ blocks.basis[1:].T, blocks.mean.mean(1)
+    detail = coefficients[_flattest(coefficients.square().sum((1, 2)))]
     colours = torch.linalg.eigh((detail @ detail.mT).sum(0)).eigenvectors
     energies = (colours.T @ coefficients).square()
-    chosen, relative = flattest(energies)
-    return colours, energies[chosen].mean(0), relative
+    relative = _relative(energies, (colours.T @ detail).square().mean(0))
+    profile, bunched = _profile(brightness, relative)
+    if profile is not None:
+        factors = interpolate(brightness, *profile.to(brightness)).to(relative)
+        energies, relative = energies / factors[:, None, None], relative / factors
+    return Spectra(colours, energies[_flattest(relative)].mean(0), profile, bunched)
 
 
-def correlated(blocks: Blocks) -> Correlated:
+def correlated(blocks: Blocks, found: Spectra) -> Correlated:
     """Fit the model to the flattest blocks' spectra."""
-    colours, spectra, relative = colour_spectra(blocks)
+    colours, spectra, profile, _ = found
     ndim, basis = len(blocks.size), blocks.basis[1:].double().cpu().numpy()
     places = np.indices(blocks.size).reshape(ndim, -1)
     gaps = ((places[:, :, None] - places[:, None]) ** 2).sum(0)
@@ -59,20 +81,24 @@ def correlated(blocks: Blocks) -> Correlated:
     correction = 1 / max(1 - 1.86 * math.sqrt(2 / spectra.numel()), 0.5)
     scaled = torch.from_numpy(np.stack(each) * correction * blocks.unit**2)
     covariance = torch.einsum("ak,bk,k...->ab...", *[colours.double().cpu()] * 2, scaled)
-    return Correlated(covariance, ndim=ndim, profile=_profile(blocks.mean.mean(1), relative))
+    return Correlated(covariance, ndim=ndim, profile=profile)
 
 
 def _bell(squared_gap: np.ndarray, width: float) -> np.ndarray:
     return np.exp(-squared_gap / (2 * width**2))
 
 
-def _profile(brightness: Tensor, relative: Tensor) -> Tensor | None:
-    """Return how the variance changes with brightness, from the flattest blocks of each band."""
-    if len(relative) < PROFILE_BINS * FEWEST_BLOCKS / FLATTEST:
-        return None
-    parts = brightness.argsort().tensor_split(PROFILE_BINS)
-    levels = torch.stack([brightness[part].mean() for part in parts]).double()
-    factors = torch.stack([relative[part].quantile(FLATTEST / 2) for part in parts]).double()
-    # A band may have no flat block at all, so only part of a high factor is believed.
-    factors = factors.minimum(factors.sqrt()).clamp(1 / PROFILE_RANGE, PROFILE_RANGE)
-    return torch.stack([levels, factors]).cpu()
+def _profile(brightness: Tensor, relative: Tensor) -> tuple[Tensor | None, float]:
+    """Return how the variance changes with brightness, and the share of bands with flat areas."""
+    parts = brightness.argsort().tensor_split(min(max(len(relative) // BAND_BLOCKS, 1), BANDS))
+    levels = np.array([float(brightness[part].mean()) for part in parts])
+    quantiles = relative.new_tensor(LOW_QUANTILES)
+    lowest, low = np.array([relative[part].quantile(quantiles).tolist() for part in parts]).T + 1e-12
+    flat = low < BUNCHED * lowest
+    if len(parts) < 3:
+        return None, float(flat.mean())
+    # A band without flat areas only bounds its noise, which is else taken from its neighbours.
+    sure = flat | (lowest == lowest.min())
+    factors = np.minimum(lowest, np.interp(levels, levels[sure], lowest[sure]))
+    factors = factors.clip(np.median(factors) / PROFILE_RANGE, np.median(factors) * PROFILE_RANGE**0.5)
+    return torch.from_numpy(np.stack([levels, factors / factors.mean()])), float(flat.mean())
