@@ -1,12 +1,9 @@
 """PSNR, SSIM, time and peak memory of denoisers that take turns on the same pictures."""
 
 import argparse
-import ctypes
 import json
 import sys
-import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 

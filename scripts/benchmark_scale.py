@@ -17,7 +17,11 @@ from torchpatch.patches import Patches
 
 def large(height: int, width: int) -> Tensor:
     """Return a colour photograph repeated to any size."""
-    return datasets.packaged("astronaut").repeat(1, -(-height // 512), -(-width // 512))[:, :height, :width].contiguous()
+    return (
+        datasets.packaged("astronaut")
+        .repeat(1, -(-height // 512), -(-width // 512))[:, :height, :width]
+        .contiguous()
+    )
 
 
 def report(label: str, *call: object, **options: object) -> object:
@@ -35,7 +39,13 @@ def methods(data: Path) -> None:
     noisy, seen = with_noise(clean, 25), Inpainting(0.8, 0)(clean, 0).seen[0]
     bm3d.bm3d(noisy[0, :64, :64].numpy(), 25)
     report("bm3d", bm3d.bm3d, noisy[0].numpy(), 25)
-    for method in (tp.AdaptiveNLMeans(), tp.NLBayes(backend="tensor"), tp.EPLL(), tp.GMM(), tp.HDMI()):
+    for method in (
+        tp.AdaptiveNLMeans(),
+        tp.NLBayes(backend="tensor"),
+        tp.EPLL(),
+        tp.GMM(),
+        tp.HDMI(),
+    ):
         method(noisy[:, :32, :32], 25)
         print(f"{psnr(report(type(method).__name__, method, noisy, 25), clean):.2f} dB")
     for method in (tp.ProgressiveBayes(), tp.HBE(), tp.GMM()):
@@ -55,7 +65,13 @@ def em(data: Path) -> None:
     ours = report("ours", tp.GaussianMixture.fit, patches, start, rounds=3, tolerance=0)
     given = (start.weights / start.weights.sum(), start.means, start.covariances.inverse())
     names = ("weights_init", "means_init", "precisions_init")
-    peer = GaussianMixture(40, max_iter=3, tol=0, init_params="random", **{n: v.numpy() for n, v in zip(names, given, strict=True)})
+    peer = GaussianMixture(
+        40,
+        max_iter=3,
+        tol=0,
+        init_params="random",
+        **{n: v.numpy() for n, v in zip(names, given, strict=True)},
+    )
     with warnings.catch_warnings(action="ignore"):
         report("scikit-learn, with its closing E-step", peer.fit, patches.double().numpy())
     print(f"likelihoods: {ours.log_likelihoods[-1]:.4f}, {peer.lower_bound_:.4f}")
@@ -75,12 +91,19 @@ def size(_: Path) -> None:
         noisy = large(height, width).add_(torch.randn(3, height, width), alpha=25)
         report(f"fast, colour, {height * width / 1e6:g} MP", tp.denoise, noisy, None, "fast")
     for height, width in ((512, 512), (1024, 2560)):
-        report(f"NLBayes, {height} x {width}", tp.NLBayes(), with_noise(large(height, width)[:1], 25), 25)
+        report(
+            f"NLBayes, {height} x {width}",
+            tp.NLBayes(),
+            with_noise(large(height, width)[:1], 25),
+            25,
+        )
     clean = large(512, 512)[:1]
     for tile in (None, 128):
         result = tp.ProgressiveBayes(tile=tile)(with_noise(clean, 25), 25)
         seam = (torch.arange(512) + 2) % 128 < 4
-        print(f"tile={tile}: {psnr(result, clean):.3f} dB, {psnr(result[..., seam], clean[..., seam]):.3f} on seams")
+        print(
+            f"tile={tile}: {psnr(result, clean):.3f} dB, {psnr(result[..., seam], clean[..., seam]):.3f} on seams"
+        )
 
 
 def hole(_: Path) -> None:
@@ -100,11 +123,32 @@ def cluster(_: Path) -> None:
     from torchpatch.cli.main import main
 
     limit, settings = 2**30, {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with tempfile.TemporaryDirectory() as folder, LocalCluster(memory_limit=limit, **settings) as workers:
-        source = zarr.create_array(f"{folder}/in.zarr", shape=(512, 1024, 1024), chunks=(128,) * 3, dtype="f8")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(memory_limit=limit, **settings) as workers,
+    ):
+        source = zarr.create_array(
+            f"{folder}/in.zarr", shape=(512, 1024, 1024), chunks=(128,) * 3, dtype="f8"
+        )
         source[:64, :256, :256] = torch.randn(64, 256, 256).numpy()
-        words = ["--ndim", "3", "--quality", "fast", "--sigma", "1", "--scheduler", workers.scheduler_address]
-        print("status", report("streamed", main, ["denoise", f"{folder}/in.zarr", "-o", f"{folder}/out.zarr", *words]))
+        words = [
+            "--ndim",
+            "3",
+            "--quality",
+            "fast",
+            "--sigma",
+            "1",
+            "--scheduler",
+            workers.scheduler_address,
+        ]
+        print(
+            "status",
+            report(
+                "streamed",
+                main,
+                ["denoise", f"{folder}/in.zarr", "-o", f"{folder}/out.zarr", *words],
+            ),
+        )
 
 
 if __name__ == "__main__":

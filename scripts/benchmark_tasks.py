@@ -36,8 +36,14 @@ def blind(data: Path) -> None:
     """Set12 with `fast`: sigma given, sigma estimated. Then clean pictures against themselves."""
     for sigma in (10, 25, 50):
         pairs = [(with_noise(x, sigma, i), x) for i, x in enumerate(pictures(data / "set12"))]
-        show(f"sigma {sigma}", [[psnr(tp.denoise(y, s, "fast"), x) for s in (sigma, None)] for y, x in pairs])
-    for name, clean in {"Set12": pictures(data / "set12")[:7], "CBSD68": pictures(data / "cbsd68")[::6]}.items():
+        show(
+            f"sigma {sigma}",
+            [[psnr(tp.denoise(y, s, "fast"), x) for s in (sigma, None)] for y, x in pairs],
+        )
+    for name, clean in {
+        "Set12": pictures(data / "set12")[:7],
+        "CBSD68": pictures(data / "cbsd68")[::6],
+    }.items():
         print(name, np.round([psnr(tp.denoise(x), x) for x in clean], 1), flush=True)
 
 
@@ -55,7 +61,9 @@ def deblurring(data: Path) -> None:
         ours, seconds, _ = measure(tp.deblur, seen.data, kernel, 2.55, "circular")
         inner = (..., slice(16, -16), slice(16, -16))
         unknown = psnr(tp.deblur(seen.data[inner], kernel, 2.55), clean[inner])
-        peer, theirs, _ = measure(bm3d.bm3d_deblurring, seen.data[0].numpy() / 255, 0.01, kernel.numpy())
+        peer, theirs, _ = measure(
+            bm3d.bm3d_deblurring, seen.data[0].numpy() / 255, 0.01, kernel.numpy()
+        )
         peer = torch.from_numpy(255 * peer).view_as(clean)
         rows.append((psnr(ours, clean), seconds, unknown, psnr(peer, clean), theirs))
         show(f"kernel {index + 1}", rows[-1:])
@@ -116,8 +124,12 @@ def mri(data: Path) -> None:
     for sampled in (lines == lines, (lines % 6 == 0) | (lines.abs() < 10)):
         kspace = (full + 10 * noise) * sampled
         operator = FourierSampling.from_kspace(kspace, centre=20)
-        ours = tp.restore(tp.Observation(kspace, operator, tp.noise.White(10)), variance=False).image
-        best = max(psnr(sense(operator, kspace, r).abs(), reference) for r in np.geomspace(1e-3, 0.3, 9))
+        ours = tp.restore(
+            tp.Observation(kspace, operator, tp.noise.White(10)), variance=False
+        ).image
+        best = max(
+            psnr(sense(operator, kspace, r).abs(), reference) for r in np.geomspace(1e-3, 0.3, 9)
+        )
         row = (psnr(ours.abs(), reference), psnr(operator.adjoint(kspace).abs(), reference), best)
         show(f"{1 / sampled.float().mean():.1f} times undersampled", [row])
 
@@ -130,7 +142,9 @@ def phantom(shape: tuple[int, int, int]) -> Tensor:
     for index in range(60):
         centre, radii, (level, *wave) = (torch.rand(n, generator=generator) for n in (3, 3, 4))
         turn = torch.linalg.qr(torch.randn(3, 3, generator=generator)).Q
-        inside = ((places - centre * torch.tensor(shape)) @ turn / (3 + 22 * radii)).norm(dim=-1) < 1
+        inside = ((places - centre * torch.tensor(shape)) @ turn / (3 + 22 * radii)).norm(
+            dim=-1
+        ) < 1
         stripes = 20 * (places @ torch.stack(wave)).sin() * (index % 3 == 0)
         volume = (40 + 170 * level + stripes).where(inside, volume)
     return volume
@@ -179,11 +193,18 @@ def photons(data: Path) -> None:
         light = clean * 30 / clean.max()
         counts = torch.poisson(light, torch.Generator().manual_seed(index))
         model = tp.estimate_noise(counts, "poisson-gaussian")
-        ours, white = tp.denoise(counts, model), tp.denoise(counts, tp.estimate_noise(counts, "white"))
-        rows.append((model.gain, ours.mean() / light.mean(), psnr(ours, light, 30), psnr(white, light, 30)))
+        ours, white = (
+            tp.denoise(counts, model),
+            tp.denoise(counts, tp.estimate_noise(counts, "white")),
+        )
+        rows.append(
+            (model.gain, ours.mean() / light.mean(), psnr(ours, light, 30), psnr(white, light, 30))
+        )
     print("gains", np.round(rows, 3)[:, 0])
     show("mean", rows)
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, camera, blind, deblurring, intervals, sampling, mri, volume, trace, photons)
+    run_sections(
+        __doc__, camera, blind, deblurring, intervals, sampling, mri, volume, trace, photons
+    )

@@ -54,7 +54,9 @@ def denoising(face: Tensor, man: Tensor) -> None:
     save("aggregations", {name: tp.NLBayes(aggregation=name)(noisy, 30) for name in NAMED})
     sky = with_noise(datasets.packaged("camera")[:, 60:160, 230:330], 30)
     inner = {"uniform": Uniform(), "fusion": Fusion(floor=0.002)}
-    results = {n: tp.NLBayes(patch_size=10, aggregation=Sparse(a))(sky, 30) for n, a in inner.items()}
+    results = {
+        n: tp.NLBayes(patch_size=10, aggregation=Sparse(a))(sky, 30) for n, a in inner.items()
+    }
     save("sparse", {f"{name}, contrast x 4": 4 * (x - 205) + 140 for name, x in results.items()})
 
 
@@ -75,14 +77,18 @@ def inverse_problems(face: Tensor, man: Tensor) -> None:
     save("sampling", zoom | {"mosaic": raw.before, "demosaicked": restored(raw)})
 
     both = simulations.Captures(2.5, 1, 25, ["blurred", "noisy"])(man, 0)
-    save("captures", {"blurred": both.before, "noisy": both.seen[1].data, "together": restored(both)})
+    save(
+        "captures", {"blurred": both.before, "noisy": both.seen[1].data, "together": restored(both)}
+    )
 
     shot = simulations.SingleShot(True, None, 13)(man, 0)
     save("hdr", {"raw": shot.before, "log irradiance": restored(shot)})
 
     head = 255 * torch.from_numpy(skimage.data.shepp_logan_phantom()[None, ::2, ::2]).float().sqrt()
     ramp, lines = torch.linspace(-1, 1, 200), torch.arange(200) - 100
-    coils = torch.stack([((a + 1j * b) * ramp + b * ramp[:, None]).exp() for a in (-1, 1) for b in (-1, 1)])
+    coils = torch.stack(
+        [((a + 1j * b) * ramp + b * ramp[:, None]).exp() for a in (-1, 1) for b in (-1, 1)]
+    )
     sampled = ((lines % 3 == 0) | (lines.abs() < 12)).expand(200, 200)
     kspace = FourierSampling(sampled, coils / coils.norm(dim=0))(head)
     kspace += 8 * torch.randn_like(kspace) * sampled
@@ -93,6 +99,9 @@ def inverse_problems(face: Tensor, man: Tensor) -> None:
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    crops = datasets.packaged("astronaut")[:, 20:220, 130:330], datasets.packaged("camera")[:, 70:230, 170:330]
+    crops = (
+        datasets.packaged("astronaut")[:, 20:220, 130:330],
+        datasets.packaged("camera")[:, 70:230, 170:330],
+    )
     denoising(*crops)
     inverse_problems(*crops)

@@ -43,7 +43,9 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
     options = {"maxfev": arguments.trials, "final_tr_radius": 0.05}
     origin = np.zeros(free.sum())
     found = minimize(lambda x: -score(constants_at(x)), origin, method="COBYQA", options=options)
-    print(f"{kind}: from {score(constants_at(origin)):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}")
+    print(
+        f"{kind}: from {score(constants_at(origin)):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}"
+    )
     return constants_at(found.x)
 
 

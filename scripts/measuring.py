@@ -21,7 +21,9 @@ def memory(field: str) -> float:
     return float("nan")
 
 
-def measure(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float, float]:
+def measure(
+    function: Callable[..., Any], *arguments: Any, **options: Any
+) -> tuple[Any, float, float]:
     """Return a call's result, its seconds, and how far it raised resident memory, in MiB."""
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -56,7 +56,9 @@ def test_the_anscombe_inverse_is_unbiased(rate, read):
 
 def test_correlation_is_found_and_measured():
     kernel = torch.tensor([1.0, 2, 1])[:, None] * torch.tensor([1.0, 2, 1]) / 6
-    noise = tp.estimate_noise((photo(220, 170, 3) > 128) * 90 + 10 * Blur(kernel)(randn(3, 220, 170)))
+    noise = tp.estimate_noise(
+        (photo(220, 170, 3) > 128) * 90 + 10 * Blur(kernel)(randn(3, 220, 170))
+    )
     expected = Correlated.from_kernel(kernel, 10).covariance[0, 0]
     assert type(noise) is Correlated
     torch.testing.assert_close(

@@ -93,12 +93,16 @@ def _profile(brightness: Tensor, relative: Tensor) -> tuple[Tensor | None, float
     parts = brightness.argsort().tensor_split(min(max(len(relative) // BAND_BLOCKS, 1), BANDS))
     levels = np.array([float(brightness[part].mean()) for part in parts])
     quantiles = relative.new_tensor(LOW_QUANTILES)
-    lowest, low = np.array([relative[part].quantile(quantiles).tolist() for part in parts]).T + 1e-12
+    lowest, low = (
+        np.array([relative[part].quantile(quantiles).tolist() for part in parts]).T + 1e-12
+    )
     flat = low < BUNCHED * lowest
     if len(parts) < 3:
         return None, float(flat.mean())
     # A band without flat areas only bounds its noise, which is else taken from its neighbours.
     sure = flat | (lowest == lowest.min())
     factors = np.minimum(lowest, np.interp(levels, levels[sure], lowest[sure]))
-    factors = factors.clip(np.median(factors) / PROFILE_RANGE, np.median(factors) * PROFILE_RANGE**0.5)
+    factors = factors.clip(
+        np.median(factors) / PROFILE_RANGE, np.median(factors) * PROFILE_RANGE**0.5
+    )
     return torch.from_numpy(np.stack([levels, factors / factors.mean()])), float(flat.mean())
