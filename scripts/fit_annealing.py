@@ -15,14 +15,14 @@ from training import at_three_sizes, inside, random_box, simulate, standard_prob
 from torchpatch.experiments import datasets
 from torchpatch.methods.annealing import PASS_COUNTS, Annealing, anneal
 
-FIXED = {"gaps": ["chroma"], "mosaic": [], "mixed": ["chroma"]}  # These are fitted in grey.
+FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.6, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 
 def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) -> Annealing:
     """Raise the mean PSNR of a few crops."""
     examples = []
-    for variant, picture in enumerate(random.sample(pictures, 6)):
+    for variant, picture in enumerate(random.sample(pictures, arguments.crops)):
         crop = picture[random_box(picture, arguments.side)]
         clean = crop if kind == "mosaic" else datasets.grey(crop)
         examples.append(standard_problem(*simulate(kind, clean, variant)))
@@ -43,9 +43,7 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
     options = {"maxfev": arguments.trials, "final_tr_radius": 0.05}
     origin = np.zeros(free.sum())
     found = minimize(lambda x: -score(constants_at(x)), origin, method="COBYQA", options=options)
-    print(
-        f"{kind}: from {score(constants_at(origin)):.2f} to {-found.fun:.2f} dB, {constants_at(found.x)}"
-    )
+    print(f"{kind}: from {score(constants_at(origin)):.2f} to {-found.fun:.2f} dB")
     return constants_at(found.x)
 
 
@@ -55,6 +53,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=FIXED)
     parser.add_argument("--trials", type=int, default=70)
+    parser.add_argument("--crops", type=int, default=12)
     parser.add_argument("--side", type=int, default=112)
     arguments = parser.parse_args()
     random.seed(0)

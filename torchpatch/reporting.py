@@ -38,21 +38,27 @@ def progress(callback: Callable[[float], object]) -> Iterator[None]:
 def reached(fraction: float) -> None:
     """Report that this much of the caller's own share is done."""
     if span := _current.get():
-        span.callback(span.start + span.width * fraction)
+        span.callback(round(span.start + span.width * fraction, 9))
+
+
+@contextmanager
+def share(start: float, stop: float) -> Iterator[None]:
+    """Give the block this part of the caller's own share of the progress."""
+    span = _current.get()
+    if span is None:
+        yield
+        return
+    _current.set(_Span(span.callback, span.start + span.width * start, span.width * (stop - start)))
+    try:
+        yield
+    finally:
+        if _current.get() is not None:  # After an error this may run outside `progress`.
+            _current.set(span)
 
 
 def steps(items: Sequence[Item]) -> Iterator[Item]:
-    """Yield the items, giving each an equal share of the caller's own share of the progress."""
-    span = _current.get()
-    if span is None:
-        yield from items
-        return
-    try:
-        for index, item in enumerate(items):
-            start = span.start + span.width * index / len(items)
-            _current.set(_Span(span.callback, start, span.width / len(items)))
+    """Yield the items, giving each an equal part of the caller's own share of the progress."""
+    for index, item in enumerate(items):
+        with share(index / len(items), (index + 1) / len(items)):
             yield item
-            span.callback(round(span.start + span.width * (index + 1) / len(items), 9))
-    finally:
-        if _current.get() is not None:  # After an error this may run outside the block.
-            _current.set(span)
+            reached(1)

@@ -110,9 +110,10 @@ def test_as_the_denoiser_of_deepinvs_plug_and_play():
     assert rms(solver(y, physics), clean) < 0.6 * rms(y, clean)
 
 
-def test_tf32_is_off_inside_and_back_afterwards(monkeypatch):
+def test_tf32_is_off_inside_and_back_afterwards(request):
     matmul = torch.backends.cuda.matmul
-    monkeypatch.setattr(matmul, "fp32_precision", "tf32")
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    request.addfinalizer(lambda: setattr(matmul, "fp32_precision", before))
     with without_tf32(), without_tf32():
         assert matmul.fp32_precision == "ieee"
     assert matmul.fp32_precision == "tf32"

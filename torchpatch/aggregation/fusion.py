@@ -54,7 +54,7 @@ class Fusion(Aggregation):
         data_precision = (1 / posteriors.noise_variance).clamp(max=MOST_PRECISION).expand_as(start)
         own = torch.zeros_like(start) if posteriors.shares_noise else data_precision
         share = self.floor or FLOOR_AT_ONE * self.data_weight**FLOOR_POWER
-        floor = share / data_precision.mean() if posteriors.shares_noise else 0.0
+        floor = share / data_precision.mean()
         identity = torch.eye(patches.pixels, dtype=start.dtype, device=start.device)
 
         terms, (force, cover, marginal) = [], start.new_zeros(3, *start.shape)

@@ -57,6 +57,7 @@ class MixturePosteriors(Posteriors):
         regions: The index of each pixel's region, or None for one region.
         hard: Whether estimates use each patch's likeliest component, or average over all.
         flat: A patch with less variance than this many times the noise's becomes its mean.
+        model_error: Added to the diagonals of the covariances that are fused, in noise variances.
     """
 
     source: PatchSource
@@ -66,6 +67,7 @@ class MixturePosteriors(Posteriors):
     regions: Tensor | None = None
     hard: bool = False
     flat: float = 0.0
+    model_error: float = 0.0
 
     def __post_init__(self) -> None:
         self.patches, self.data = self.source.patches, self.source.data
@@ -110,6 +112,7 @@ class MixturePosteriors(Posteriors):
     def _covariance(self, alone: Scorer) -> Tensor:
         prior, noise = alone.components.covariances, alone.noise_variance
         covariance = noise * prior @ alone.precisions if self.shares_noise else prior
+        covariance = covariance + self.model_error * noise * torch.ones_like(prior[0, 0]).diag()
         if self.source.levels is not None:  # The model says nothing of a patch's level.
             size = self.patches.pixels // len(self.data)
             level = torch.block_diag(*[prior.new_full((size, size), 1 / size)] * len(self.data))

@@ -26,9 +26,11 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.patches import per_axis
-from torchpatch.reporting import steps
+from torchpatch.reporting import share, steps
 
 log = logging.getLogger("torchpatch")
+
+LEARNING_SHARE = 0.7  # Of the progress bar.
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,10 @@ class Restorer(nn.Module, ABC):
         """Return what all tiles share, from the whole picture or a sample of it."""
         return None
 
+    def _learns(self) -> bool:
+        """Return whether `_learn` has anything to do."""
+        return type(self)._learn is not Restorer._learn
+
     def _estimate_noise(self, picture: Tensor) -> Noise:
         """Return the noise of data that came without a model."""
         return White(white_sigma(picture))
@@ -122,12 +128,12 @@ class Restorer(nn.Module, ABC):
             if variance:
                 canvas.pictures["variance"] = torch.zeros_like(captures[0].values())
             for box in steps(boxes):
-                around = [captures[0].crop(box)]
-                part = self._restore_picture(around, variance, self._survey(around))
+                part = self._survey_and_restore([captures[0].crop(box)], variance)
                 canvas.paste(tiling.Tile(box, box), part)
             return replace(canvas.result(), noise=(White(0.0),))
 
-        survey = survey or self._survey(captures)
+        if survey is None:
+            return self._survey_and_restore(captures, variance)
         pairs = zip(captures, survey.noises, strict=True)
         captures = [replace(capture, noise=capture.noise or noise) for capture, noise in pairs]
         side = self.tile or tiling.TILE_SIDE[len(space)]
@@ -147,6 +153,13 @@ class Restorer(nn.Module, ABC):
             result = canvas.result()
         return replace(result, noise=tuple(c.noise for c in captures if c.noise))
 
+    def _survey_and_restore(self, captures: Sequence[Capture], variance: bool) -> Restoration:
+        learning = LEARNING_SHARE * self._learns()
+        with share(0, learning):
+            survey = self._survey(captures)
+        with share(learning, 1):
+            return self._restore_picture(captures, variance, survey)
+
     def _survey(self, captures: Sequence[Capture]) -> Survey:
         if tiling.can_tile(captures):
             captures = [tiling.sample(capture) for capture in captures]
@@ -155,8 +168,7 @@ class Restorer(nn.Module, ABC):
         if evidence.empty:
             raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
         units = evidence.units()
-        learns = type(self)._learn is not Restorer._learn
-        prior = self._learn(self._problem(evidence, units)) if learns else None
+        prior = self._learn(self._problem(evidence, units)) if self._learns() else None
         return Survey(noises, units, prior)
 
     def _noise_for(self, capture: Capture) -> Noise:

@@ -9,7 +9,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.colour import from_opponent, to_opponent
-from torchpatch.methods.filling import enlarge, first_guess, halve
+from torchpatch.methods.filling import enlarge, first_guess, halve, is_mosaic
 from torchpatch.methods.passes import GroupFilter, PassNoise, Tapered, Trace
 from torchpatch.methods.schedule import Pass
 from torchpatch.methods.settings import UNCHANGED, SearchSettings
@@ -22,6 +22,8 @@ CYCLE = (
     Pass("members", 8, 32, 7, 32),
     Pass("pixels", 7, 56, 7, 32),
 )
+# Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
+MOSAIC_CYCLE = CYCLE[1::2]
 PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
 EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
 EXACT = 1e-8  # A noise variance that counts as none.
@@ -60,8 +62,7 @@ def kind_of(problem: Problem) -> str:
     """Name the set of constants for a problem: pixels are missing whole, in part, or are mixed."""
     if problem.known is None:
         return "mixed"
-    partly = problem.known.any(0) & ~problem.known.all(0)
-    return "mosaic" if partly.float().mean() > 0.5 else "gaps"
+    return "mosaic" if is_mosaic(problem.known) else "gaps"
 
 
 def anneal(
@@ -78,8 +79,11 @@ def anneal(
     estimate, first_level = _start(problem, c, count, changes)
     ratio = (first_level / last_level).clamp(min=2)
     wanted = None  # Without noise, only patches near a gap need work.
-    if problem.known is not None and problem.noise_variance.max() < EXACT and not aggregation:
+    mosaic = kind_of(problem) == "mosaic"
+    exact = problem.noise_variance.max() < EXACT
+    if problem.known is not None and exact and not mosaic and not aggregation:
         wanted = ~problem.known.all(0)
+    cycle = MOSAIC_CYCLE if mosaic else CYCLE
     by_channel = estimate.new_full((len(estimate),), c.members * c.chroma)
     by_channel[0] = c.members
 
@@ -91,7 +95,7 @@ def anneal(
         data = to_opponent(pulled)
         own_pilot = c.pilot_noise >= 1 or wanted is not None
         pilot = data if own_pilot else to_opponent(ahead.lerp(pulled, c.pilot_noise))
-        step = CYCLE[index % len(CYCLE)]._replace(changes=changes)
+        step = cycle[index % len(cycle)]._replace(changes=changes)
         groups = GroupFilter.matched(step, pilot, problem.backend, index * 5 // 4, wanted)
         combine = aggregation if last and aggregation else Tapered(c.taper, 0.5)
         result = from_opponent(

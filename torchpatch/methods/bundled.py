@@ -33,11 +33,15 @@ class BundledRestorer(Restorer):
         side = round((pixels / len(problem.data) ** 0.8) ** (1 / problem.ndim))
         return Patches.of(problem.data, self._patch_size or side)
 
+    def _learns(self) -> bool:
+        return type(self)._learn_bundle is not BundledRestorer._learn_bundle
+
     def _learn(self, problem: Problem) -> list[Any]:
         return [self._learn_bundle(part) for part in steps(_split(problem))]
 
-    def _solve(self, problem: Problem, prior: list[Any], variance: bool) -> Restoration:
-        pairs = list(zip(_split(problem), prior, strict=True))
+    def _solve(self, problem: Problem, prior: list[Any] | None, variance: bool) -> Restoration:
+        parts = _split(problem)
+        pairs = list(zip(parts, prior or [None] * len(parts), strict=True))
         return concatenate([self._solve_bundle(*pair, variance) for pair in steps(pairs)])
 
     def _learn_bundle(self, problem: Problem) -> Any:

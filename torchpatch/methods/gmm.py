@@ -13,7 +13,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.methods.bundled import BundledRestorer
 from torchpatch.methods.filling import enlarge, first_guess, halve
-from torchpatch.methods.mixture_fit import NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.methods.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
 from torchpatch.methods.regions import region_labels
 from torchpatch.methods.settings import count
 from torchpatch.models.covariances import subspace
@@ -21,6 +21,7 @@ from torchpatch.models.em import EM, Statistics
 from torchpatch.models.scoring import Components
 from torchpatch.patches import Patches
 from torchpatch.patches.geometry import Extent
+from torchpatch.reporting import share
 
 # All chosen on train_cc0.
 FLAT = 0.8  # A patch with less than this share of the noise's variance is flat.
@@ -74,8 +75,10 @@ class GMM(BundledRestorer):
         em, data = _em(problem), problem.data
         pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
         source = PatchSource(self._patches(problem, pixels), data, noise_map(problem), data)
-        fine = learn(em, source, self._components, self._rounds, batch_size(source))
-        coarse = learn(em, _halved(problem), COARSE_COMPONENTS, self._rounds, COARSE_BATCH)
+        with share(0, 0.9):
+            fine = learn(em, source, self._components, self._rounds, batch_size(source))
+        with share(0.9, 1):
+            coarse = learn(em, _halved(problem), COARSE_COMPONENTS, self._rounds, COARSE_BATCH)
         return _Prior(pixels, fine, coarse)
 
     def _learn_with_gaps(self, problem: Problem) -> _Prior:
@@ -83,15 +86,15 @@ class GMM(BundledRestorer):
         patches, guess = self._patches(problem, INPAINTING_PIXELS), first_guess(problem)
         em = replace(_em(problem), floor=START_FLOOR + float(problem.typical_noise()))
         mixture: int | Components = self._components
-        for _ in range(2):
+        for start in (0, 0.1):
             filled = PatchSource(patches, guess, problem.typical_noise(), guess)
-            mixture = learn(em, filled, mixture, self._rounds // 4 + 1, batch_size(filled))
+            with share(start, start + 0.1):
+                mixture = learn(em, filled, mixture, self._rounds // 4 + 1, batch_size(filled))
             guess = _refill(problem, patches, guess, mixture)
         source = PatchSource(patches, guess, noise_map(problem), guess)
-        rounds = self._rounds // 2 + 1
-        return _Prior(
-            INPAINTING_PIXELS, learn(_em(problem), source, mixture, rounds, GAP_BATCH), None
-        )
+        with share(0.2, 1):
+            mixture = learn(_em(problem), source, mixture, self._rounds // 2 + 1, GAP_BATCH)
+        return _Prior(INPAINTING_PIXELS, mixture, None)
 
     def _solve_bundle(self, problem: Problem, prior: _Prior, variance: bool) -> Restoration:
         patches, guess = self._patches(problem, prior.pixels), first_guess(problem)
@@ -100,7 +103,9 @@ class GMM(BundledRestorer):
         levels = guess if prior.coarse is None else _denoise_levels(problem, prior.coarse)
         source = PatchSource(patches, guess, noise_map(problem), levels)
         corners = patches.corners(patches.grid(1 if problem.known is None else GAP_STRIDE))
-        posteriors = MixturePosteriors(source, corners, [prior.fine], problem.backend, flat=FLAT)
+        posteriors = MixturePosteriors(
+            source, corners, [prior.fine], problem.backend, flat=FLAT, model_error=MODEL_ERROR
+        )
         if self._subimage or problem.known is not None:
             posteriors = _adapt_to_regions(posteriors, _em(problem), self._subimage)
         return self.aggregation(posteriors, variance)

@@ -21,7 +21,7 @@ from torchpatch.methods.settings import count
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
 from torchpatch.patches import Search
 from torchpatch.patches.geometry import Extent
-from torchpatch.reporting import steps
+from torchpatch.reporting import reached, steps
 
 # From the paper.
 UNKNOWN_WEIGHT = 0.01  # In the patch distance, of a pixel that either patch lacks.
@@ -70,6 +70,7 @@ class HBE(BundledRestorer):
         if problem.known is None:
             pilot = ridge_pilot(to_opponent(problem.data), problem, PILOT_SEARCH[problem.ndim])
             oracle = from_opponent(Restoration(pilot)).image
+            reached(0.2)
             size = self._patches(problem, DENOISING_PIXELS).size
             search = Search(size, 2 * self._members, self._stride, WINDOW[problem.ndim])
             floor = 1e-3 * problem.typical_noise()

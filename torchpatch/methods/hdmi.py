@@ -7,7 +7,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.bundled import BundledRestorer
-from torchpatch.methods.mixture_fit import NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.methods.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
 from torchpatch.methods.settings import count
 from torchpatch.models.covariances import subspace
 from torchpatch.models.em import EM
@@ -34,7 +34,7 @@ class HDMI(BundledRestorer):
         aggregation: str | Aggregation = "uniform",
         patch_size: Extent | None = None,
         components: int = 40,
-        rounds: int = 16,
+        rounds: int = 28,
         **engine: Any,
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
@@ -51,5 +51,7 @@ class HDMI(BundledRestorer):
     def _solve_bundle(self, problem: Problem, prior: Components, variance: bool) -> Restoration:
         source = self._source(problem)
         corners = source.patches.corners(source.patches.grid(1))
-        posteriors = MixturePosteriors(source, corners, [prior], problem.backend)
+        posteriors = MixturePosteriors(
+            source, corners, [prior], problem.backend, model_error=MODEL_ERROR
+        )
         return self.aggregation(posteriors, variance)

@@ -20,12 +20,13 @@ from torchpatch.models.em import EM, Statistics
 from torchpatch.models.scoring import Components, Samples, scorer_for
 from torchpatch.patches import Patches
 from torchpatch.patches.geometry import Extent
-from torchpatch.reporting import steps
+from torchpatch.reporting import reached, steps
 
 PATCH_PIXELS = {1: 32, 2: 64, 3: 64}
 LEARNING_STRIDE = 2
 # The paper adds 30 to the covariances' diagonal. Here a picture has variance one, not about 2500.
 REGULARISER = 0.004
+GUESS_VARIANCE, GUESS_ROUNDS = 0.002, 3
 INERTIA = 4.0  # The last model counts as this many patches, so that no component is ever empty.
 # For operators that mix pixels: the splitting's first and least variance, and the data's share.
 FIRST_VARIANCE, LEAST_VARIANCE, DATA_SHARE = 0.3, 0.004, 3.0
@@ -55,11 +56,10 @@ class PLE(BundledRestorer):
 
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         model = first_model(problem, self._patches(problem, PATCH_PIXELS[problem.ndim]))
-        regions, count = region_labels(model.patches)
-        model = replace(model, regions=regions, mixtures=list(model.mixtures) * count)
         if problem.system is None:
-            for _ in steps(range(self._rounds - 1)):
+            for index in range(1, self._rounds):
                 model, _ = _refit(model)
+                reached(index / self._rounds)
         else:
             model = self._alternate_with_data(problem, model)
         corners = model.patches.corners(model.patches.grid(1))
@@ -72,22 +72,37 @@ class PLE(BundledRestorer):
         """
         last = problem.noise_variance.clamp(min=LEAST_VARIANCE)
         first, rounds = last.clamp(min=FIRST_VARIANCE), 2 * self._rounds
-        estimate = pulled = problem.data
+        estimate = pulled = model.data
         for index in steps(range(rounds)):
             level = first * (last / first) ** (index / (rounds - 1))
             pulled = problem.pull(estimate, DATA_SHARE * level, pulled)
-            model = replace(model, source=PatchSource(model.patches, pulled, level))
+            model = replace(model, source=PatchSource(model.patches, pulled, level, pulled))
             if index < rounds - 1:
                 model, estimate = _refit(model)
         return model
 
 
 def first_model(problem: Problem, patches: Patches) -> MixturePosteriors:
-    """Return the posteriors under the directional start, on a sparse grid."""
-    source = PatchSource(patches, first_guess(problem), noise_map(problem))
+    """Return the posteriors under the directional start, on a sparse grid.
+
+    With missing pixels, the Gaussians first adapt to the guess: MAP-EM alone is slow to find
+    textures that the start does not expect.
+    """
+    guess = first_guess(problem)
+    # Without their levels, patches that know nothing keep the guess's, and colours need no model.
+    source = PatchSource(patches, guess, noise_map(problem), guess)
     mixture = directional_mixture(len(problem.data), patches.size, problem.data)
     corners = patches.corners(patches.grid(LEARNING_STRIDE))
-    return MixturePosteriors(source, corners, [mixture], problem.backend, hard=True)
+    regions, count = region_labels(patches)
+    model = MixturePosteriors(source, corners, [mixture] * count, problem.backend, regions, True)
+    if problem.known is None:
+        return model
+    model = replace(
+        model, source=replace(source, noise_variance=GUESS_VARIANCE + problem.typical_noise())
+    )
+    for _ in range(GUESS_ROUNDS):
+        model, _ = _refit(model)
+    return replace(model, source=source)
 
 
 def _refit(model: MixturePosteriors) -> tuple[MixturePosteriors, Tensor]:
@@ -99,9 +114,12 @@ def _refit(model: MixturePosteriors) -> tuple[MixturePosteriors, Tensor]:
     for mixture, corners in zip(model.mixtures, regions, strict=True):
         scorer = scorer_for(mixture, model.noise_variance, model.backend)
         parts = chunks(len(corners), scorer.elements_each, corners.device)
-        found = [scorer.posterior(model.source.read(corners[part])[0], False, 1) for part in parts]
+        found = []
+        for part in parts:
+            samples, level = model.source.read(corners[part])
+            found.append(scorer.posterior(samples, False, 1))
+            total = model.patches.fold(found[-1].mean + level, corners[part], total.clone())
         estimates = torch.cat([part.mean for part in found])
-        total = model.patches.fold(estimates, corners, total.clone())
         cover = model.patches.fold(estimates.new_ones(()), corners, cover.clone())
         labels = torch.cat([part.component for part in found])
         mixtures.append(_gaussians_of(estimates, labels, mixture, EM(model.backend)))

@@ -133,9 +133,14 @@ class EM:
         return Components(counts / counts.sum(), means, covariances)
 
     @torch.no_grad()
-    def start(self, samples: Samples, count: int, seed: int = 0) -> Components:
-        """Return components from k-means++, which takes the guesses for missing pixels as data."""
-        values = samples.values
+    def start(
+        self, samples: Samples, count: int, seed: int = 0, features: Tensor | None = None
+    ) -> Components:
+        """Return components from k-means++ on each patch's `features`, or else on its values.
+
+        The guesses for missing pixels count as data.
+        """
+        values = samples.values if features is None else features
         few = values[:: -(-len(values) // SEEDING_PATCHES)]
         generator = torch.Generator().manual_seed(seed)
         draws = torch.rand(count, generator=generator, device="cpu").to(few)
