@@ -101,9 +101,8 @@ def size(_: Path) -> None:
     for tile in (None, 128):
         result = tp.ProgressiveBayes(tile=tile)(with_noise(clean, 25), 25)
         seam = (torch.arange(512) + 2) % 128 < 4
-        print(
-            f"tile={tile}: {psnr(result, clean):.3f} dB, {psnr(result[..., seam], clean[..., seam]):.3f} on seams"
-        )
+        on_seams = psnr(result[..., seam], clean[..., seam])
+        print(f"tile={tile}: {psnr(result, clean):.3f} dB, {on_seams:.3f} on seams")
 
 
 def hole(_: Path) -> None:

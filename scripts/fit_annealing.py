@@ -16,7 +16,7 @@ from torchpatch.experiments import datasets
 from torchpatch.methods.annealing import PASS_COUNTS, Annealing, anneal
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
-FACTORS = Annealing(2.5, 3.0, 1.8, 1.6, 1.4, 1.8, 2.5, 1.8, 2.0)
+FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 
 def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) -> Annealing:
@@ -53,7 +53,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=FIXED)
     parser.add_argument("--trials", type=int, default=70)
-    parser.add_argument("--crops", type=int, default=12)
+    parser.add_argument("--crops", type=int, default=14)
     parser.add_argument("--side", type=int, default=112)
     arguments = parser.parse_args()
     random.seed(0)

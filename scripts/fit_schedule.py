@@ -4,6 +4,7 @@ The shipped ones come from, in this order, with FOLDER the gb82 image set:
 
     python scripts/fit_schedule.py FOLDER fast balanced best
     python scripts/fit_schedule.py FOLDER fast-colour balanced-colour best-colour balanced-camera
+    python scripts/fit_schedule.py FOLDER balanced-signal
 """
 
 import argparse
@@ -14,7 +15,7 @@ from types import SimpleNamespace
 
 import torch
 from torch import Tensor
-from training import at_three_sizes, random_box, simulate, standard_problem, store, stored
+from training import at_three_sizes, random_box, simulate, standard_problem, store, stored, trace
 
 from torchpatch.backends import fused, tensor
 from torchpatch.engine.problem import Problem
@@ -45,8 +46,9 @@ def first_constants(passes: tuple[schedule.Pass, ...]) -> Tensor:
 def white_example(clean: Tensor, side: int) -> tuple[Problem, Tensor]:
     """Return a crop with white noise, in the units of its whole picture."""
     sigma = math.exp(random.triangular(*map(math.log, SIGMAS)))
-    scale = (clean.var((1, 2)).mean() + sigma**2).sqrt()
-    truth = (clean - clean.mean((1, 2), keepdim=True))[random_box(clean, side)] / scale
+    variance, mean = torch.var_mean(clean, tuple(range(1, clean.ndim)), keepdim=True)
+    scale = (variance.mean() + sigma**2).sqrt()
+    truth = (clean - mean)[random_box(clean, side)] / scale
     noisy = truth + sigma / scale * torch.randn_like(truth)
     return Problem(noisy, (sigma / scale) ** 2, BACKEND), truth
 
@@ -64,7 +66,9 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
     # Sparser references cost less, and hardly move the best constants.
     passes = [p._replace(stride=max(p.stride, p.size - 2)) for p in schedule.PASSES[quality]]
     pictures = pictures if kind else [datasets.grey(picture) for picture in pictures]
-    photographs = [standard_problem(*simulate(kind, p, 0)) for p in pictures if kind == "camera"]
+    photographs = [
+        standard_problem(*simulate(kind, p, 0)) for p in 2 * pictures * (kind == "camera")
+    ]
     values, slopes = (part.clone().requires_grad_() for part in start)
     rates = [{"params": [values]}, {"params": [slopes], "lr": SLOPE_RATE * arguments.rate}]
     optimiser = torch.optim.Adam(rates, arguments.rate, betas=(0.9, 0.98))
@@ -72,10 +76,13 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
     for _ in range(arguments.steps):
         if photographs:
             problem, truth = camera_example(*random.choice(photographs), arguments.side)
+        elif kind == "signal":
+            length = 2 * arguments.side**2
+            problem, truth = white_example(trace(random.choice(pictures), length), length)
         else:
             problem, truth = white_example(random.choice(pictures), arguments.side)
-        trace = progressive_denoising.denoise(problem, passes, torch.stack([values, slopes]))
-        error = (trace.last.image - truth)[:, 3:-3, 3:-3].square().mean()
+        result = progressive_denoising.denoise(problem, passes, torch.stack([values, slopes])).last
+        error = (result.image - truth)[:, *[slice(3, -3)] * problem.ndim].square().mean()
         optimiser.zero_grad()
         (error + FLAT_ERROR * problem.typical_noise()).log().backward()
         if torch.nn.utils.clip_grad_norm_([values, slopes], 1.0).isfinite():
@@ -88,7 +95,7 @@ def main() -> None:
     """Fit each named schedule, from its stored constants or else from its nearest relative's."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("names", nargs="+", help="QUALITY, QUALITY-colour or balanced-camera")
+    parser.add_argument("names", nargs="+", help="QUALITY, QUALITY-colour, or as above")
     parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--rate", type=float, default=0.02)
     parser.add_argument("--side", type=int, default=56)
@@ -99,7 +106,7 @@ def main() -> None:
     pictures = at_three_sizes(arguments.folder)
     for name in arguments.names:
         quality = name.partition("-")[0]
-        relatives = [name, f"{quality}-colour", quality] if "-" in name else [name]
+        relatives = [name, *[f"{quality}-colour"] * name.endswith("camera"), quality]
         known = [torch.tensor(stored()[key]) for key in relatives if key in stored()]
         start = known[0] if known else first_constants(schedule.PASSES[quality])
         store(name, fit(name, pictures, start, arguments).round(decimals=3))

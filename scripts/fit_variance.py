@@ -16,7 +16,8 @@ from torchpatch.experiments import datasets
 from torchpatch.methods.calibration import error_signs
 from torchpatch.methods.schedule import PASSES
 
-NAMES = [*PASSES, *(f"{q}-colour" for q in PASSES), "balanced-camera", "gaps", "mosaic", "mixed"]
+NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
+NAMES += ["balanced-camera", "balanced-signal", "gaps", "mosaic", "mixed"]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 SAMPLES_EACH = 4000
 
@@ -29,12 +30,12 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
     for variant, picture in enumerate(random.sample(pictures, count)):
         crop = picture[random_box(picture, 192 if kind == "camera" else 96)]
         clean = crop if kind or name == "mosaic" else datasets.grey(crop)
-        seen, truth = simulate(kind or name, clean, variant)
+        seen, truth = simulate(kind or name, picture if kind == "signal" else clean, variant)
         problem, truth = standard_problem(seen, truth)
         _, trace = method._trace(problem, True)
         error = inside(trace.last.image, truth) - truth
         error = error.square() / inside(trace.noise_variance.expand_as(trace.last.image), truth)
-        exact = problem.known is not None and seen.noise.sigma == 0
+        exact = problem.known is not None and seen[0].noise.sigma == 0
         uncertain = (~problem.known if exact else torch.ones_like(error)).flatten().nonzero()[:, 0]
         chosen = uncertain[torch.randint(len(uncertain), (SAMPLES_EACH,))]
         signs.append(inside(error_signs(problem, trace), truth).flatten(1).T[chosen])

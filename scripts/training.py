@@ -19,7 +19,7 @@ from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import evidence_of
 from torchpatch.experiments import datasets
 from torchpatch.methods import schedule
-from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic
+from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
 
 
 def at_three_sizes(folder: Path) -> list[Tensor]:
@@ -35,28 +35,63 @@ def random_box(clean: Tensor, side: int) -> tuple:
     return max(boxes, key=lambda box: float(clean[box].std()))
 
 
-def develop(mosaic: Tensor, sharpening: float, saturation: float) -> Tensor:
-    """Do as a camera does: demosaic, mix colours, encode gamma and sharpen."""
+def develop(mosaic: Tensor, sharpening: float, saturation: float, smoothing: float) -> Tensor:
+    """Do as a camera does: demosaic, mix colours, encode gamma, smooth the colours and sharpen."""
     linear = kornia.color.raw_to_rgb(mosaic[None], kornia.color.CFA.BG)
     linear = linear.mean(1, keepdim=True).lerp(linear, saturation).clamp(0, 1)
     encoded = kornia.color.linear_rgb_to_rgb(linear)
+    luma = encoded.mean(1, keepdim=True)
+    encoded = luma + kornia.filters.gaussian_blur2d(encoded - luma, (17, 17), (smoothing,) * 2)
     smooth = kornia.filters.gaussian_blur2d(encoded, (7, 7), (1.2, 1.2))
     return 255 * (encoded + sharpening * (encoded - smooth))[0].clamp(0, 1)
 
 
 def photograph(clean: Tensor) -> tuple[Tensor, Tensor]:
     """Return a simulated high-ISO JPEG of a picture, and the same without noise."""
-    clean = clean[:, : clean.shape[1] // 2 * 2, : clean.shape[2] // 2 * 2]
+    # At a sensor's own resolution, a lens leaves far less detail than a downscaled picture has.
+    zoom, (height, width) = random.uniform(1.2, 3), (n // 2 * 2 for n in clean.shape[1:])
+    clean = clean[random_box(clean, math.ceil(min(height, width) / zoom))]
+    clean = torch.nn.functional.interpolate(clean[None], (height, width), mode="bicubic")[0]
+    clean = clean.clamp(0, 255)
     light = Mosaic("RGGB")(kornia.color.rgb_to_linear_rgb(clean / 255)) * random.uniform(0.3, 1)
     gain = math.exp(random.uniform(math.log(3e-4), math.log(3e-3)))
     noisy = light + (gain * light + (random.uniform(1, 4) * gain) ** 2).sqrt() * torch.randn_like(
         light
     )
-    settings = random.uniform(0, 1.2), random.uniform(0.5, 1.3)
-    file, pixels = io.BytesIO(), develop(noisy, *settings).round().byte().permute(1, 2, 0).numpy()
-    Image.fromarray(pixels).save(file, "JPEG", quality=random.randint(88, 99))
-    decoded = torch.from_numpy(np.array(Image.open(file), np.float32)).permute(2, 0, 1)
-    return decoded.contiguous(), develop(light, *settings)
+    settings = random.uniform(0, 1.2), random.uniform(0.7, 1.6), math.exp(random.uniform(-1, 1.4))
+    noisy, truth = develop(noisy, *settings), develop(light, *settings)
+    if random.random() < 0.5:  # The camera's own noise reduction.
+        reach = float((noisy - truth).std()) * random.uniform(3, 7)
+        smooth = kornia.filters.bilateral_blur(noisy[None], (5, 5), reach, (1.2, 1.2))[0]
+        noisy = noisy.lerp(smooth, random.uniform(0.4, 1))
+    return as_jpeg(noisy, random.randint(88, 99)), truth
+
+
+def as_jpeg(picture: Tensor, quality: int) -> Tensor:
+    """Return a colour picture after compression."""
+    file, pixels = io.BytesIO(), picture.round().byte().permute(1, 2, 0).numpy()
+    Image.fromarray(pixels).save(file, "JPEG", quality=quality)
+    return torch.from_numpy(np.array(Image.open(file), np.float32)).permute(2, 0, 1).contiguous()
+
+
+def grainy(clean: Tensor) -> Tensor:
+    """Return a simulated scan of film, with grain of any size, strength and colour."""
+    grain, width = torch.randn(clean.shape), random.uniform(0.2, 1.4)
+    grain = grain.lerp(grain[:1], random.random() ** 2) * torch.rand(len(clean), 1, 1).add(0.7)
+    grain = kornia.filters.gaussian_blur2d(grain[None], (9, 9), (width, width))[0]
+    return (clean + grain / grain.std() * math.exp(random.uniform(1, 3.4))).round()
+
+
+def trace(picture: Tensor, length: int) -> Tensor:
+    """Return `(1, length)` on 0 to 255: smooth pieces with jumps, or rows of a picture."""
+    if random.random() < 0.25:
+        rows = picture.mean(0)[torch.randint(picture.shape[1], (length // 100,))]
+        return rows.flatten()[None, :length]
+    span, time = math.exp(random.uniform(3.5, 7.5)), torch.arange(length)
+    jumps = torch.randint(length, (math.ceil(length / span),)).sort().values
+    level, swing, rate, phase = torch.rand(4, len(jumps) + 1)[:, torch.searchsorted(jumps, time)]
+    wave = (random.uniform(1, 20) / span * rate * time + 7 * phase).sin()
+    return (70 + 115 * level + random.uniform(0, 70) * swing * wave)[None]
 
 
 def shake(size: int) -> Tensor:
@@ -68,11 +103,13 @@ def shake(size: int) -> Tensor:
     return rows.T @ columns / (rows.T @ columns).sum()
 
 
-def simulate(kind: str, clean: Tensor, variant: int) -> tuple[tp.Observation, Tensor]:
-    """Return one of several observations of a kind, and the picture behind it."""
+def simulate(kind: str, clean: Tensor, variant: int) -> tuple[list[tp.Observation], Tensor]:
+    """Return one of several ways to observe a picture, and the truth behind it."""
     if kind == "camera":
-        noisy, truth = photograph(clean)
-        return tp.Observation(noisy, noise=tp.estimate_noise(noisy, "correlated")), truth
+        noisy, truth = photograph(clean) if random.random() < 0.8 else (grainy(clean), clean)
+        return [tp.Observation(noisy, noise=tp.estimate_noise(noisy, "correlated"))], truth
+    if kind == "signal":
+        clean = trace(clean, 20_000)
     space = clean.shape[1:]
     if kind == "gaps":
         kept, sigma = [(0.5, 0), (0.12, 0), (0.25, 0), (0.3, 3), (0.8, 0), (0.6, 15), (1, 0)][
@@ -84,27 +121,34 @@ def simulate(kind: str, clean: Tensor, variant: int) -> tuple[tp.Observation, Te
         operator = Mask(known)
     elif kind == "mosaic":
         operator, sigma = Mosaic(), [0, 0, 5][variant % 3]
+    elif kind == "mixed" and variant % 7 == 6:
+        return [_observe(clean, Blur(shake(11)), 1.5), _observe(clean, Identity(), 12)], clean
     elif kind == "mixed":
         blurs = [Blur(shake(15), "circular"), Blur(shake(21), "circular"), Blur(shake(13))]
         others = [(Downsample(2), 0.5), (Blur.gaussian(1.4), 2), (Blur(shake(17), "circular"), 7)]
-        operator, sigma = [*((blur, 2.55) for blur in blurs), *others][variant % 6]
+        operator, sigma = [*((blur, 2.55) for blur in blurs), *others][variant % 7]
     else:
         operator, sigma = Identity(), [25, 10, 50, 15, 35, 5][variant % 6]
+    return [_observe(clean, operator, sigma)], clean
+
+
+def _observe(clean: Tensor, operator: Operator, sigma: float) -> tp.Observation:
     data = operator(clean)
-    return tp.Observation(
-        data + sigma * torch.randn_like(data), operator, tp.noise.White(sigma)
-    ), clean
+    noisy = data + sigma * torch.randn_like(data)
+    return tp.Observation(noisy, operator, tp.noise.White(sigma), ndim=clean.ndim - 1)
 
 
-def standard_problem(seen: tp.Observation, truth: Tensor) -> tuple[Problem, Tensor]:
-    """Return an observation as methods see it, and the truth in its units."""
-    evidence = evidence_of(split_pictures([seen], 2)[1][0])
+def standard_problem(seen: list[tp.Observation], truth: Tensor) -> tuple[Problem, Tensor]:
+    """Return observations as methods see it, and the truth in its units."""
+    evidence = evidence_of(split_pictures(seen, 2)[1][0])
     units = evidence.units()
     return evidence.problem(units, fused, torch.float32), (truth - units.centre) / units.scale
 
 
 def inside(picture: Tensor, truth: Tensor) -> Tensor:
     """Cut away the margin that an unknown boundary adds."""
+    if picture.shape[-truth.ndim :] == truth.shape:
+        return picture
     rows, columns = ((n - m) // 2 for n, m in zip(picture.shape[-2:], truth.shape[1:], strict=True))
     return picture[..., rows : rows + truth.shape[1], columns : columns + truth.shape[2]]
 

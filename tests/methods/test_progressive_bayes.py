@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage.restoration import denoise_tv_chambolle
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
@@ -19,6 +20,14 @@ def test_higher_quality_is_better(channels):
     )
     assert best < balanced < fast
     assert balanced < rms(tp.NLBayes()(noisy(clean), 20), clean)
+
+
+def test_a_trace_beats_total_variation_at_its_best():
+    time = torch.arange(6000)
+    clean = 100 * rand(30)[time // 200] + 30 * (0.02 * time).sin()
+    y = noisy(clean)
+    peers = (denoise_tv_chambolle(y.numpy(), weight, 1e-6, 2000) for weight in (40, 70, 120, 200))
+    assert rms(tp.denoise(y, 20, ndim=1), clean) < min(rms(peer, clean) for peer in peers)
 
 
 def test_strength():
@@ -69,14 +78,14 @@ def test_upscaling_beats_bicubic():
     clean = photo(64, 64, 3)
     small = Downsample(2)(clean)
     bicubic = torch.nn.functional.interpolate(small[None], scale_factor=2, mode="bicubic")[0]
-    assert rms(tp.upscale(small), clean) < 0.9 * rms(bicubic, clean)
+    assert rms(tp.upscale(small, sigma=0), clean) < 0.9 * rms(bicubic, clean)
 
 
 def test_demosaicking_beats_bilinear():
     clean = photo(64, 64, 3)
     raw = Mosaic("RGGB")(clean)
     bilinear = kornia.color.raw_to_rgb(raw[None], kornia.color.CFA.BG)[0]
-    assert rms(tp.demosaic(raw[0]), clean) < 0.6 * rms(bilinear, clean)
+    assert rms(tp.demosaic(raw[0], sigma=0), clean) < 0.5 * rms(bilinear, clean)
     assert tp.demosaic(raw[0].numpy(), quality="fast").shape == (64, 64, 3)
 
 
@@ -102,7 +111,8 @@ def test_a_burst_is_its_mean_with_less_noise():
 
 def test_undersampled_coils_beat_zero_filling():
     ramp = torch.linspace(-1, 1, 64)
-    clean = photo(64, 64) * (0.5j * ramp).exp()
+    inside = ramp.square() + ramp[:, None].square() < 0.7  # As a head lies in the field of view.
+    clean = photo(64, 64) * (0.5j * ramp).exp() * inside
     coils = torch.stack(
         [(ramp * sign + 1j * ramp[:, None] * other).exp() for sign in (-1, 1) for other in (-1, 1)]
     )

@@ -1,4 +1,5 @@
 import pytest
+import skimage.data
 import torch
 
 import torchpatch as tp
@@ -43,6 +44,16 @@ def test_a_batch_gets_one_estimate_for_each_picture():
 def test_gain_is_found(model):
     y = 4 * photons(photo(220, 170, 3) * 30 / 255) + 3 * randn(3, 220, 170)
     assert tp.estimate_noise(y, model).gain == pytest.approx(4, rel=0.1)
+
+
+def test_counts_of_zero_are_not_taken_for_clipping():
+    light = torch.where(torch.arange(256) < 128, 1.0, torch.linspace(18, 22, 256)[:, None])
+    assert tp.estimate_noise(photons(light), "poisson-gaussian").gain == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_a_texture_that_fills_the_picture_is_not_taken_for_noise(name):
+    assert type(tp.estimate_noise(getattr(skimage.data, name)())) is White
 
 
 @pytest.mark.parametrize("rate", [0.2, 2.0, 50.0])

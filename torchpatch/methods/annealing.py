@@ -26,6 +26,7 @@ CYCLE = (
 MOSAIC_CYCLE = CYCLE[1::2]
 PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
 EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
+OF_START = 0.2  # The first guess's share in missing pixels: the two errors partly cancel.
 EXACT = 1e-8  # A noise variance that counts as none.
 NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
 HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
@@ -87,7 +88,7 @@ def anneal(
     by_channel = estimate.new_full((len(estimate),), c.members * c.chroma)
     by_channel[0] = c.members
 
-    previous = pulled = halfway = estimate
+    start = previous = pulled = halfway = estimate
     for index in steps(range(count)):
         level, last = last_level * ratio ** (1 - index / (count - 1)), index == count - 1
         ahead = estimate.lerp(previous, c.lag - 1)
@@ -105,6 +106,8 @@ def anneal(
         if wanted is not None:
             estimate = estimate.where(wanted, problem.data)
         halfway = estimate if index == count // 2 else halfway
+    if problem.known is not None and not mosaic:
+        estimate = estimate.where(problem.known, estimate.lerp(start, OF_START))
     if problem.system is not None and noise < NEARLY_EXACT:
         estimate = problem.pull(estimate, c.data_share * last_level, pulled)
     return Trace(

@@ -15,8 +15,6 @@ from torchpatch.methods.colour import BUNDLE, by_bundle
 from torchpatch.methods.schedule import Pass
 from torchpatch.patches import Search, box_mean
 
-CORRELATION_FLOOR = 0.01  # White noise added to a model's, which may have none at some frequency.
-
 
 class Trace(NamedTuple):
     """A solution, with the signs of its error.
@@ -141,4 +139,4 @@ def patch_correlation(correlation: Tensor, size: Shape) -> Tensor:
     channel, *places = (axis.flatten() for axis in torch.meshgrid(*axes, indexing="ij"))
     lags = [p - p[:, None] + n // 2 for p, n in zip(places, padded.shape[2:], strict=True)]
     matrix = padded[(channel[:, None], channel, *lags)]
-    return (matrix + matrix.T) / 2 + CORRELATION_FLOOR * torch.ones_like(matrix[0]).diag()
+    return (matrix + matrix.T) / 2

@@ -24,12 +24,12 @@ from torchpatch.reporting import reached, steps
 
 PATCH_PIXELS = {1: 32, 2: 64, 3: 64}
 LEARNING_STRIDE = 2
-# The paper adds 30 to the covariances' diagonal. Here a picture has variance one, not about 2500.
-REGULARISER = 0.004
+# Added to the covariances' diagonals. The paper's 30 is about 0.012 here, and worse on train_cc0.
+REGULARISER = 0.0015
 GUESS_VARIANCE, GUESS_ROUNDS = 0.002, 3
 INERTIA = 4.0  # The last model counts as this many patches, so that no component is ever empty.
 # For operators that mix pixels: the splitting's first and least variance, and the data's share.
-FIRST_VARIANCE, LEAST_VARIANCE, DATA_SHARE = 0.3, 0.004, 3.0
+FIRST_VARIANCE, LEAST_VARIANCE, DATA_SHARE = 0.05, 0.002, 4.0
 
 
 class PLE(BundledRestorer):
@@ -38,7 +38,7 @@ class PLE(BundledRestorer):
     Args:
         aggregation: A name or an instance; see `torchpatch.aggregation`.
         patch_size: The extent of a patch. None is 8 for grey pictures and 5 for colour.
-        rounds: Iterations of MAP-EM. Operators that mix pixels take twice as many.
+        rounds: Iterations of MAP-EM. Operators that mix pixels take three times as many.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
     """
 
@@ -49,7 +49,7 @@ class PLE(BundledRestorer):
         *,
         aggregation: str | Aggregation = "uniform",
         patch_size: Extent | None = None,
-        rounds: int = 5,
+        rounds: int = 4,
         **engine: Any,
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
@@ -71,7 +71,7 @@ class PLE(BundledRestorer):
         A blurred patch depends on pixels outside it, and this accounts for all of them.
         """
         last = problem.noise_variance.clamp(min=LEAST_VARIANCE)
-        first, rounds = last.clamp(min=FIRST_VARIANCE), 2 * self._rounds
+        first, rounds = last.clamp(min=FIRST_VARIANCE), 3 * self._rounds
         estimate = pulled = model.data
         for index in steps(range(rounds)):
             level = first * (last / first) ** (index / (rounds - 1))

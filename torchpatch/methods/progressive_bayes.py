@@ -20,7 +20,8 @@ from torchpatch.observation.estimation.choice import estimate
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
 
-CAMERA_STRIDES = {"fast": 2, "balanced": 0, "best": -2}  # Correlated noise has one set of passes.
+# Correlated noise and signals have one set of passes each, and quality sets only their strides.
+STRIDE_CHANGES = {"fast": 2, "balanced": 0, "best": -2}
 
 
 class ProgressiveBayes(Restorer):
@@ -96,8 +97,9 @@ class ProgressiveBayes(Restorer):
             )
 
         name, passes = self.quality + "-colour" * (len(problem.data) > 1), PASSES[self.quality]
-        if problem.correlation is not None:
-            name, change = "balanced-camera", CAMERA_STRIDES[self.quality]
+        if problem.correlation is not None or problem.ndim == 1:
+            name = "balanced-signal" if problem.correlation is None else "balanced-camera"
+            change = STRIDE_CHANGES[self.quality]
             passes = tuple(
                 step._replace(stride=step.stride + change) for step in PASSES["balanced"]
             )

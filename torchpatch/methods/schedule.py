@@ -31,10 +31,10 @@ class Pass(NamedTuple):
         """Return a search of about the same cost and patch volume, for any kind of data."""
         joint = channels > 1 and self.across == "pixels"
         size = round((self.size**2 / (min(channels, 3) ** 0.9 if joint else 1)) ** (1 / ndim))
-        if ndim == 1:
-            return Search(
-                size, self.members, max(size * self.stride // self.size // 2, 1), self.window**2
-            )
+        if ndim == 1:  # A signal has few patches that are alike, so it takes a wide search.
+            size = max(round(size * self.size / 9), 4) if self.across == "pixels" else size // 2
+            stride = max(size * self.stride // self.size // 4, 1)
+            return Search(size, 3 * self.members // 2, stride, 4 * self.window**2)
         stride = max(round(size * min(self.stride / self.size * (1.2 if joint else 1), 1)), 1)
         return Search(size, self.members, stride, self.window if ndim == 2 else (7, 9, 8))
 
@@ -56,6 +56,10 @@ class Constants(NamedTuple):
         reinject: The share of the whole residual that the next pass sees again.
         pilot_noise: The share of the next pass's noise that is in its pilot.
         momentum: How far the next pilot runs ahead of the estimate.
+        white: For correlated noise, the log of the white noise that is assumed beside it.
+        shaped: For correlated noise, the log of the factor on its own covariance.
+        blotchy: For correlated noise, the log of the share that is assumed to be coarser than a
+            block, which the estimate cannot see.
     """
 
     ridge: Tensor
@@ -71,6 +75,9 @@ class Constants(NamedTuple):
     reinject: Tensor
     pilot_noise: Tensor
     momentum: Tensor
+    white: Tensor
+    shaped: Tensor
+    blotchy: Tensor
 
 
 _BALANCED = (

@@ -38,9 +38,9 @@ class Blocks:
     unit: float
 
     @classmethod
-    def of(cls, picture: Tensor, count: int, side: int | None = None) -> "Blocks":
-        """Sample up to `count` blocks."""
-        patches = Patches.of(picture, side or BLOCK_SIDE[picture.ndim - 1])
+    def of(cls, picture: Tensor, count: int, counts: bool = False) -> "Blocks":
+        """Sample up to `count` blocks. In photon `counts`, the lowest value is not clipped."""
+        patches = Patches.of(picture, BLOCK_SIDE[picture.ndim - 1])
         stride = math.ceil((math.prod(patches.counts) / count) ** (1 / len(patches.size)))
         dense = stride <= min(patches.size)
         corners = patches.corners(patches.grid(stride)) if dense else patches.sample(count)
@@ -50,7 +50,8 @@ class Blocks:
         usable = (highest > lowest).any(1) & highest.isfinite().all(1)
         if usable.any():
             # Clipping hides noise. Keep the blocks that touch the picture's extremes least.
-            extreme = (values <= lowest[usable].min()) | (values >= highest[usable].max())
+            extreme = values >= highest[usable].max()
+            extreme |= (values <= lowest[usable].min()) & (not counts)
             touches = extreme.sum((1, 2)).float()
             usable &= touches <= touches[usable].quantile(LEAST_CLIPPED)
         unit = float((highest - lowest)[usable].max()) if usable.any() else 1.0

@@ -9,14 +9,17 @@ from torch import Tensor
 from torchpatch.observation.estimation.blocks import Blocks
 from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
 from torchpatch.observation.estimation.photon import noise_curve, poisson_gaussian
+from torchpatch.observation.estimation.texture import chance_of_noise
 from torchpatch.observation.estimation.white import BLOCKS, white_sigma
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 
 # Middle over high frequencies, in the flattest blocks. On train_cc0, white noise of sigma 5 nearly
-# always stays under the first, and simulated camera noise above the second.
-MOST_TILT, SURE_TILT = 1.7, 2.8
+# always stays under this.
+MOST_TILT = 1.7
+# Between these chances that it is noise and not texture, its assumed strength rises to the full.
+DOUBTFUL, SURE, LEAST_SHARE = 0.4, 0.75, 0.3
 MOST_IMBALANCE = 1.7  # The strongest over the weakest colour.
 MOST_GROWTH = 1.8  # The variance in bright parts over that in dark ones.
 
@@ -36,17 +39,17 @@ def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
     spectra = spectra_of(blocks)
     _, middle, high = (band.mean(1) for band in spectra.energies.tensor_split(3, 1))
     tilted = middle.sum() > MOST_TILT * high.sum()
-    if tilted and spectra.bunched > (0 if middle.sum() > SURE_TILT * high.sum() else 0.6):
-        return correlated(blocks, spectra)
-    levels, variances = noise_curve(blocks)
-    if len(levels) and not tilted:
-        model = poisson_gaussian(picture, blocks)
+    if not tilted and len((curve := noise_curve(picture))[0]):
+        model, (levels, variances) = poisson_gaussian(picture, blocks, curve), curve
         line = model.variance(torch.from_numpy(levels)).numpy()
         close = np.median(np.abs(variances - line) / (line + 1e-300)) < 0.1
         if close and line[-1] > MOST_GROWTH * line[0]:
             return model
-    if not tilted and high.max() > MOST_IMBALANCE * high.min():
-        return correlated(blocks, spectra)
+    if tilted or high.max() > MOST_IMBALANCE * high.min():
+        trust = min((chance_of_noise(blocks, spectra) - DOUBTFUL) / (SURE - DOUBTFUL), 1)
+        if trust > 0:
+            share = (LEAST_SHARE + (1 - LEAST_SHARE) * trust) ** 2
+            return correlated(blocks, spectra._replace(energies=spectra.energies * share))
     return _white(picture, blocks)
 
 

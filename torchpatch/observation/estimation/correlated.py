@@ -30,16 +30,14 @@ class Spectra(NamedTuple):
         colours: The noise's principal colours, by column.
         energies: `(colours, frequencies)`, at the typical brightness.
         profile: Brightnesses and their factors on the variance, if there are enough blocks.
-        bunched: The share of the brightness bands that have flat areas.
     """
 
     colours: Tensor
     energies: Tensor
     profile: Tensor | None
-    bunched: float
 
 
-def _relative(energies: Tensor, spectrum: Tensor) -> Tensor:
+def relative_energy(energies: Tensor, spectrum: Tensor) -> Tensor:
     """Return each block's energy. Dividing by the spectrum lets every frequency have its say."""
     return (energies / (spectrum + 0.01 * spectrum.mean() + 1e-20)).flatten(1).mean(1)
 
@@ -55,17 +53,17 @@ def spectra_of(blocks: Blocks) -> Spectra:
     detail = coefficients[_flattest(coefficients.square().sum((1, 2)))]
     colours = torch.linalg.eigh((detail @ detail.mT).sum(0)).eigenvectors
     energies = (colours.T @ coefficients).square()
-    relative = _relative(energies, (colours.T @ detail).square().mean(0))
-    profile, bunched = _profile(brightness, relative)
+    relative = relative_energy(energies, (colours.T @ detail).square().mean(0))
+    profile = _profile(brightness, relative)
     if profile is not None:
         factors = interpolate(brightness, *profile.to(brightness)).to(relative)
         energies, relative = energies / factors[:, None, None], relative / factors
-    return Spectra(colours, energies[_flattest(relative)].mean(0), profile, bunched)
+    return Spectra(colours, energies[_flattest(relative)].mean(0), profile)
 
 
 def correlated(blocks: Blocks, found: Spectra) -> Correlated:
     """Fit the model to the flattest blocks' spectra."""
-    colours, spectra, profile, _ = found
+    colours, spectra, profile = found
     ndim, basis = len(blocks.size), blocks.basis[1:].double().cpu().numpy()
     places = np.indices(blocks.size).reshape(ndim, -1)
     gaps = ((places[:, :, None] - places[:, None]) ** 2).sum(0)
@@ -88,8 +86,8 @@ def _bell(squared_gap: np.ndarray, width: float) -> np.ndarray:
     return np.exp(-squared_gap / (2 * width**2))
 
 
-def _profile(brightness: Tensor, relative: Tensor) -> tuple[Tensor | None, float]:
-    """Return how the variance changes with brightness, and the share of bands with flat areas."""
+def _profile(brightness: Tensor, relative: Tensor) -> Tensor | None:
+    """Return how the variance changes with brightness, if there are enough blocks."""
     parts = brightness.argsort().tensor_split(min(max(len(relative) // BAND_BLOCKS, 1), BANDS))
     levels = np.array([float(brightness[part].mean()) for part in parts])
     quantiles = relative.new_tensor(LOW_QUANTILES)
@@ -98,11 +96,11 @@ def _profile(brightness: Tensor, relative: Tensor) -> tuple[Tensor | None, float
     )
     flat = low < BUNCHED * lowest
     if len(parts) < 3:
-        return None, float(flat.mean())
+        return None
     # A band without flat areas only bounds its noise, which is else taken from its neighbours.
     sure = flat | (lowest == lowest.min())
     factors = np.minimum(lowest, np.interp(levels, levels[sure], lowest[sure]))
     factors = factors.clip(
         np.median(factors) / PROFILE_RANGE, np.median(factors) * PROFILE_RANGE**0.5
     )
-    return torch.from_numpy(np.stack([levels, factors / factors.mean()])), float(flat.mean())
+    return torch.from_numpy(np.stack([levels, factors / factors.mean()]))

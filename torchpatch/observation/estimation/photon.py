@@ -7,12 +7,13 @@ from torchpatch.observation.estimation.blocks import Blocks
 from torchpatch.observation.estimation.white import quiet_variance, split_bands, white_sigma
 from torchpatch.observation.noise.poisson import PoissonGaussian
 
-BINS, BLOCKS_PER_BIN = 16, 120
-OUTLIER = 0.12  # A bin this far above the line is mostly texture, and counts for less.
+BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120
+OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
 
 
-def noise_curve(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+def noise_curve(picture: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return rising brightnesses, and the noise variance at each."""
+    blocks = Blocks.of(picture, BLOCKS // len(picture) + 1, counts=True)
     energies, means = blocks.energies().flatten(0, 1), blocks.mean.flatten()
     bins = min(len(means) // BLOCKS_PER_BIN, BINS)
     if bins < 3 or energies.shape[1] < 3:
@@ -20,7 +21,7 @@ def noise_curve(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     low, high = split_bands(energies)
     parts = means.argsort().tensor_split(bins)
     levels = [float(means[part].mean()) for part in parts]
-    variances = [quiet_variance(low[part], high[part], energies.shape[1], 2) for part in parts]
+    variances = [quiet_variance(low[part], high[part], energies.shape[1], 3) for part in parts]
     return np.array(levels), np.array(variances) * blocks.unit**2
 
 
@@ -38,9 +39,11 @@ def fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     return float(slope / width), float(middle - slope / width * centre)
 
 
-def poisson_gaussian(picture: Tensor, blocks: Blocks) -> PoissonGaussian:
+def poisson_gaussian(
+    picture: Tensor, blocks: Blocks, curve: tuple[np.ndarray, np.ndarray] | None = None
+) -> PoissonGaussian:
     """Return the model. One picture cannot tell a black level from read noise, so one is zero."""
-    levels, variances = noise_curve(blocks)
+    levels, variances = curve or noise_curve(picture)
     gain, intercept = fit_line(levels, variances) if variances.any() else (0.0, 0.0)
     if gain <= 0:
         return PoissonGaussian(0.0, white_sigma(picture, blocks) ** 2)
