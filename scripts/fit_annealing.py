@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
 
 from torchpatch.experiments import datasets
-from torchpatch.methods.annealing import PASS_COUNTS, Annealing, anneal
+from torchpatch.methods.annealing import Annealing, anneal, pass_count
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
@@ -28,7 +28,7 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         examples.append(standard_problem(*simulate(kind, clean, variant)))
 
     def score(constants: Annealing) -> float:
-        results = [(anneal(p, constants, PASS_COUNTS[kind]).last.image, x) for p, x in examples]
+        results = [(anneal(p, constants, pass_count(p)).last.image, x) for p, x in examples]
         errors = torch.stack([(inside(image, x) - x).square().mean() for image, x in results])
         return float(-10 * (errors + 1e-4).log10().mean())
 

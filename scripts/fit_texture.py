@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import HuberRegressor, LogisticRegression
 from sklearn.model_selection import GroupKFold, cross_val_predict
 from torch import Tensor
 from training import as_jpeg, at_three_sizes, grainy, photograph, random_box
@@ -25,21 +25,35 @@ HARMLESS = 1.8  # Removing less than this, on 0 to 255, leaves a clean picture n
 MOSTLY_TEXTURE = 1.5  # An estimate this far above the true noise is neither class.
 
 
-def example(picture: Tensor, truth: Tensor) -> tuple[str, Tensor, bool] | None:
-    """Return a picture's kind, signs and whether it is noisy, unless the answer does not matter."""
+def example(picture: Tensor, truth: Tensor) -> tuple[str, Tensor, float, float]:
+    """Return a picture's kind and signs, the flattest blocks' sigma, and the true one."""
     blocks = Blocks.of(picture, BLOCKS)
-    spectra, true_sigma = spectra_of(blocks), float((picture - truth).std())
-    sigma = correlated(blocks, spectra).sigma
-    if sigma < HARMLESS or 0 < MOSTLY_TEXTURE * true_sigma < sigma:
-        return None
-    return texture.kind_of(spectra), texture.noise_signs(blocks, spectra), true_sigma > 0
+    spectra = spectra_of(blocks)
+    sigmas = correlated(blocks, spectra).sigma, float((picture - truth).std())
+    return texture.kind_of(spectra), texture.noise_signs(blocks, spectra), *sigmas
+
+
+def fit(source: np.ndarray, signs: np.ndarray, found: np.ndarray, true: np.ndarray) -> list:
+    """Return the weights for the odds and for the factor, and print how they do on new sources."""
+    noisy, ratio, folds = true > 0, np.log(true / found + 1e-9), GroupKFold(5)
+    clear = (found > HARMLESS) & (~noisy | (found < MOSTLY_TEXTURE * true))
+    odds, factor = LogisticRegression(C=3, max_iter=1000), HuberRegressor(max_iter=1000)
+    said = cross_val_predict(odds, signs[clear], noisy[clear], groups=source[clear], cv=folds)
+    print(
+        f"finds {said[noisy[clear]].mean():.0%} of noise, {said[~noisy[clear]].mean():.0%} falsely"
+    )
+    guessed = cross_val_predict(factor, signs[noisy], ratio[noisy], groups=source[noisy], cv=folds)
+    before, after = (np.abs(ratio[noisy] - x).mean() for x in (0, guessed))
+    print(f"sigma is off by {before:.0%}, and by {after:.0%} with the factor")
+    models = odds.fit(signs[clear], noisy[clear]), factor.fit(signs[noisy], ratio[noisy])
+    return [np.append(m.intercept_, m.coef_).astype(float).round(3).tolist() for m in models]
 
 
 def main() -> None:
-    """Fit the weights, and print how they do on photographs that a fit has not seen."""
+    """Fit the weights for colour and for grey."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("--rounds", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=14)
     arguments = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)
@@ -51,15 +65,11 @@ def main() -> None:
         noisy = (grainy(crop), crop) if random.random() < 0.35 else photograph(crop)
         for pair in ((clean, clean), noisy):
             found = example(*pair), example(*map(datasets.grey, pair))
-            rows += [(index // 3, *row) for row in found if row]
+            rows += [(index // 3, *row) for row in found]
     for kind in ("colour", "grey"):
-        source, _, signs, noisy = map(
-            np.array, zip(*(r for r in rows if r[1] == kind), strict=True)
-        )
-        model = LogisticRegression(C=3, max_iter=1000).fit(signs[:, 1:], noisy)
-        said = cross_val_predict(model, signs[:, 1:], noisy, groups=source, cv=GroupKFold(5))
-        print(f"{kind}: finds {said[noisy].mean():.0%} of noise, {said[~noisy].mean():.0%} falsely")
-        weights[kind] = np.append(model.intercept_, model.coef_).astype(float).round(3).tolist()
+        columns = zip(*(row for row in rows if row[1] == kind), strict=True)
+        source, _, signs, found, true = map(np.array, columns)
+        weights[kind] = fit(source, signs[:, 1:], found, true)
     texture.WEIGHTS.write_text(json.dumps(weights) + "\n")
 
 

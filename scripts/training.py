@@ -35,11 +35,14 @@ def random_box(clean: Tensor, side: int) -> tuple:
     return max(boxes, key=lambda box: float(clean[box].std()))
 
 
-def develop(mosaic: Tensor, sharpening: float, saturation: float, smoothing: float) -> Tensor:
-    """Do as a camera does: demosaic, mix colours, encode gamma, smooth the colours and sharpen."""
+def develop(
+    mosaic: Tensor, sharpening: float, saturation: float, smoothing: float, contrast: float
+) -> Tensor:
+    """Do as a camera does: demosaic, mix colours, apply a tone curve, smooth colours and sharpen."""
     linear = kornia.color.raw_to_rgb(mosaic[None], kornia.color.CFA.BG)
     linear = linear.mean(1, keepdim=True).lerp(linear, saturation).clamp(0, 1)
     encoded = kornia.color.linear_rgb_to_rgb(linear)
+    encoded = encoded.lerp(encoded.square() * (3 - 2 * encoded), contrast)
     luma = encoded.mean(1, keepdim=True)
     encoded = luma + kornia.filters.gaussian_blur2d(encoded - luma, (17, 17), (smoothing,) * 2)
     smooth = kornia.filters.gaussian_blur2d(encoded, (7, 7), (1.2, 1.2))
@@ -58,7 +61,12 @@ def photograph(clean: Tensor) -> tuple[Tensor, Tensor]:
     noisy = light + (gain * light + (random.uniform(1, 4) * gain) ** 2).sqrt() * torch.randn_like(
         light
     )
-    settings = random.uniform(0, 1.2), random.uniform(0.7, 1.6), math.exp(random.uniform(-1, 1.4))
+    settings = (
+        random.uniform(0, 1.2),
+        random.uniform(0.7, 1.6),
+        math.exp(random.uniform(-1, 1.6)),
+        random.random(),
+    )
     noisy, truth = develop(noisy, *settings), develop(light, *settings)
     if random.random() < 0.5:  # The camera's own noise reduction.
         reach = float((noisy - truth).std()) * random.uniform(3, 7)

@@ -1,6 +1,6 @@
 _target_: torchpatch.HDMI
 patch_size: null
 components: 40
-rounds: 16
+rounds: 28
 backend: null
 tile: null

@@ -1,5 +1,5 @@
 _target_: torchpatch.PLE
 patch_size: null
-rounds: 5
+rounds: 4
 backend: null
 tile: null

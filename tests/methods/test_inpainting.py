@@ -1,7 +1,9 @@
 """What holds for every method that handles missing pixels."""
 
+import kornia
 import pytest
 import torch
+from scipy import ndimage
 
 import torchpatch as tp
 from tests.methods.listed import INPAINTERS, METHODS
@@ -30,7 +32,8 @@ def test_known_pixels_are_exact_and_the_rest_is_never_read(make, channels, devic
     assert torch.equal(result.image[:, known], clean[:, known])
     assert (result.variance[:, known] == 0).all()
     assert (result.variance[:, ~known] > 0).all()
-    assert rms(result.image, clean) < 9
+    nearest = ndimage.distance_transform_edt(~known.cpu(), return_indices=True)[1]
+    assert rms(result.image, clean) < 0.8 * rms(clean.cpu()[:, *nearest], clean)
 
 
 @pytest.mark.parametrize("aggregation", NAMED)
@@ -62,6 +65,18 @@ def test_signals_and_volumes(make, shape):
     clean = 50 * torch.linspace(0, 2 + shape[-1] / 20, shape[-1]).sin().expand(shape)
     seen = tp.Observation(clean, Mask(rand(*shape) < 0.6), tp.noise.White(0), ndim=len(shape))
     assert rms(make().restore(seen).image, clean) < 3
+
+
+def test_stripes_continue_across_scattered_gaps(make):
+    clean = 100 + 40 * (1.7 * torch.arange(64) + 0.9 * torch.arange(64)[:, None]).sin()[None]
+    assert rms(make().restore(observed(clean, 0.3)[0]).image, clean) < 10
+
+
+def test_bayer_data_keeps_its_colours(make):
+    clean, mosaic = photo(40, 40, 3), tp.operators.Mosaic("RGGB")
+    bilinear = kornia.color.raw_to_rgb(mosaic(clean)[None], kornia.color.CFA.BG)[0]
+    seen = tp.Observation(mosaic(clean), mosaic, tp.noise.White(0))
+    assert rms(make().restore(seen).image, clean) < 0.8 * rms(bilinear, clean)
 
 
 def test_a_hole_continues_an_edge_and_only_its_surroundings_are_worked_on(monkeypatch):

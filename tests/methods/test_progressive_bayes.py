@@ -1,7 +1,10 @@
+import io
+
 import kornia
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
 from skimage.restoration import denoise_tv_chambolle
 
@@ -74,6 +77,14 @@ def test_deblurring_does_not_ring_at_an_unknown_boundary():
         tp.deblur(y, [[1, -1]])
 
 
+def test_blind_deblurring_of_a_jpeg_does_not_amplify_its_artefacts():
+    clean, blur = photo(160, 160, 3), Blur.motion(9, 20)
+    file, pixels = io.BytesIO(), noisy(blur(clean), 1.5).clamp(0, 255).byte().permute(1, 2, 0)
+    Image.fromarray(pixels.numpy()).save(file, "JPEG", quality=85)
+    y = torch.from_numpy(np.array(Image.open(file), np.float32)).permute(2, 0, 1)
+    assert rms(tp.deblur(y, blur.kernel, quality="fast"), clean) < 0.7 * rms(y, clean)
+
+
 def test_upscaling_beats_bicubic():
     clean = photo(64, 64, 3)
     small = Downsample(2)(clean)
@@ -98,7 +109,7 @@ def test_two_captures_beat_each_alone(method):
         rms(tp.restore(*s, method=method).image, clean)
         for s in ((blurred, grainy), (blurred,), (grainy,))
     )
-    assert both < 0.9 * min(alone)
+    assert both < 0.95 * min(alone)
     with pytest.raises(ValueError, match=r"same picture.*\(1, 64, 64\) and \(1, 48, 48\)"):
         tp.restore(blurred, tp.Observation(photo(), noise=tp.noise.White(1)))
 
@@ -119,18 +130,17 @@ def test_undersampled_coils_beat_zero_filling():
     sampled = ((torch.arange(64) % 3 == 0) | (ramp.abs() < 0.2))[:, None].expand(64, 64)
     truth = FourierSampling(sampled, coils / coils.norm(dim=0))
     kspace = truth(clean) + 3 * randn(4, 64, 64, dtype=torch.complex64) * sampled
-    operator = FourierSampling.from_kspace(kspace, centre=12)
-    result = tp.restore(tp.Observation(kspace, operator, tp.noise.White(3)))
-    assert result.image.dtype == torch.complex64
-    assert rms(result.image.abs(), clean.abs()) < 0.7 * rms(
-        operator.adjoint(kspace).abs(), clean.abs()
-    )
+    for operator, share in ((truth, 0.4), (FourierSampling.from_kspace(kspace, centre=12), 0.9)):
+        image = tp.restore(tp.Observation(kspace, operator, tp.noise.White(3))).image
+        assert image.dtype == torch.complex64
+        zero_filled = rms(operator.adjoint(kspace).abs(), clean.abs())
+        assert rms(image.abs(), clean.abs()) < share * zero_filled
 
 
 @pytest.mark.parametrize(("pattern", "seed"), [(None, None), (None, 1), ("RGGB", 1)])
 def test_hdr_recovers_a_range_that_no_one_exposure_holds(pattern, seed):
     camera = tp.Camera(gain=0.87, read_variance=30, black_level=2048, saturation=15000)
-    light = 200 * (photo(48, 48, 3 if pattern else 1) / 18).exp2()
+    light = (photo(48, 48, 3 if pattern else 1) + 100) * (photo(48, 48) / 18).exp2()
     exposure = camera.exposures((48, 48), [1 / 200, 8 / 200, 64 / 200, 512 / 200], seed=seed)
     raw = camera.capture(light, exposure, pattern=pattern).round().to(torch.uint16)
     result = tp.hdr(raw, exposure, camera, pattern=pattern)

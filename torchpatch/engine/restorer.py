@@ -110,12 +110,13 @@ class Restorer(nn.Module, ABC):
             return lazy.restore(
                 seen, self.ndim, self.tile, self._survey, self._restore_picture, variance
             )
-        layout, pictures = split_pictures(seen, self.ndim)
+        with torch_on_one_thread():
+            layout, pictures = split_pictures(seen, self.ndim)
         data = pictures[0][0].data
         serial = self._mostly_loops() and backends.choose(self.backend, data) == "fused"
         with full_precision(data.device), torch_on_one_thread() if serial else nullcontext():
             results = [self._restore_picture(captures, variance) for captures in steps(pictures)]
-        batch = concatenate([map_pictures(result, lambda part: part[None]) for result in results])
+            batch = concatenate([map_pictures(r, lambda part: part[None]) for r in results])
         return map_pictures(batch, layout.restore)
 
     def _restore_picture(
@@ -177,7 +178,10 @@ class Restorer(nn.Module, ABC):
         picture = (
             torch.cat([picture.real, picture.imag]) * 2**0.5 if picture.is_complex() else picture
         )
-        noise = self._estimate_noise(picture) if plain else White(white_sigma(picture))
+        if plain:
+            noise = self._estimate_noise(picture)
+        else:
+            noise = White(max(white_sigma(picture), capture.operator.least_noise(picture)))
         log.info("Estimated noise: %r", noise)
         layout = Layout(tuple(capture.data.shape), capture.data.ndim - 1, 0, numpy=False)
         return noise.arranged(layout).map_fields(lambda field: field[0].to(picture.device))

@@ -66,6 +66,13 @@ def kind_of(problem: Problem) -> str:
     return "mosaic" if is_mosaic(problem.known) else "gaps"
 
 
+def pass_count(problem: Problem, quality: str = "balanced") -> int:
+    """Return the number of passes. A mosaic with gaps of its own, as in HDR, takes more."""
+    kind, known = kind_of(problem), problem.known
+    gappy = kind == "mosaic" and known is not None and known.any(0).float().mean() < 0.9
+    return round(PASS_COUNTS[kind] * EFFORT[quality] * (3 if gappy else 1))
+
+
 def anneal(
     problem: Problem,
     constants: Annealing,

@@ -10,7 +10,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.engine.restorer import Restorer
-from torchpatch.methods.annealing import EFFORT, PASS_COUNTS, Annealing, anneal, kind_of
+from torchpatch.methods.annealing import Annealing, anneal, kind_of, pass_count
 from torchpatch.methods.calibration import calibrated_variance
 from torchpatch.methods.passes import Trace
 from torchpatch.methods.progressive_denoising import denoise
@@ -90,7 +90,7 @@ class ProgressiveBayes(Restorer):
             problem = replace(problem, noise_variance=problem.noise_variance * self.strength**2)
         if problem.task != Task.DENOISING:
             name = kind_of(problem)
-            count = round(PASS_COUNTS[name] * EFFORT[self.quality])
+            count = pass_count(problem, self.quality)
             constants = Annealing(*fitted()[name])
             return name, anneal(
                 problem, constants, count, self._changes, self.aggregation, variance

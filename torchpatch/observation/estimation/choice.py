@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.observation.estimation.blocks import Blocks
 from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
 from torchpatch.observation.estimation.photon import noise_curve, poisson_gaussian
-from torchpatch.observation.estimation.texture import chance_of_noise
+from torchpatch.observation.estimation.texture import judge
 from torchpatch.observation.estimation.white import BLOCKS, white_sigma
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
@@ -18,6 +18,7 @@ from torchpatch.observation.noise.model import Noise
 # Middle over high frequencies, in the flattest blocks. On train_cc0, white noise of sigma 5 nearly
 # always stays under this.
 MOST_TILT = 1.7
+SLIGHT_TILT, CERTAIN = 1.25, 0.9  # Fine grain tilts less, and counts only if it is surely noise.
 # Between these chances that it is noise and not texture, its assumed strength rises to the full.
 DOUBTFUL, SURE, LEAST_SHARE = 0.4, 0.75, 0.3
 MOST_IMBALANCE = 1.7  # The strongest over the weakest colour.
@@ -29,8 +30,10 @@ def _white(picture: Tensor, blocks: Blocks) -> Noise:
 
 
 def _correlated(picture: Tensor, blocks: Blocks) -> Noise:
-    enough = len(blocks.values) >= FEWEST_BLOCKS and len(blocks.basis) >= 16
-    return correlated(blocks, spectra_of(blocks)) if enough else _white(picture, blocks)
+    if len(blocks.values) < FEWEST_BLOCKS or len(blocks.basis) < 16:
+        return _white(picture, blocks)
+    spectra = spectra_of(blocks)
+    return correlated(blocks, spectra, judge(blocks, spectra).factor)
 
 
 def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
@@ -45,11 +48,12 @@ def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
         close = np.median(np.abs(variances - line) / (line + 1e-300)) < 0.1
         if close and line[-1] > MOST_GROWTH * line[0]:
             return model
-    if tilted or high.max() > MOST_IMBALANCE * high.min():
-        trust = min((chance_of_noise(blocks, spectra) - DOUBTFUL) / (SURE - DOUBTFUL), 1)
-        if trust > 0:
-            share = (LEAST_SHARE + (1 - LEAST_SHARE) * trust) ** 2
-            return correlated(blocks, spectra._replace(energies=spectra.energies * share))
+    coloured = tilted or high.max() > MOST_IMBALANCE * high.min()
+    if coloured or middle.sum() > SLIGHT_TILT * high.sum():
+        chance, factor = judge(blocks, spectra)
+        trust = min((chance - DOUBTFUL) / (SURE - DOUBTFUL), 1)
+        if chance > (DOUBTFUL if coloured else CERTAIN):
+            return correlated(blocks, spectra, factor * (LEAST_SHARE + (1 - LEAST_SHARE) * trust))
     return _white(picture, blocks)
 
 

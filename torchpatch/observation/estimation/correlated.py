@@ -61,8 +61,8 @@ def spectra_of(blocks: Blocks) -> Spectra:
     return Spectra(colours, energies[_flattest(relative)].mean(0), profile)
 
 
-def correlated(blocks: Blocks, found: Spectra) -> Correlated:
-    """Fit the model to the flattest blocks' spectra."""
+def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlated:
+    """Fit the model to the flattest blocks' spectra, with a `factor` on its sigma."""
     colours, spectra, profile = found
     ndim, basis = len(blocks.size), blocks.basis[1:].double().cpu().numpy()
     places = np.indices(blocks.size).reshape(ndim, -1)
@@ -77,7 +77,7 @@ def correlated(blocks: Blocks, found: Spectra) -> Correlated:
         each.append(bells @ nnls(responses * scale[:, None], spectrum * scale)[0])
     # The flattest of many blocks are flatter than the noise is on average.
     correction = 1 / max(1 - 1.86 * math.sqrt(2 / spectra.numel()), 0.5)
-    scaled = torch.from_numpy(np.stack(each) * correction * blocks.unit**2)
+    scaled = torch.from_numpy(np.stack(each) * correction * (factor * blocks.unit) ** 2)
     covariance = torch.einsum("ak,bk,k...->ab...", *[colours.double().cpu()] * 2, scaled)
     return Correlated(covariance, ndim=ndim, profile=profile)
 

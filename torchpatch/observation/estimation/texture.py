@@ -1,11 +1,12 @@
 """Telling correlated noise from a fine texture, such as sand, that fills a clean picture.
 
-No one sign does it. `scripts/fit_texture.py` weighs several by logistic regression.
+No one sign does it. `scripts/fit_texture.py` weighs several by regression on simulated noise.
 """
 
 import json
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchpatch.observation.estimation.blocks import Blocks
 from torchpatch.observation.estimation.correlated import BANDS, Spectra, relative_energy
 
 WEIGHTS = Path(__file__).with_suffix(".json")
+FACTOR_RANGE = (0.5, 1.7)
 FREQUENCY_CUTS = (0.035, 0.15, 0.6)  # Shares of a block's frequencies, from the lowest.
 
 
@@ -49,12 +51,20 @@ def kind_of(spectra: Spectra) -> str:
     return "colour" if power[:-1].sum() > 1e-4 * power[-1] else "grey"
 
 
+class Verdict(NamedTuple):
+    """The chance that the flattest blocks show noise, and its strength over theirs if they do."""
+
+    chance: float
+    factor: float
+
+
 @cache
-def _weights() -> dict[str, list[float]]:
+def _weights() -> dict[str, list[list[float]]]:
     return json.loads(WEIGHTS.read_text())
 
 
-def chance_of_noise(blocks: Blocks, spectra: Spectra) -> float:
-    """Return the probability that what the flattest blocks show is noise."""
+def judge(blocks: Blocks, spectra: Spectra) -> Verdict:
+    """Weigh the signs. Texture raises the flattest blocks, and uneven noise lies above them."""
     signs = noise_signs(blocks, spectra)
-    return float((signs @ signs.new_tensor(_weights()[kind_of(spectra)])).sigmoid())
+    odds, log_factor = signs.new_tensor(_weights()[kind_of(spectra)]) @ signs
+    return Verdict(float(odds.sigmoid()), float(log_factor.exp().clamp(*FACTOR_RANGE)))

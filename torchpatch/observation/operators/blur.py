@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchpatch.backends.indexing import mirror_index
+from torchpatch.observation.estimation.blurred import sigma_in_gaps
 from torchpatch.observation.fields import finite
 from torchpatch.observation.operators.operator import Operator
 
@@ -109,6 +110,10 @@ class Blur(Operator):
         changed = super().map_fields(change)
         changed._spectra = {}
         return changed
+
+    def least_noise(self, sample: Tensor) -> float:
+        """See `Operator.least_noise`."""
+        return sigma_in_gaps(sample, self.kernel.detach())
 
     def on_canvas(self, crop: Operator) -> Operator:
         """See `Operator.on_canvas`."""

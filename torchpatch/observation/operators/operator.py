@@ -41,6 +41,10 @@ class Operator(PerPixel, ABC):
         """Rearrange `(channels, *space)` data into smooth pictures for estimating its noise."""
         return data
 
+    def least_noise(self, sample: Tensor) -> float:
+        """Return a sigma that an estimate from this `noise_sample` must not fall below."""
+        return 0.0
+
     def on_canvas(self, crop: "Operator") -> "Operator":
         """Return this operator for a larger canvas, from which `crop` cuts the picture."""
         return self @ crop
@@ -93,6 +97,10 @@ class Composition(Operator):
     def noise_sample(self, data: Tensor) -> Tensor:
         """See `Operator.noise_sample`."""
         return self.inner.noise_sample(self.outer.noise_sample(data))
+
+    def least_noise(self, sample: Tensor) -> float:
+        """See `Operator.least_noise`."""
+        return self.inner.least_noise(sample) if self.outer.diagonal else 0.0
 
     def on_canvas(self, crop: Operator) -> Operator:
         """See `Operator.on_canvas`."""
