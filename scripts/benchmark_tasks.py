@@ -1,5 +1,6 @@
 """Quality on the tasks other than white-noise denoising, beside a peer or baseline for each."""
 
+import itertools
 from pathlib import Path
 
 import kornia
@@ -14,7 +15,7 @@ from torchpatch.experiments import datasets
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Deblurring, Denoising, Inpainting
 from torchpatch.models.solver import conjugate_gradients
-from torchpatch.operators import Downsample, FourierSampling, Mosaic
+from torchpatch.operators import Blur, Downsample, FourierSampling, Mosaic
 
 
 def show(label: str, rows: list) -> None:
@@ -68,6 +69,25 @@ def deblurring(data: Path) -> None:
         rows.append((psnr(ours, clean), seconds, unknown, psnr(peer, clean), theirs))
         show(f"kernel {index + 1}", rows[-1:])
     show("mean", rows)
+
+
+def captures(data: Path) -> None:
+    """Set12's first four, blurred and noisy: the blurred input, each restored, both."""
+    shake = torch.from_numpy(np.loadtxt(data / "kernels/levin1.txt"))
+    smaller = [torch.nn.functional.adaptive_avg_pool2d(shake[None], n) for n in range(3, 20, 2)]
+    families = {
+        "Gaussian": [Blur.gaussian(width) for width in np.arange(0.6, 3, 0.05).tolist()],
+        "camera shake": [Blur(kernel / kernel.sum()) for kernel in smaller],
+    }
+    for (family, blurs), method in itertools.product(families.items(), (tp.PLE(), None)):
+        rows = []
+        for index, clean in enumerate(pictures(data / "set12")[:4]):
+            blur = min(blurs, key=lambda blur: abs(psnr(blur(clean), clean) - 27.5))
+            long = tp.Observation(with_noise(blur(clean), 1, 99), blur, tp.noise.White(1))
+            short = tp.Observation(with_noise(clean, 8.75, index), noise=tp.noise.White(8.75))
+            results = (tp.restore(*s, method=method) for s in ([long], [short], [long, short]))
+            rows.append([psnr(x, clean) for x in (long.data, *(r.image for r in results))])
+        show(f"{family}, {'PLE' if method else 'default'}", rows)
 
 
 def intervals(data: Path) -> None:
@@ -206,5 +226,15 @@ def photons(data: Path) -> None:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, camera, blind, deblurring, intervals, sampling, mri, volume, trace, photons
+        __doc__,
+        camera,
+        blind,
+        deblurring,
+        captures,
+        intervals,
+        sampling,
+        mri,
+        volume,
+        trace,
+        photons,
     )

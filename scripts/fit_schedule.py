@@ -4,7 +4,7 @@ The shipped ones come from, in this order, with FOLDER the gb82 image set:
 
     python scripts/fit_schedule.py FOLDER fast balanced best
     python scripts/fit_schedule.py FOLDER fast-colour balanced-colour best-colour balanced-camera
-    python scripts/fit_schedule.py FOLDER balanced-signal
+    python scripts/fit_schedule.py FOLDER balanced-correlated balanced-signal
 """
 
 import argparse
@@ -24,6 +24,7 @@ from torchpatch.methods import progressive_denoising, schedule
 
 # Matches carry no gradient, so the faster back end finds them.
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
+CORRELATED = ("camera", "correlated")
 SIGMAS = (7.0, 70.0)
 FLAT_ERROR = 0.02  # Added to the error, in noise variances, so that flat crops do not dominate.
 SLOPE_RATE = 0.3  # The slopes' learning rate, over the values'.
@@ -54,7 +55,7 @@ def white_example(clean: Tensor, side: int) -> tuple[Problem, Tensor]:
 
 
 def camera_example(whole: Problem, truth: Tensor, side: int) -> tuple[Problem, Tensor]:
-    """Return a crop of a simulated photograph."""
+    """Return a crop of a picture with correlated noise."""
     box, noise = random_box(truth, side), whole.noise_variance
     noise = noise[box] if noise.ndim else noise
     return Problem(whole.data[box], noise, BACKEND, correlation=whole.correlation), truth[box]
@@ -67,7 +68,7 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
     passes = [p._replace(stride=max(p.stride, p.size - 2)) for p in schedule.PASSES[quality]]
     pictures = pictures if kind else [datasets.grey(picture) for picture in pictures]
     photographs = [
-        standard_problem(*simulate(kind, p, 0)) for p in 2 * pictures * (kind == "camera")
+        standard_problem(*simulate(kind, p, 0)) for p in 2 * pictures * (kind in CORRELATED)
     ]
     values, slopes = (part.clone().requires_grad_() for part in start)
     rates = [{"params": [values]}, {"params": [slopes], "lr": SLOPE_RATE * arguments.rate}]
@@ -106,7 +107,7 @@ def main() -> None:
     pictures = at_three_sizes(arguments.folder)
     for name in arguments.names:
         quality = name.partition("-")[0]
-        relatives = [name, *[f"{quality}-colour"] * name.endswith("camera"), quality]
+        relatives = [name, *[f"{quality}-colour"] * name.endswith(CORRELATED), quality]
         known = [torch.tensor(stored()[key]) for key in relatives if key in stored()]
         start = known[0] if known else first_constants(schedule.PASSES[quality])
         store(name, fit(name, pictures, start, arguments).round(decimals=3))

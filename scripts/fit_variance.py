@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from training import at_three_sizes, inside, random_box, simulate, standard_problem, store
+from training import any_blur, at_three_sizes, inside, random_box, simulate, standard_problem, store
 
 import torchpatch as tp
 from torchpatch.experiments import datasets
@@ -17,9 +17,9 @@ from torchpatch.methods.calibration import error_signs
 from torchpatch.methods.schedule import PASSES
 
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
-NAMES += ["balanced-camera", "balanced-signal", "gaps", "mosaic", "mixed"]
+NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
-SAMPLES_EACH = 4000
+SAMPLES_EACH = 1500
 
 
 def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Tensor]:
@@ -27,10 +27,12 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
     first, _, kind = name.partition("-")
     method = tp.ProgressiveBayes(first if first in PASSES else "balanced")
     signs, errors = [], []
-    for variant, picture in enumerate(random.sample(pictures, count)):
+    for variant, picture in enumerate(random.choices(pictures, k=count)):
         crop = picture[random_box(picture, 192 if kind == "camera" else 96)]
         clean = crop if kind or name == "mosaic" else datasets.grey(crop)
         seen, truth = simulate(kind or name, picture if kind == "signal" else clean, variant)
+        if name == "mixed" and variant % 3 == 0:
+            seen = [any_blur(clean)]
         problem, truth = standard_problem(seen, truth)
         _, trace = method._trace(problem, True)
         error = inside(trace.last.image, truth) - truth
@@ -45,14 +47,16 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
 
 def fit(signs: Tensor, errors: Tensor) -> Tensor:
     """Regress the 90% quantile of the log error, which is where the intervals must hold."""
-    weights = torch.zeros(signs.shape[1], dtype=torch.float64, requires_grad=True)
+    weights = torch.zeros(2, signs.shape[1], dtype=torch.float64)
+    weights[0, 0] = weights[1, 4] = 1  # The posterior variance, and the detail.
+    weights.requires_grad_()
     target = (errors / NORMAL_QUANTILE**2 + 1e-12).log()
-    optimiser = torch.optim.LBFGS([weights], max_iter=150, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS([weights], max_iter=300, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        gap = target - signs @ weights
-        value = (gap.clamp(min=0) - (1 - COVERAGE) * gap).mean() + 1e-5 * weights.square().sum()
+        gap = target - (signs @ weights.T).logsumexp(1)
+        value = (gap.clamp(min=0) - (1 - COVERAGE) * gap).mean() + 1e-4 * weights.square().sum()
         value.backward()
         return value
 
@@ -65,7 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("names", nargs="*", default=NAMES)
-    parser.add_argument("--crops", type=int, default=28)
+    parser.add_argument("--crops", type=int, default=150)
     arguments = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)

@@ -38,7 +38,7 @@ def random_box(clean: Tensor, side: int) -> tuple:
 def develop(
     mosaic: Tensor, sharpening: float, saturation: float, smoothing: float, contrast: float
 ) -> Tensor:
-    """Do as a camera does: demosaic, mix colours, apply a tone curve, smooth colours and sharpen."""
+    """Do as a camera does: demosaic, mix colours, map tones, smooth colours and sharpen."""
     linear = kornia.color.raw_to_rgb(mosaic[None], kornia.color.CFA.BG)
     linear = linear.mean(1, keepdim=True).lerp(linear, saturation).clamp(0, 1)
     encoded = kornia.color.linear_rgb_to_rgb(linear)
@@ -111,11 +111,27 @@ def shake(size: int) -> Tensor:
     return rows.T @ columns / (rows.T @ columns).sum()
 
 
+def noise_kernel() -> Tensor:
+    """Return a filter that makes white noise blotchy, streaked or wavy."""
+    gaps, (across, along) = (
+        torch.arange(-5.0, 6),
+        (math.exp(random.uniform(-1.2, h)) for h in (0.3, 1)),
+    )
+    kernel = (-((gaps[:, None] / across) ** 2 + (gaps / along) ** 2) / 2).exp()
+    kernel = kernel * (gaps * random.choice([0, 0, random.uniform(0.5, 2)])).cos()
+    return kernel.T if random.random() < 0.5 else kernel
+
+
 def simulate(kind: str, clean: Tensor, variant: int) -> tuple[list[tp.Observation], Tensor]:
     """Return one of several ways to observe a picture, and the truth behind it."""
     if kind == "camera":
         noisy, truth = photograph(clean) if random.random() < 0.8 else (grainy(clean), clean)
         return [tp.Observation(noisy, noise=tp.estimate_noise(noisy, "correlated"))], truth
+    if kind == "correlated":
+        clean, kernel = datasets.grey(clean) if random.random() < 0.5 else clean, noise_kernel()
+        sigma = math.exp(random.uniform(1.6, 3.6))
+        noisy = clean + sigma * Blur(kernel / kernel.norm(), "circular")(torch.randn_like(clean))
+        return [tp.Observation(noisy, noise=tp.noise.Correlated.from_kernel(kernel, sigma))], clean
     if kind == "signal":
         clean = trace(clean, 20_000)
     space = clean.shape[1:]
@@ -132,12 +148,23 @@ def simulate(kind: str, clean: Tensor, variant: int) -> tuple[list[tp.Observatio
     elif kind == "mixed" and variant % 7 == 6:
         return [_observe(clean, Blur(shake(11)), 1.5), _observe(clean, Identity(), 12)], clean
     elif kind == "mixed":
-        blurs = [Blur(shake(15), "circular"), Blur(shake(21), "circular"), Blur(shake(13))]
+        blurs = [
+            Blur(shake(15), "circular"),
+            Blur(shake(21), "circular"),
+            Blur(shake(random.choice([7, 9, 13]))),
+        ]
         others = [(Downsample(2), 0.5), (Blur.gaussian(1.4), 2), (Blur(shake(17), "circular"), 7)]
         operator, sigma = [*((blur, 2.55) for blur in blurs), *others][variant % 7]
     else:
         operator, sigma = Identity(), [25, 10, 50, 15, 35, 5][variant % 6]
     return [_observe(clean, operator, sigma)], clean
+
+
+def any_blur(clean: Tensor) -> tp.Observation:
+    """Observe a picture through a blur and noise of any strength."""
+    size = random.randint(2, 6)
+    kernel = torch.rand(size, size) ** 4 if random.random() < 0.6 else shake(3 * size + 3)
+    return _observe(clean, Blur(kernel / kernel.sum()), math.exp(random.uniform(-0.5, 2.7)))
 
 
 def _observe(clean: Tensor, operator: Operator, sigma: float) -> tp.Observation:

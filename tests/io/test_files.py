@@ -177,6 +177,7 @@ def test_huge_headers_and_pickles_are_refused(cli):
         b"# made by hand\n 1\t2,5\n3\t4",
         b"[[1, 2.5],\n [3, 4]]",
         b"[1 2.5; 3 4]",
+        b"sep=;\n1;2,5\n3;4",
         b'"1","2.5"\n"3","4e0"\n',
         "1 2.5\r\n3 4".encode("utf-16"),
     ],
@@ -193,6 +194,7 @@ def test_kernels_as_people_save_them(tmp_path, content):
         ("1 x", "'x' is not"),
         ("", "no numbers"),
         ("1,,2", "'' is not"),
+        ("#DIV/0!,2\n3,4", "'#DIV/0!' is not"),
     ],
 )
 def test_bad_kernels(tmp_path, text, message):

@@ -10,6 +10,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
+from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
 
@@ -53,6 +54,7 @@ class PixelEvidence:
         self.stabiliser = noise_of(first).stabiliser() if plain else None
         self.known: Tensor | None = None
         self.correlation = noise_of(first).correlation() if plain else None
+        self.rough = isinstance(first.noise, Correlated) and first.noise.rough
         if not plain and any(noise_of(c).correlation() is not None for c in captures):
             raise ValueError("correlated noise is for a single observation: use noise.White")
         if plain:
@@ -99,7 +101,7 @@ class PixelEvidence:
         correlation = None if self.correlation is None else self.correlation.to(data)
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
-        return Problem(data, variance, backend, self.known, correlation=correlation)
+        return Problem(data, variance, backend, self.known, None, correlation, self.rough)
 
     def settled(self) -> Restoration | None:
         """Return the answer if it needs no method: for a constant picture, or without noise."""

@@ -35,6 +35,7 @@ class Problem:
         known: Where `data` was measured, or None for everywhere.
         system: The measurements, if they mix pixels.
         correlation: The noise's `(channels, channels, *lags)` correlations, if it has any.
+        rough_correlation: Whether those are only an estimate.
     """
 
     data: Tensor
@@ -43,6 +44,7 @@ class Problem:
     known: Tensor | None = None
     system: LinearSystem | None = None
     correlation: Tensor | None = None
+    rough_correlation: bool = False
 
     @property
     def task(self) -> Task:

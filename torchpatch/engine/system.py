@@ -1,6 +1,6 @@
 """Measurements that mix pixels, as normal equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.operators.operator import Operator
 
-POWER_ROUNDS = 4
+POWER_ROUNDS, PROBE_ROUNDS = 4, 20
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class LinearSystem:
         parts = [operator.adjoint(weight * operator(picture)) for operator, weight in self.terms]
         return sum(parts[1:], parts[0])
 
-    def typical_precision(self) -> Tensor:
-        """Return the mean of the precision's diagonal, measured with a fixed random picture."""
-        probe = self.probe(0)
-        return (probe * self.precision_times(probe)).mean()
+    def unmeasured(self, picture: Tensor, variance: Tensor | float) -> Tensor:
+        """Return the part of a picture that the measurements leave to a prior of this variance."""
+        zero = torch.zeros_like(picture)
+        return replace(self, information=zero).pull(picture, variance, zero, PROBE_ROUNDS)
 
     def highest_precision(self) -> Tensor:
         """Return the precision of the best-measured pattern, by power iteration."""

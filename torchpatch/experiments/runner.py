@@ -76,6 +76,8 @@ def run(config: DictConfig) -> Record:
     task, device, method = build(config.task), choose_device(config), build_method(config)
     method = method.to(device) if isinstance(method, torch.nn.Module) else method
     sources = selection.select(config.data)
+    if isinstance(method, Restorer) and len(done) < len(sources) and device.type == "cpu":
+        method.restore(*_tiny_trial(config).seen)  # Keeps loading the loops out of the times.
     for index, source in enumerate(sources):
         clean, seed = selection.prepare(source.load(), config.data), config.seed + index
         key = _digest(clean.contiguous().numpy().tobytes() + repr((source.name, seed)).encode())

@@ -10,6 +10,8 @@ from torchpatch.io import formats
 from torchpatch.io.picture import FileError, Pixels
 
 LARGEST_TEXT = 2**26
+# Comments and Excel's hint. A spreadsheet's error, such as #DIV/0!, is no comment.
+_IGNORED = re.compile(r"^sep=.$|#(?!N/A|[A-Z/0]+[!?]).*")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 
@@ -36,7 +38,7 @@ def _decode(content: bytes) -> str:
 def parse_matrix(text: str) -> Pixels:
     """Read rows of numbers between spaces, commas or semicolons. `#` starts a comment."""
     text = text.replace("\N{MINUS SIGN}", "-").replace("\x1a", "")
-    lines = [re.sub(r"[\[\]\"]", " ", line.split("#")[0]).strip() for line in text.splitlines()]
+    lines = [re.sub(r"[\[\]\"]", " ", _IGNORED.sub("", line)).strip() for line in text.splitlines()]
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(",; \t")]
     if not numbered:
         raise FileError("the file holds no numbers")

@@ -30,7 +30,7 @@ OF_START = 0.2  # The first guess's share in missing pixels: the two errors part
 EXACT = 1e-8  # A noise variance that counts as none.
 NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
 HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
-HOLE_LEVEL = 0.1  # The first level's factor after that, so that the coarse structure survives.
+HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edges must cross.
 
 
 class Annealing(NamedTuple):
@@ -132,12 +132,13 @@ def _start(
         return guess, constants.first
     share = problem.known.to(guess.dtype)
     nearby = box_mean(share.amax(0, keepdim=True), (side,) * problem.ndim)
+    scattered = ((nearby > 0) * (1 - share)).sum() > 0.3 * share.numel()
+    first_level = constants.first * (1 if scattered else HOLE_LEVEL)
     if (nearby > 0).all():
-        return guess, constants.first
+        return guess, first_level
     known = halve(share) > 0
     half = replace(problem, data=halve(guess), known=known, noise_variance=problem.typical_noise())
-    coarse = anneal(half, constants, count // 2, changes).last.image
+    coarse = anneal(half, constants, count, changes).last.image
     # The coarse estimate takes over where known pixels are scarce.
     coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0))
-    scattered = ((nearby > 0) * (1 - share)).sum() > 0.3 * share.numel()
-    return guess.where(problem.known, coarse), constants.first * (1 if scattered else HOLE_LEVEL)
+    return guess.where(problem.known, coarse), first_level

@@ -4,25 +4,43 @@ from torch import Tensor
 
 from torchpatch.backends.indexing import mirror_index
 
-MOST_LEVELS = 8  # Stretches of up to 256 samples, which a tile's halo covers.
+MOST_LEVELS = 8  # Stretches of some hundred samples, about a tile's halo.
+CAUTION = 1.3  # On the noise variance, because the pilot holds some of the same noise.
+# Haar's wavelet suits jumps, and Daubechies' next one slopes. Each sums to one.
+LOW_PASSES = (
+    (0.5, 0.5),
+    tuple(tap / 8 for tap in (1 + 3**0.5, 3 + 3**0.5, 3 - 3**0.5, 1 - 3**0.5)),
+)
 
 
-def haar_wiener(data: Tensor, pilot: Tensor, noise_variance: Tensor) -> Tensor:
-    """Filter `(channels, samples)` in the undecimated Haar frame, with gains from a pilot."""
+def wavelet_wiener(data: Tensor, pilot: Tensor, noise_variance: Tensor) -> Tensor:
+    """Filter `(channels, samples)` in undecimated wavelet frames, with gains from a pilot."""
     length = data.shape[1]
     levels = min(length.bit_length() - 1, MOST_LEVELS)
-    mirrored = mirror_index(length, 2**levels, data.device)
-    data, pilot, noise = (x.expand_as(data)[:, mirrored] for x in (data, pilot, noise_variance))
-    details = []
-    for level in range(levels):
-        (data, detail), (pilot, expected) = _split(data, 2**level), _split(pilot, 2**level)
-        noise = _split(noise, 2**level)[0] / 2
-        details.append(detail * expected.square() / (expected.square() + noise))
-    for level, detail in reversed(list(enumerate(details))):
-        data = (data + detail + (data - detail).roll(-(2**level), 1)) / 2
-    return data[:, 2**levels : 2**levels + length]
+    margin = 2 ** (levels + 1)
+    mirrored = mirror_index(length, margin, data.device)
+    padded = [x.expand_as(data)[:, mirrored] for x in (data, pilot, CAUTION * noise_variance)]
+    haar, daubechies = (_filter(*padded, low, 1, levels) for low in LOW_PASSES)
+    return haar.lerp(daubechies, 0.5)[:, margin : margin + length]
 
 
-def _split(signal: Tensor, gap: int) -> tuple[Tensor, Tensor]:
-    earlier = signal.roll(gap, 1)
-    return (signal + earlier) / 2, (signal - earlier) / 2
+def _filter(
+    data: Tensor, pilot: Tensor, noise: Tensor, low: tuple[float, ...], gap: int, levels: int
+) -> Tensor:
+    if not levels:
+        return data
+    high = tuple(tap * (-1) ** index for index, tap in enumerate(reversed(low)))
+    noise, energy = (
+        _convolve(noise, tuple(t * t for t in low), gap),
+        _convolve(pilot, high, gap) ** 2,
+    )
+    detail = _convolve(data, high, gap) * energy / (energy + noise)
+    coarse = _convolve(data, low, gap), _convolve(pilot, low, gap)
+    smooth = _filter(*coarse, noise, low, 2 * gap, levels - 1)
+    return _convolve(smooth, low, -gap) + _convolve(detail, high, -gap)
+
+
+def _convolve(signal: Tensor, taps: tuple[float, ...], gap: int) -> Tensor:
+    """Convolve with taps that lie `gap` apart. A negative gap gives the adjoint."""
+    terms = [tap * signal.roll(index * gap, 1) for index, tap in enumerate(taps)]
+    return sum(terms[1:], terms[0])

@@ -98,7 +98,8 @@ class ProgressiveBayes(Restorer):
 
         name, passes = self.quality + "-colour" * (len(problem.data) > 1), PASSES[self.quality]
         if problem.correlation is not None or problem.ndim == 1:
-            name = "balanced-signal" if problem.correlation is None else "balanced-camera"
+            correlated = "camera" if problem.rough_correlation else "correlated"
+            name = f"balanced-{'signal' if problem.correlation is None else correlated}"
             change = STRIDE_CHANGES[self.quality]
             passes = tuple(
                 step._replace(stride=step.stride + change) for step in PASSES["balanced"]

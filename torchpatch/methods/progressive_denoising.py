@@ -9,7 +9,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.colour import from_opponent, to_opponent
-from torchpatch.methods.long_scales import haar_wiener
+from torchpatch.methods.long_scales import wavelet_wiener
 from torchpatch.methods.passes import GroupFilter, PassNoise, Tapered, Trace, patch_correlation
 from torchpatch.methods.schedule import Constants, Pass
 from torchpatch.patches import box_mean
@@ -71,7 +71,7 @@ def denoise(
             data, pilot = estimate + left, estimate + c.pilot_noise * left
             pilot = pilot + c.momentum * (estimate - earlier) if index else pilot
     if problem.ndim == 1 and correlation is None:
-        estimate = haar_wiener(observed, estimate, noise)
+        estimate = wavelet_wiener(observed, estimate, noise)
     spread = None if result.variance is None else result.variance * (noise / assumed)
     change = from_opponent(Restoration(estimate - halfway)).image if variance else estimate[:0]
     return Trace(from_opponent(Restoration(estimate, spread)), noise, change)

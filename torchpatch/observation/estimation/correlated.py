@@ -79,7 +79,7 @@ def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlate
     correction = 1 / max(1 - 1.86 * math.sqrt(2 / spectra.numel()), 0.5)
     scaled = torch.from_numpy(np.stack(each) * correction * (factor * blocks.unit) ** 2)
     covariance = torch.einsum("ak,bk,k...->ab...", *[colours.double().cpu()] * 2, scaled)
-    return Correlated(covariance, ndim=ndim, profile=profile)
+    return Correlated(covariance, ndim=ndim, profile=profile, rough=True)
 
 
 def _bell(squared_gap: np.ndarray, width: float) -> np.ndarray:

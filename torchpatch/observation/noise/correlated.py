@@ -22,9 +22,13 @@ class Correlated(Noise):
             `(*lags)` for channels that are alike and independent, or `(C, C, *lags)`.
         ndim: The number of lag axes, whose lengths are odd.
         profile: Rising brightnesses, and the factor on the variance at each.
+        rough: Whether the covariance is only an estimate, which methods should hedge against.
     """
 
-    def __init__(self, covariance: Any, *, ndim: int = 2, profile: Any = None) -> None:
+    def __init__(
+        self, covariance: Any, *, ndim: int = 2, profile: Any = None, rough: bool = False
+    ) -> None:
+        self.rough = rough
         given = finite(covariance, "covariance")
         self.covariance = given[None, None] if given.ndim == ndim else given
         channels, lags = self.covariance.shape[:2], self.covariance.shape[2:]
