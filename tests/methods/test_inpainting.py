@@ -67,6 +67,13 @@ def test_signals_and_volumes(make, shape):
     assert rms(make().restore(seen).image, clean) < 3
 
 
+@pytest.mark.parametrize("kept", [0.98, 0.8])
+def test_a_few_gaps_in_noisy_data_cost_little(kept):
+    clean = photo(64, 64)
+    whole = rms(tp.denoise(noisy(clean, 25), 25), clean)
+    assert rms(tp.restore(observed(clean, kept, 25)[0]).image, clean) < 1.1 * whole / kept
+
+
 def test_stripes_continue_across_scattered_gaps(make):
     clean = 100 + 40 * (1.7 * torch.arange(64) + 0.9 * torch.arange(64)[:, None]).sin()[None]
     assert rms(make().restore(observed(clean, 0.3)[0]).image, clean) < 10

@@ -40,7 +40,8 @@ class Annealing(NamedTuple):
         first: The first level, a noise variance that the filter assumes.
         least: The last level, without noise in the data.
         of_noise: What the last level gains, over the data's noise variance.
-        data_share: The variance that the data step gives the estimate, over the level.
+        data_share: The variance that the data step gives the estimate, over the level. Among
+            gaps it is divided by the root of the share of known pixels.
         lag: One less the momentum.
         pilot_noise: The data step's share in the pilot.
         chroma: The factor on the level for colour differences.
@@ -95,11 +96,18 @@ def anneal(
     by_channel = estimate.new_full((len(estimate),), c.members * c.chroma)
     by_channel[0] = c.members
 
+    data_share: Tensor | float = c.data_share
+    if problem.known is not None and not mosaic:  # Dense data would else feed its own noise back.
+        density = box_mean(
+            problem.known.to(estimate.dtype), (HOLE_SIDE[problem.ndim],) * problem.ndim
+        )
+        data_share = data_share / density.clamp(min=0.05).sqrt()
+
     start = previous = pulled = halfway = estimate
     for index in steps(range(count)):
         level, last = last_level * ratio ** (1 - index / (count - 1)), index == count - 1
         ahead = estimate.lerp(previous, c.lag - 1)
-        pulled = problem.pull(ahead, c.data_share * level, pulled)
+        pulled = problem.pull(ahead, data_share * level, pulled)
         data = to_opponent(pulled)
         own_pilot = c.pilot_noise >= 1 or wanted is not None
         pilot = data if own_pilot else to_opponent(ahead.lerp(pulled, c.pilot_noise))

@@ -41,7 +41,8 @@ class HBE(BundledRestorer):
 
     Args:
         aggregation: A name or an instance; see `torchpatch.aggregation`.
-        patch_size: The extent of a patch. None is 8 for grey pictures with missing pixels.
+        patch_size: The extent of a patch. None is 8 for grey pictures with missing pixels and
+            even noise, and else 6.
         members: Patches in a group. Denoising takes twice as many.
         stride: The distance between the patches that start a group.
         rounds: Outer iterations, each with the last result as its oracle. Denoising takes one.
@@ -76,12 +77,15 @@ class HBE(BundledRestorer):
             floor = 1e-3 * problem.typical_noise()
             return self.aggregation(_Groups(problem, oracle, search, floor, 1), variance)
 
-        patches = self._patches(problem, INPAINTING_PIXELS)
-        search = Search(patches.size, self._members, self._stride, WINDOW[problem.ndim])
+        # As in HDR, where smaller patches do better.
+        uneven = bool(problem.noise_variance.max() > 2 * problem.typical_noise())
+        patches = self._patches(problem, DENOISING_PIXELS if uneven else INPAINTING_PIXELS)
+        stride = max(2 * self._stride // 3, 1) if uneven else self._stride
+        search = Search(patches.size, self._members, stride, WINDOW[problem.ndim])
         result = Uniform()(first_model(problem, patches), False)
         for index in steps(range(self._rounds)):
             floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** ((index + 1) / self._rounds)
-            grid = search.patches(problem.data).grid(self._stride, phase=2 * index + index // 3)
+            grid = search.patches(problem.data).grid(stride, phase=2 * index + index // 3)
             groups = _Groups(problem, result.image, search, floor, self._inner_rounds, grid)
             last = index == self._rounds - 1
             result = self.aggregation(groups, variance) if last else Uniform()(groups, False)
