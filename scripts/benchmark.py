@@ -104,9 +104,10 @@ def plot(results: dict, title: str, path: Path) -> None:
     axes = figure.subplots()
     for name, row in results.items():
         point, colour = (row["seconds"], row["psnr"]), "dimgrey" if name in PEERS else "crimson"
-        label = name if name in PEERS else "torchpatch " + name.split("=")[-1]
+        label = name.split("=")[-1]
         axes.plot(*point, "o", color=colour)
         axes.annotate(label, point, (0, 6), textcoords="offset points", ha="center", color=colour)
+    axes.text(0.98, 0.04, "red: torchpatch", color="crimson", ha="right", transform=axes.transAxes)
     axes.set(xscale="log", xlabel="seconds", ylabel="PSNR (dB)", title=title)
     axes.margins(0.14)
     axes.grid(alpha=0.3)

@@ -63,7 +63,7 @@ def deblurring(data: Path) -> None:
         inner = (..., slice(16, -16), slice(16, -16))
         unknown = psnr(tp.deblur(seen.data[inner], kernel, 2.55), clean[inner])
         peer, theirs, _ = measure(
-            bm3d.bm3d_deblurring, seen.data[0].numpy() / 255, 0.01, kernel.numpy()
+            bm3d.bm3d_deblurring, seen.data.permute(1, 2, 0).numpy() / 255, 0.01, kernel.numpy()
         )
         peer = torch.from_numpy(255 * peer).view_as(clean)
         rows.append((psnr(ours, clean), seconds, unknown, psnr(peer, clean), theirs))

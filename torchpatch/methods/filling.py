@@ -17,7 +17,8 @@ _INTERPOLATION = {1: "linear", 2: "bilinear", 3: "trilinear"}
 _POOLING = {1: functional.avg_pool1d, 2: functional.avg_pool2d, 3: functional.avg_pool3d}
 SMOOTHING_ROUNDS = 4
 # A Gaussian prior that penalises slope and curvature, chosen on train_cc0.
-STIFFNESS, CHROMA_STIFFNESS, SOLVER_ROUNDS = 2.0, 20.0, 40
+STIFFNESS, CHROMA_STIFFNESS = 2.0, 20.0
+MASK_ROUNDS, MIXED_ROUNDS = 40, 150  # What lies beyond a blurred border converges slowly.
 LEAST_NOISE = 1e-5  # Keeps the equations within float32.
 
 
@@ -51,7 +52,9 @@ def first_guess(problem: Problem) -> Tensor:
     data, known, system = problem.data, problem.known, problem.system
     stiffness = data.new_full((len(data), *[1] * problem.ndim), STIFFNESS)
     if system is not None:
-        return _smoothest(data, system.precision_times, system.information, stiffness, 1.0)
+        return _smoothest(
+            data, system.precision_times, system.information, stiffness, 1.0, MIXED_ROUNDS
+        )
     if known is None:
         return data
     if (known.any(0) & ~known.all(0)).any():  # The channels fill each other's gaps.
@@ -59,7 +62,7 @@ def first_guess(problem: Problem) -> Tensor:
     precision, neighbours = 1 / problem.pixel_noise(LEAST_NOISE), 2 * problem.ndim
     diagonal = precision + stiffness.mean() * neighbours * (neighbours + 2)
     start = smooth_fill(data, known)
-    guess = _smoothest(start, precision.mul, precision * data, stiffness, diagonal)
+    guess = _smoothest(start, precision.mul, precision * data, stiffness, diagonal, MASK_ROUNDS)
     return data.where(known, guess if is_mosaic(known) else continue_textures(problem, guess))
 
 
@@ -74,6 +77,7 @@ def _smoothest(
     information: Tensor,
     stiffness: Tensor,
     diagonal: Tensor | float,
+    rounds: int,
 ) -> Tensor:
     """Approach the posterior mean under the smooth prior, with a stiffness by opponent channel."""
 
@@ -83,7 +87,7 @@ def _smoothest(
         return (precision_times(pictures[0]) + prior)[None]
 
     residual = information - apply(start[None])
-    step = conjugate_gradients(apply, residual, rounds=SOLVER_ROUNDS, diagonal=diagonal)
+    step = conjugate_gradients(apply, residual, rounds=rounds, diagonal=diagonal)
     return start + step.solution[0]
 
 
