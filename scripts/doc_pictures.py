@@ -9,7 +9,7 @@ from measuring import with_noise
 from torch import Tensor
 
 import torchpatch as tp
-from torchpatch.aggregation import Sparse, Uniform
+from torchpatch.aggregation import Fusion, Sparse, Uniform
 from torchpatch.aggregation.names import NAMED
 from torchpatch.experiments import datasets, simulations
 from torchpatch.operators import Blur, FourierSampling
@@ -52,10 +52,12 @@ def denoising(face: Tensor, man: Tensor) -> None:
 
     noisy = with_noise(man[:, :112, 48:], 30)
     save("aggregations", {name: tp.NLBayes(aggregation=name)(noisy, 30) for name in NAMED})
-    noisy = with_noise(datasets.packaged("cell")[:, 150:600:2, 100:550:2], 25)
-    subsets = {"uniform": Sparse(Uniform()), "fusion": Sparse()}
-    crops = {n: tp.HDMI(aggregation=a)(noisy, 25)[:, 90:180, 75:165] for n, a in subsets.items()}
-    save("sparse", {f"{name}, contrast x 3": 3 * crop - 60 for name, crop in crops.items()})
+    noisy = with_noise(datasets.packaged("cell")[:, 250:550:2, 200:500:2], 25)
+    inner = {"uniform": Uniform(), "fusion": Fusion(floor=0.003)}
+    results = {n: tp.PLE(patch_size=10, aggregation=Sparse(a))(noisy, 25) for n, a in inner.items()}
+    save(
+        "sparse", {f"{n}, contrast x 3": 3 * x[:, 40:130, 25:115] - 60 for n, x in results.items()}
+    )
 
 
 def inverse_problems(face: Tensor, man: Tensor) -> None:

@@ -19,8 +19,9 @@ def wavelet_wiener(data: Tensor, pilot: Tensor, noise_variance: Tensor) -> Tenso
     levels = min(length.bit_length() - 1, MOST_LEVELS)
     margin = 2 ** (levels + 1)
     mirrored = mirror_index(length, margin, data.device)
-    padded = [x.expand_as(data)[:, mirrored] for x in (data, pilot, CAUTION * noise_variance)]
-    haar, daubechies = (_filter(*padded, low, 1, levels) for low in LOW_PASSES)
+    noise = (CAUTION * noise_variance).expand_as(data)
+    data, pilot, noise = data[:, mirrored], pilot[:, mirrored], noise[:, mirrored]
+    haar, daubechies = (_filter(data, pilot, noise, low, 1, levels) for low in LOW_PASSES)
     return haar.lerp(daubechies, 0.5)[:, margin : margin + length]
 
 
