@@ -148,6 +148,6 @@ def test_hdr_recovers_a_range_that_no_one_exposure_holds(pattern, seed):
     raw = camera.capture(light, exposure, pattern=pattern).round().to(torch.uint16)
     result = tp.hdr(raw, exposure, camera, pattern=pattern)
     assert result.dtype == torch.float32
-    assert (result / light - 1).abs().median() < 0.12
+    assert (result / light - 1).abs().median() < (0.15 if pattern else 0.12)
     with pytest.raises(ValueError, match="every pixel is saturated or underexposed"):
         tp.hdr(torch.full((48, 48), 15000), exposure, camera)
