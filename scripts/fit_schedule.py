@@ -67,9 +67,8 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
     # Sparser references cost less, and hardly move the best constants.
     passes = [p._replace(stride=max(p.stride, p.size - 2)) for p in schedule.PASSES[quality]]
     pictures = pictures if kind else [datasets.grey(picture) for picture in pictures]
-    photographs = [
-        standard_problem(*simulate(kind, p, 0)) for p in 2 * pictures * (kind in CORRELATED)
-    ]
+    sources = 2 * pictures if kind in CORRELATED else []
+    photographs = [standard_problem(*simulate(kind, picture, 0)) for picture in sources]
     values, slopes = (part.clone().requires_grad_() for part in start)
     rates = [{"params": [values]}, {"params": [slopes], "lr": SLOPE_RATE * arguments.rate}]
     optimiser = torch.optim.Adam(rates, arguments.rate, betas=(0.9, 0.98))

@@ -87,21 +87,20 @@ def anneal(
     last_level = c.least + c.of_noise * noise
     estimate, first_level = _start(problem, c, count, changes)
     ratio = (first_level / last_level).clamp(min=2)
-    wanted = None  # Without noise, only patches near a gap need work.
-    mosaic = kind_of(problem) == "mosaic"
-    exact = problem.noise_variance.max() < EXACT
-    if problem.known is not None and exact and not mosaic and not aggregation:
-        wanted = ~problem.known.all(0)
-    cycle = MOSAIC_CYCLE if mosaic else CYCLE
+    kind = kind_of(problem)
+    cycle = MOSAIC_CYCLE if kind == "mosaic" else CYCLE
+    known = problem.known if kind == "gaps" else None
     by_channel = estimate.new_full((len(estimate),), c.members * c.chroma)
     by_channel[0] = c.members
 
+    wanted = None  # Without noise, only patches near a gap need work.
     data_share: Tensor | float = c.data_share
-    if problem.known is not None and not mosaic:  # Dense data would else feed its own noise back.
-        density = box_mean(
-            problem.known.to(estimate.dtype), (HOLE_SIDE[problem.ndim],) * problem.ndim
-        )
+    if known is not None:
+        # Dense data would else feed its own noise back.
+        density = box_mean(known.to(estimate.dtype), (HOLE_SIDE[problem.ndim],) * problem.ndim)
         data_share = data_share / density.clamp(min=0.05).sqrt()
+        if problem.noise_variance.max() < EXACT and not aggregation:
+            wanted = ~known.all(0)
 
     start = previous = pulled = halfway = estimate
     for index in steps(range(count)):
@@ -121,8 +120,8 @@ def anneal(
         if wanted is not None:
             estimate = estimate.where(wanted, problem.data)
         halfway = estimate if index == count // 2 else halfway
-    if problem.known is not None and not mosaic:
-        estimate = estimate.where(problem.known, estimate.lerp(start, OF_START))
+    if known is not None:
+        estimate = estimate.where(known, estimate.lerp(start, OF_START))
     if problem.system is not None and noise < NEARLY_EXACT:
         estimate = problem.pull(estimate, c.data_share * last_level, pulled)
     return Trace(

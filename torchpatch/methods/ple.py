@@ -108,7 +108,7 @@ def first_model(problem: Problem, patches: Patches) -> MixturePosteriors:
 def _refit(model: MixturePosteriors) -> tuple[MixturePosteriors, Tensor]:
     """Select and estimate each patch, then refit the Gaussians. Also return the mean estimate."""
     assert model.regions is not None
-    total, cover = model.data.new_zeros(2, *model.data.shape)
+    total, cover = model.data.new_zeros(model.data.shape), model.data.new_zeros(model.data.shape)
     regions = split_by(model.corners, model.regions.take(model.corners), len(model.mixtures))
     mixtures = []
     for mixture, corners in zip(model.mixtures, regions, strict=True):
@@ -118,9 +118,9 @@ def _refit(model: MixturePosteriors) -> tuple[MixturePosteriors, Tensor]:
         for part in parts:
             samples, level = model.source.read(corners[part])
             found.append(scorer.posterior(samples, False, 1))
-            total = model.patches.fold(found[-1].mean + level, corners[part], total.clone())
+            model.patches.fold(found[-1].mean + level, corners[part], total)
         estimates = torch.cat([part.mean for part in found])
-        cover = model.patches.fold(estimates.new_ones(()), corners, cover.clone())
+        model.patches.fold(estimates.new_ones(()), corners, cover)
         labels = torch.cat([part.component for part in found])
         mixtures.append(_gaussians_of(estimates, labels, mixture, EM(model.backend)))
     return replace(model, mixtures=mixtures), total / cover

@@ -18,12 +18,12 @@ ROUNDS, MOMENTUM = 40, 0.8
 FIRST_LEVEL, LAST_LEVEL = 0.2, 0.001
 
 
-def continue_textures(problem: Problem, guess: Tensor, rounds: int = ROUNDS) -> Tensor:
+def continue_textures(problem: Problem, guess: Tensor) -> Tensor:
     """Alternate between putting the data back and shrinking the blocks' weak frequencies."""
     last = LAST_LEVEL + problem.typical_noise()
     ratio, previous = (FIRST_LEVEL / last).clamp(min=2), guess
-    for index in range(rounds):
-        level = last * ratio ** (1 - index / (rounds - 1))
+    for index in range(ROUNDS):
+        level = last * ratio ** (1 - index / (ROUNDS - 1))
         pulled = problem.pull(guess.lerp(previous, -MOMENTUM), 2 * level, guess)
         shrunk = _shrink(to_opponent(pulled), level, 5 * index)
         previous, guess = guess, from_opponent(Restoration(shrunk)).image

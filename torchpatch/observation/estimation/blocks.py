@@ -38,8 +38,8 @@ class Blocks:
     unit: float
 
     @classmethod
-    def of(cls, picture: Tensor, count: int, counts: bool = False) -> "Blocks":
-        """Sample up to `count` blocks. In photon `counts`, the lowest value is not clipped."""
+    def of(cls, picture: Tensor, count: int, photons: bool = False) -> "Blocks":
+        """Sample up to `count` blocks. In counts of `photons`, the lowest value is not clipped."""
         patches = Patches.of(picture, BLOCK_SIDE[picture.ndim - 1])
         stride = math.ceil((math.prod(patches.counts) / count) ** (1 / len(patches.size)))
         dense = stride <= min(patches.size)
@@ -51,7 +51,7 @@ class Blocks:
         if usable.any():
             # Clipping hides noise. Keep the blocks that touch the picture's extremes least.
             extreme = values >= highest[usable].max()
-            extreme |= (values <= lowest[usable].min()) & (not counts)
+            extreme |= (values <= lowest[usable].min()) & (not photons)
             touches = extreme.sum((1, 2)).float()
             usable &= touches <= touches[usable].quantile(LEAST_CLIPPED)
         unit = float((highest - lowest)[usable].max()) if usable.any() else 1.0

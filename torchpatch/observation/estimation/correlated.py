@@ -89,14 +89,14 @@ def _bell(squared_gap: np.ndarray, width: float) -> np.ndarray:
 def _profile(brightness: Tensor, relative: Tensor) -> Tensor | None:
     """Return how the variance changes with brightness, if there are enough blocks."""
     parts = brightness.argsort().tensor_split(min(max(len(relative) // BAND_BLOCKS, 1), BANDS))
+    if len(parts) < 3:
+        return None
     levels = np.array([float(brightness[part].mean()) for part in parts])
     quantiles = relative.new_tensor(LOW_QUANTILES)
     lowest, low = (
         np.array([relative[part].quantile(quantiles).tolist() for part in parts]).T + 1e-12
     )
     flat = low < BUNCHED * lowest
-    if len(parts) < 3:
-        return None
     # A band without flat areas only bounds its noise, which is else taken from its neighbours.
     sure = flat | (lowest == lowest.min())
     factors = np.minimum(lowest, np.interp(levels, levels[sure], lowest[sure]))

@@ -13,7 +13,7 @@ OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts fo
 
 def noise_curve(picture: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Return rising brightnesses, and the noise variance at each."""
-    blocks = Blocks.of(picture, BLOCKS // len(picture) + 1, counts=True)
+    blocks = Blocks.of(picture, BLOCKS // len(picture) + 1, photons=True)
     energies, means = blocks.energies().flatten(0, 1), blocks.mean.flatten()
     bins = min(len(means) // BLOCKS_PER_BIN, BINS)
     if bins < 3 or energies.shape[1] < 3:

@@ -12,7 +12,12 @@ import torch
 from torch import Tensor
 
 from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.correlated import BANDS, Spectra, relative_energy
+from torchpatch.observation.estimation.correlated import (
+    BANDS,
+    LOW_QUANTILES,
+    Spectra,
+    relative_energy,
+)
 
 WEIGHTS = Path(__file__).with_suffix(".json")
 FACTOR_RANGE = (0.5, 1.7)
@@ -24,7 +29,7 @@ def noise_signs(blocks: Blocks, spectra: Spectra) -> Tensor:
     energies = (spectra.colours.T @ blocks.values @ blocks.basis[1:].T).square()
     relative, brightness = relative_energy(energies, spectra.energies), blocks.mean.mean(1)
     logs, parts = (relative + 1e-6).log(), brightness.argsort().tensor_split(BANDS)
-    quantiles = logs.new_tensor([0.04, 0.2])
+    quantiles = logs.new_tensor(LOW_QUANTILES)
     lowest, low = torch.stack([logs[part].quantile(quantiles) for part in parts]).T
 
     cuts = [max(round(share * energies.shape[2]), 1) for share in FREQUENCY_CUTS]
@@ -35,7 +40,7 @@ def noise_signs(blocks: Blocks, spectra: Spectra) -> Tensor:
     signs = [
         logs.new_ones(()),
         (spectra.energies.mean() / contrast + 1e-4).log(),  # Noise is seldom most of a picture.
-        logs.mean() - logs.quantile(0.04),  # It lifts all blocks to one floor,
+        logs.mean() - logs.quantile(LOW_QUANTILES[0]),  # It lifts all blocks to one floor,
         (low - lowest).mean(),
         lowest.std(),
         (flat / (flat.mean(0) + 1e-20)).square().mean().add(1e-6).log(),  # is Gaussian,
