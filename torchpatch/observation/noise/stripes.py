@@ -1,0 +1,129 @@
+"""An unknown offset on each row or column, as line sensors and CMOS read-out leave."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchpatch.observation.fields import finite
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.layered import Layered, Part
+from torchpatch.observation.noise.model import Noise
+
+MOST_COLUMNS = 384  # Read of each row. With more, the scene and not the noise limits the result.
+SHORTEST = 8  # A row with fewer samples cannot tell its offset from the scene.
+# These four gave the least error of the offsets on train_cc0, with and without noise.
+AGREEMENT = 2.0  # A gap this many median deviations from its row's step has half the weight.
+SCENE_LEAK = 0.25  # The scene's part in a row's step, in median deviations of the gaps.
+LEAST_LEAK = 0.06  # The same in stripe deviations, however well the gaps agree.
+EDGE_FREEDOM = 0.15  # The share of a step's square that is granted to the scene in the next round.
+SURE_EDGE = 4.0  # Offsets hardly ever make a step of more deviations, so it soon loses all pull.
+ROUNDS = 5  # More change nothing.
+
+
+class Stripes(Layered):
+    """Independent offsets of deviation `rows` on each row and `columns` on each column.
+
+    Each channel, and each slice of a volume, has its own. `rest` is the deviation of the noise
+    that they lie on.
+
+    >>> Stripes(rows=3, rest=4).sigma
+    5.0
+    """
+
+    def __init__(self, rows: float = 0.0, columns: float = 0.0, *, rest: float = 0.0) -> None:
+        self.rows = float(finite(rows, "rows", at_least=0))
+        self.columns = float(finite(columns, "columns", at_least=0))
+        rest = float(finite(rest, "rest", at_least=0))
+        self.sigma = math.hypot(self.rows, self.columns, rest)
+        self.inner: tuple[Noise, ...] = (White(rest),)
+
+    def split(self, data: Tensor) -> list[Part]:
+        """Return the data less the offsets that it shows."""
+        if data.ndim < 3 or min(data.shape[-2:]) < SHORTEST:
+            return [Part(data)]
+        planes = data.flatten(0, -3)
+        live = ~_saturated(planes.detach())
+        if self.rows:
+            planes = planes - live * row_offsets(planes, live, self.rows)
+        if self.columns:
+            planes = planes - live * row_offsets(planes.mT, live.mT, self.columns).mT
+        return [Part(planes.reshape(data.shape))]
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`."""
+        return self.inner[0].variance(signal).double() + self.rows**2 + self.columns**2
+
+    def describe(self) -> str:
+        """Return a few plain words for users."""
+        named = {"row": self.rows, "column": self.columns}
+        found = [f"{name} stripes of sigma {value:.3g}" for name, value in named.items() if value]
+        return " and ".join(found) or "no stripes"
+
+    def __repr__(self) -> str:
+        return f"Stripes(rows={self.rows:.4g}, columns={self.columns:.4g}, inner={self.inner[0]!r})"
+
+
+def _saturated(planes: Tensor) -> Tensor:
+    """Mark the flat 2 x 2 squares at a plane's extremes, where clipping has hidden the stripes."""
+    extreme = (planes == planes.amax((1, 2), True)) | (planes == planes.amin((1, 2), True))
+    squares = extreme[:, 1:] & extreme[:, :-1]
+    squares = pad(squares[..., 1:] & squares[..., :-1], [1] * 4)
+    squares = squares[:, 1:] | squares[:, :-1]
+    return squares[..., 1:] | squares[..., :-1]
+
+
+def row_offsets(planes: Tensor, live: Tensor, strength: float) -> Tensor:
+    """Return `(planes, H, 1)` offsets, whose deviation is `strength`.
+
+    They minimise `sum(offsets**2) + sum((steps - diff(offsets))**2 / scene)`. The variance
+    `scene` grows at the steps that offsets explain badly, so real edges and lines stay.
+    """
+    stride = math.ceil(planes.shape[2] / MOST_COLUMNS)
+    live = live[..., ::stride]
+    gaps = planes[..., ::stride].diff(dim=1) / strength
+    steps, disagreement = _common_steps(gaps, live[:, 1:] & live[:, :-1])
+    leak = (SCENE_LEAK * disagreement).square() + LEAST_LEAK**2
+    steps = steps - _slope(steps)
+    unexplained = steps
+    for _ in range(ROUNDS):
+        squares = unexplained.detach().square()
+        trust = 1 / (leak + EDGE_FREEDOM * squares * (1 + squares / SURE_EDGE**2))
+        above, below = pad(trust, (1, 0)), pad(trust, (0, 1))
+        pull = -pad(trust * steps, (1, 1)).diff()
+        offsets = solve_tridiagonal(-above, 1 + above + below, -below, pull)
+        unexplained = steps - offsets.diff()
+    return strength * offsets[..., None]
+
+
+def _common_steps(gaps: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the value that most of each row's gaps agree on, and their median deviation."""
+    masked = gaps.detach().masked_fill(~usable, math.nan)
+    steps = masked.nanmedian(2, keepdim=True).values.nan_to_num()
+    deviation = (masked - steps)[..., ::2].abs().nanmedian(2, keepdim=True).values.nan_to_num(1e3)
+    width = AGREEMENT * deviation.clamp(min=LEAST_LEAK)
+    for _ in range(2):
+        weights = usable / (1 + ((gaps - steps).detach() / width).square()).square()
+        steps = (weights * gaps).sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp(min=1e-6)
+    return steps[..., 0], deviation[..., 0]
+
+
+def _slope(steps: Tensor) -> Tensor:
+    """Return the scene's steady slope, which would otherwise bend the first and last rows."""
+    lag = (steps.shape[1] + 1) // 8
+    if lag < SHORTEST:
+        return steps.new_zeros(())
+    return steps.unfold(1, lag, 1).mean(2).median(1, keepdim=True).values
+
+
+def solve_tridiagonal(lower: Tensor, middle: Tensor, upper: Tensor, right: Tensor) -> Tensor:
+    """Solve diagonally dominant systems along the last axis, by parallel cyclic reduction."""
+    for power in range((middle.shape[-1] - 1).bit_length()):
+        # What wraps around meets a zero of `lower` or `upper`.
+        rows = torch.stack([lower, middle, upper, right])
+        before, after = rows.roll(2**power, -1), rows.roll(-(2**power), -1)
+        before, after = before * (-lower / before[1]), after * (-upper / after[1])
+        lower, upper = before[0], after[2]
+        middle, right = middle + before[2] + after[0], right + before[3] + after[3]
+    return right / middle
