@@ -16,9 +16,9 @@ from torchpatch import setups
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import lazy
 from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.named import estimate
 from torchpatch.methods.progressive_bayes import ProgressiveBayes
 from torchpatch.observation.camera import Camera
-from torchpatch.observation.estimation.choice import estimate
 from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
@@ -176,4 +176,5 @@ def estimate_noise(
     >>> round(tp.estimate_noise(3 * torch.randn(200, 200), "white").sigma)
     3
     """
-    return estimate(lazy.sampled_pictures(y, Layout.of(y, ndim, channel_axis)), model)
+    layout = Layout.of(y, ndim, channel_axis)
+    return estimate(lazy.sampled_pictures(y, layout), model, layout.batch_shape[2:])

@@ -12,6 +12,8 @@ from torchpatch import __version__
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
 _FILE_NAME = re.compile(r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr)$", re.IGNORECASE)
 
+NOISES = ("auto", "white", "poisson-gaussian", "correlated", "impulse", "speckle", "stripes")
+
 OPTIONS: dict[str, dict[str, Any]] = {
     "--sigma": {
         "type": float,
@@ -30,7 +32,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "FILE",
         "help": "write each pixel's standard deviation, as .tif, .npy or .exr",
     },
-    "--maps": {"type": Path, "metavar": "FOLDER", "help": "write the method's maps as pictures"},
+    "--maps": {
+        "type": Path,
+        "metavar": "FOLDER",
+        "help": "write the noise map and other maps",
+    },
     "--overwrite": {"action": "store_true", "help": "replace existing outputs"},
     "--skip-existing": {"action": "store_true", "help": "skip inputs whose output exists"},
     "--max-pixels": {
@@ -41,7 +47,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
     "--noise": {
-        "choices": ["auto", "white", "poisson-gaussian", "correlated"],
+        "choices": NOISES,
         "help": "the noise model to estimate (default: the method's choice)",
     },
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchpatch import io, setups
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.estimation.named import report
 from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.observation.camera import Camera
@@ -41,7 +42,7 @@ def given_noise(data: Any, arguments: Namespace, channel_axis: int | None) -> An
     if arguments.sigma is not None:
         raise ValueError(f"--noise {model} estimates the noise, so leave out --sigma")
     noise = estimate_noise(data, model, ndim=arguments.ndim, channel_axis=channel_axis)
-    log.info("Estimated noise: %r", noise)
+    report(noise)
     return noise
 
 

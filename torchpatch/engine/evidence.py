@@ -45,6 +45,12 @@ def noise_of(capture: Capture) -> Noise:
     return capture.noise
 
 
+def noise_map(capture: Capture) -> Tensor:
+    """Return the standard deviation of a surveyed capture's noise, which broadcasts to its data."""
+    values = capture.values().detach().real
+    return noise_of(capture).variance(values).sqrt().to(values.dtype)
+
+
 class PixelEvidence:
     """Captures that see each pixel apart, merged into one value and one variance a pixel."""
 
@@ -54,6 +60,7 @@ class PixelEvidence:
         self.stabiliser = noise_of(first).stabiliser() if plain else None
         self.known: Tensor | None = None
         self.correlation = noise_of(first).correlation() if plain else None
+        self.octaves = noise_of(first).octaves() if plain else None
         self.rough = isinstance(first.noise, Correlated) and first.noise.rough
         if not plain and any(noise_of(c).correlation() is not None for c in captures):
             raise ValueError("correlated noise is for a single observation: use noise.White")
@@ -101,7 +108,8 @@ class PixelEvidence:
         correlation = None if self.correlation is None else self.correlation.to(data)
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
-        return Problem(data, variance, backend, self.known, None, correlation, self.rough)
+        octaves = None if self.octaves is None else self.octaves.to(data)
+        return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves)
 
     def settled(self) -> Restoration | None:
         """Return the answer if it needs no method: for a constant picture, or without noise."""

@@ -18,6 +18,7 @@ from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Identity, Operator
+from torchpatch.patches.sampling import ALIGNMENT
 
 
 def is_lazy(data: Any) -> bool:
@@ -126,13 +127,13 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
 
 def _lengths(chunks: Sequence[int], length: int, halo: int, side: int) -> tuple[int, ...]:
     """Return even chunk lengths near the array's own, large beside the halo and at most a tile."""
-    step = max(min(max(*chunks, 4 * halo), side), halo) // tiling.ALIGNMENT * tiling.ALIGNMENT
+    step = max(min(max(*chunks, 4 * halo), side), halo) // ALIGNMENT * ALIGNMENT
     edges = [0, *range(step, length - halo + 1, step), length]
     return tuple(stop - start for start, stop in itertools.pairwise(edges))
 
 
 def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Any:
-    return work.survey([work.capture(mosaic, partial(tiling.gather, space=space))])
+    return work.survey([work.capture(mosaic, partial(tiling.gather, space=space))], space)
 
 
 def _restore_block(

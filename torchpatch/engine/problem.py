@@ -36,6 +36,8 @@ class Problem:
         system: The measurements, if they mix pixels.
         correlation: The noise's `(channels, channels, *lags)` correlations, if it has any.
         rough_correlation: Whether those are only an estimate.
+        octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
+            factors on `noise_variance`. None means that it is white.
     """
 
     data: Tensor
@@ -45,6 +47,7 @@ class Problem:
     system: LinearSystem | None = None
     correlation: Tensor | None = None
     rough_correlation: bool = False
+    octaves: Tensor | None = None
 
     @property
     def task(self) -> Task:

@@ -1,10 +1,10 @@
 """The `nn.Module` that every method extends."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -15,11 +15,14 @@ from torchpatch.aggregation.restoration import Restoration, concatenate, map_pic
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import holes, lazy, tiling
 from torchpatch.engine.capture import Capture, split_pictures
-from torchpatch.engine.evidence import PixelEvidence, Units
+from torchpatch.engine.evidence import PixelEvidence, Units, noise_map
+from torchpatch.engine.layers import Abilities, Peeled
 from torchpatch.engine.mixing import MixedEvidence
 from torchpatch.engine.precision import full_precision
 from torchpatch.engine.problem import Problem, Task
-from torchpatch.observation.estimation.white import white_sigma
+from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.named import real_parts, report
+from torchpatch.estimation.white import white_sigma
 from torchpatch.observation.layout import Layout, cast
 from torchpatch.observation.noise.gaussian import White, as_noise
 from torchpatch.observation.noise.model import Noise
@@ -27,8 +30,6 @@ from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.patches import per_axis
 from torchpatch.reporting import share, steps
-
-log = logging.getLogger("torchpatch")
 
 LEARNING_SHARE = 0.7  # Of the progress bar.
 
@@ -38,8 +39,9 @@ class Survey:
     """What is worked out once for a whole picture, and holds for each of its tiles."""
 
     noises: tuple[Noise, ...]
-    units: Units
-    prior: Any
+    units: tuple[Units, ...]
+    priors: tuple[Any, ...]
+    blind: bool
 
 
 class Restorer(nn.Module, ABC):
@@ -91,9 +93,9 @@ class Restorer(nn.Module, ABC):
         """Return whether `_learn` has anything to do."""
         return type(self)._learn is not Restorer._learn
 
-    def _estimate_noise(self, picture: Tensor) -> Noise:
-        """Return the noise of data that came without a model."""
-        return White(white_sigma(picture))
+    def _estimate_noise(self, picture: Tensor, space: tuple[int, ...]) -> Noise:
+        """Return the noise of data that came without a model, from a sample of its `space`."""
+        return White(even_sigma(picture))
 
     def _mostly_loops(self) -> bool:
         """Return whether the fused back end's loops do nearly all the work."""
@@ -161,29 +163,41 @@ class Restorer(nn.Module, ABC):
         with share(learning, 1):
             return self._restore_picture(captures, variance, survey)
 
-    def _survey(self, captures: Sequence[Capture]) -> Survey:
-        if tiling.can_tile(captures):
-            captures = [tiling.sample(capture) for capture in captures]
-        noises = tuple(capture.noise or self._noise_for(capture) for capture in captures)
-        evidence = evidence_of([replace(c, noise=n) for c, n in zip(captures, noises, strict=True)])
-        if evidence.empty:
-            raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
-        units = evidence.units()
-        prior = self._learn(self._problem(evidence, units)) if self._learns() else None
-        return Survey(noises, units, prior)
+    def _survey(self, captures: Sequence[Capture], space: tuple[int, ...] | None = None) -> Survey:
+        space = space or tuple(captures[0].data.shape[1:])
+        sampled = [tiling.sample(c) for c in captures] if tiling.can_tile(captures) else captures
+        noises = tuple(capture.noise or self._noise_for(capture, space) for capture in sampled)
+        gather = partial(tiling.gather, space=space)
+        sampled = [
+            replace(capture, noise=capture.noise or noise.map_fields(gather))
+            for capture, noise in zip(sampled, noises, strict=True)
+        ]
+        units, priors = [], []
+        for core in self._peel(sampled).cores():
+            evidence = evidence_of(core)
+            if evidence.empty:
+                raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
+            units.append(evidence.units())
+            learns = self._learns()
+            priors.append(self._learn(self._problem(evidence, units[-1])) if learns else None)
+        return Survey(noises, tuple(units), tuple(priors), captures[0].noise is None)
 
-    def _noise_for(self, capture: Capture) -> Noise:
+    def _peel(self, captures: Sequence[Capture]) -> Peeled:
+        able = Abilities(self._hardest >= Task.MISSING_PIXELS, self._correlated)
+        return Peeled.of(captures, able)
+
+    def _noise_for(self, capture: Capture, space: tuple[int, ...]) -> Noise:
         picture = capture.operator.noise_sample(capture.values(torch.nan).detach())
-        plain = isinstance(capture.operator, Identity) and not capture.data.is_complex()
-        picture = (
-            torch.cat([picture.real, picture.imag]) * 2**0.5 if picture.is_complex() else picture
-        )
-        if plain:
-            noise = self._estimate_noise(picture)
+        if picture.is_complex():
+            picture = real_parts(picture)
+            noise: Noise = White(max(white_sigma(picture), capture.operator.least_noise(picture)))
+        elif isinstance(capture.operator, Identity):
+            noise = self._estimate_noise(picture, space)
         else:
-            noise = White(max(white_sigma(picture), capture.operator.least_noise(picture)))
-        log.info("Estimated noise: %r", noise)
-        layout = Layout(tuple(capture.data.shape), capture.data.ndim - 1, 0, numpy=False)
+            sigma = even_sigma(picture, correlated=True)
+            noise = White(max(sigma, capture.operator.least_noise(picture)))
+        report(noise)
+        layout = Layout((len(capture.data), *space), len(space), 0, numpy=False)
         return noise.arranged(layout).map_fields(lambda field: field[0].to(picture.device))
 
     def _problem(self, evidence: PixelEvidence | MixedEvidence, units: Units) -> Problem:
@@ -213,13 +227,22 @@ class Restorer(nn.Module, ABC):
     def _restore_tile(
         self, captures: Sequence[Capture], survey: Survey, variance: bool
     ) -> Restoration:
+        peeled = self._peel(captures)
+        cores = list(zip(peeled.cores(), survey.units, survey.priors, strict=True))
+        result = peeled.rebuild([self._restore_core(*core, variance) for core in steps(cores)])
+        if variance and survey.blind and result.image.shape == captures[0].data.shape:
+            result.maps["noise"] = noise_map(captures[0]).expand_as(result.variance)
+        return replace(result, image=cast(result.image, captures[0].data.dtype))
+
+    def _restore_core(
+        self, captures: Sequence[Capture], units: Units, prior: Any, variance: bool
+    ) -> Restoration:
         evidence = evidence_of(captures)
-        problem = self._problem(evidence, survey.units)
+        problem = self._problem(evidence, units)
         result = evidence.settled()
         if result is None:
-            result = survey.units.leave(self._solve(problem, survey.prior, variance))
-        result = evidence.finish(result if variance else Restoration(result.image))
-        return replace(result, image=cast(result.image, captures[0].data.dtype))
+            result = units.leave(self._solve(problem, prior, variance))
+        return evidence.finish(result if variance else Restoration(result.image))
 
 
 def evidence_of(captures: Sequence[Capture]) -> PixelEvidence | MixedEvidence:

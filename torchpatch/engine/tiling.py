@@ -13,12 +13,10 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Shape
 from torchpatch.engine.capture import Box, Capture
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.patches.sampling import ALIGNMENT, sample_positions
 
 TILE_SIDE = {1: 2**20, 2: 1280, 3: 128}  # About two million pixels; the halo adds 10% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
-SAMPLE_SIDE = {1: 2**18, 2: 1024, 3: 96}
-SAMPLE_PIECES = {1: 16, 2: 8, 3: 3}  # Along each axis.
-ALIGNMENT = 2  # Tiles start on even pixels, which keeps a Bayer pattern's phase.
 
 
 class Tile(NamedTuple):
@@ -71,19 +69,6 @@ def cut(region: Box, space: Shape, side: int, halo: int) -> list[Tile]:
 def _with_halo(start: int, stop: int, halo: int, limit: int) -> tuple[slice, slice]:
     first = max(start - halo, 0) // ALIGNMENT * ALIGNMENT
     return slice(start, stop), slice(first, min(stop + halo, limit))
-
-
-def sample_positions(space: Shape) -> list[list[slice]]:
-    """Return, for each axis, stretches spread along it, whose product samples a large picture."""
-    ndim, positions = len(space), []
-    pieces = SAMPLE_PIECES[ndim]
-    piece = SAMPLE_SIDE[ndim] // pieces
-    for length in space:
-        starts = [(length - piece) * index // (pieces - 1) for index in range(pieces)]
-        starts = [start // ALIGNMENT * ALIGNMENT for start in starts]
-        whole = length <= 1.25 * pieces * piece
-        positions.append([slice(0, length)] if whole else [slice(s, s + piece) for s in starts])
-    return positions
 
 
 def sample(capture: Capture) -> Capture:

@@ -14,8 +14,8 @@ from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
 from torchpatch.engine.capture import crop
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.white import pseudo_residual_sigma
 from torchpatch.methods.settings import extent
-from torchpatch.observation.estimation.white import pseudo_residual_sigma
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.patches import per_axis
 from torchpatch.patches.geometry import Extent
@@ -57,7 +57,7 @@ class AdaptiveNLMeans(Restorer):
             raise ValueError(f"need 0 < quantile < 1 and rho > 0, got {quantile!r} and {rho!r}")
         self._quantile, self._rho = quantile, rho
 
-    def _estimate_noise(self, picture: Tensor) -> White:
+    def _estimate_noise(self, picture: Tensor, space: Shape) -> White:
         return White(pseudo_residual_sigma(picture))
 
     def _mostly_loops(self) -> bool:

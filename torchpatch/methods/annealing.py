@@ -34,7 +34,7 @@ HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edg
 
 
 class Annealing(NamedTuple):
-    """The constants that `scripts/fit_annealing.py` fits, all positive.
+    """The constants that `scripts/fits/annealing.py` fits, all positive.
 
     Attributes:
         first: The first level, a noise variance that the filter assumes.
@@ -124,9 +124,7 @@ def anneal(
         estimate = estimate.where(known, estimate.lerp(start, OF_START))
     if problem.system is not None and noise < NEARLY_EXACT:
         estimate = problem.pull(estimate, c.data_share * last_level, pulled)
-    return Trace(
-        Restoration(estimate, result.variance, result.maps), last_level, estimate - halfway
-    )
+    return Trace(Restoration(estimate, result.variance, result.maps), last_level, halfway)
 
 
 def _start(

@@ -2,7 +2,7 @@
 
 A posterior variance knows nothing of a wrong prior. So the variance is made of two parts, such as
 noise that is left and detail that is lost. The log of each is a weighted sum of signs of error,
-with weights that `scripts/fit_variance.py` fits to true errors.
+with weights that `scripts/fits/variance.py` fits to true errors.
 """
 
 import torch
@@ -22,10 +22,11 @@ def error_signs(problem: Problem, trace: Trace) -> Tensor:
     image, ndim = trace.last.image, problem.ndim
     near, wide, far = ((sides[ndim],) * ndim for sides in (NEAR, WIDE, FAR))
     detail = (image - box_mean(image, near)).square()
+    change = (image - trace.halfway).square()
     energies = [
         trace.last.variance.clamp(min=0),
-        box_mean(trace.change.square(), near),
-        box_mean(trace.change.square(), wide),
+        box_mean(change, near),
+        box_mean(change, wide),
         box_mean(detail, near),
         box_mean(detail, wide),
     ]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, concatenate
-from torchpatch.observation.estimation.blocks import cosine_basis
+from torchpatch.patches.cosines import cosine_basis
 
 BUNDLE = 3  # The most channels that one Gaussian spans: its cost grows with their cube.
 

@@ -22,12 +22,12 @@ class Trace(NamedTuple):
     Attributes:
         last: The estimate, with the last pass's own variance.
         noise_variance: The noise level that this variance refers to.
-        change: The estimate less the one from halfway.
+        halfway: The estimate halfway through the passes.
     """
 
     last: Restoration
     noise_variance: Tensor
-    change: Tensor
+    halfway: Tensor
 
 
 @dataclass(frozen=True)

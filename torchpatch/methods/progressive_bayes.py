@@ -10,13 +10,14 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.automatic import automatic
 from torchpatch.methods.annealing import Annealing, anneal, kind_of, pass_count
 from torchpatch.methods.calibration import calibrated_variance
 from torchpatch.methods.passes import Trace
 from torchpatch.methods.progressive_denoising import denoise
-from torchpatch.methods.schedule import PASSES, fitted
+from torchpatch.methods.pyramid import Size, denoise_by_scale
+from torchpatch.methods.schedule import PASSES, SIZES, fitted, fitted_by_scale
 from torchpatch.methods.settings import SearchSettings
-from torchpatch.observation.estimation.choice import estimate
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
 
@@ -65,8 +66,8 @@ class ProgressiveBayes(Restorer):
         """Show the quality when the module is printed."""
         return f"quality={self.quality!r}"
 
-    def _estimate_noise(self, picture: Tensor) -> Noise:
-        return estimate([picture])
+    def _estimate_noise(self, picture: Tensor, space: tuple[int, ...]) -> Noise:
+        return automatic(picture, space)
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages
@@ -96,6 +97,10 @@ class ProgressiveBayes(Restorer):
                 problem, constants, count, self._changes, self.aggregation, variance
             )
 
+        if problem.octaves is not None:
+            name, sizes = self._sizes(problem)
+            return f"scales-{name}", denoise_by_scale(problem, sizes, self.aggregation, variance)
+
         name, passes = self.quality + "-colour" * (len(problem.data) > 1), PASSES[self.quality]
         if problem.correlation is not None or problem.ndim == 1:
             correlated = "camera" if problem.rough_correlation else "correlated"
@@ -107,3 +112,16 @@ class ProgressiveBayes(Restorer):
         passes = tuple(step._replace(changes=self._changes) for step in passes)
         table = problem.data.new_tensor(fitted()[name])
         return name, denoise(problem, passes, table, self.aggregation, variance)
+
+    def _sizes(self, problem: Problem) -> tuple[str, list[Size]]:
+        """Return the name of the constants for measured noise, and the passes at each size."""
+        quality = "fast" if self.quality == "fast" else "balanced"
+        name, sizes = quality + "-colour" * (len(problem.data) > 1), []
+        change = STRIDE_CHANGES["best"] * (self.quality == "best")
+        for passes, tables in zip(SIZES[quality], fitted_by_scale()[name], strict=True):
+            steps = [
+                step._replace(stride=step.stride + change, changes=self._changes)
+                for step in PASSES[passes]
+            ]
+            sizes.append(Size(steps, *map(problem.data.new_tensor, tables)))
+        return name, sizes

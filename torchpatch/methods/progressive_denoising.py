@@ -1,12 +1,15 @@
 """Denoising by passes of the group filter, each of which leaves less noise for the next."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Backend
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.colour import from_opponent, to_opponent
 from torchpatch.methods.long_scales import wavelet_wiener
@@ -27,6 +30,104 @@ def noise_level(problem: Problem) -> Tensor:
     return (4 * noise / (1 - noise).clamp(min=0.05)).log().div(2).clamp(*LEVEL_RANGE)
 
 
+class State(NamedTuple):
+    """What one pass hands to the next, in opponent channels.
+
+    Attributes:
+        data: The picture with the noise that is still to be removed.
+        pilot: The picture that gives the groups and their Gaussians.
+        estimate: The best picture so far, or None before the first pass.
+        unexplained: One less the share of the noise's variance that was found, near each pixel.
+    """
+
+    data: Tensor
+    pilot: Tensor
+    estimate: Tensor | None = None
+    unexplained: Tensor | float = 0.0
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A picture in opponent channels, and the noise that passes are to take from it.
+
+    Attributes:
+        observed: The noisy picture.
+        noise: Its variance, 0-d or a map.
+        backend: The hot loops.
+        correlation: The noise's correlations, if it has any.
+        residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
+    """
+
+    observed: Tensor
+    noise: Tensor
+    backend: Backend
+    correlation: Tensor | None = None
+    residual: Tensor | float = 1.0
+
+    def run(
+        self,
+        passes: Sequence[Pass],
+        table: Tensor,
+        state: State,
+        aggregation: Aggregation | None = None,
+        variance: bool = False,
+    ) -> Trace:
+        """Run the passes, each with its row of `table`. `aggregation` replaces the last's own."""
+        halfway = self.observed
+        for index, step in enumerate(steps(passes)):
+            constants, last = Constants(*table[index]), index == len(passes) - 1
+            groups = GroupFilter.matched(step, state.pilot, self.backend, 3 * index)
+            result = self._filter(
+                groups, state, constants, aggregation if last else None, variance and last
+            )
+            estimate = _blend(state, result.image, constants)
+            if not last:
+                state = self._hand_on(state, estimate, constants)
+                if index == (len(passes) - 1) // 2:
+                    halfway = estimate
+        return Trace(Restoration(estimate, result.variance), self.noise, halfway)
+
+    def _filter(
+        self,
+        groups: GroupFilter,
+        state: State,
+        constants: Constants,
+        aggregation: Aggregation | None,
+        variance: bool,
+    ) -> Restoration:
+        """Filter the data under the noise that this pass assumes."""
+        assumed = (constants.ridge + constants.ridge_slope * state.unexplained).exp()
+        is_chroma = torch.arange(len(state.data), device=assumed.device) > 0
+        by_channel, hedged = (constants.chroma * is_chroma).exp(), None
+        if self.correlation is not None:
+            hedged = _hedged(self.correlation, constants)
+            by_channel = by_channel * _as_white(hedged)
+        noise = PassNoise(_at_corners(self.noise * assumed, groups.size), by_channel, hedged)
+        combine = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
+        result = groups(state.data, state.pilot, noise, combine, constants.pilot_mean, variance)
+        return Restoration(result.image, result.variance / assumed if variance else None)
+
+    def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
+        """Put part of the removed noise back, for the next pass to judge again."""
+        residual, ndim = self.observed - estimate, estimate.ndim - 1
+        found = residual.square().mean(0) / (self.noise * self.residual)
+        unexplained = (1 - box_mean(found, (RESIDUAL_BOX[ndim],) * ndim)).clamp(min=-1)
+        kept = constants.keep + constants.keep_slope * unexplained
+        left = kept * (state.data - estimate) + constants.reinject * residual
+        pilot = estimate + constants.pilot_noise * left
+        if state.estimate is not None:
+            pilot = pilot + constants.momentum * (estimate - state.estimate)
+        return State(estimate + left, pilot, estimate, unexplained)
+
+
+def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
+    """Stretch the filter's correction, and mix the last estimate in."""
+    stretched = state.data.lerp(filtered, constants.stretch.exp())
+    if state.estimate is None:
+        return stretched
+    return stretched.lerp(state.estimate, constants.inertia)
+
+
 def denoise(
     problem: Problem,
     passes: Sequence[Pass],
@@ -34,47 +135,31 @@ def denoise(
     aggregation: Aggregation | None = None,
     variance: bool = False,
 ) -> Trace:
-    """Run a schedule. `aggregation` replaces the last pass's own."""
-    observed = data = pilot = estimate = halfway = to_opponent(problem.data)
-    noise = problem.noise_variance
-    noise = noise.mean(0).expand(data.shape[1:]) if noise.ndim else noise
-    correlation = problem.correlation
+    """Run a schedule on white or correlated noise. `aggregation` replaces the last pass's own."""
+    observed, correlation = to_opponent(problem.data), problem.correlation
     if correlation is not None:
         correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
-    is_chroma = torch.arange(len(data), device=data.device) > 0
-    box, unexplained = (RESIDUAL_BOX[problem.ndim],) * problem.ndim, data.new_zeros(())
+    descent = Descent(observed, one_map(problem), problem.backend, correlation)
     table = constants[0] + noise_level(problem) * constants[1]
-
-    for index, step in enumerate(steps(passes)):
-        c, last = Constants(*table[index]), index == len(passes) - 1
-        groups = GroupFilter.matched(step, pilot, problem.backend, 3 * index)
-        assumed = noise * (c.ridge + c.ridge_slope * unexplained).exp()
-        own = Tapered(c.taper, c.trust.sigmoid())
-        hedged = None if correlation is None else _hedged(correlation, c)
-        by_channel = (c.chroma * is_chroma).exp() * (1 if hedged is None else _as_white(hedged))
-        result = groups(
-            data,
-            pilot,
-            PassNoise(_at_corners(assumed, groups.size), by_channel, hedged),
-            aggregation if last and aggregation else own,
-            c.pilot_mean,
-            variance and last,
-        )
-        filtered = data.lerp(result.image, c.stretch.exp())
-        earlier, estimate = estimate, filtered.lerp(estimate, c.inertia) if index else filtered
-        halfway = estimate if index == (len(passes) - 1) // 2 and not last else halfway
-        if not last:
-            residual = observed - estimate
-            share = box_mean(residual.square().mean(0) / noise, box)
-            unexplained = (1 - share).clamp(min=-1)
-            left = (c.keep + c.keep_slope * unexplained) * (data - estimate) + c.reinject * residual
-            data, pilot = estimate + left, estimate + c.pilot_noise * left
-            pilot = pilot + c.momentum * (estimate - earlier) if index else pilot
+    trace = descent.run(passes, table, State(observed, observed), aggregation, variance)
     if problem.ndim == 1 and correlation is None:
-        estimate = wavelet_wiener(observed, estimate, noise)
-    spread = None if result.variance is None else result.variance * (noise / assumed)
-    change = from_opponent(Restoration(estimate - halfway)).image if variance else estimate[:0]
-    return Trace(from_opponent(Restoration(estimate, spread)), noise, change)
+        averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
+        trace = trace._replace(last=replace(trace.last, image=averaged))
+    return in_data_channels(trace)
+
+
+def one_map(problem: Problem) -> Tensor:
+    """Return the noise variance for all channels together: 0-d, or a map."""
+    noise = problem.noise_variance
+    return noise.mean(0).expand(problem.data.shape[1:]) if noise.ndim else noise
+
+
+def in_data_channels(trace: Trace) -> Trace:
+    """Turn a trace from opponent channels back. Without a variance, nobody reads `halfway`."""
+    last = from_opponent(trace.last)
+    if last.variance is None:
+        return Trace(last, trace.noise_variance, last.image)
+    return Trace(last, trace.noise_variance, from_opponent(Restoration(trace.halfway)).image)
 
 
 def _at_corners(variance: Tensor, size: tuple[int, ...]) -> Tensor:

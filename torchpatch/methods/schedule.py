@@ -1,4 +1,4 @@
-"""The passes of `ProgressiveBayes`, and the constants that `scripts/fit_schedule.py` fits."""
+"""The passes of `ProgressiveBayes`, and the constants that `scripts/fits/schedule.py` fits."""
 
 import json
 from functools import cache
@@ -11,6 +11,7 @@ from torchpatch.methods.settings import UNCHANGED, SearchSettings
 from torchpatch.patches import Search
 
 FITTED = Path(__file__).parent / "priors" / "schedules.json"
+BY_SCALE = FITTED.with_name("by_scale.json")
 
 
 class Pass(NamedTuple):
@@ -108,6 +109,14 @@ PASSES = {
         Pass("pixels", 5, 56, 3, 40),
     ),
 }
+# For measured noise: the passes at full, half and a quarter of the size.
+SIZES = {"fast": ("fast", "fast", "fast"), "balanced": ("balanced", "balanced", "fast")}
+
+
+@cache
+def fitted_by_scale() -> dict[str, Any]:
+    """Return the two tables of each `pyramid.Size`, which `scripts/fits/pyramid.py` fits."""
+    return json.loads(BY_SCALE.read_text())
 
 
 @cache

@@ -1,1 +1,1 @@
-"""How data was measured: operators, noise models and noise estimation."""
+"""How data was measured: operators and noise models."""

@@ -32,5 +32,13 @@ class PerPicture(Noise):
         pairs = zip(self.models, signal, strict=True)
         return torch.stack([model.variance(picture).expand_as(picture) for model, picture in pairs])
 
+    def doubt(self) -> float:
+        """See `Noise.doubt`."""
+        return max(model.doubt() for model in self.models)
+
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"in the first of {len(self.models)} pictures, {self.models[0].describe()}"
+
     def __repr__(self) -> str:
         return f"{len(self.models)} pictures, the first {self.models[0]!r}"

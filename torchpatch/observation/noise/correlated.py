@@ -72,6 +72,10 @@ class Correlated(Noise):
         """See `Noise.correlation`."""
         return self.covariance / self._variance
 
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"correlated noise of sigma {self.sigma:.3g}"
+
     def __repr__(self) -> str:
         correlation, lags = self.correlation().diagonal().mean(-1), self.covariance.shape[2:]
         beside = correlation[tuple(n // 2 for n in lags[:-1])][lags[-1] // 2 - 1] * (lags[-1] > 1)

@@ -49,9 +49,16 @@ class White(Map):
             raise ValueError(f"got {sigma.numel()} values of sigma for {pictures} pictures")
         return self.map_fields(lambda _: sigma.reshape(-1, *[1] * (layout.ndim + 1)))
 
-    def __repr__(self) -> str:
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"white noise of sigma {self._listed()}"
+
+    def _listed(self) -> str:
         values = as_tensor(self.sigma, "sigma").flatten().tolist()
-        return f"White(sigma={', '.join(f'{value:.4g}' for value in values)})"
+        return ", ".join(f"{value:.4g}" for value in values)
+
+    def __repr__(self) -> str:
+        return f"White(sigma={self._listed()})"
 
 
 def as_noise(sigma: Any, layout: Layout) -> Noise | None:

@@ -101,6 +101,10 @@ class Impulses(Layered):
         """The share of the samples that are hit."""
         return sum(self._shares())
 
+    def spoilt_share(self) -> float:
+        """See `Layered.spoilt_share`."""
+        return self.share
+
     def _shares(self) -> list[float]:
         stuck, spikes = [kind.share for kind in self.stuck], [kind.share for kind in self.spikes]
         return [*stuck, *spikes, self.track_share]
@@ -135,7 +139,7 @@ class Impulses(Layered):
     def variance(self, signal: Tensor) -> Tensor:
         """Return the mean squared error of a sample that may or may not be hit."""
         hits = max(self.sigma**2 - self.rest**2, 0)
-        return self.inner[0].variance(signal).double() + hits
+        return super().variance(signal).double() + hits
 
     def describe(self) -> str:
         """Return a few plain words for users."""

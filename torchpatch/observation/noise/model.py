@@ -36,6 +36,22 @@ class Noise(PerPixel, ABC):
         """Return `(channels, channels, *lags)` correlations, or None for independent pixels."""
         return None
 
+    def octaves(self) -> Tensor | None:
+        """Return each opponent channel's strength by scale, over `variance`. None means white."""
+        return None
+
+    def independent(self) -> "Noise":
+        """Return the model that stands in for this one where pixels must be independent."""
+        return self
+
+    def doubt(self) -> float:
+        """Return the expected error of the log of an estimate's sigma, or zero if unknown."""
+        return 0.0
+
+    def describe(self) -> str:
+        """Say in a few plain words what the noise is like."""
+        return repr(self)
+
     def for_picture(self, index: int) -> "Noise":
         """Return the noise of one picture, once the fields have been arranged for a batch."""
         return self.map_fields(partial(of_picture, index=index))

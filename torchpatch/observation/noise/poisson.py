@@ -48,6 +48,10 @@ class PoissonGaussian(Noise):
         """See `Noise.stabiliser`."""
         return Anscombe(self) if self.read_variance < MOST_READ_PHOTONS * self.gain**2 else None
 
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"photon noise of sigma {self.sigma:.3g}, at {self.gain:.3g} counts a photon"
+
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value:.4g}" for name, value in vars(self).items())
         return f"PoissonGaussian({fields})"

@@ -53,7 +53,7 @@ class Stripes(Layered):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        return self.inner[0].variance(signal).double() + self.rows**2 + self.columns**2
+        return super().variance(signal).double() + self.rows**2 + self.columns**2
 
     def describe(self) -> str:
         """Return a few plain words for users."""

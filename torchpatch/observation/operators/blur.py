@@ -10,9 +10,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchpatch.backends.indexing import mirror_index
-from torchpatch.observation.estimation.blurred import sigma_in_gaps
 from torchpatch.observation.fields import finite
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
 
 class Blur(Operator):

@@ -11,7 +11,6 @@ from skimage import restoration
 from torch import Tensor
 
 import torchpatch as tp
-from torchpatch.experiments import datasets
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Deblurring, Denoising, Inpainting
 from torchpatch.models.solver import conjugate_gradients
@@ -23,29 +22,16 @@ def show(label: str, rows: list) -> None:
     print(label, np.mean(rows, 0).round(3), flush=True)
 
 
-def camera(data: Path) -> None:
-    """Blind PSNR of real photographs: input, output."""
-    rows = []
-    for path in sorted((data / "camera_noise").glob("*_real.png")):
-        noisy, clean = map(datasets.load, (path, path.with_name(path.name.replace("real", "mean"))))
-        rows.append((psnr(noisy, clean), psnr(tp.denoise(noisy), clean)))
-        show(f"{path.name} {tp.estimate_noise(noisy)}", rows[-1:])
-    show("mean", rows)
-
-
 def blind(data: Path) -> None:
-    """Set12 with `fast`: sigma given, sigma estimated. Then clean pictures against themselves."""
-    for sigma in (10, 25, 50):
+    """Set12 with sigma given and estimated. Then clean pictures against themselves."""
+    for sigma in (5, 15, 25, 50, 75):
         pairs = [(with_noise(x, sigma, i), x) for i, x in enumerate(pictures(data / "set12"))]
         show(
-            f"sigma {sigma}",
-            [[psnr(tp.denoise(y, s, "fast"), x) for s in (sigma, None)] for y, x in pairs],
+            f"sigma {sigma}", [[psnr(tp.denoise(y, s), x) for s in (sigma, None)] for y, x in pairs]
         )
-    for name, clean in {
-        "Set12": pictures(data / "set12")[:7],
-        "CBSD68": pictures(data / "cbsd68")[::6],
-    }.items():
-        print(name, np.round([psnr(tp.denoise(x), x) for x in clean], 1), flush=True)
+    for name in ("set12", "bsd68", "cbsd68"):
+        scores = np.sort([psnr(tp.denoise(x), x) for x in pictures(data / name)])
+        print(f"{name}: median {np.median(scores):.1f}, least", scores[:4].round(1), flush=True)
 
 
 def deblurring(data: Path) -> None:
@@ -227,7 +213,6 @@ def photons(data: Path) -> None:
 if __name__ == "__main__":
     run_sections(
         __doc__,
-        camera,
         blind,
         deblurring,
         captures,

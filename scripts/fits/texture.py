@@ -1,6 +1,6 @@
 """Fit the weights that tell correlated noise from texture, on simulated noise.
 
-python scripts/fit_texture.py FOLDER
+python scripts/fits/texture.py FOLDER
 """
 
 import argparse
@@ -15,11 +15,11 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from torch import Tensor
 from training import as_jpeg, at_three_sizes, grainy, photograph, random_box
 
+from torchpatch.estimation import texture
+from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.correlated import correlated, spectra_of
+from torchpatch.estimation.white import BLOCKS
 from torchpatch.experiments import datasets
-from torchpatch.observation.estimation import texture
-from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.correlated import correlated, spectra_of
-from torchpatch.observation.estimation.white import BLOCKS
 
 HARMLESS = 1.8  # Removing less than this, on 0 to 255, leaves a clean picture nearly untouched.
 MOSTLY_TEXTURE = 1.5  # An estimate this far above the true noise is neither class.

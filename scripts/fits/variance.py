@@ -1,23 +1,27 @@
 """Fit the weights of the calibrated variance. Run it after any other fit.
 
-python scripts/fit_variance.py FOLDER
+python scripts/fits/variance.py FOLDER
 """
 
 import argparse
 import random
 from pathlib import Path
 
+import numpy as np
 import torch
+from pyramid import measured_example
+from scenes import photographs
 from torch import Tensor
 from training import any_blur, at_three_sizes, inside, random_box, simulate, standard_problem, store
 
 import torchpatch as tp
 from torchpatch.experiments import datasets
 from torchpatch.methods.calibration import error_signs
-from torchpatch.methods.schedule import PASSES
+from torchpatch.methods.schedule import PASSES, SIZES
 
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
+NAMES += [f"scales-{quality}{kind}" for quality in SIZES for kind in ("", "-colour")]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 SAMPLES_EACH = 1500
 
@@ -42,6 +46,19 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
         chosen = uncertain[torch.randint(len(uncertain), (SAMPLES_EACH,))]
         signs.append(inside(error_signs(problem, trace), truth).flatten(1).T[chosen])
         errors.append(error.flatten()[chosen])
+    return torch.cat(signs).double(), torch.cat(errors).double()
+
+
+def measured_examples(name: str, folder: Path, count: int) -> tuple[Tensor, Tensor]:
+    """Do as `examples` does for simulated cameras, with the meter's own errors."""
+    method = tp.ProgressiveBayes(name.split("-")[1])
+    photos, rng, signs, errors = photographs(folder), np.random.default_rng(0), [], []
+    for _ in range(count):
+        problem, truth = measured_example(photos, rng, name.endswith("colour"))
+        _, trace = method._trace(problem, True)
+        chosen = torch.randint(truth.numel(), (SAMPLES_EACH,))
+        signs.append(error_signs(problem, trace).flatten(1).T[chosen])
+        errors.append(((trace.last.image - truth).square() / trace.noise_variance).take(chosen))
     return torch.cat(signs).double(), torch.cat(errors).double()
 
 
@@ -75,7 +92,11 @@ def main() -> None:
     torch.manual_seed(0)
     pictures = at_three_sizes(arguments.folder)
     for name in arguments.names:
-        store(f"variance-{name}", fit(*examples(name, pictures, arguments.crops)).round(decimals=3))
+        if name.startswith("scales"):
+            found = measured_examples(name, arguments.folder, arguments.crops)
+        else:
+            found = examples(name, pictures, arguments.crops)
+        store(f"variance-{name}", fit(*found).round(decimals=3))
 
 
 if __name__ == "__main__":

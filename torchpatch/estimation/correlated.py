@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchpatch.observation.estimation.blocks import Blocks
+from torchpatch.estimation.blocks import Blocks
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.poisson import interpolate
 

@@ -1,6 +1,6 @@
 """Telling correlated noise from a fine texture, such as sand, that fills a clean picture.
 
-No one sign does it. `scripts/fit_texture.py` weighs several by regression on simulated noise.
+No one sign does it. `scripts/fits/texture.py` weighs several by regression on simulated noise.
 """
 
 import json
@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.correlated import (
+from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.correlated import (
     BANDS,
     LOW_QUANTILES,
     Spectra,

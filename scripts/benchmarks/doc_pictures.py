@@ -14,7 +14,7 @@ from torchpatch.aggregation.names import NAMED
 from torchpatch.experiments import datasets, simulations
 from torchpatch.operators import Blur, FourierSampling
 
-FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
+FOLDER = Path(__file__).resolve().parents[2] / "docs" / "images"
 
 
 def save(name: str, panels: dict[str, Tensor]) -> None:

@@ -1,17 +1,14 @@
-"""Choosing the simplest noise model that explains a picture."""
-
-from collections.abc import Callable, Iterable
+"""Choosing a noise model for data that the meter does not take: signals, volumes, many bands."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
-from torchpatch.observation.estimation.photon import noise_curve, poisson_gaussian
-from torchpatch.observation.estimation.texture import judge
-from torchpatch.observation.estimation.white import BLOCKS, white_sigma
-from torchpatch.observation.noise.batch import PerPicture
+from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
+from torchpatch.estimation.photon import noise_curve, poisson_gaussian
+from torchpatch.estimation.texture import judge
+from torchpatch.estimation.white import white_sigma
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 
@@ -29,14 +26,16 @@ def _white(picture: Tensor, blocks: Blocks) -> Noise:
     return White(white_sigma(picture, blocks))
 
 
-def _correlated(picture: Tensor, blocks: Blocks) -> Noise:
+def correlated_or_white(picture: Tensor, blocks: Blocks) -> Noise:
+    """Return correlated noise, or white noise if there are too few blocks to tell."""
     if len(blocks.values) < FEWEST_BLOCKS or len(blocks.basis) < 16:
         return _white(picture, blocks)
     spectra = spectra_of(blocks)
     return correlated(blocks, spectra, judge(blocks, spectra).factor)
 
 
-def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
+def simplest(picture: Tensor, blocks: Blocks) -> Noise:
+    """Return white, photon or correlated noise, whichever first explains the blocks."""
     if len(blocks.values) < 10 * FEWEST_BLOCKS or len(blocks.basis) < 16:
         return _white(picture, blocks)
     spectra = spectra_of(blocks)
@@ -55,22 +54,3 @@ def _simplest(picture: Tensor, blocks: Blocks) -> Noise:
         if chance > (DOUBTFUL if coloured else CERTAIN):
             return correlated(blocks, spectra, factor * (LEAST_SHARE + (1 - LEAST_SHARE) * trust))
     return _white(picture, blocks)
-
-
-MODELS: dict[str, Callable[[Tensor, Blocks], Noise]] = {
-    "auto": _simplest,
-    "white": _white,
-    "poisson-gaussian": poisson_gaussian,
-    "correlated": _correlated,
-}
-
-
-def estimate(pictures: Iterable[Tensor], model: str = "auto") -> Noise:
-    """Return the noise of one picture, or of each of several."""
-    if model not in MODELS:
-        raise ValueError(f"model must be one of {', '.join(MODELS)}, got {model!r}")
-    found = [MODELS[model](picture, Blocks.of(picture, BLOCKS)) for picture in pictures]
-    if len(found) == 1:
-        return found[0]
-    white = all(isinstance(noise, White) for noise in found)
-    return White([noise.sigma for noise in found]) if white else PerPicture(found)

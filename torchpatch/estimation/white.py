@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchpatch.observation.estimation.blocks import Blocks
+from torchpatch.estimation.blocks import Blocks
 
 BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
 FEWEST_BLOCKS = 150

@@ -1,6 +1,6 @@
 """Fit the constants of inverse problems by a derivative-free search, from the stored ones.
 
-python scripts/fit_annealing.py FOLDER gaps mosaic mixed
+python scripts/fits/annealing.py FOLDER gaps mosaic mixed
 """
 
 import argparse

@@ -7,16 +7,10 @@ import torch
 from torch import Tensor
 
 from torchpatch.patches import Patches
+from torchpatch.patches.cosines import cosine_basis
 
 BLOCK_SIDE = {1: 32, 2: 8, 3: 4}
 LEAST_CLIPPED = 0.05  # The share of the blocks to keep, if fewer are free of clipping.
-
-
-def cosine_basis(length: int, like: Tensor) -> Tensor:
-    """Return the orthonormal DCT-II matrix, one frequency to a row."""
-    index = torch.arange(length, dtype=torch.float64, device=like.device)
-    basis = torch.cos(math.pi / length * index[:, None] * (index + 0.5))
-    return torch.nn.functional.normalize(basis, dim=1).to(like.dtype)
 
 
 @dataclass(frozen=True)
@@ -58,14 +52,15 @@ class Blocks:
         values = values[usable]
         mean = values.mean(2, keepdim=True)
         values = ((values - mean) / unit).float()
-        return cls(values, mean[..., 0], _sorted_cosines(patches.size, values), patches.size, unit)
+        return cls(values, mean[..., 0], sorted_cosines(patches.size, values), patches.size, unit)
 
     def energies(self) -> Tensor:
         """Return `(blocks, channels, pixels - 1)` squared coefficients, without the mean's."""
         return (self.values @ self.basis[1:].T).square()
 
 
-def _sorted_cosines(size: tuple[int, ...], like: Tensor) -> Tensor:
+def sorted_cosines(size: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return the `(pixels, pixels)` cosines of a block, by rising frequency."""
     basis, frequency = like.new_ones(1, 1), like.new_zeros(1)
     for length in size:
         basis = torch.kron(basis, cosine_basis(length, like))

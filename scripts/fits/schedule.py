@@ -2,9 +2,9 @@
 
 The shipped ones come from, in this order, with FOLDER the gb82 image set:
 
-    python scripts/fit_schedule.py FOLDER fast balanced best
-    python scripts/fit_schedule.py FOLDER fast-colour balanced-colour best-colour balanced-camera
-    python scripts/fit_schedule.py FOLDER balanced-correlated balanced-signal
+    python scripts/fits/schedule.py FOLDER fast balanced best
+    python scripts/fits/schedule.py FOLDER fast-colour balanced-colour best-colour balanced-camera
+    python scripts/fits/schedule.py FOLDER balanced-correlated balanced-signal
 """
 
 import argparse

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from torchpatch.observation.estimation.blocks import Blocks
-from torchpatch.observation.estimation.white import quiet_variance, split_bands, white_sigma
+from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.white import quiet_variance, split_bands, white_sigma
 from torchpatch.observation.noise.poisson import PoissonGaussian
 
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120

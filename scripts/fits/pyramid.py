@@ -1,0 +1,132 @@
+"""Fit the constants for measured noise by autograd, through the meter's errors and the filter.
+
+    python scripts/fits/pyramid.py FOLDER balanced-colour balanced fast-colour fast
+
+FOLDER is the gb82 image set. A fit goes on from the stored constants, and stores as it goes.
+"""
+
+import argparse
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import cv2
+import numpy as np
+import torch
+from numpy.random import Generator
+from scenes import Picture, photographs
+from simulator import shoot
+from torch import Tensor
+
+import torchpatch as tp
+from torchpatch.backends import fused, tensor
+from torchpatch.engine.capture import split_pictures
+from torchpatch.engine.evidence import PixelEvidence
+from torchpatch.engine.problem import Problem
+from torchpatch.estimation.measuring import Measurement
+from torchpatch.methods import schedule
+from torchpatch.methods.pyramid import Link, Size, denoise_by_scale
+
+# Matches carry no gradient, so the faster back end finds them.
+BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
+COLOUR_KINDS = ("camera", "phone", "grain")
+GREY_KINDS = ("camera", "grain", "stabilised")
+SHOT_SIDE = 192
+FLAT_ERROR = 0.05  # Added to the error, in noise variances, so that flat crops do not dominate.
+SLOPE_RATE = 0.4  # The slopes' learning rate, over the values'.
+# By size: the finest, second and fourth octaves' first weights.
+FIRST_WEIGHTS = ((0.2, 0.45, 0.05), (0.0, 0.1, 0.35), (0.0, 0.0, 0.9))
+
+
+def measured_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> tuple:
+    """Return a simulated shot with the meter's estimate of its noise, and its truth."""
+    kinds = COLOUR_KINDS if colour else [str(rng.choice(GREY_KINDS))]
+    while True:
+        shot = shoot(photos, rng, SHOT_SIDE, kinds)
+        if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
+            break
+    seen = tp.Observation(shot.noisy, noise=Measurement.of(shot.noisy).model((SHOT_SIDE,) * 2))
+    evidence = PixelEvidence(split_pictures([seen], 2)[1][0])
+    units = evidence.units()
+    return evidence.problem(units, fused, torch.float32), (shot.truth - units.centre) / units.scale
+
+
+def cropped(whole: Problem, truth: Tensor, rng: Generator, side: int) -> tuple[Problem, Tensor]:
+    """Return the more detailed of two random crops."""
+    starts = rng.integers(SHOT_SIDE - side + 1, size=(2, 2))
+    boxes = [(..., *(slice(start, start + side) for start in pair)) for pair in starts]
+    box = max(boxes, key=lambda box: float(truth[box].std()))
+    data, noise = whole.data[box], whole.noise_variance[box]
+    return replace(whole, data=data, noise_variance=noise, backend=BACKEND), truth[box]
+
+
+def first_tables(name: str) -> list[Tensor]:
+    """Return each size's two tables: stored ones, or those for white noise with loose links."""
+    stored = json.loads(schedule.BY_SCALE.read_text())
+    if known := stored.get(name) or stored.get(f"{name}-colour"):
+        return [torch.tensor(table) for size in known for table in size]
+    tables = []
+    for quality, weights in zip(schedule.SIZES[name.split("-")[0]], FIRST_WEIGHTS, strict=True):
+        white = torch.tensor(schedule.fitted()[quality + "-colour" * name.endswith("colour")])
+        link = dict.fromkeys(Link._fields, 0.0) | {"cleaned": 0.1, "piloted": 0.1}
+        link |= dict(zip(("finest", "fine", "coarsest"), weights, strict=True))
+        link |= {"strength": 0.3, "merged_low": 0.5}
+        links = torch.tensor([list(link.values())] * 2)
+        tables += [torch.cat([white, 0 * white[:1]]), torch.stack([links, 0 * links, 0 * links])]
+    return tables
+
+
+def store(name: str, tables: Sequence[Tensor]) -> None:
+    """Write one entry, on a line of its own."""
+    lists = [table.detach().double().round(decimals=3).tolist() for table in tables]
+    entries = json.loads(schedule.BY_SCALE.read_text())
+    entries[name] = list(zip(lists[::2], lists[1::2], strict=True))
+    lines = (f'"{key}": {json.dumps(value)}' for key, value in sorted(entries.items()))
+    schedule.BY_SCALE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def fit(name: str, photos: Sequence[Picture], arguments: argparse.Namespace) -> None:
+    """Raise the mean PSNR of random crops with Adam."""
+    rng, tables = np.random.default_rng(arguments.seed), first_tables(name)
+    values = [table[:1].clone().requires_grad_() for table in tables]
+    slopes = [table[1:].clone().requires_grad_() for table in tables]
+    rates = [{"params": values}, {"params": slopes, "lr": SLOPE_RATE * arguments.rate}]
+    optimiser = torch.optim.Adam(rates, arguments.rate, betas=(0.9, 0.98))
+    decay = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.03, arguments.steps)
+    schedules = [schedule.PASSES[quality] for quality in schedule.SIZES[name.split("-")[0]]]
+    for step in range(arguments.steps):
+        example = measured_example(photos, rng, name.endswith("colour"))
+        problem, truth = cropped(*example, rng, arguments.side)
+        tables = [torch.cat(pair) for pair in zip(values, slopes, strict=True)]
+        sizes = [Size(*parts) for parts in zip(schedules, tables[::2], tables[1::2], strict=True)]
+        error = (denoise_by_scale(problem, sizes).last.image - truth)[:, 2:-2, 2:-2].square().mean()
+        optimiser.zero_grad()
+        (error + FLAT_ERROR * (problem.data - truth).square().mean()).log().backward()
+        if torch.nn.utils.clip_grad_norm_(values + slopes, 1.0).isfinite():
+            optimiser.step()
+        decay.step()
+        if (step + 1) % 50 == 0:
+            store(name, tables)
+            print(name, step + 1, flush=True)
+
+
+def main() -> None:
+    """Fit each named schedule."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="clean colour pictures")
+    parser.add_argument("names", nargs="+", help="QUALITY or QUALITY-colour")
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--rate", type=float, default=0.015)
+    parser.add_argument("--side", type=int, default=72)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    cv2.setNumThreads(1)
+    photos = photographs(arguments.folder)
+    for name in arguments.names:
+        fit(name, photos, arguments)
+
+
+if __name__ == "__main__":
+    main()

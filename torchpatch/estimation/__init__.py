@@ -1,0 +1,1 @@
+"""What the user did not give, estimated from `(channels, *space)` pictures."""

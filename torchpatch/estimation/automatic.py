@@ -1,0 +1,140 @@
+"""The noise of a picture about which nothing is known.
+
+Whatever is not Gaussian, or not in ordinary channels at an ordinary size, is peeled off first.
+The meter measures what is left.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.channels import Mixing, find_mixing
+from torchpatch.estimation.clipping import unclipped_sigmas, with_clipping, with_tone_curve
+from torchpatch.estimation.enlargement import headroom, repeats_pixels
+from torchpatch.estimation.impulses import find_impulses
+from torchpatch.estimation.measuring import Measurement, measurable
+from torchpatch.estimation.photon import poisson_gaussian
+from torchpatch.estimation.simplest import simplest
+from torchpatch.estimation.speckle import find_speckle
+from torchpatch.estimation.stripes import find_stripes
+from torchpatch.estimation.white import BLOCKS, white_sigma
+from torchpatch.observation.noise.enlarged import Enlarged, Repeated
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.layered import Layered
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.planes import Planes
+from torchpatch.observation.noise.poisson import PoissonGaussian
+from torchpatch.observation.noise.tones import Stabilised
+
+Space = tuple[int, ...] | None
+Finder = Callable[[Tensor], Layered | None]
+
+FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
+# Logits from which a simpler model serves. Near them, both give nearly the same result.
+WHITE, PHOTONS, DEVELOPED, MAYBE_PHOTONS = -0.5, -0.5, 0.0, -2.0
+AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
+MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
+
+
+def automatic(picture: Tensor, space: Space, finders: Sequence[Finder] = FINDERS) -> Noise:
+    """Return the noise of a picture, or of the larger one of extent `space` that it samples."""
+    if picture.ndim == 3 and repeats_pixels(picture):
+        return Repeated(automatic(Repeated(White(0.0)).split(picture)[0].data, None, finders))
+    if mixing := find_mixing(picture):
+        return _by_plane(picture, space, mixing, finders)
+    for index, find in enumerate(finders):
+        if layer := find(picture):
+            return beneath(layer, picture, space, finders[index + 1 :])
+    return gaussian(picture, space)
+
+
+def beneath(layer: Layered, picture: Tensor, space: Space, finders: Sequence[Finder]) -> Layered:
+    """Give a layer the noise that is left when it has been peeled off."""
+    return layer.around(automatic(layer.split(picture)[0].data, space, finders))
+
+
+def _by_plane(picture: Tensor, space: Space, mixing: Mixing, finders: Sequence[Finder]) -> Noise:
+    planes = torch.tensordot(mixing.matrix.to(picture), picture, 1)
+    if not mixing.apart:
+        return Planes(mixing.matrix, [gaussian(planes, space)], mixing.reason)
+    inner = [automatic(plane, space, finders) for plane in planes[: mixing.noisy].split(1)]
+    return Planes(mixing.matrix, inner + [White(0.0)] * (len(planes) - mixing.noisy), mixing.reason)
+
+
+def gaussian(picture: Tensor, space: Space) -> Noise:
+    """Return noise that is Gaussian at each pixel, or photon noise."""
+    if not measurable(picture):
+        return simplest(picture, Blocks.of(picture, BLOCKS))
+    if room := headroom(picture):
+        small = Enlarged(room.factor, White(0.0)).split(picture)[0].data
+        inner = measured(small, None)
+        if inner.sigma**2 > MOSTLY_REMOVED * room.left_out:
+            return Enlarged(room.factor, inner)
+    return measured(picture, space)
+
+
+def measured(picture: Tensor, space: Space) -> Noise:
+    """Return the meter's model, or the simpler one that it recognises."""
+    measurement = Measurement.of(picture)
+    reading = measurement.reading
+    if not measurement.blocks.varies.any():
+        return White(0.0)
+    if reading.white > max(WHITE, reading.photons):
+        sigma = _white_level(picture, measurement)
+        return with_clipping(White(sigma), measurement, sigma)
+    if reading.photons > PHOTONS and (photons := _photons(picture, space)):
+        return photons
+    noise = measurement.model(space)
+    if reading.developed > DEVELOPED:
+        return with_tone_curve(noise, measurement)
+    return noise if reading.photons > MAYBE_PHOTONS else with_clipping(noise, measurement)
+
+
+def _white_level(picture: Tensor, measurement: Measurement) -> float:
+    """Return the sigma of white noise. Clipping and borders fool the blocks, but not the meter."""
+    read = float(unclipped_sigmas(measurement)[measurement.blocks.varies].median())
+    counted = white_sigma(picture)
+    return counted if counted and abs(math.log(counted / read)) < AGREEMENT else read
+
+
+def _photons(picture: Tensor, space: Space) -> Noise | None:
+    """Stabilise the variance, and measure again."""
+    model = poisson_gaussian(picture, Blocks.of(picture, BLOCKS))
+    if model.stabiliser() is None:
+        return None
+    measurement = Measurement.of(Stabilised(model, White(1.0)).split(picture)[0].data)
+    rest = measurement.model(space)
+    if abs(math.log(rest.sigma)) > AGREEMENT:
+        # Smeared noise has more variance than its finest scale shows, and the inverse needs it.
+        power = rest.sigma**2
+        gain, read = power * model.gain, power * model.read_variance
+        model = PoissonGaussian(gain, read, model.black_level, level=float(picture.mean()))
+        rest = Measurement.of(Stabilised(model, rest).split(picture)[0].data).model(space)
+    elif measurement.reading.white > WHITE:
+        return model
+    return Stabilised(model, rest)
+
+
+def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:
+    """Return one sigma for a picture, in which NaN means unknown.
+
+    It is that of the finest scale. If the noise may be `correlated`, it is that of the white noise
+    that does as much harm.
+    """
+    if not measurable(picture[:1]) or not picture.sum().isfinite():
+        return white_sigma(picture)
+    if len(picture) != 3 or find_mixing(picture):
+        picture = torch.cat(picture.split(1)[:4], 1)  # Side by side, as one grey picture.
+    measurement = Measurement.of(picture)
+    if not measurement.blocks.varies.any():
+        return 0.0
+    if measurement.reading.white > WHITE:
+        return _white_level(picture, measurement)
+    noise = measurement.model()
+    if correlated:
+        return float(noise.independent().sigma)
+    counted, read = white_sigma(picture), float(noise.spectrum[:, 0].mean().sqrt())
+    return read if read > counted * math.exp(2 * AGREEMENT) else counted

@@ -1,1 +1,0 @@
-"""Noise models estimated from one `(channels, *space)` picture, in which NaN means unknown."""

@@ -1,0 +1,123 @@
+"""Noise as cameras, scanners and microscopes leave it, without a formula for its cause."""
+
+import copy
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.correlated import BRIGHTNESS_BOX
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.patches import box_mean
+
+# Each octave's share of a pixel's variance. The last stands for all coarser ones too.
+PIXEL_SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
+# The mix of octaves that a filter for white noise does best to assume, on simulated cameras.
+WHITE_SHARES = (0.3, 0.45, 0.25, 0.0)
+COARSE, UNEVEN = 1.5, 1.5  # From these ratios of sigmas on, `describe` mentions them.
+
+
+class Place(NamedTuple):
+    """Factors on the variance, on a grid over a picture.
+
+    Attributes:
+        factors: `(rows, columns)`.
+        centres: Where the grid's rows and columns lie, in pixels.
+        space: The picture's extent.
+    """
+
+    factors: Tensor
+    centres: tuple[Tensor, Tensor]
+    space: tuple[int, ...]
+
+
+class Measured(Noise):
+    """Gaussian noise whose strength varies by channel, scale, brightness and place.
+
+    Args:
+        spectrum: `(channels, octaves)`: for each opponent channel and octave, finest first, the
+            variance of the white noise that has as much there.
+        profile: Rising brightnesses, and the factor on the variance at each.
+        place: Further factors. They are left out for a picture of another size.
+        doubt: The expected error of the log of sigma.
+    """
+
+    def __init__(
+        self, spectrum: Tensor, profile: Tensor, place: Place | None = None, doubt: float = 0.0
+    ) -> None:
+        self.spectrum, self.profile, self.place = spectrum, profile, place
+        self._doubt = doubt
+        self.sigma = float(self._mixed(PIXEL_SHARES).sqrt())
+        self._white = False
+        self.rows: Tensor | None = None  # Each pixel's position, which follows it into a tile.
+        self.columns: Tensor | None = None
+
+    def _mixed(self, shares: tuple[float, ...]) -> Tensor:
+        return (self.spectrum @ self.spectrum.new_tensor(shares)).mean()
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`."""
+        _, channels, *space = layout.batch_shape
+        if len(space) != 2:
+            raise ValueError(f"noise measured in a picture does not fit {len(space)}-d data")
+        changed = copy.copy(self if len(self.spectrum) == channels else self.independent())
+        changed.per_pixel = ()
+        if self.place is not None and self.place.space == tuple(space):
+            changed.per_pixel = ("rows", "columns")
+            changed.rows = torch.arange(space[0], device="cpu").view(1, 1, -1, 1)
+            changed.columns = torch.arange(space[1], device="cpu").view(1, 1, 1, -1)
+        return changed  # type: ignore[return-value]
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`. This is the mean over the channels."""
+        brightness = signal.detach().real.mean(0, keepdim=True) if signal.ndim > 2 else signal
+        brightness = box_mean(brightness, (BRIGHTNESS_BOX,) * 2)
+        factors = interpolate(brightness, *self.profile.to(brightness))
+        if self.per_pixel:
+            factors = factors * self._place_factors(brightness)
+        return factors.double() * self.sigma**2
+
+    def _place_factors(self, like: Tensor) -> Tensor:
+        assert self.place is not None and self.rows is not None and self.columns is not None
+        factors = self.place.factors.to(like)
+        for axis, pixels in enumerate((self.rows, self.columns)):
+            centres = self.place.centres[axis].to(like)
+            cells = torch.arange(len(centres), dtype=like.dtype, device=like.device)
+            position = interpolate(pixels.flatten().to(like), centres, cells)
+            before = position.long().clamp(max=len(centres) - 2)
+            share = (position - before).unsqueeze(1 - axis)
+            ends = factors.index_select(axis, before), factors.index_select(axis, before + 1)
+            factors = ends[0].lerp(ends[1], share)
+        return factors
+
+    def octaves(self) -> Tensor | None:
+        """See `Noise.octaves`."""
+        return None if self._white else self.spectrum / self.sigma**2
+
+    def independent(self) -> Noise:
+        """See `Noise.independent`."""
+        changed = copy.copy(self)
+        changed.sigma = float(self._mixed(WHITE_SHARES).sqrt())
+        changed._white = True
+        return changed
+
+    def doubt(self) -> float:
+        """See `Noise.doubt`."""
+        return self._doubt
+
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        sigmas, factors = self.spectrum.sqrt(), self.profile[1].sqrt()
+        words = [f"{'grain' if sigmas[0, 2] > COARSE * sigmas[0, 0] else 'fine noise'}"]
+        words[0] += f" of sigma {self.sigma:.3g}"
+        if len(sigmas) > 1 and sigmas[1:, 3].mean() > COARSE**2 * sigmas[1:, 0].mean():
+            words.append("with colour blotches")
+        darker, brighter = (half.mean() for half in factors.chunk(2))
+        if max(darker, brighter) > UNEVEN * min(darker, brighter):
+            words.append(f"stronger in the {'shadows' if darker > brighter else 'lights'}")
+        return ", ".join(words)
+
+    def __repr__(self) -> str:
+        return f"Measured({self.describe()})"

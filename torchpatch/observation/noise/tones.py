@@ -1,0 +1,131 @@
+"""Noise whose mean is not zero, or whose strength a change of tones evens out."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpatch.observation.noise.layered import Estimate, Layered, Part
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import Anscombe, PoissonGaussian, interpolate
+
+SHADOW_GAMMA = 1.8  # The power that is nearest to sRGB's curve in the shadows.
+LIGHT_CELL, LIGHT_CELLS = 8, 3  # Light is balanced over 3 x 3 cells of 8 x 8 pixels.
+CLIP_REACH = 4.0  # In sigmas. Further from the limit, clipping moves the mean by nothing.
+
+
+class _Untouched(Layered):
+    """A layer that only corrects the result."""
+
+    def __init__(self, inner: Noise) -> None:
+        self.inner, self.sigma = (inner,), inner.sigma
+
+    def split(self, data: Tensor) -> list[Part]:
+        """See `Layered.split`."""
+        return [Part(data)]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.inner[0]!r})"
+
+
+class Clipped(_Untouched):
+    """Gaussian noise cut off at black or white, which draws the mean away from there.
+
+    Args:
+        inner: The noise.
+        black: The lowest value and the sigma near it before clipping, or None.
+        white: The same for the highest.
+    """
+
+    def __init__(
+        self, inner: Noise, black: tuple[float, float] | None, white: tuple[float, float] | None
+    ) -> None:
+        super().__init__(inner)
+        self.black, self.white = black, white
+
+    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
+        """See `Layered.join`."""
+        image, variance = parts[0]
+        corrected = image
+        for end, inwards in ((self.black, 1), (self.white, -1)):
+            if end is not None:
+                limit, sigma = end
+                distance = inwards * (image - limit) / sigma
+                corrected = corrected - inwards * sigma * _clipping_bias(distance)
+        return Estimate(corrected, variance)
+
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        ends = [name for name in ("black", "white") if getattr(self, name)]
+        return f"{self.inner[0].describe()}, clipped at {' and '.join(ends)}"
+
+
+def _clipping_bias(mean: Tensor) -> Tensor:
+    """Return how far the `mean` of unit noise, clipped at zero, lies above the value under it."""
+    level = torch.linspace(0, CLIP_REACH, 33, dtype=mean.dtype, device=mean.device)
+    density = (-level.square() / 2).exp() / math.sqrt(2 * math.pi)
+    bias = density - level * torch.special.ndtr(-level)
+    # Under the mean that the limit itself gives, the result is the limit. Data beyond the limit
+    # is from another picture than the one that was measured, and stays.
+    return interpolate(mean, level + bias, bias).minimum(mean.clamp(min=0))
+
+
+class Developed(_Untouched):
+    """A sensor's noise after a tone curve. Averaging it there would darken and tint the shadows.
+
+    The result keeps the mean of linear light instead, as an average of raw frames would.
+    """
+
+    def __init__(self, inner: Noise, black: float) -> None:
+        super().__init__(inner)
+        self.black = black
+
+    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
+        """See `Layered.join`."""
+        image, variance = parts[0]
+        unit = self.sigma or 1.0
+        seen, level = (((p - self.black) / unit).clamp(min=1e-3) for p in (data, image))
+        slope = level ** (SHADOW_GAMMA - 1)
+        light = level * slope
+        lost = seen**SHADOW_GAMMA - light - SHADOW_GAMMA * slope * (seen - level)
+        lost = functional.avg_pool2d(lost, min(LIGHT_CELL, *data.shape[1:]), ceil_mode=True)
+        padded = functional.pad(lost, [LIGHT_CELLS // 2] * 4, mode="replicate")
+        lost = functional.avg_pool2d(padded, LIGHT_CELLS, 1)
+        lost = functional.interpolate(lost[None], data.shape[1:], mode="bilinear")[0]
+        lifted = (light + lost.clamp(min=0)) ** (1 / SHADOW_GAMMA)
+        return Estimate(image + unit * (lifted - level), variance)
+
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"{self.inner[0].describe()}, clipped in the shadows"
+
+
+class Stabilised(Layered):
+    """Photon noise that is still coarse or uneven after its variance has been stabilised."""
+
+    def __init__(self, photons: PoissonGaussian, inner: Noise) -> None:
+        self.photons, self.inner = photons, (inner,)
+        self.sigma = photons.sigma * inner.sigma
+
+    def split(self, data: Tensor) -> list[Part]:
+        """See `Layered.split`."""
+        return [Part(Anscombe(self.photons).forward(data)[0])]
+
+    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
+        """See `Layered.join`."""
+        image, slope = Anscombe(self.photons).inverse(parts[0].image)
+        variance = parts[0].variance
+        return Estimate(image, None if variance is None else variance * slope.square())
+
+    def variance(self, signal: Tensor) -> Tensor:
+        """See `Noise.variance`."""
+        return self.photons.variance(signal) * self.inner[0].sigma ** 2
+
+    def describe(self) -> str:
+        """See `Noise.describe`."""
+        return f"{self.photons.describe()}, not quite white"
+
+    def __repr__(self) -> str:
+        return f"Stabilised({self.photons!r}, {self.inner[0]!r})"
