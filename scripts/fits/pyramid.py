@@ -32,7 +32,7 @@ from torchpatch.methods.pyramid import Link, Size, denoise_by_scale
 # Matches carry no gradient, so the faster back end finds them.
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
 COLOUR_KINDS = ("camera", "phone", "grain")
-GREY_KINDS = ("camera", "grain", "stabilised")
+GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
 SHOT_SIDE = 192
 FLAT_ERROR = 0.05  # Added to the error, in noise variances, so that flat crops do not dominate.
 SLOPE_RATE = 0.4  # The slopes' learning rate, over the values'.

@@ -114,6 +114,12 @@ def specimen(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
         scene += bodies.clip(0, 1) * (texture + rng.uniform(0, 0.6))
     else:
         scene += np.maximum(texture - np.quantile(texture, rng.uniform(0.1, 0.9)), 0) * rng.random()
+    if rng.random() < 0.7:  # Cells are faintly textured all over, down to the optics' limit.
+        fibres = blur(rng.standard_normal(scene.shape, np.float32), 0.7, between(rng, 0.7, 8))
+        turn = cv2.getRotationMatrix2D((side / 2, side / 2), rng.uniform(0, 180), 1)
+        fibres = cv2.warpAffine(fibres, turn, (side, side), borderMode=cv2.BORDER_REFLECT)
+        haze = scene + rng.random() * blur(scene, 5)
+        scene = haze * np.exp(between(rng, 0.1, 0.6) * fibres[..., None] / fibres.std())
     scene = blur(scene, between(rng, 0.7, 2.5)) + rng.random() ** 2 * blur(scene, 6)
     scene = scene / (np.quantile(scene, 0.999) + 1e-3 * scene.max() + 1e-9)
     ground = between(rng, 0.003, 0.3) * np.exp(0.3 * smooth_field(rng, side, 2))

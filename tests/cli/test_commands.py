@@ -33,7 +33,7 @@ def test_denoise_with_uncertainty(cli, settings):
     status, _, notes = cli(
         "denoise", "in.png", *settings, "-o", "out.png", "--uncertainty", "std.tif"
     )
-    assert (status, "Estimated noise: White" in notes) == (0, True)
+    assert (status, "Estimated noise: white noise of sigma" in notes) == (0, True)
     error = rms(load("out.png"), CLEAN)
     assert error < 10
     assert error / 2 < tifffile.imread("std.tif").mean() < error * 2

@@ -12,7 +12,12 @@ from torch import Tensor
 
 from torchpatch.estimation.blocks import Blocks
 from torchpatch.estimation.channels import Mixing, find_mixing
-from torchpatch.estimation.clipping import unclipped_sigmas, with_clipping, with_tone_curve
+from torchpatch.estimation.clipping import (
+    sigma_on_paper,
+    unclipped_sigmas,
+    with_clipping,
+    with_tone_curve,
+)
 from torchpatch.estimation.enlargement import headroom, repeats_pixels
 from torchpatch.estimation.impulses import find_impulses
 from torchpatch.estimation.measuring import Measurement, measurable
@@ -26,7 +31,6 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
-from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Stabilised
 
 Space = tuple[int, ...] | None
@@ -35,7 +39,9 @@ Finder = Callable[[Tensor], Layered | None]
 FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
 # Logits from which a simpler model serves. Near them, both give nearly the same result.
 WHITE, PHOTONS, DEVELOPED, MAYBE_PHOTONS = -0.5, -0.5, 0.0, -2.0
+SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse sizes.
 AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
+NEGLIGIBLE = 0.015  # Of the contrast: about what the meter reads in a clean photograph.
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
 
@@ -53,7 +59,10 @@ def automatic(picture: Tensor, space: Space, finders: Sequence[Finder] = FINDERS
 
 def beneath(layer: Layered, picture: Tensor, space: Space, finders: Sequence[Finder]) -> Layered:
     """Give a layer the noise that is left when it has been peeled off."""
-    return layer.around(automatic(layer.split(picture)[0].data, space, finders))
+    rest = automatic(layer.split(picture)[0].data, space, finders)
+    if layer.spoilt_share() and rest.sigma < NEGLIGIBLE * picture.std():
+        rest = White(0.0)  # The samples that were spared then come back exactly.
+    return layer.around(rest)
 
 
 def _by_plane(picture: Tensor, space: Space, mixing: Mixing, finders: Sequence[Finder]) -> Noise:
@@ -96,6 +105,8 @@ def measured(picture: Tensor, space: Space) -> Noise:
 def _white_level(picture: Tensor, measurement: Measurement) -> float:
     """Return the sigma of white noise. Clipping and borders fool the blocks, but not the meter."""
     read = float(unclipped_sigmas(measurement)[measurement.blocks.varies].median())
+    if (on_paper := sigma_on_paper(measurement)) is not None:
+        return min(on_paper, read)
     counted = white_sigma(picture)
     return counted if counted and abs(math.log(counted / read)) < AGREEMENT else read
 
@@ -107,15 +118,8 @@ def _photons(picture: Tensor, space: Space) -> Noise | None:
         return None
     measurement = Measurement.of(Stabilised(model, White(1.0)).split(picture)[0].data)
     rest = measurement.model(space)
-    if abs(math.log(rest.sigma)) > AGREEMENT:
-        # Smeared noise has more variance than its finest scale shows, and the inverse needs it.
-        power = rest.sigma**2
-        gain, read = power * model.gain, power * model.read_variance
-        model = PoissonGaussian(gain, read, model.black_level, level=float(picture.mean()))
-        rest = Measurement.of(Stabilised(model, rest).split(picture)[0].data).model(space)
-    elif measurement.reading.white > WHITE:
-        return model
-    return Stabilised(model, rest)
+    exact = measurement.reading.white > SURELY_WHITE and abs(math.log(rest.sigma)) < AGREEMENT
+    return model if exact else Stabilised(model, rest)
 
 
 def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:

@@ -36,6 +36,7 @@ class Statistics(NamedTuple):
         unit: The typical amplitude, which was taken out.
         brightness: `(rows, columns)`, the mean over each block and all channels.
         varies: `(rows, columns)`, False where a block is constant.
+        spread: `(rows, columns)`, the standard deviation within each block.
         limits: The picture's lowest and highest value.
         clipped: `(2, rows, columns)`, the share of each block's samples at either limit.
     """
@@ -44,6 +45,7 @@ class Statistics(NamedTuple):
     unit: Tensor
     brightness: Tensor
     varies: Tensor
+    spread: Tensor
     limits: Tensor
     clipped: Tensor
 
@@ -82,6 +84,7 @@ def block_statistics(picture: Tensor) -> Statistics:
         log_unit.exp() * span,
         brightness * span + lowest,
         varies,
+        power.mean(0).sqrt() * span,
         torch.stack([lowest, highest]),
         clipped,
     )

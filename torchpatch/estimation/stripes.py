@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchpatch.observation.noise.impulses import MEDIAN_TO_SIGMA
+from torchpatch.observation.noise.neighbourhoods import MEDIAN_TO_SIGMA
 from torchpatch.observation.noise.stripes import SHORTEST, Stripes
 
 PIECE = 128  # Rows are compared only within such squares, so that a mosaic's seams do no harm.

@@ -29,8 +29,9 @@ from torchpatch.patches import box_mean
 from torchpatch.reporting import share
 
 TILT_RANGE = (-0.3, 2.0)  # The tilts that the constants were fitted on.
-SMALL_BOX, ACTIVITY_BOX = (3, 3), (5, 5)
-MOST_CONTRAST = 30.0
+SMALL_BOX, ACTIVITY_BOX, EXCESS_BOX = (3, 3), (5, 5), (11, 11)
+LEAST_FOUND = 0.7  # Of the noise. A pass that finds less was held back by its constants.
+MOST_CONTRAST = 30.0  # Beyond this an edge is an edge, however high.
 MOST_CHROMA_RATIO = 30.0  # Bounds the rescaling of colour differences with almost no noise.
 
 
@@ -67,6 +68,7 @@ class Link(NamedTuple):
         softened: The share of the result's finest detail that is taken away.
         restored: The share of what was removed, less its finest detail, that is given back.
         restored_busy: Its rise where the picture is busy: weak texture goes with the noise.
+        restored_excess: Its rise with the share of what was removed that is more than noise.
     """
 
     strength: Tensor
@@ -82,6 +84,7 @@ class Link(NamedTuple):
     softened: Tensor
     restored: Tensor
     restored_busy: Tensor
+    restored_excess: Tensor
 
 
 def denoise_by_scale(
@@ -123,7 +126,10 @@ def denoise_by_scale(
                 variance and not depth,
             )
         coarser = _merge(trace.last.image * balance, coarser, link)
-        coarser = _polish(coarser, observed, contrast, link)
+        at_half = (
+            halve(maps[depth]) * _pixel_variance(problem.octaves, depth + 1)[:, None, None] / 4
+        )
+        coarser = _polish(coarser, observed, contrast, at_half, link)
 
     spread = trace.last.variance * balance.square() if variance else None
     last = Restoration(coarser, spread)
@@ -174,9 +180,14 @@ def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
     return estimate + enlarge(shift, estimate.shape[1:])
 
 
-def _polish(estimate: Tensor, observed: Tensor, contrast: Tensor, link: Link) -> Tensor:
+def _polish(
+    estimate: Tensor, observed: Tensor, contrast: Tensor, noise_at_half: Tensor, link: Link
+) -> Tensor:
     """Trade the finest detail, which is mostly left-over noise, for coarser lost texture."""
+    found = halve(observed - estimate).square() / noise_at_half
+    excess = 1 - 1 / box_mean(found, EXCESS_BOX).clamp(min=LEAST_FOUND)
+    restored = link.restored + link.restored_busy * (1 - 1 / contrast)
+    restored = restored + link.restored_excess * enlarge(excess, estimate.shape[1:])
     smooth = box_mean(estimate, SMALL_BOX)
     removed = box_mean(observed, SMALL_BOX) - smooth
-    restored = link.restored + link.restored_busy * (1 - 1 / contrast)
     return estimate.lerp(smooth, link.softened) + restored * removed

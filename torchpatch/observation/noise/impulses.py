@@ -6,11 +6,8 @@ Every step works on planes `(planes, H, W)`: each channel, and each slice of a v
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy import ndimage
 from scipy.special import bdtrc
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,28 +16,21 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part
 from torchpatch.observation.noise.model import Noise
-
-# A pixel's neighbours as (down, right), opposite ones in pairs: sides, corners, then the next ring.
-SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
-NEAR = (*SIDES, (1, 1), (-1, -1), (1, -1), (-1, 1))
-AROUND = (*NEAR, *((i, j) for i in range(-2, 3) for j in range(-2, 3) if 2 in (abs(i), abs(j))))
-REACH = 2
-MEDIAN_TO_SIGMA = 1.4826
+from torchpatch.observation.noise.neighbourhoods import (
+    AROUND,
+    MEDIAN_TO_SIGMA,
+    NEAR,
+    REACH,
+    Neighbourhoods,
+    Surroundings,
+    fill,
+)
+from torchpatch.observation.noise.tracks import COMPANION, Tracks
 
 CHANCE = 1e-4  # Impulses may pass for scene this often: the misses then cost less than the filling.
-STAR_LIFT = 0.18  # Half of what a star of sigma 0.7 pixels gives its sides, as a share of its peak.
-COMPANION = 0.3  # A neighbour with this share of a spike's height belongs to the same shape.
 DENSE = 0.02  # From this share on, impulses hide each other and outnumber the scene's own spots.
 SPARSE_SPREADS, DENSE_SPREADS = 3.5, 1.2  # A spike's least height in local spreads, by PSNR.
 HARMLESS = 2.0  # A stuck value within this many sigmas of its guess is as good as a measurement.
-LONGEST_TRACK = 48  # In pixels. Longer thin things are lines of the scene.
-TRACK_WIDTH = 0.4  # The variance across a track, at most. A star of sigma 0.7 pixels has 0.49.
-TRACK_STRETCH = 4.0  # The variance along a track over that across it, at least. Stars have 1.
-HALO = 0.06  # A star of sigma 0.7 pixels gives twice this share of its peak to every side.
-TRACK_MARGIN = 1.5  # A track's mean height over the least. The crest of a faint spot has less.
-TRACK_CROWD = (
-    3.0  # A track with its close company, over the track alone. Strokes in words have more.
-)
 PAIRED = 3e-4  # Spikes count as at least this common, so that two side by side are no shape.
 
 
@@ -155,58 +145,6 @@ class Impulses(Layered):
         )
 
 
-class Neighbourhoods:
-    """Reads the neighbours of chosen samples, mirroring the planes at their borders."""
-
-    def __init__(self, planes: Tensor) -> None:
-        self.padded = pad(planes, [REACH] * 4, "reflect")
-
-    def shifted(self, down: int, right: int) -> Tensor:
-        """Return one neighbour of every sample."""
-        _, height, width = self.padded.shape
-        rows = slice(REACH + down, height - REACH + down)
-        return self.padded[:, rows, REACH + right : width - REACH + right]
-
-    def at(self, places: Sequence[Tensor], offsets: Sequence[tuple[int, int]] = AROUND) -> Tensor:
-        """Return `(places, offsets)` values around the indices `(plane, row, column)`."""
-        _, height, width = self.padded.shape
-        plane, row, column = places
-        centres = (plane * height + row + REACH) * width + column + REACH
-        steps = centres.new_tensor([down * width + right for down, right in offsets])
-        return self.padded.take(centres[:, None] + steps)
-
-
-class Surroundings(NamedTuple):
-    """How samples stand out from their 5 x 5 windows.
-
-    Attributes:
-        background: The neighbours' median.
-        height: The sample less the background.
-        lifts: `(samples, 24)`, the same for each neighbour in the order of `AROUND`.
-        spread: The neighbours' robust standard deviation.
-    """
-
-    background: Tensor
-    height: Tensor
-    lifts: Tensor
-    spread: Tensor
-
-    @classmethod
-    def of(cls, planes: Tensor, places: Sequence[Tensor]) -> "Surroundings":
-        """Measure at the indices `(plane, row, column)`."""
-        around = Neighbourhoods(planes).at(places)
-        background = around.median(1).values
-        lifts = around - background[:, None]
-        spread = MEDIAN_TO_SIGMA * lifts.abs().median(1).values
-        return cls(background, planes[tuple(places)] - background, lifts, spread)
-
-    def is_star(self) -> Tensor:
-        """Return whether light spills to the sides along both axes, as it does behind a lens."""
-        sides = self.lifts[:, : len(SIDES)] / self.height[:, None]
-        middle = (sides.sum(1) - sides.amax(1) - sides.amin(1)) / 2
-        return (middle > STAR_LIFT) & (sides.unflatten(1, (2, 2)).mean(2).amin(1) > STAR_LIFT / 2)
-
-
 def unlikely_count(samples: int, share: float) -> int:
     """Return the least number of impulses among `samples` that is too many for chance."""
     return next((n + 1 for n in range(samples) if bdtrc(n, samples, share) < CHANCE), samples + 1)
@@ -271,107 +209,3 @@ def _beyond_near_spread(
     spread = MEDIAN_TO_SIGMA * (near - background[:, None]).abs().median(1).values
     kept = planes[places] - background > height + DENSE_SPREADS * spread
     return tuple(index[kept] for index in places)
-
-
-class Tracks(NamedTuple):
-    """Short, thin, straight, bright marks with nothing like them close by.
-
-    Attributes:
-        mask: The samples that they cover.
-        directions: Each one's doubled angle, as a complex number of length 1.
-        others: The number of samples in thin shapes that are neither tracks nor spots.
-    """
-
-    mask: Tensor
-    directions: np.ndarray
-    others: int
-
-    @classmethod
-    def of(cls, planes: Tensor, height: float) -> "Tracks":
-        """Find those that stand out by `height`. The shapes are told apart on the host."""
-        ridges = (planes - _highest_near(-_highest_near(-planes))) / height
-        bright = ridges > 1
-        places = bright.nonzero(as_tuple=True)
-        weights = ridges[places].cpu().double().numpy()
-        plane, row, column = (index.cpu().numpy() for index in places)
-
-        shape = _label(bright)[plane, row, column]
-        along, across, directions = _axes(shape, column + 1j * row, weights)
-        sizes = np.bincount(shape)
-        is_track = (across < TRACK_WIDTH) & (along > TRACK_STRETCH * (across + 1 / 12))
-        is_track &= along < LONGEST_TRACK**2 / 12  # The variance along an even line.
-        is_track &= np.bincount(shape, weights) > TRACK_MARGIN * sizes
-        is_track &= np.bincount(shape, _has_halo(planes, places).cpu().numpy()) == 0
-
-        # Growing the marks joins letters into words and dashes into lines.
-        group = _label(_highest_near(bright.to(torch.uint8)))[plane, row, column]
-        crowd = np.bincount(shape, np.bincount(group)[group]) / sizes
-        is_track &= crowd <= TRACK_CROWD * sizes
-        others = sizes[~is_track & (along > REACH**2)].sum()
-
-        chosen = torch.as_tensor(is_track[shape], device=planes.device)
-        cores = torch.zeros_like(bright).index_put_(places, chosen)
-        fringes = _highest_near(cores.to(torch.uint8)).bool() & (ridges > COMPANION)
-        return cls(fringes, directions[is_track], int(others))
-
-
-def _has_halo(planes: Tensor, places: Sequence[Tensor]) -> Tensor:
-    """Return whether light spills all around, as from a star that a track runs into."""
-    seen = Surroundings.of(planes, places)
-    sides, corners = seen.lifts[:, : len(NEAR)].chunk(2, 1)
-    least = sides.amin(1).minimum(corners.unflatten(1, (2, 2)).mean(2).amin(1))
-    return (least > HALO * seen.height) & (least > seen.spread / 2)
-
-
-def _label(marked: Tensor) -> np.ndarray:
-    """Number the connected shapes of each plane from 0, on the host."""
-    within_planes = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
-    return ndimage.label(marked.cpu().numpy(), within_planes)[0] - 1
-
-
-def _highest_near(planes: Tensor) -> Tensor:
-    """Return the maximum of each 3 x 3 window."""
-    padded = pad(planes, [1] * 4, "reflect")
-    rows = padded[:, :-2].maximum(padded[:, 1:-1]).maximum(padded[:, 2:])
-    return rows[..., :-2].maximum(rows[..., 1:-1]).maximum(rows[..., 2:])
-
-
-def _axes(shape: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return each shape's variance along and across itself, and its doubled angle."""
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        real, imaginary = (np.bincount(shape, weights * v) for v in (values.real, values.imag))
-        return (real + 1j * imaginary) / np.bincount(shape, weights)
-
-    centred = points - mean(points)[shape]
-    total, stretch = mean(abs(centred) ** 2).real, mean(centred**2)
-    return (total + abs(stretch)) / 2, (total - abs(stretch)) / 2, np.exp(1j * np.angle(stretch))
-
-
-def fill(planes: Tensor, hit: Tensor) -> Tensor:
-    """Replace the hit samples by the mean of known neighbours, and then follow the edges."""
-    places = hit.nonzero(as_tuple=True)
-    if not len(places[0]):
-        return planes
-    filled, missing, left = planes, hit, places
-    while len(left[0]):
-        known = 1 - Neighbourhoods(missing.to(torch.uint8)).at(left, NEAR).to(planes.dtype)
-        counts = known.sum(1)
-        reached = counts > 0
-        if not reached.any():
-            break
-        means = (Neighbourhoods(filled).at(left, NEAR) * known).sum(1) / counts.clamp(min=1)
-        filled = filled.index_put(left, means.where(reached, filled[left]))
-        missing = missing.index_put(left, ~reached)
-        left = tuple(index[~reached] for index in left)
-    return filled.index_put(places, _along_edges(Neighbourhoods(filled).at(places, NEAR)))
-
-
-def _along_edges(near: Tensor) -> Tensor:
-    """Average pairs of opposite neighbours, trusting those most that agree."""
-    one, other = near[:, 0::2], near[:, 1::2]
-    gaps = (one - other).detach().abs()
-    gaps = gaps / gaps.mean(1, keepdim=True).clamp(min=torch.finfo(near.dtype).tiny)
-    closeness = near.new_tensor([1, 1, 1 / 4, 1 / 4])  # Corners are twice as far, in squares.
-    weights = closeness / (gaps + 1 / 2).square()
-    return (weights * one.lerp(other, 0.5)).sum(1) / weights.sum(1)

@@ -1,0 +1,97 @@
+"""What surrounds a sample in `(planes, H, W)`, and a guess at the sample from that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# A pixel's neighbours as (down, right), opposite ones in pairs: sides, corners, then the next ring.
+SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
+NEAR = (*SIDES, (1, 1), (-1, -1), (1, -1), (-1, 1))
+AROUND = (*NEAR, *((i, j) for i in range(-2, 3) for j in range(-2, 3) if 2 in (abs(i), abs(j))))
+REACH = 2
+MEDIAN_TO_SIGMA = 1.4826
+STAR_LIFT = 0.18  # Half of what a star of sigma 0.7 pixels gives its sides, as a share of its peak.
+
+
+class Neighbourhoods:
+    """Reads the neighbours of chosen samples, mirroring the planes at their borders."""
+
+    def __init__(self, planes: Tensor) -> None:
+        self.padded = pad(planes, [REACH] * 4, "reflect")
+
+    def shifted(self, down: int, right: int) -> Tensor:
+        """Return one neighbour of every sample."""
+        _, height, width = self.padded.shape
+        rows = slice(REACH + down, height - REACH + down)
+        return self.padded[:, rows, REACH + right : width - REACH + right]
+
+    def at(self, places: Sequence[Tensor], offsets: Sequence[tuple[int, int]] = AROUND) -> Tensor:
+        """Return `(places, offsets)` values around the indices `(plane, row, column)`."""
+        _, height, width = self.padded.shape
+        plane, row, column = places
+        centres = (plane * height + row + REACH) * width + column + REACH
+        steps = centres.new_tensor([down * width + right for down, right in offsets])
+        return self.padded.take(centres[:, None] + steps)
+
+
+class Surroundings(NamedTuple):
+    """How samples stand out from their 5 x 5 windows.
+
+    Attributes:
+        background: The neighbours' median.
+        height: The sample less the background.
+        lifts: `(samples, 24)`, the same for each neighbour in the order of `AROUND`.
+        spread: The neighbours' robust standard deviation.
+    """
+
+    background: Tensor
+    height: Tensor
+    lifts: Tensor
+    spread: Tensor
+
+    @classmethod
+    def of(cls, planes: Tensor, places: Sequence[Tensor]) -> "Surroundings":
+        """Measure at the indices `(plane, row, column)`."""
+        around = Neighbourhoods(planes).at(places)
+        background = around.median(1).values
+        lifts = around - background[:, None]
+        spread = MEDIAN_TO_SIGMA * lifts.abs().median(1).values
+        return cls(background, planes[tuple(places)] - background, lifts, spread)
+
+    def is_star(self) -> Tensor:
+        """Return whether light spills to the sides along both axes, as it does behind a lens."""
+        sides = self.lifts[:, : len(SIDES)] / self.height[:, None]
+        middle = (sides.sum(1) - sides.amax(1) - sides.amin(1)) / 2
+        return (middle > STAR_LIFT) & (sides.unflatten(1, (2, 2)).mean(2).amin(1) > STAR_LIFT / 2)
+
+
+def fill(planes: Tensor, hit: Tensor) -> Tensor:
+    """Replace the hit samples by the mean of known neighbours, and then follow the edges."""
+    places = hit.nonzero(as_tuple=True)
+    if not len(places[0]):
+        return planes
+    filled, missing, left = planes, hit, places
+    while len(left[0]):
+        known = 1 - Neighbourhoods(missing.to(torch.uint8)).at(left, NEAR).to(planes.dtype)
+        counts = known.sum(1)
+        reached = counts > 0
+        if not reached.any():
+            break
+        means = (Neighbourhoods(filled).at(left, NEAR) * known).sum(1) / counts.clamp(min=1)
+        filled = filled.index_put(left, means.where(reached, filled[left]))
+        missing = missing.index_put(left, ~reached)
+        left = tuple(index[~reached] for index in left)
+    return filled.index_put(places, _along_edges(Neighbourhoods(filled).at(places, NEAR)))
+
+
+def _along_edges(near: Tensor) -> Tensor:
+    """Average pairs of opposite neighbours, trusting those most that agree."""
+    one, other = near[:, 0::2], near[:, 1::2]
+    gaps = (one - other).detach().abs()
+    gaps = gaps / gaps.mean(1, keepdim=True).clamp(min=torch.finfo(near.dtype).tiny)
+    closeness = near.new_tensor([1, 1, 1 / 4, 1 / 4])  # Corners are twice as far, in squares.
+    weights = closeness / (gaps + 1 / 2).square()
+    return (weights * one.lerp(other, 0.5)).sum(1) / weights.sum(1)
