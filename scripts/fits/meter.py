@@ -1,4 +1,4 @@
-"""Train the noise meter on simulations. It takes about half an hour on one core.
+"""Train the noise meter on simulations. It takes about an hour on one core.
 
     python scripts/fits/meter.py FOLDER WORK
 
@@ -22,9 +22,10 @@ from torchpatch.estimation.statistics import BLOCK, block_statistics
 from torchpatch.patches.cosines import cosine_basis
 
 SIDE, SHARD, BATCH = 160, 2000, 16
+TRIMMED, JITTER = 3, 0.015  # Blocks cut from a side, and the noise on each feature.
 HARMLESS = 0.4 / 255  # The noise that a clean picture is said to have.
 POOLS = (3, 3, 5, 7)  # Blocks along a side that each octave's true energy is averaged over.
-KINDS = (("white",), ("photons",), ("phone", "camera"))  # In the order of `Reading`.
+KINDS = ("white", "photons")  # In the order of `Reading`.
 CHANNEL_WEIGHTS = (2.0, 0.5, 0.5)
 
 
@@ -52,7 +53,7 @@ def example(shot: Shot) -> dict[str, Tensor]:
         "features": seen.features.half(),
         "target": target.expand(-1, -1, 3, -1).half(),
         "weights": torch.tensor(CHANNEL_WEIGHTS if len(shot.noisy) > 1 else (3.0, 0, 0)) / 3,
-        "kind": torch.tensor([float(shot.kind in names) for names in KINDS]),
+        "kind": torch.tensor([float(shot.kind == name) for name in KINDS]),
     }
 
 
@@ -68,12 +69,26 @@ def examples(folder: Path, work: Path, shards: int) -> dict[str, Tensor]:
     return {key: torch.cat([shard[key] for shard in loaded]) for key in loaded[0]}
 
 
+def varied_batch(data: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return examples that are cropped, mirrored and jittered, so that none is learned by heart."""
+    chosen = torch.randint(len(data["kind"]), (BATCH,))
+    batch = {key: values[chosen].float() for key, values in data.items()}
+    top, left = torch.randint(TRIMMED + 1, (2,)).tolist()
+    side = SIDE // BLOCK - TRIMMED
+    mirrored = [axis for axis in (1, 2) if torch.rand(()) < 0.5]
+    for key in ("features", "target"):
+        batch[key] = batch[key][:, top : top + side, left : left + side].flip(mirrored)
+    jitter = JITTER * torch.randn(BATCH, 1, 1, batch["features"].shape[3])
+    batch["features"] = batch["features"] + jitter * (batch["features"] != 0)
+    return batch
+
+
 def losses(reading: Reading, batch: dict[str, Tensor]) -> Tensor:
     """Return the errors of the levels, of the doubt and of the kinds."""
     gaps = functional.smooth_l1_loss(reading.log_sigma, batch["target"], reduction="none", beta=0.1)
     error = (gaps.mean(-1) * batch["weights"][:, None, None]).sum(-1)
     doubt = functional.mse_loss(reading.doubt, error.detach())
-    logits = torch.stack([reading.white, reading.photons, reading.developed], 1)
+    logits = torch.stack([reading.white, reading.photons], 1)
     kinds = functional.binary_cross_entropy_with_logits(logits, batch["kind"])
     return torch.stack([error.mean(), 0.3 * doubt, 0.2 * kinds])
 
@@ -90,8 +105,7 @@ def train(data: dict[str, Tensor], checkpoint: Path, steps: int, rate: float) ->
         meter.load_state_dict(weights)
     running = torch.zeros(3)
     for step in range(first, steps):
-        chosen = torch.randint(len(data["kind"]), (BATCH,))
-        batch = {key: values[chosen].float() for key, values in data.items()}
+        batch = varied_batch(data)
         parts = losses(meter(batch["features"]), batch)
         meter.zero_grad()
         parts.sum().backward()
@@ -116,7 +130,7 @@ def muon_step(matrices: list[Tensor], momenta: list[Tensor], rate: float) -> Non
         for _ in range(5):
             gram = update @ update.T
             update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
-        matrix.mul_(1 - 0.02 * rate).sub_(update, alpha=rate)
+        matrix.mul_(1 - 0.05 * rate).sub_(update, alpha=rate)
 
 
 def main() -> None:
@@ -124,8 +138,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("work", type=Path)
-    parser.add_argument("--shards", type=int, default=10, help=f"of {SHARD} examples each")
-    parser.add_argument("--steps", type=int, default=12_000)
+    parser.add_argument("--shards", type=int, default=19, help=f"of {SHARD} examples each")
+    parser.add_argument("--steps", type=int, default=24_000)
     parser.add_argument("--rate", type=float, default=0.008)
     arguments = parser.parse_args()
     cv2.setNumThreads(1)

@@ -177,9 +177,13 @@ def developed(
 def close_up(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
     """Return a scene at a sensor's own resolution, where a lens leaves little fine detail."""
     if rng.random() < 0.4:
-        return still_life(photos, rng, side).clip(0, 1)
-    scene = crop(photos, rng, side, between(rng, 0.7, 4))
-    return blur(roughened(scene, rng) if rng.random() < 0.15 else scene, between(rng, 0.4, 1.3))
+        scene = still_life(photos, rng, side).clip(0, 1)
+    else:
+        scene = blur(crop(photos, rng, side, between(rng, 0.7, 4)), between(rng, 0.4, 1.3))
+    if rng.random() < 0.25:  # Cloth, skin and paper: textures that are about as weak as the noise.
+        cover = (20 * (smooth_field(rng, side, 2) + rng.uniform(0, 1.5))).clip(0, 1)
+        scene = scene + cover * blur(roughened(scene, rng) - scene, between(rng, 0.5, 1.2))
+    return scene.clip(0, 1)
 
 
 def phone(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture, Picture]:

@@ -38,7 +38,8 @@ Finder = Callable[[Tensor], Layered | None]
 
 FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
 # Logits from which a simpler model serves. Near them, both give nearly the same result.
-WHITE, PHOTONS, DEVELOPED, MAYBE_PHOTONS = -0.5, -0.5, 0.0, -2.0
+WHITE, PHOTONS, MAYBE_PHOTONS = -0.5, -0.5, -2.0
+DEMOSAICKED = 1.4  # The tilt from which noise in colour is taken for a developed camera's.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse sizes.
 AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
 NEGLIGIBLE = 0.015  # Of the contrast: about what the meter reads in a clean photograph.
@@ -97,9 +98,11 @@ def measured(picture: Tensor, space: Space) -> Noise:
     if reading.photons > PHOTONS and (photons := _photons(picture, space)):
         return photons
     noise = measurement.model(space)
-    if reading.developed > DEVELOPED:
-        return with_tone_curve(noise, measurement)
-    return noise if reading.photons > MAYBE_PHOTONS else with_clipping(noise, measurement)
+    if reading.photons > MAYBE_PHOTONS:  # Counts of zero are not clipped.
+        return noise
+    if noise.tilt() < DEMOSAICKED:
+        return with_clipping(noise, measurement)
+    return with_tone_curve(noise, measurement) if len(picture) > 1 else noise
 
 
 def _white_level(picture: Tensor, measurement: Measurement) -> float:

@@ -25,14 +25,12 @@ class Reading(NamedTuple):
         doubt: `(pictures, rows, columns)`, the expected size of the error of `log_sigma`.
         white: `(pictures,)`, the logit of even white noise, clipped or not.
         photons: `(pictures,)`, the logit of noise whose variance is linear in the brightness.
-        developed: `(pictures,)`, the logit of a sensor's noise that went through a tone curve.
     """
 
     log_sigma: Tensor
     doubt: Tensor
     white: Tensor
     photons: Tensor
-    developed: Tensor
 
 
 class _Stage(nn.Module):
@@ -67,7 +65,7 @@ class Meter(nn.Module):
         self.enter = nn.Sequential(nn.Linear(FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
         self.stages = nn.ModuleList(_Stage(dilation) for dilation in (1, 2, 1, 1))
         self.leave = nn.Linear(WIDTH, 3 * OCTAVES + 1)
-        self.kind = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, 3))
+        self.kind = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, 2))
 
     def forward(self, features: Tensor) -> Reading:
         """Read the noise."""

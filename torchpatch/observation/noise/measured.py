@@ -103,6 +103,10 @@ class Measured(Noise):
         changed._white = True
         return changed
 
+    def tilt(self) -> float:
+        """Return the brightness's sigma in the third octave over that in the finest."""
+        return float((self.spectrum[0, 2] / self.spectrum[0, 0]).sqrt())
+
     def doubt(self) -> float:
         """See `Noise.doubt`."""
         return self._doubt
@@ -110,8 +114,7 @@ class Measured(Noise):
     def describe(self) -> str:
         """See `Noise.describe`."""
         sigmas, factors = self.spectrum.sqrt(), self.profile[1].sqrt()
-        words = [f"{'grain' if sigmas[0, 2] > COARSE * sigmas[0, 0] else 'fine noise'}"]
-        words[0] += f" of sigma {self.sigma:.3g}"
+        words = [f"{'grain' if self.tilt() > COARSE else 'fine noise'} of sigma {self.sigma:.3g}"]
         if len(sigmas) > 1 and sigmas[1:, 3].mean() > COARSE**2 * sigmas[1:, 0].mean():
             words.append("with colour blotches")
         darker, brighter = (half.mean() for half in factors.chunk(2))
