@@ -8,7 +8,7 @@ import torch
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     """Add `--device`."""
-    parser.addoption("--device", default="cpu", help="run the tests on this torch device")
+    parser.addoption("--device", default="cpu", help="a torch device, or pretend-cuda")
 
 
 def pytest_configure() -> None:

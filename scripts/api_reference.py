@@ -9,7 +9,7 @@ from typing import Any
 
 import torchpatch
 from torchpatch import tasks, transforms
-from torchpatch.models.joint import JointGaussian
+from torchpatch.models.fusion.joint import JointGaussian
 
 TARGET = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 

@@ -3,14 +3,28 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.pretend_gpu import PretendGPU
 from torchpatch.cli.main import main
+from torchpatch.engine import pipeline
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture
 def device(request):
-    return torch.device(request.config.getoption("--device"))
+    name = request.config.getoption("--device")
+    if name.startswith("pretend-"):
+        with PretendGPU(name.removeprefix("pretend-")) as gpu:
+            yield gpu.device
+    else:
+        yield torch.device(name)
+
+
+@pytest.fixture
+def computing_on_device(device, monkeypatch):
+    """Make `--device` the default of every restoration, wherever its data is."""
+    restore = pipeline.restore
+    monkeypatch.setattr(pipeline, "restore", lambda *given: restore(*given[:3], given[3] or device))
 
 
 @pytest.fixture

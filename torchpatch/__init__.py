@@ -1,6 +1,7 @@
 """Restore images from their own patches, with a per-pixel uncertainty and no training set."""
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -10,9 +11,10 @@ if TYPE_CHECKING:
 else:
     # Names load on first use, so that `torchpatch --help` answers without importing torch.
     def __getattr__(name: str) -> Any:
-        if name == "__all__" or not name.startswith("_"):
-            if name == "transforms":
-                return importlib.import_module("torchpatch.transforms")
+        if name == "__all__" or (name.isidentifier() and not name.startswith("_")):
+            # A submodule must not load the whole interface, which may be half-way through it.
+            if importlib.util.find_spec(f"torchpatch.{name}"):
+                return importlib.import_module(f"torchpatch.{name}")
             api = importlib.import_module("torchpatch._api")
             if name == "__all__" or name in api.__all__:
                 return getattr(api, name)

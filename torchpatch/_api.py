@@ -2,6 +2,7 @@
 
 from torchpatch import aggregation, algebra, noise, operators
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import Restorer
 from torchpatch.methods.adaptive_nl_means import AdaptiveNLMeans
 from torchpatch.methods.epll import EPLL
@@ -10,9 +11,9 @@ from torchpatch.methods.hbe import HBE
 from torchpatch.methods.hdmi import HDMI
 from torchpatch.methods.nl_bayes import NLBayes
 from torchpatch.methods.ple import PLE
-from torchpatch.methods.progressive_bayes import ProgressiveBayes
-from torchpatch.models.joint import fuse_gaussians
-from torchpatch.models.mixture import GaussianMixture
+from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.models.fusion.joint import fuse_gaussians
+from torchpatch.models.mixture.gaussian_mixture import GaussianMixture
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.observation import Observation
 from torchpatch.reporting import progress
@@ -38,6 +39,7 @@ __all__ = [
     "GaussianMixture",
     "NLBayes",
     "Observation",
+    "Problem",
     "ProgressiveBayes",
     "Restoration",
     "Restorer",

@@ -1,6 +1,6 @@
 """The algebra of patch models: marginals, agreement, compatibility, fusion and averaging."""
 
-from torchpatch.models.patch_models import (
+from torchpatch.models.fusion.patch_models import (
     GaussianPatch,
     UniformPatch,
     agree,

@@ -7,12 +7,15 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from torchpatch import setups
 from torchpatch.engine.restorer import Restorer
-from torchpatch.methods.progressive_bayes import ProgressiveBayes
+from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import ArrayLike
+from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity, Operator
+from torchpatch.tasks.deblurring import lossless_blur
+from torchpatch.tasks.restoring import observe
 
 __all__ = ["Deblur", "Denoise"]
 
@@ -21,7 +24,7 @@ _CHANNELS = -3
 
 class _Restore(v2.Transform):
     def __init__(
-        self, operator: Operator, sigma: Any, quality: str, method: Restorer | None
+        self, operator: Operator, sigma: Sigma, quality: str, method: Restorer | None
     ) -> None:
         super().__init__()
         if sigma is not None and not isinstance(sigma, Noise):
@@ -39,13 +42,18 @@ class _Restore(v2.Transform):
         return inpt if isinstance(inpt, tv_tensors.TVTensor) else self._restore(inpt)
 
     def _restore(self, image: Tensor) -> Tensor:
-        axis = _CHANNELS if image.ndim > 2 else None
-        seen = setups.observe(image, self.operator, self.sigma, 2, axis)
-        return self.method.restore(seen, variance=False).image
+        frames = image.flatten(0, -4) if image.ndim > 4 else image  # A batch of videos.
+        seen = observe(frames, self.operator, self.sigma, 2, _CHANNELS if image.ndim > 2 else None)
+        return self.method.restore(seen, variance=False).image.reshape(image.shape)
 
 
 class Denoise(_Restore):
-    """Removes noise of level `sigma`, or estimates it for each image.
+    """Removes noise from images and videos of `(..., C, H, W)`, each frame alone.
+
+    Args:
+        sigma: As for `torchpatch.denoise`. None estimates it for each frame.
+        quality: That of the default method.
+        method: Replaces the default method.
 
     >>> import torch
     >>> image = tv_tensors.Image(torch.rand(3, 32, 32))
@@ -55,21 +63,26 @@ class Denoise(_Restore):
     """
 
     def __init__(
-        self, sigma: Any = None, *, quality: str = "balanced", method: Restorer | None = None
+        self, sigma: Sigma = None, *, quality: str = "balanced", method: Restorer | None = None
     ) -> None:
         super().__init__(Identity(), sigma, quality, method)
 
 
 class Deblur(_Restore):
-    """Undoes a known blur, as `torchpatch.deblur` does."""
+    """Undoes a known blur, with the arguments of `torchpatch.deblur`.
+
+    >>> import torch
+    >>> Deblur([[1, 1]], 0.01, quality="fast")(torch.rand(3, 16, 16)).shape
+    torch.Size([3, 16, 16])
+    """
 
     def __init__(
         self,
-        kernel: Any,
-        sigma: Any = None,
+        kernel: ArrayLike,
+        sigma: Sigma = None,
         *,
         boundary: str = "unknown",
         quality: str = "balanced",
         method: Restorer | None = None,
     ) -> None:
-        super().__init__(setups.lossless_blur(kernel, boundary), sigma, quality, method)
+        super().__init__(lossless_blur(kernel, boundary), sigma, quality, method)

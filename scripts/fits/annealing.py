@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
 
 from torchpatch.experiments import datasets
-from torchpatch.methods.annealing import Annealing, anneal, pass_count
+from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)

@@ -22,12 +22,12 @@ from torch import Tensor
 
 import torchpatch as tp
 from torchpatch.backends import fused, tensor
-from torchpatch.engine.capture import split_pictures
 from torchpatch.engine.evidence import PixelEvidence
 from torchpatch.engine.problem import Problem
+from torchpatch.engine.stages.check import check
 from torchpatch.estimation.measuring import Measurement
-from torchpatch.methods import schedule
-from torchpatch.methods.pyramid import Link, Size, denoise_by_scale
+from torchpatch.methods.progressive import schedule
+from torchpatch.methods.progressive.pyramid import Link, Size, denoise_by_scale
 
 # Matches carry no gradient, so the faster back end finds them.
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
@@ -48,7 +48,7 @@ def measured_example(photos: Sequence[Picture], rng: Generator, colour: bool) ->
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
             break
     seen = tp.Observation(shot.noisy, noise=Measurement.of(shot.noisy).model((SHOT_SIDE,) * 2))
-    evidence = PixelEvidence(split_pictures([seen], 2)[1][0])
+    evidence = PixelEvidence(check([seen], 2).pictures[0])
     units = evidence.units()
     return evidence.problem(units, fused, torch.float32), (shot.truth - units.centre) / units.scale
 

@@ -20,7 +20,7 @@ from training import at_three_sizes, random_box, simulate, standard_problem, sto
 from torchpatch.backends import fused, tensor
 from torchpatch.engine.problem import Problem
 from torchpatch.experiments import datasets
-from torchpatch.methods import progressive_denoising, schedule
+from torchpatch.methods.progressive import denoising, schedule
 
 # Matches carry no gradient, so the faster back end finds them.
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
@@ -81,7 +81,7 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
             problem, truth = white_example(trace(random.choice(pictures), length), length)
         else:
             problem, truth = white_example(random.choice(pictures), arguments.side)
-        result = progressive_denoising.denoise(problem, passes, torch.stack([values, slopes])).last
+        result = denoising.denoise(problem, passes, torch.stack([values, slopes])).last
         error = (result.image - truth)[:, *[slice(3, -3)] * problem.ndim].square().mean()
         optimiser.zero_grad()
         (error + FLAT_ERROR * problem.typical_noise()).log().backward()

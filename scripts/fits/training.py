@@ -14,11 +14,11 @@ from torch import Tensor
 
 import torchpatch as tp
 from torchpatch.backends import fused
-from torchpatch.engine.capture import split_pictures
+from torchpatch.engine.method import evidence_of
 from torchpatch.engine.problem import Problem
-from torchpatch.engine.restorer import evidence_of
+from torchpatch.engine.stages.check import check
 from torchpatch.experiments import datasets
-from torchpatch.methods import schedule
+from torchpatch.methods.progressive import schedule
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
 
 
@@ -175,7 +175,7 @@ def _observe(clean: Tensor, operator: Operator, sigma: float) -> tp.Observation:
 
 def standard_problem(seen: list[tp.Observation], truth: Tensor) -> tuple[Problem, Tensor]:
     """Return observations as methods see it, and the truth in its units."""
-    evidence = evidence_of(split_pictures(seen, 2)[1][0])
+    evidence = evidence_of(check(seen, 2).pictures[0])
     units = evidence.units()
     return evidence.problem(units, fused, torch.float32), (truth - units.centre) / units.scale
 

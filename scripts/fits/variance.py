@@ -16,8 +16,8 @@ from training import any_blur, at_three_sizes, inside, random_box, simulate, sta
 
 import torchpatch as tp
 from torchpatch.experiments import datasets
-from torchpatch.methods.calibration import error_signs
-from torchpatch.methods.schedule import PASSES, SIZES
+from torchpatch.methods.progressive.calibration import error_signs
+from torchpatch.methods.progressive.schedule import PASSES, SIZES
 
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]

@@ -1,10 +1,12 @@
 """Each back end against literal float64 loops."""
 
+import dataclasses
 import itertools
 
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 from tests.pictures import rand, randn
 from torchpatch import backends
@@ -19,9 +21,27 @@ CASES = [
 ]
 
 
+def moved(value, device):
+    if dataclasses.is_dataclass(value):
+        return dataclasses.replace(value, **moved(vars(value), device))
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), value)
+
+
+class OnDevice:
+    """Runs a back end's loops on a device, for arguments and results on the CPU."""
+
+    def __init__(self, backend, device):
+        self.backend, self.device = backend, device
+
+    def __getattr__(self, name):
+        loop = getattr(self.backend, name)
+        return lambda *given: moved(loop(*(moved(one, self.device) for one in given)), "cpu")
+
+
 @pytest.fixture(params=backends.NAMES)
-def backend(request):
-    return backends.load(request.param)
+def backend(request, device):
+    backend = backends.load(request.param)
+    return OnDevice(backend, device) if request.param == "tensor" else backend
 
 
 def box(corner, space, size):

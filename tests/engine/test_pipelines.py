@@ -15,7 +15,6 @@ from torchvision.transforms import v2
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rms
-from torchpatch.engine.precision import without_tf32
 from torchpatch.transforms import Deblur, Denoise
 
 BATCH = noisy(photo(40, 40, 3))[None] / 255
@@ -110,10 +109,26 @@ def test_as_the_denoiser_of_deepinvs_plug_and_play():
     assert rms(solver(y, physics), clean) < 0.6 * rms(y, clean)
 
 
-def test_tf32_is_off_inside_and_back_afterwards(request):
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
-    request.addfinalizer(lambda: setattr(matmul, "fp32_precision", before))
-    with without_tf32(), without_tf32():
-        assert matmul.fp32_precision == "ieee"
-    assert matmul.fp32_precision == "tf32"
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_prior_keeps_its_precision_through_a_cast(dtype):
+    y, method = noisy(photo(), 5), tp.EPLL(iterations=2)
+    expected = method(y, 5)
+    nn.Sequential(method).to(dtype)
+    assert method.prior.covariances.dtype == torch.float32
+    assert torch.equal(method(y, 5), expected)
+
+
+@pytest.mark.parametrize("backend", ["fused", "tensor"])
+def test_a_failed_factorisation_is_noticed(backend):
+    covariances = torch.stack([torch.eye(16), torch.eye(16) - 0.5])  # The second is indefinite.
+    prior = tp.GaussianMixture([0.5, 0.5], torch.zeros(2, 16), covariances)
+    with pytest.raises(ArithmeticError, match="not positive definite"):
+        tp.EPLL(prior=prior, backend=backend)(noisy(photo(), 5), 5)
+
+
+def test_transforms_take_a_batch_of_videos():
+    frames = torch.stack([noisy(photo(24, 24, 3), seed=seed) for seed in range(4)]) / 255
+    transform = Denoise(0.08, quality="fast")
+    result = transform(tv_tensors.Video(frames.view(2, 2, 3, 24, 24)))
+    assert isinstance(result, tv_tensors.Video)
+    assert torch.equal(result[1, 0], transform(frames[2]))

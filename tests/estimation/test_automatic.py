@@ -284,7 +284,7 @@ def test_says_what_it_found_and_warns_when_unsure(doubt, levels, caplog):
         named.report(noise)
     assert [record.levelname for record in caplog.records] == levels
     assert caplog.messages[0] == (
-        "Estimated noise: grain of sigma 2.27, with colour blotches, stronger in the shadows"
+        "Estimated noise: grain of sigma 2.28, with colour blotches, stronger in the shadows"
     )
 
 

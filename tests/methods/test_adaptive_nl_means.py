@@ -12,6 +12,7 @@ def literal(y, sigma, radius):
     """The paper's algorithm, one pixel at a time."""
     threshold = chi2.ppf(0.99, (2 * radius + 1) ** 2)
     u, v, side = y.copy(), np.full(y.shape, sigma**2), np.ones(y.shape)
+    same = np.ones(y.shape)
     history, stopped = [], np.zeros(y.shape, bool)
     for reach in (1, 2, 4):
         views = np.lib.stride_tricks.sliding_window_view
@@ -30,8 +31,9 @@ def literal(y, sigma, radius):
             stopped[i] = any(abs(new - old[i]) > 3 * np.sqrt(spread[i]) for old, spread in history)
             if not stopped[i]:
                 u[i], v[i], side[i] = new, sigma**2 * (weights**2).sum(), 2 * reach + 1
+                same[i] = (np.array(distance) <= threshold).sum() / side[i] ** 2
         history.append((u, v))
-    return u, v, side
+    return u, v, side, same
 
 
 @pytest.mark.parametrize("backend", ["fused", "tensor"])
@@ -39,8 +41,8 @@ def test_matches_a_literal_loop(backend):
     y = noisy(photo(13, 11))[0].double().numpy()
     method = tp.AdaptiveNLMeans(patch_size=5, window=9, backend=backend)
     result = method.restore(tp.Observation(y, noise=tp.noise.White(20)))
-    image, variance, side = literal(y, 20.0, 2)
+    image, variance, side, occurrence = literal(y, 20.0, 2)
     np.testing.assert_allclose(result.image, image, atol=0.01)
     np.testing.assert_allclose(result.variance, variance, rtol=1e-3)
     np.testing.assert_array_equal(result.maps["window"], side)
-    assert 0 < result.maps["occurrence"].min() <= result.maps["occurrence"].max() <= 1
+    np.testing.assert_allclose(result.maps["occurrence"], occurrence, rtol=1e-5)

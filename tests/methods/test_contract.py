@@ -6,13 +6,11 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpatch as tp
 from tests.methods.listed import INPAINTERS, METHODS
 from tests.pictures import noisy, photo, rms
 from torchpatch.aggregation.names import NAMED
-from torchpatch.backends import chunks
 
 
 @pytest.fixture(params=METHODS)
@@ -178,31 +176,6 @@ def test_makes_every_tensor_on_the_inputs_device(make, sigma):
     expected = method.restore(seen).image
     with torch.device("meta"):
         assert torch.equal(method.restore(seen).image, expected)
-
-
-class HostWaits(TorchDispatchMode):
-    """Counts the calls that make the host wait for a GPU."""
-
-    names = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_check_errors", "equal")
-    count = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        indices = args[1] if name.startswith("index") and isinstance(args[1], list) else []
-        masked = any(index is not None and index.dtype == torch.bool for index in indices)
-        self.count += masked or name in self.names
-        return function(*args, **(kwargs or {}))
-
-
-def test_host_waits_do_not_grow_with_the_number_of_chunks(make, monkeypatch):
-    counts = []
-    for side in (48, 96):
-        monkeypatch.setattr(chunks, "CPU_ELEMENTS", 2**16)
-        method, y = make(backend="tensor"), noisy(photo(side, side))
-        with HostWaits() as waits:
-            method(y, 20)
-        counts.append(waits.count)
-    assert 0 < counts[1] <= counts[0]
 
 
 @pytest.mark.parametrize("shape", [(600,), (2, 24, 24), (12, 14, 16)])

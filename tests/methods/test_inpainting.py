@@ -90,13 +90,13 @@ def test_a_hole_continues_an_edge_and_only_its_surroundings_are_worked_on(monkey
     clean = torch.where(torch.arange(400) < 200, 50.0, 200.0).expand(400, 400)
     missing = torch.zeros(400, 400, dtype=torch.bool)
     missing[100:130, 185:215] = True
-    sizes, solve = [], tp.ProgressiveBayes._solve
+    sizes, solve = [], tp.ProgressiveBayes.solve
 
     def spy(self, problem, *rest):
         sizes.append(problem.data.numel())
         return solve(self, problem, *rest)
 
-    monkeypatch.setattr(tp.ProgressiveBayes, "_solve", spy)
+    monkeypatch.setattr(tp.ProgressiveBayes, "solve", spy)
     assert rms(tp.inpaint(clean, missing)[missing], clean[missing]) < 12
     assert 0 < sum(sizes) <= 128**2
 

@@ -12,6 +12,8 @@ import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.operators import Blur, Downsample, FourierSampling, Identity, Mask, Mosaic
 
+pytestmark = pytest.mark.usefixtures("computing_on_device")
+
 STREAK = np.array([[0, 0, 0, 1.0], [0, 1, 2, 0], [3, 1, 0, 0]]) / 8
 
 
@@ -151,3 +153,11 @@ def test_hdr_recovers_a_range_that_no_one_exposure_holds(pattern, seed):
     assert (result / light - 1).abs().median() < (0.15 if pattern else 0.12)
     with pytest.raises(ValueError, match="every pixel is saturated or underexposed"):
         tp.hdr(torch.full((48, 48), 15000), exposure, camera)
+
+
+def test_k_space_without_its_centre():
+    sampled = rand(32, 32) < 0.8
+    sampled[16, 16] = False
+    operator, clean = FourierSampling(sampled), photo(32, 32) - photo(32, 32).mean()
+    image = tp.restore(tp.Observation(operator(clean), operator, tp.noise.White(1))).image
+    assert rms(image.real, clean) < rms(operator.adjoint(operator(clean)).real, clean)

@@ -7,7 +7,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import randn
-from torchpatch.models import block_variance, precision
+from torchpatch.models.fusion import block_variance, precision
 from torchpatch.patches import Patches
 
 

@@ -6,7 +6,7 @@ from sklearn.mixture import GaussianMixture as Reference
 import torchpatch as tp
 from tests.pictures import rand, randn
 from torchpatch.algebra import GaussianPatch, average_models
-from torchpatch.models.covariances import subspace
+from torchpatch.models.mixture.covariances import subspace
 
 WEIGHTS = torch.tensor([0.2, 0.3, 0.5])
 

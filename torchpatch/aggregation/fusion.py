@@ -8,8 +8,9 @@ from torch import Tensor
 from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import cholesky
 from torchpatch.backends.interface import RIDGE_FLOOR
-from torchpatch.models.precision import PatchPrecision, Term, inverse_from
+from torchpatch.models.fusion.precision import PatchPrecision, Term, inverse_from
 
 TOLERANCE = 2e-3  # Of the step from the uniform average, which is itself a small part of sigma.
 # The floor that measures best on train_cc0 falls steeply as the data's weight rises.
@@ -61,7 +62,7 @@ class Fusion(Aggregation):
         for corners, mean, covariance in posteriors.gaussians():
             spread = covariance.diagonal(dim1=1, dim2=2)[:, None]
             ridge = floor + 10 * RIDGE_FLOOR * spread.sum(2, keepdim=True)
-            precision = inverse_from(torch.linalg.cholesky_ex(covariance + ridge * identity).L)
+            precision = inverse_from(cholesky(covariance + ridge * identity))
             terms.append(Term(corners[..., None], offsets, precision))
             gap = mean - patches.extract(start, corners)
             pull = gap @ precision

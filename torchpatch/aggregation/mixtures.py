@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGaussians
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.interface import Backend
-from torchpatch.models.scoring import LIKELIEST, Components, Samples, Scorer, scorer_for
+from torchpatch.models.mixture.scoring import LIKELIEST, Components, Samples, Scorer, scorer_for
 from torchpatch.patches import Patches
 
 

@@ -8,8 +8,8 @@ from torchpatch.cli import terminal
 from torchpatch.experiments import datasets
 from torchpatch.experiments.configuration import choose_device, compose
 from torchpatch.methods.epll import fit_prior
-from torchpatch.methods.filling import halve
-from torchpatch.methods.settings import count
+from torchpatch.steps.resizing import halve
+from torchpatch.steps.settings import count
 
 
 def run(arguments: Namespace) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpatch import io, setups
+from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.estimation.named import report
 from torchpatch.io.matrix import read_matrix
@@ -20,6 +20,9 @@ from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Downsample, Identity, Mask, Mosaic, Operator
 from torchpatch.tasks import estimate_noise
+from torchpatch.tasks.deblurring import lossless_blur
+from torchpatch.tasks.exposures import varying_exposures
+from torchpatch.tasks.restoring import observe
 
 CHANNELS = 1  # The channel axis of `Picture.batch`.
 
@@ -29,7 +32,7 @@ log = logging.getLogger("torchpatch")
 class Measurement(NamedTuple):
     """Observations, a picture that stands for the output, and a last step for the result."""
 
-    seen: Sequence[Observation]
+    seen: Sequence[Observation[Any]]
     template: Picture
     finish: Callable[[Restoration], Restoration] = lambda result: result
 
@@ -48,13 +51,13 @@ def given_noise(data: Any, arguments: Namespace, channel_axis: int | None) -> An
 
 def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measurement:
     ndim = getattr(arguments, "ndim", 2)
-    data = picture.batch(ndim)
+    data: Any = picture.batch(ndim)  # A NumPy or a Dask array.
     sigma = given_noise(data, arguments, CHANNELS)
-    return Measurement([setups.observe(data, operator, sigma, ndim, CHANNELS)], picture)
+    return Measurement([observe(data, operator, sigma, ndim, CHANNELS)], picture)
 
 
 def _blur(path: str, arguments: Namespace) -> Operator:
-    return setups.lossless_blur(read_matrix(Path(path)), arguments.boundary)
+    return lossless_blur(read_matrix(Path(path)), arguments.boundary)
 
 
 def _known(picture: Picture, arguments: Namespace) -> Pixels:
@@ -67,7 +70,7 @@ def _known(picture: Picture, arguments: Namespace) -> Pixels:
         found, wanted = (" x ".join(map(str, size)) for size in sizes)
         raise ValueError(f"the mask {arguments.mask} is {found} pixels, and the picture {wanted}")
     values = mask.pixels[..., : mask.channels + 1]  # With alpha, white counts only where opaque.
-    peak = 1.0 if values.max() <= 1 else 255.0 if values.max() <= 255 else 65535.0
+    peak = next((top for top in (1, 255) if values.max() <= top), 65535)
     white = (values > peak / 2).all(-1, keepdims=True)
     if not white.any():
         log.warning("The mask %s has no white pixels, so nothing is filled", arguments.mask)
@@ -90,10 +93,10 @@ def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
             f"the captures must share their units, but are {' and '.join(sorted(dtypes))}"
         )
     sigmas = sigmas * len(pictures) if len(sigmas) == 1 else sigmas
-    seen = []
+    seen: list[Observation[Any]] = []
     for picture, kernel, sigma in zip_longest(pictures, kernels, sigmas):
         operator = Identity() if kernel in (None, "none") else _blur(kernel, arguments)
-        seen.append(setups.observe(picture.batch(2), operator, sigma, 2, CHANNELS))
+        seen.append(observe(picture.batch(2), operator, sigma, 2, CHANNELS))
     return Measurement(seen, pictures[0])
 
 
@@ -110,8 +113,8 @@ def _hdr(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     camera = Camera(
         arguments.gain, arguments.read_variance, arguments.black_level, arguments.saturation
     )
-    raw = as_tensor(picture.batch(2), "raw").to(arguments.device)
-    seen, finish = setups.varying_exposures(raw, exposure, camera, arguments.pattern, CHANNELS)
+    raw = as_tensor(picture.batch(2), "raw")
+    seen, finish = varying_exposures(raw, exposure, camera, arguments.pattern, CHANNELS)
     floats = picture.pixels[..., : picture.channels].astype(np.float32)
     template = replace(Picture(floats, picture.frame_axes), dpi=picture.dpi)
     return Measurement([seen], template, finish)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
@@ -21,7 +22,9 @@ from torchpatch.cli.streaming import stream, streams
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.configuration import build_method, choose_device, compose
 from torchpatch.io.display import as_shades, tone_map
+from torchpatch.io.picture import Pixels
 from torchpatch.observation.layout import as_tensor
+from torchpatch.tasks import restore
 
 METHOD_FLAGS = ("quality", "strength")
 
@@ -77,7 +80,6 @@ def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
 
 
 def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
-    device = arguments.device
     pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
     if arguments.command != "denoise":
         pictures = [picture.developed() for picture in pictures]
@@ -90,24 +92,27 @@ def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
     if job.uncertainty:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.float32)), job.uncertainty)
 
-    seen = [replace(one, data=as_tensor(one.data, "data").to(device)) for one in measurement.seen]
-    result = method.restore(*seen, variance=bool(job.uncertainty or job.maps))
-    result = map_pictures(measurement.finish(result), lambda tensor: tensor.cpu().numpy())
+    seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
+    variance = bool(job.uncertainty or job.maps)
+    result = restore(*seen, method=method, variance=variance, device=arguments.device)
+    arrays = map_pictures(measurement.finish(result), Tensor.numpy)
     with io.Outputs() as outputs:
-        for path, picture in _results(job, template, result).items():
+        for path, picture in _results(job, template, arrays).items():
             if path not in job.files:
                 io.check_output(path, arguments.overwrite, protected(arguments, [job]))
             outputs.add(path, io.encode(picture, path))
 
 
-def _results(job: Job, template: io.Picture, result: Restoration) -> dict[Path, io.Picture]:
+def _results(job: Job, template: io.Picture, result: Restoration[Pixels]) -> dict[Path, io.Picture]:
     pictures = {job.output: template.with_batch(result.image).developed()}
     if job.preview:
         pictures[job.preview] = replace(template, pixels=tone_map(pictures[job.output].pixels))
+    if result.variance is None:
+        return pictures
     if job.uncertainty:
         pictures[job.uncertainty] = template.with_measure(np.sqrt(result.variance))
-    for name, values in ({"variance": result.variance} | result.maps).items() if job.maps else ():
-        shown = as_shades(template.with_measure(values.mean(1, keepdims=True)))
-        assert job.maps
-        pictures[job.maps / f"{name}{'.tif' if shown.frame_axes else '.png'}"] = shown
+    if job.maps:
+        for name, values in ({"variance": result.variance} | result.maps).items():
+            shown = as_shades(template.with_measure(values.mean(1, keepdims=True)))
+            pictures[job.maps / f"{name}{'.tif' if shown.frame_axes else '.png'}"] = shown
     return pictures

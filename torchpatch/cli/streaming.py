@@ -45,8 +45,10 @@ def stream(job: Job, arguments: Namespace, method: Restorer) -> None:
     with _cluster(arguments.scheduler), io.Outputs() as outputs:
         picture = from_array(arrays.from_zarr(source))
         seen = MEASUREMENTS[arguments.command]([picture], arguments).seen
-        result = method.restore(*seen, variance=bool(job.uncertainty))
-        batches = [result.image, *([np.sqrt(result.variance)] if job.uncertainty else [])]
+        result = method.restore(*seen, variance=bool(job.uncertainty), device=arguments.device)
+        batches = [result.image]
+        if result.variance is not None:
+            batches.append(np.sqrt(result.variance))
         results, targets = [], []
         for path, batch in zip(job.files, batches, strict=True):
             values: Any = to_array(picture.unbatch(batch), source.shape)

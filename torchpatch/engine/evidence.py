@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import widen
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
 from torchpatch.observation.noise.correlated import Correlated
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 
 MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
@@ -48,7 +50,7 @@ def noise_of(capture: Capture) -> Noise:
 def noise_map(capture: Capture) -> Tensor:
     """Return the standard deviation of a surveyed capture's noise, which broadcasts to its data."""
     values = capture.values().detach().real
-    return noise_of(capture).variance(values).sqrt().to(values.dtype)
+    return variance_at(noise_of(capture), values).sqrt().to(values.dtype)
 
 
 class PixelEvidence:
@@ -68,7 +70,7 @@ class PixelEvidence:
             self.values, noise = first.values(), noise_of(first)
             if self.stabiliser:
                 self.values, noise = self.stabiliser.forward(self.values)
-            self.variance = noise.variance(self.values)
+            self.variance = variance_at(noise, self.values)
         else:
             self.values, self.variance, known = _merge(captures)
             self.known = None if known.all() else known
@@ -84,9 +86,9 @@ class PixelEvidence:
         values, axes = self.values, tuple(range(1, self.values.ndim))
         if self.known is None:
             spread, centre = torch.std_mean(values, axes, correction=0, keepdim=True)
-            power, noise = spread.double().square(), self.variance.mean(axes, keepdim=True)
+            power, noise = widen(spread).square(), self.variance.mean(axes, keepdim=True)
         else:
-            share = self.known / self.known.sum(axes, keepdim=True).clamp(min=1).double()
+            share = self.known / widen(self.known.sum(axes, keepdim=True).clamp(min=1))
             centre = (values * share).sum(axes, keepdim=True)
             power = ((values - centre).square() * share).sum(axes, keepdim=True)
             noise = (self.variance * share).sum(axes, keepdim=True)
@@ -100,29 +102,38 @@ class PixelEvidence:
     def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
         """Return the problem in standard units."""
         data = ((self.values - units.centre) / units.scale).to(dtype).contiguous()
-        variance = (self.variance / units.scale.double().square()).clamp(min=NOISE_FLOOR).to(dtype)
+        variance = (self.variance / widen(units.scale).square()).clamp(min=NOISE_FLOOR).to(dtype)
         if variance.numel() == len(variance) and variance.max() <= 1.001 * variance.min():
             variance = variance.mean()
         if self.known is not None:
             data = data.where(self.known, 0)
-        correlation = None if self.correlation is None else self.correlation.to(data)
+        correlation = (
+            None if self.correlation is None else self.correlation.to(dtype).to(data.device)
+        )
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
         octaves = None if self.octaves is None else self.octaves.to(data)
         return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves)
 
-    def settled(self) -> Restoration | None:
-        """Return the answer if it needs no method: for a constant picture, or without noise."""
+    @cached_property
+    def settled(self) -> bool:
+        """Whether the answer needs no method: for a constant picture, or without noise."""
+        if self.known is not None:
+            return False
         values = self.values.detach().flatten(1)
-        if self.known is None and (not self.variance.any() or values.amin(1).equal(values.amax(1))):
-            spread = (self.variance / values.shape[1]).to(values.dtype).expand_as(self.values)
-            return Restoration(self.values.clone(), spread.clone())
-        return None
+        return not self.variance.any() or values.amin(1).equal(values.amax(1))
+
+    def as_it_is(self) -> Restoration:
+        """Return the answer if it is `settled`."""
+        spread = (self.variance / self.values[0].numel()).to(self.values.dtype)
+        return Restoration(self.values.clone(), spread.expand_as(self.values).clone())
 
     def finish(self, result: Restoration) -> Restoration:
         """Put back the pixels that were measured exactly, and undo the stabilising transform."""
         if not self.variance.all():
-            free = self.variance > 0 if self.known is None else (self.variance > 0) | ~self.known
+            free = self.variance > 0
+            if self.known is not None:
+                free = free | ~self.known
             variance = None if result.variance is None else result.variance * free
             result = replace(result, image=result.image.where(free, self.values), variance=variance)
         if self.stabiliser:
@@ -156,7 +167,7 @@ def _invert(capture: Capture) -> tuple[Tensor, Tensor, Tensor]:
     power = operator.adjoint(gains)
     known = power > 0
     power = power.where(known, 1)
-    variance = operator.adjoint(gains * noise_of(capture).variance(values)) / power.square()
+    variance = operator.adjoint(gains * variance_at(noise_of(capture), values)) / power.square()
     return backprojection / power, variance, known
 
 

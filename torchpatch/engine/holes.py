@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from scipy import ndimage
 
 from torchpatch.engine.capture import Box, Capture
@@ -42,8 +41,3 @@ def hole_boxes(captures: Sequence[Capture]) -> list[Box] | None:
         tuple(slice(s.start * cell, min(s.stop * cell, n)) for s, n in zip(box, space, strict=True))
         for box in found
     ]
-
-
-def untouched(capture: Capture) -> torch.Tensor:
-    """Return a copy of the data, for the pixels outside all boxes."""
-    return capture.data.clone(memory_format=torch.contiguous_format)

@@ -18,14 +18,6 @@ WORTH_INPAINTING = 0.005
 
 
 @dataclass(frozen=True)
-class Abilities:
-    """What a method can do with a part."""
-
-    inpaints: bool
-    follows_scales: bool
-
-
-@dataclass(frozen=True)
 class Peeled:
     """Captures, and the parts that their layered noise splits into, if it is layered."""
 
@@ -33,16 +25,20 @@ class Peeled:
     parts: Sequence["Peeled"] = ()
 
     @classmethod
-    def of(cls, captures: Sequence[Capture], able: Abilities) -> "Peeled":
-        """Peel all layers. Only plain denoising can: elsewhere the noise counts as independent."""
+    def of(cls, captures: Sequence[Capture], inpaints: bool, follows_scales: bool) -> "Peeled":
+        """Peel all layers, for a method that may inpaint, and may follow noise over its scales.
+
+        Only plain denoising can do so: elsewhere the noise counts as independent.
+        """
         first, noise = captures[0], noise_of(captures[0])
         plain = len(captures) == 1 and isinstance(first.operator, Identity)
         plain = plain and not first.data.is_complex()
         if plain and isinstance(noise, Layered):
+            masked = inpaints and noise.spoilt_share() > WORTH_INPAINTING
             pairs = zip(noise.split(first.values()), noise.inner, strict=True)
-            inpaint = able.inpaints and noise.spoilt_share() > WORTH_INPAINTING
-            return cls(captures, [cls.of([_capture(*pair, inpaint)], able) for pair in pairs])
-        if plain and able.follows_scales:
+            parts = [_capture(part, inner, masked) for part, inner in pairs]
+            return cls(captures, [cls.of([part], inpaints, follows_scales) for part in parts])
+        if plain and follows_scales:
             return cls(captures)
         return cls([replace(c, noise=noise_of(c).independent()) for c in captures])
 
@@ -68,6 +64,7 @@ class Peeled:
         return Restoration(image, variance, maps | {"precision": precision})
 
 
-def _capture(part: Part, noise: Noise, inpaint: bool) -> Capture:
-    masked = inpaint and part.known is not None
-    return Capture(part.data, Mask(part.known) if masked else Identity(), noise)
+def _capture(part: Part, noise: Noise, masked: bool) -> Capture:
+    if masked and part.known is not None:
+        return Capture(part.data, Mask(part.known), noise)
+    return Capture(part.data, Identity(), noise)

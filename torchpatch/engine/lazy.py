@@ -1,7 +1,8 @@
-"""Dask arrays: the survey and each tile become tasks, which run on any scheduler."""
+"""Dask arrays: blocks are one more way to cut. The survey and each block become tasks."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +11,22 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import move
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import tiling
 from torchpatch.engine.capture import Capture, check_finite, crop
+from torchpatch.engine.method import Method
+from torchpatch.engine.precision import arithmetic_for
+from torchpatch.engine.stages.assemble import assemble
+from torchpatch.engine.stages.cut import cut
+from torchpatch.engine.stages.solve import solve
+from torchpatch.engine.stages.standardise import standardise
+from torchpatch.engine.stages.survey import Findings, Surveyed, examine
 from torchpatch.observation.fields import of_picture
 from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
+from torchpatch.observation.operators.adjoints import check_adjoint
 from torchpatch.observation.operators.operator import Identity, Operator
 from torchpatch.patches.sampling import ALIGNMENT
 
@@ -32,12 +42,12 @@ def _as_batch(data: Any, layout: Layout) -> Any:
     return data[(None,) * (layout.ndim + 2 - data.ndim)]
 
 
-def sampled_pictures(data: Any, layout: Layout) -> Iterator[Tensor]:
+def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> Iterator[Tensor]:
     """Yield each picture of any array as floats: all of a small one, or a mosaic of a large one."""
     for picture in _as_batch(data, layout):
         join = torch.cat if isinstance(picture, Tensor) else np.concatenate
         mosaic = as_tensor(tiling.gather(picture, layout.batch_shape[2:], join), "the data")
-        capture = Capture(mosaic.detach(), Identity(), None)
+        capture = Capture(move(mosaic.detach(), device or mosaic.device), Identity(), None)
         check_finite(capture)
         yield capture.values()
 
@@ -47,25 +57,21 @@ class _Work(NamedTuple):
 
     operator: Operator
     noise: Noise | None
-    survey: Callable[..., Any]
-    restore: Callable[..., Restoration]
+    method: Method
     variance: bool
+    device: torch.device
 
-    def capture(self, block: Any, cut: Callable[[Tensor], Tensor]) -> Capture:
-        noise = self.noise and self.noise.map_fields(cut)
-        capture = Capture(as_tensor(block, "the data"), self.operator.map_fields(cut), noise)
+    def capture(self, block: Any, cut_field: Callable[[Tensor], Tensor]) -> Capture:
+        noise = self.noise and self.noise.map_fields(cut_field)
+        capture = Capture(as_tensor(block, "the data"), self.operator.map_fields(cut_field), noise)
+        capture = capture.map_fields(lambda field: move(field, self.device))
         check_finite(capture)
         return capture
 
 
 def restore(
-    seen: Sequence[Observation],
-    ndim: int,
-    tile: int | None,
-    survey: Callable[..., Any],
-    restore_picture: Callable[..., Restoration],
-    variance: bool,
-) -> Restoration:
+    seen: Sequence[Observation[Any]], method: Method, variance: bool, device: torch.device | None
+) -> Restoration[Any]:
     """Return a restoration of lazy arrays. Nothing is computed."""
     import dask.array
 
@@ -75,13 +81,16 @@ def restore(
             "a Dask array needs one observation whose operator works tile by tile, got "
             f"{' and '.join(repr(s.operator) for s in seen)}: call .compute() first"
         )
-    layout = Layout.of(one.data, one.ndim or ndim, one.channel_axis)
+    layout = Layout.of(one.data, one.ndim or method.ndim, one.channel_axis)
     operator, noise = one.operator.arranged(layout), one.noise and one.noise.arranged(layout)
+    device = device or torch.device("cpu")
     results = []
     for index, picture in enumerate(_as_batch(one.data, layout)):
         own = operator.map_fields(partial(of_picture, index=index))
-        work = _Work(own, noise and noise.for_picture(index), survey, restore_picture, variance)
-        results.append(_restore_picture(picture, work, tile or tiling.TILE_SIDE[layout.ndim]))
+        work = _Work(own, noise and noise.for_picture(index), method, variance, device)
+        results.append(
+            _restore_picture(picture, work, method.tile or tiling.TILE_SIDE[layout.ndim])
+        )
 
     batch = dask.array.stack(results)
     if not variance:
@@ -98,7 +107,7 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
     axes = zip(picture.chunks[1:], space, strict=True)
     lengths = [_lengths(chunks, length, halo, side) for chunks, length in axes]
     shared = dask.delayed(work, traverse=False)
-    survey = dask.delayed(_survey)(
+    findings = dask.delayed(_survey)(
         tiling.gather(picture, space, dask.array.concatenate), shared, space
     )
 
@@ -121,7 +130,7 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
         ),
         meta=np.empty((0,) * picture.ndim, dtype),
         work=shared,
-        survey=survey,
+        findings=findings,
     )
 
 
@@ -132,15 +141,18 @@ def _lengths(chunks: Sequence[int], length: int, halo: int, side: int) -> tuple[
     return tuple(stop - start for start, stop in itertools.pairwise(edges))
 
 
-def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Any:
-    return work.survey([work.capture(mosaic, partial(tiling.gather, space=space))], space)
+def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Findings:
+    sample = work.capture(mosaic, partial(tiling.gather, space=space))
+    check_adjoint(sample.operator, sample.data)
+    with arithmetic_for(work.method, sample.data):
+        return examine([sample], space, work.method)
 
 
 def _restore_block(
     block: Any,
     *,
     work: _Work,
-    survey: Any,
+    findings: Findings,
     lengths: Sequence[tuple[int, ...]],
     halo: int,
     kind: Any,
@@ -154,10 +166,15 @@ def _restore_block(
         for start, margin, length in zip(starts, before, block.shape[1:], strict=True)
     )
     capture = work.capture(block, partial(crop, box=box))
-    with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
-        result = work.restore([capture], work.variance, survey)
+    if capture.noise is None:
+        capture = replace(capture, noise=findings.noises[0].map_fields(partial(crop, box=box)))
+    method, pictures = work.method, [Surveyed.whole([capture], findings)]
+    # Dask runs a task on each core.
+    with torch_on_one_thread(loops=1), arithmetic_for(method, capture.data):
+        solutions = solve(standardise(cut(pictures, method.tile), method), method, work.variance)
+        result = assemble(solutions, pictures, work.variance)
 
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
-    parts = [result.image, result.variance][: 1 + work.variance]
-    return np.concatenate([tile.core_of(part).numpy().astype(kind) for part in parts])
+    parts = [result.image] if result.variance is None else [result.image, result.variance]
+    return np.concatenate([tile.core_of(part[0]).cpu().numpy().astype(kind) for part in parts])

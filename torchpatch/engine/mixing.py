@@ -1,23 +1,26 @@
 """Evidence from captures whose operators mix pixels: blur, area averages, Fourier samples."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.backends.devices import widen
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import Units, check_same_picture, noise_of
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.system import LinearSystem
+from torchpatch.observation.noise.model import variance_at
 from torchpatch.observation.operators.operator import Operator
 
 # Below this share of the picture's variance, noise would make the equations too stiff for float32.
 NOISE_FLOOR = 1e-6
 FIRST_VARIANCE = 0.5  # The prior of the rough first estimate.
 FIRST_ROUNDS = 12
+UNSEEN = 1e-8  # Of the gain for detail: what rounding leaves of a gain of zero.
 
 
 class _Crop(Operator):
@@ -46,10 +49,12 @@ class _Complex(Operator):
 class MixedEvidence:
     """Captures as linear equations on a real canvas that holds all that they see."""
 
+    settled = False
+
     def __init__(self, captures: Sequence[Capture]) -> None:
         self.values = [capture.values() for capture in captures]
         pairs = list(zip(captures, self.values, strict=True))
-        self.variances = [noise_of(capture).variance(values.abs()) for capture, values in pairs]
+        self.variances = [variance_at(noise_of(c), values.abs()) for c, values in pairs]
         pictures = [capture.operator.adjoint(values) for capture, values in pairs]
         check_same_picture([tuple(picture.shape) for picture in pictures])
 
@@ -65,25 +70,31 @@ class MixedEvidence:
         self.inputs = (*pictures, *self.variances)
         self.ones = torch.ones_like(self.operators[0].adjoint(self.values[0]))
 
+    @cached_property
+    def _gain_of_detail(self) -> Tensor:
+        """The energy that the operators pass of a picture that holds all frequencies."""
+        ramp = torch.arange(1, self.ones.numel() + 1, device=self.ones.device).to(self.ones)
+        chirp = ramp.view_as(self.ones).square().cos()
+        return torch.stack([a(chirp).abs().square().sum() for a in self.operators]).sum()
+
     @property
     def empty(self) -> bool:
         """Whether nothing at all was measured."""
-        ramp = self.ones.flatten().cumsum(0).view_as(self.ones).square().cos()
-        return not any(operator(ramp).any() for operator in self.operators)
+        return not self._gain_of_detail
 
     def units(self) -> Units:
         """Return units from the best constant picture, and from what that leaves unexplained."""
-        axes, tiny = tuple(range(1, self.ones.ndim)), torch.finfo(self.ones.dtype).tiny
+        axes = tuple(range(1, self.ones.ndim))
         pairs = list(zip(self.operators, self.values, strict=True))
-        sums = torch.stack([a.adjoint(values).sum(axes, keepdim=True) for a, values in pairs]).sum(
-            0
-        )
+        sums = torch.stack([a.adjoint(values).sum(axes, keepdim=True) for a, values in pairs])
         gains = torch.stack([a.adjoint(a(self.ones)).sum(axes, keepdim=True) for a, _ in pairs])
-        centre = sums / gains.sum(0).clamp(min=tiny) * (not self.complex)
+        # Some operators see nothing of a constant, as when the centre of k-space is left out.
+        sees_level = gains.sum(0) > UNSEEN * self._gain_of_detail
+        centre = sums.sum(0) / gains.sum(0).where(sees_level, torch.inf) * (not self.complex)
         rests = [
-            (values - a(centre * self.ones)).abs().double().square().sum() for a, values in pairs
+            widen((values - a(centre * self.ones)).abs()).square().sum() for a, values in pairs
         ]
-        power = torch.stack(rests).sum() / gains.sum().clamp(min=tiny)
+        power = torch.stack(rests).sum() / gains.sum().where(sees_level.any(), self._gain_of_detail)
         return Units(centre, power.where(power > 0, 1).sqrt().to(centre.dtype))
 
     def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
@@ -95,7 +106,7 @@ class MixedEvidence:
             data = (values - operator(units.centre * self.ones)) / units.scale
             gain = operator(self.ones).abs().square().mean()
             # Complex noise of variance v has v / 2 in each of its parts.
-            variance = variance / units.scale.double().square() / (1 + values.is_complex())
+            variance = variance / widen(units.scale).square() / (1 + values.is_complex())
             weight = (1 / variance.clamp(min=NOISE_FLOOR * gain + 1e-30)).to(dtype)
             terms.append((operator, weight))
             information = information + operator.adjoint(weight * data).to(dtype)
@@ -104,15 +115,17 @@ class MixedEvidence:
         first = system.pull(zero, FIRST_VARIANCE, zero, FIRST_ROUNDS)
         return Problem(first, 1 / system.highest_precision(), backend, system=system)
 
-    def settled(self) -> Restoration | None:
-        """Return None: a method is always needed."""
-        return None
+    def as_it_is(self) -> Restoration:
+        """Refuse: mixed measurements are never `settled`."""
+        raise AssertionError("a method is always needed")
 
     def finish(self, result: Restoration) -> Restoration:
         """Cut the picture from the canvas, and join the parts of a complex one."""
         result = map_pictures(result, self.crop)
         if not self.complex:
             return result
-        variance = None if result.variance is None else sum(result.variance.chunk(2))
-        maps = {} if variance is None else {"precision": 1 / variance}
-        return replace(result, image=_Complex()(result.image), variance=variance, maps=maps)
+        image = _Complex()(result.image)
+        if result.variance is None:
+            return Restoration(image)
+        variance = torch.add(*result.variance.chunk(2))
+        return Restoration(image, variance, {"precision": 1 / variance})

@@ -1,35 +1,58 @@
-"""Full float32 precision inside the linear algebra."""
+"""How torch computes inside the engine: in full float32, and on the threads that are free."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
+from torch import Tensor
+
+from torchpatch import backends
+from torchpatch.backends.threads import torch_on_one_thread
+from torchpatch.engine.method import Method
 
 _lock = threading.Lock()
-_saved: list[str] = []  # The TF32 switch is global: the last thread out puts the first value back.
+# The TF32 switch is global: the last thread out puts the first setting back.
+_restorers: list[Callable[[], None]] = []
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast, and TF32 matrix products on a GPU."""
-    with torch.autocast(device.type, enabled=False):
-        if device.type == "cuda":
-            with without_tf32():
-                yield
-        else:
-            yield
+def arithmetic_for(method: Method, data: Tensor) -> Iterator[None]:
+    """Switch off autocast and TF32, and leave the cores to the compiled loops if they need them."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.autocast(data.device.type, enabled=False))
+        if data.device.type == "cuda":
+            stack.enter_context(without_tf32())
+        if method.mostly_loops and backends.choose(method.backend, data) == "fused":
+            stack.enter_context(torch_on_one_thread())
+        yield
 
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
     """Use IEEE float32 in CUDA matrix products."""
-    matmul = torch.backends.cuda.matmul
     with _lock:
-        _saved.append(matmul.fp32_precision)
-        matmul.fp32_precision = "ieee"
+        _restorers.append(_switch_off_tf32())
     try:
         yield
     finally:
         with _lock:
-            matmul.fp32_precision = _saved.pop()
+            _restorers.pop()()
+
+
+def _switch_off_tf32() -> Callable[[], None]:
+    """Set both of torch's switches, whose getters raise if they disagree. Return the way back."""
+    kinds = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+    newer = [kind.fp32_precision for kind in kinds]
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The program uses only the newer switches.
+        older = "highest"
+    torch.set_float32_matmul_precision("highest")
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(older)
+        for kind, precision in zip(kinds, newer, strict=True):
+            kind.fp32_precision = precision
+
+    return restore

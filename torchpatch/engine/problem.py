@@ -38,6 +38,9 @@ class Problem:
         rough_correlation: Whether those are only an estimate.
         octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
             factors on `noise_variance`. None means that it is white.
+
+    The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
+    `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
     """
 
     data: Tensor
@@ -67,7 +70,16 @@ class Problem:
         return variance if self.known is None else variance.where(self.known, torch.inf)
 
     def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor) -> Tensor:
-        """Return the posterior mean under a prior of independent pixels. `start` is a guess."""
+        """Move a picture towards the data: the data step of a splitting method.
+
+        Args:
+            prior: Shaped like `data`: the mean of a prior of independent pixels.
+            variance: That prior's.
+            start: A guess at the answer, such as the last one, for the iterative solver.
+
+        Returns:
+            The posterior mean.
+        """
         if self.system is not None:
             return self.system.pull(prior, variance, start, PULL_ROUNDS)
         share = variance / (variance + self.noise_variance)

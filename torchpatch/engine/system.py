@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpatch.models.solver import conjugate_gradients
+from torchpatch.models.solver import improve
 from torchpatch.observation.operators.operator import Operator
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
@@ -52,6 +52,4 @@ class LinearSystem:
         def apply(picture: Tensor) -> Tensor:
             return self.precision_times(picture) + picture / variance
 
-        residual = self.information + prior / variance - apply(start)
-        step = conjugate_gradients(lambda x: apply(x[0])[None], residual[None], rounds=rounds)
-        return start + step.solution[0]
+        return improve(start, apply, self.information + prior / variance, rounds)

@@ -53,22 +53,22 @@ def halo(operators: Sequence[Operator], ndim: int) -> int:
     return HALO[ndim] + 2 * max(max(operator.margin, default=0) for operator in operators)
 
 
-def cut(region: Box, space: Shape, side: int, halo: int) -> list[Tile]:
+def cover(region: Box, side: int, halo: int) -> list[Tile]:
     """Cover a region with tiles of nearly equal size, of at most `side ** ndim` pixels each."""
     lengths = [span.stop - span.start for span in region]
-    pieces = [1] * len(space)
-    while math.prod(n / p for n, p in zip(lengths, pieces, strict=True)) > side ** len(space):
-        pieces[max(range(len(space)), key=lambda axis: lengths[axis] / pieces[axis])] += 1
+    pieces = [1] * len(region)
+    while math.prod(n / p for n, p in zip(lengths, pieces, strict=True)) > side ** len(region):
+        pieces[max(range(len(region)), key=lambda axis: lengths[axis] / pieces[axis])] += 1
     axes = []
-    for span, length, count, limit in zip(region, lengths, pieces, space, strict=True):
+    for span, length, count in zip(region, lengths, pieces, strict=True):
         edges = [span.start + length * piece // count for piece in range(count + 1)]
-        axes.append([_with_halo(a, b, halo, limit) for a, b in itertools.pairwise(edges)])
+        axes.append([_with_halo(slice(*ends), halo, span) for ends in itertools.pairwise(edges)])
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 
-def _with_halo(start: int, stop: int, halo: int, limit: int) -> tuple[slice, slice]:
-    first = max(start - halo, 0) // ALIGNMENT * ALIGNMENT
-    return slice(start, stop), slice(first, min(stop + halo, limit))
+def _with_halo(core: slice, halo: int, region: slice) -> tuple[slice, slice]:
+    first = max(core.start - halo, region.start) // ALIGNMENT * ALIGNMENT
+    return core, slice(first, min(core.stop + halo, region.stop))
 
 
 def sample(capture: Capture) -> Capture:
@@ -85,19 +85,21 @@ def gather(field: Any, space: Shape, join: Callable[..., Any] = torch.cat) -> An
 
 
 class Canvas:
-    """Collects the cores of restored tiles.
+    """Collects the cores of restored tiles, for data of extent `space`.
 
-    Args:
-        space: The data's extent. The result may be a whole number of times larger.
-        background: Makes the image for pixels that no tile delivers, if there are any.
+    The result may be a whole number of times larger.
     """
 
-    def __init__(self, space: Shape, background: Callable[[], Tensor] | None = None) -> None:
+    def __init__(self, space: Shape) -> None:
         self.space = space
-        self.pictures: dict[str, Tensor] = {"image": background()} if background else {}
+        self.pictures: dict[str, Tensor] = {}
+        self.whole: Restoration | None = None
 
-    def paste(self, tile: Tile, part: Restoration) -> None:
-        """Copy a tile's core into place."""
+    def paste(self, tile: Tile | None, part: Restoration) -> None:
+        """Copy a tile's core into place. Without a tile, the part is the whole picture."""
+        if tile is None:
+            self.whole = part
+            return
         zooms = tile.zooms(part.image)
         target = [slice(c.start * z, c.stop * z) for c, z in zip(tile.core, zooms, strict=True)]
         shape = [length * zoom for length, zoom in zip(self.space, zooms, strict=True)]
@@ -110,5 +112,7 @@ class Canvas:
 
     def result(self) -> Restoration:
         """Return the whole picture."""
+        if self.whole is not None:
+            return self.whole
         maps = {name[4:]: m for name, m in self.pictures.items() if name.startswith("map ")}
         return Restoration(self.pictures["image"], self.pictures.get("variance"), maps)

@@ -92,7 +92,7 @@ def measured(picture: Tensor, space: Space) -> Noise:
     reading = measurement.reading
     if not measurement.blocks.varies.any():
         return White(0.0)
-    if reading.white > max(WHITE, reading.photons):
+    if reading.white > reading.photons.clamp(min=WHITE):
         sigma = _white_level(picture, measurement)
         return with_clipping(White(sigma), measurement, sigma)
     if reading.photons > PHOTONS and (photons := _photons(picture, space)):

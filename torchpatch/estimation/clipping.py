@@ -50,7 +50,8 @@ def with_clipping(noise: Noise, measurement: Measurement, sigma: float | None = 
 
     `sigma` is the noise's before clipping, if it is the same everywhere.
     """
-    blocks, ends = measurement.blocks, []
+    blocks = measurement.blocks
+    ends: list[tuple[float, float] | None] = []
     for limit, share in zip(blocks.limits.tolist(), blocks.clipped, strict=True):
         near = (share > NEAR_LIMIT[0]) & (share < NEAR_LIMIT[1])
         if share.mean() < FEWEST_CLIPPED or near.sum() < FEWEST_BLOCKS:

@@ -64,7 +64,7 @@ def spectra_of(blocks: Blocks) -> Spectra:
 def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlated:
     """Fit the model to the flattest blocks' spectra, with a `factor` on its sigma."""
     colours, spectra, profile = found
-    ndim, basis = len(blocks.size), blocks.basis[1:].double().cpu().numpy()
+    ndim, basis = len(blocks.size), blocks.basis[1:].cpu().double().numpy()
     places = np.indices(blocks.size).reshape(ndim, -1)
     gaps = ((places[:, :, None] - places[:, None]) ** 2).sum(0)
     responses = np.stack([((basis @ _bell(gaps, width)) * basis).sum(1) for width in WIDTHS], 1)
@@ -72,13 +72,13 @@ def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlate
     bells = np.stack([_bell(lags, width) for width in WIDTHS], -1)
 
     each = []
-    for spectrum in spectra.double().cpu().numpy():
+    for spectrum in spectra.cpu().double().numpy():
         scale = 1 / (spectrum + 0.02 * spectrum.mean() + 1e-20)
         each.append(bells @ nnls(responses * scale[:, None], spectrum * scale)[0])
     # The flattest of many blocks are flatter than the noise is on average.
     correction = 1 / max(1 - 1.86 * math.sqrt(2 / spectra.numel()), 0.5)
     scaled = torch.from_numpy(np.stack(each) * correction * (factor * blocks.unit) ** 2)
-    covariance = torch.einsum("ak,bk,k...->ab...", *[colours.double().cpu()] * 2, scaled)
+    covariance = torch.einsum("ak,bk,k...->ab...", *[colours.cpu().double()] * 2, scaled)
     return Correlated(covariance, ndim=ndim, profile=profile, rough=True)
 
 

@@ -18,6 +18,7 @@ from torchpatch.estimation.white import BLOCKS, white_sigma
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.operator import Operator
 
 UNSURE = 0.4  # The meter's doubt, from which a warning is due.
 
@@ -50,12 +51,23 @@ def _estimate_one(picture: Tensor, model: str, space: Space) -> Noise:
         return MODELS[model](picture, space)
     if model not in ("auto", "white"):
         raise ValueError(f"the noise of complex data can only be white, got model={model!r}")
-    return White(white_sigma(real_parts(picture)))
+    return White(white_sigma(_real_parts(picture)))
 
 
-def real_parts(picture: Tensor) -> Tensor:
+def noise_through(operator: Operator, values: Tensor) -> White:
+    """Return the noise of complex data, or of data from an operator. NaN means unknown."""
+    picture = operator.noise_sample(values)
+    if picture.is_complex():
+        picture = _real_parts(picture)
+        sigma = white_sigma(picture)
+    else:
+        sigma = even_sigma(picture, correlated=True)
+    return White(max(sigma, operator.least_noise(picture)))
+
+
+def _real_parts(picture: Tensor) -> Tensor:
     """Return real channels whose noise has the variance `E |n|^2` of complex ones."""
-    return torch.cat([picture.real, picture.imag]) * 2**0.5 if picture.is_complex() else picture
+    return torch.cat([picture.real, picture.imag]) * 2**0.5
 
 
 def report(noise: Noise) -> None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import running_sum, widen
 from torchpatch.estimation.blocks import Blocks
 
 BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
@@ -41,7 +42,7 @@ def quiet_variance(low: Tensor, high: Tensor, frequencies: int, leniency: float 
     """
     low, order = low.sort()
     counts = torch.arange(1, len(low) + 1, device=low.device)
-    running = high[order].double().cumsum(0) / counts
+    running = running_sum(widen(high[order])) / counts
     fewest = min(max(FEWEST_BLOCKS, len(low) // 50), (len(low) + 3) // 4)
     tolerance = 1 + leniency * math.sqrt(2 / (frequencies * LOW_BAND))
     kept = len(low)
@@ -63,7 +64,7 @@ def pseudo_residual_sigma(picture: Tensor) -> float:
 
 def _from_neighbours(picture: Tensor) -> float:
     """Fall back on differences between known pixels, where too few blocks are whole."""
-    values = picture.detach().double()
+    values = widen(picture.detach())
     for order, norm in ((2, math.sqrt(6)), (1, math.sqrt(2))):
         gaps = torch.cat([values.diff(order, axis).flatten() for axis in range(1, values.ndim)])
         gaps = gaps[gaps.isfinite()]

@@ -13,10 +13,11 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from torchpatch import __version__, backends, io
+from torchpatch import __version__, io
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.capture import split_pictures
-from torchpatch.engine.restorer import Restorer, evidence_of
+from torchpatch.engine.method import evidence_of
+from torchpatch.engine.restorer import Restorer
+from torchpatch.engine.stages import check as first_stage
 from torchpatch.experiments import datasets, metrics, selection
 from torchpatch.experiments.configuration import build, build_method, choose_device
 from torchpatch.experiments.records import FILE_NAME, VIEWS, Record, Score, view_path
@@ -48,8 +49,8 @@ def check(config: DictConfig) -> None:
                 f"{config.method._target_} is not a tp.Restorer, so it can only denoise"
             )
     elif all(seen.noise is not None for seen in trial.seen):
-        evidence = evidence_of(split_pictures(trial.seen, 2)[1][0])
-        method._check(evidence.problem(evidence.units(), backends.load("tensor"), torch.float32))
+        evidence = evidence_of(first_stage.check(trial.seen, 2).pictures[0])
+        method._as_method().problem(evidence, evidence.units())
 
 
 def _describe(node: Any) -> str:

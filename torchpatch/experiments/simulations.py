@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch import setups
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.experiments.datasets import standard_noise
 from torchpatch.io.matrix import read_matrix
@@ -17,6 +16,8 @@ from torchpatch.noise import White
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
+from torchpatch.tasks.deblurring import lossless_blur
+from torchpatch.tasks.exposures import varying_exposures
 
 PAPER_CAMERA = Camera(gain=0.87, read_variance=30.0, black_level=2048.0, saturation=15000.0)
 PAPER_EXPOSURES = (1 / 200, 8 / 200, 64 / 200, 512 / 200)
@@ -84,7 +85,7 @@ class Deblurring:
     def __call__(self, clean: Tensor, seed: int) -> Trial:
         """Measure a picture."""
         if isinstance(self.kernel, str):
-            blur = setups.lossless_blur(read_matrix(Path(self.kernel)), self.boundary)
+            blur = lossless_blur(read_matrix(Path(self.kernel)), self.boundary)
         else:
             blur = Blur.gaussian(self.kernel, self.boundary)
         seen = _measure(clean, blur, self.sigma, seed)
@@ -168,11 +169,12 @@ class SingleShot:
         }
         exposure = camera.exposures(clean.shape[1:], PAPER_EXPOSURES, **layout)  # type: ignore[arg-type]
         raw = camera.capture(light, exposure, pattern=self.pattern, seed=seed)
-        seen, to_irradiance = setups.varying_exposures(raw, exposure, camera, self.pattern, 0)
+        seen, to_irradiance = varying_exposures(raw, exposure, camera, self.pattern, 0)
         slope = 255 / float(np.log1p(peak / darkest))
 
         def finish(result: Restoration) -> Restoration:
             result = to_irradiance(result)
+            assert result.variance is not None
             image = result.image.clamp(min=0)
             variance = result.variance * (slope / (image + darkest)).square()
             return Restoration(slope * torch.log1p(image / darkest), variance)

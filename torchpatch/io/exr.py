@@ -20,7 +20,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     planes = {name: channel.pixels for name, channel in file.channels().items()}
     if {"RY", "BY"} & set(planes):
         raise FileError("luminance-chroma OpenEXR is not supported: convert it to RGB")
-    colours = list("RGB") if set("RGB") <= set(planes) else ["Y"] if "Y" in planes else list(planes)
+    colours = next((list(kind) for kind in ("RGB", "Y") if set(kind) <= set(planes)), list(planes))
     names = colours + [name for name in planes if name not in colours]
     header = {key: value for key, value in file.header().items() if key in _KEPT}
     return Picture(

@@ -144,7 +144,9 @@ def _native(file: tifffile.TiffFile) -> dict[str, Any]:
 def write(picture: Picture, path: Path) -> None:
     """Write a TIFF file, laid out as the source was."""
     native, pixels = picture.native, picture.pixels
-    photometric = "separated" if picture.cmyk else "rgb" if picture.channels == 3 else "minisblack"
+    photometric = "rgb" if picture.channels == 3 else "minisblack"
+    if picture.cmyk:
+        photometric = "separated"
     if native.get("white_is_zero") and picture.channels == 1:
         pixels, photometric = _invert(pixels, picture.bits), "miniswhite"
     beyond = pixels.shape[-1] - _COLOUR_SAMPLES[PHOTOMETRIC[photometric.upper()]]

@@ -1,1 +1,1 @@
-"""The restoration methods, one `nn.Module` to a file."""
+"""The eight methods. What several of them do is in `steps/`."""

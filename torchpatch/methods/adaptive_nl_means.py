@@ -1,8 +1,13 @@
-"""Non-local means with a window that grows pixel by pixel (Kervrann and Boulanger, 2006)."""
+"""Non-local means with a window that grows pixel by pixel (Kervrann and Boulanger, 2006).
+
+A pixel's estimate is a weighted mean over a window (1), with weights (3) that fall with the
+distance between patches (2). The window should minimise the local risk, the squared bias plus the
+variance (4). Rule (6) picks the largest whose estimate agrees with those of all smaller ones.
+"""
 
 import itertools
 import math
-from typing import Any
+from typing import Unpack
 
 import torch
 from scipy.special import chdtrc, chdtri
@@ -13,13 +18,13 @@ from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
 from torchpatch.engine.capture import crop
 from torchpatch.engine.problem import Problem
-from torchpatch.engine.restorer import Restorer
+from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.white import pseudo_residual_sigma
-from torchpatch.methods.settings import extent
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.patches import per_axis
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import steps
+from torchpatch.steps.settings import extent
 
 PATCH_SIZE = {1: 21, 2: 9, 3: 3}
 WINDOW = {1: 129, 2: 17, 3: 9}
@@ -38,6 +43,11 @@ class AdaptiveNLMeans(Restorer):
         quantile: Of the chi-square distribution; it sets the distance of similar patches.
         rho: A window stops growing when the estimate moves by this many standard deviations.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.AdaptiveNLMeans()(noisy, 0.1).std() < 0.07)
+    True
     """
 
     def __init__(
@@ -47,10 +57,11 @@ class AdaptiveNLMeans(Restorer):
         window: Extent | None = None,
         quantile: float = 0.99,
         rho: float = 3.0,
-        **engine: Any,
+        **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(**engine)
-        self._size, self._window = extent(patch_size, "patch_size"), extent(window, "window")
+        self._size = extent(patch_size, "patch_size")
+        self._window = extent(window, "window")
         if any(side % 2 == 0 for side in per_axis(self._size or 1, None, "patch_size")):
             raise ValueError(f"patch_size must be odd, got {patch_size!r}")
         if not (0 < quantile < 1 and rho > 0):
@@ -63,7 +74,8 @@ class AdaptiveNLMeans(Restorer):
     def _mostly_loops(self) -> bool:
         return True
 
-    def _solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        """See `Restorer.solve`."""
         data, ndim = problem.data, problem.ndim
         size = per_axis(self._size or PATCH_SIZE[ndim], ndim, "patch_size")
         size = tuple(min(side, (n - 1) | 1) for side, n in zip(size, data.shape[1:], strict=True))
@@ -73,19 +85,22 @@ class AdaptiveNLMeans(Restorer):
         tolerance = float(chdtri(len(data), chdtrc(1, self._rho**2)))
 
         noise = problem.noise_variance.expand_as(data).mean(0)
-        estimate, spread, side = data, noise, torch.ones_like(noise)
-        occurrence, growing = side, torch.ones_like(noise, dtype=torch.bool)
+        estimate, spread = data, noise
+        side = occurrence = torch.ones_like(noise)
+        growing = torch.ones_like(noise, dtype=torch.bool)
         accepted: list[tuple[Tensor, Tensor]] = []
         for level in steps(range(math.ceil(math.log2(max(*largest, 2) // 2)) + 1)):
             reach = tuple(
                 min(2**level, w // 2, n - 1) for w, n in zip(largest, noise.shape, strict=True)
             )
-            sums = _sums(problem, estimate, spread, noise, size, reach, threshold)
+            sums = _sums(problem, estimate, spread, noise, size, reach, threshold)  # (2), (3)
             weight = 1 + sums.weight
-            new, new_spread = (data + sums.value) / weight, (noise + sums.variance) / weight**2
-            for earlier, earlier_spread in accepted:
+            new = (data + sums.value) / weight  # (1)
+            new_spread = (noise + sums.variance) / weight**2
+            for earlier, earlier_spread in accepted:  # (6)
                 growing = growing & ((new - earlier).square().sum(0) <= tolerance * earlier_spread)
-            estimate, spread = new.where(growing, estimate), new_spread.where(growing, spread)
+            estimate = new.where(growing, estimate)
+            spread = new_spread.where(growing, spread)
             side = side.masked_fill(growing, 2 * max(reach) + 1)
             share = (1 + sums.same) / math.prod(2 * far + 1 for far in reach)
             occurrence = share.where(growing, occurrence)

@@ -1,7 +1,12 @@
-"""Denoising and inpainting with Gaussian mixtures (Teodoro, Almeida and Figueiredo, 2015)."""
+"""Denoising and inpainting with Gaussian mixtures (Teodoro, Almeida and Figueiredo, 2015).
+
+A patch is seen as `y = H x + n` (1), under the prior `sum_i alpha_i N(mu_i, C_i)` (3). EM fits that
+to the picture's own observed patches (10). Each estimate is the posterior mean (4), and counts by
+the inverse of its posterior variance (9).
+"""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -10,18 +15,20 @@ from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource, split_by
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.problem import Problem, Task
-from torchpatch.methods.bundled import BundledRestorer
-from torchpatch.methods.filling import enlarge, first_guess, halve
-from torchpatch.methods.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
-from torchpatch.methods.regions import region_labels
-from torchpatch.methods.settings import count
-from torchpatch.models.covariances import subspace
-from torchpatch.models.em import EM, Statistics
-from torchpatch.models.scoring import Components
+from torchpatch.engine.problem import Problem
+from torchpatch.engine.restorer import EngineOptions
+from torchpatch.models.mixture.covariances import subspace
+from torchpatch.models.mixture.em import EM, Statistics
+from torchpatch.models.mixture.scoring import Components
 from torchpatch.patches import Patches
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import share
+from torchpatch.steps.bundled import BundledRestorer
+from torchpatch.steps.filling import first_guess
+from torchpatch.steps.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.steps.regions import region_labels
+from torchpatch.steps.resizing import enlarge, halve
+from torchpatch.steps.settings import count
 
 # All chosen on train_cc0.
 FLAT = 0.8  # A patch with less than this share of the noise's variance is flat.
@@ -36,7 +43,8 @@ ANCHOR = 0.3  # The weight of the whole picture's statistics, against a region's
 class _Prior(NamedTuple):
     pixels: float
     fine: Components
-    coarse: Components | None
+    coarse: Components | None = None
+    start: tuple[Problem, Tensor] | None = None  # What was learned from, and its first guess.
 
 
 class GMM(BundledRestorer):
@@ -50,9 +58,14 @@ class GMM(BundledRestorer):
         subimage: The side of the regions that each adapt the mixture. None is 128 with missing
             pixels, and one region without.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.GMM(patch_size=4)(noisy, 0.1).std() < 0.07)
+    True
     """
 
-    _hardest = Task.MISSING_PIXELS
+    handles = "missing pixels"
 
     def __init__(
         self,
@@ -62,7 +75,7 @@ class GMM(BundledRestorer):
         components: int = 30,
         rounds: int = 16,
         subimage: int | None = None,
-        **engine: Any,
+        **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
         self._components = count(components, "components")
@@ -72,10 +85,11 @@ class GMM(BundledRestorer):
     def _learn_bundle(self, problem: Problem) -> _Prior:
         if problem.known is not None:
             return self._learn_with_gaps(problem)
-        em, data = _em(problem), problem.data
+        em = _em(problem)
+        data = problem.data
         pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
         source = PatchSource(self._patches(problem, pixels), data, noise_map(problem), data)
-        with share(0, 0.9):
+        with share(0, 0.9):  # The E-step (11), the M-step (12), and taking the noise off (13).
             fine = learn(em, source, self._components, self._rounds, batch_size(source))
         with share(0.9, 1):
             coarse = learn(em, _halved(problem), COARSE_COMPONENTS, self._rounds, COARSE_BATCH)
@@ -83,7 +97,8 @@ class GMM(BundledRestorer):
 
     def _learn_with_gaps(self, problem: Problem) -> _Prior:
         """EM moves slowly when pixels are missing, so it starts from fits to filled pictures."""
-        patches, guess = self._patches(problem, INPAINTING_PIXELS), first_guess(problem)
+        patches = self._patches(problem, INPAINTING_PIXELS)
+        first = guess = first_guess(problem)
         em = replace(_em(problem), floor=START_FLOOR + float(problem.typical_noise()))
         mixture: int | Components = self._components
         for start in (0, 0.1):
@@ -94,21 +109,31 @@ class GMM(BundledRestorer):
         source = PatchSource(patches, guess, noise_map(problem), guess)
         with share(0.2, 1):
             mixture = learn(_em(problem), source, mixture, self._rounds // 2 + 1, GAP_BATCH)
-        return _Prior(INPAINTING_PIXELS, mixture, None)
+        return _Prior(INPAINTING_PIXELS, mixture, start=(problem, first))
 
     def _solve_bundle(self, problem: Problem, prior: _Prior, variance: bool) -> Restoration:
-        patches, guess = self._patches(problem, prior.pixels), first_guess(problem)
+        patches = self._patches(problem, prior.pixels)
+        guess = _first_guess(problem, prior)
         if problem.known is not None:
             guess = _refill(problem, patches, guess, prior.fine)
         levels = guess if prior.coarse is None else _denoise_levels(problem, prior.coarse)
         source = PatchSource(patches, guess, noise_map(problem), levels)
         corners = patches.corners(patches.grid(1 if problem.known is None else GAP_STRIDE))
-        posteriors = MixturePosteriors(
+        posteriors = MixturePosteriors(  # (4) to (9)
             source, corners, [prior.fine], problem.backend, flat=FLAT, model_error=MODEL_ERROR
         )
         if self._subimage or problem.known is not None:
             posteriors = _adapt_to_regions(posteriors, _em(problem), self._subimage)
         return self.aggregation(posteriors, variance)
+
+
+def _first_guess(problem: Problem, prior: _Prior) -> Tensor:
+    """Return the guess that learning started from, unless that was for a sample or has no graph."""
+    if prior.start is not None and not (problem.data.requires_grad and torch.is_grad_enabled()):
+        learned, guess = prior.start
+        if learned.data.equal(problem.data):
+            return guess
+    return first_guess(problem)
 
 
 def _em(problem: Problem) -> EM:
@@ -129,7 +154,8 @@ def _refill(problem: Problem, patches: Patches, guess: Tensor, mixture: Componen
 
 
 def _halved(problem: Problem) -> PatchSource:
-    data, noise = halve(problem.data), noise_map(problem)
+    data = halve(problem.data)
+    noise = noise_map(problem)
     noise = (halve(noise) if noise.ndim else noise) * data.numel() / problem.data.numel()
     side = round((COARSE_PIXELS / len(data) ** 0.5) ** (1 / problem.ndim))
     return PatchSource(Patches.of(data, side), data, noise, data)

@@ -1,8 +1,13 @@
-"""The hyperprior Bayesian estimator (Aguerrebere, Almansa, Delon, Gousseau and Muse, 2017)."""
+"""The hyperprior Bayesian estimator (Aguerrebere, Almansa, Delon, Gousseau and Muse, 2017).
+
+Similar patches are seen as `Z_i = D_i C_i + N_i` (2). They share a Gaussian, whose mean and
+precision have a Normal-Wishart prior (4) from an oracle. The patches and the Gaussian together
+maximise the posterior (5). This file is Algorithm 2, and `models/normal_wishart.py` Algorithm 1.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -11,17 +16,18 @@ from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.posteriors import Aggregation, Estimates, Posteriors, SharedGaussians
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.chunks import chunks
-from torchpatch.engine.problem import Problem, Task
-from torchpatch.methods.bundled import BundledRestorer
-from torchpatch.methods.colour import from_opponent, to_opponent
-from torchpatch.methods.group_filter import PILOT_SEARCH, ridge_pilot
-from torchpatch.methods.mixture_fit import noise_map
-from torchpatch.methods.ple import first_model
-from torchpatch.methods.settings import count
+from torchpatch.engine.problem import Problem
+from torchpatch.engine.restorer import EngineOptions
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
 from torchpatch.patches import Search
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached, steps
+from torchpatch.steps.bundled import BundledRestorer
+from torchpatch.steps.colour import to_channels, to_opponent
+from torchpatch.steps.group_filter import PILOT_SEARCH, ridge_pilot
+from torchpatch.steps.mixture_fit import noise_map
+from torchpatch.steps.piecewise_linear import first_model
+from torchpatch.steps.settings import count
 
 # From the paper.
 UNKNOWN_WEIGHT = 0.01  # In the patch distance, of a pixel that either patch lacks.
@@ -48,9 +54,14 @@ class HBE(BundledRestorer):
         rounds: Outer iterations, each with the last result as its oracle. Denoising takes one.
         inner_rounds: Iterations of the alternating minimisation.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.HBE()(noisy, 0.1).std() < 0.07)
+    True
     """
 
-    _hardest = Task.MISSING_PIXELS
+    handles = "missing pixels"
 
     def __init__(
         self,
@@ -61,16 +72,17 @@ class HBE(BundledRestorer):
         stride: int = 6,
         rounds: int = 6,
         inner_rounds: int = 2,
-        **engine: Any,
+        **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
-        self._members, self._stride = count(members, "members", 2), count(stride, "stride")
+        self._members = count(members, "members", 2)
+        self._stride = count(stride, "stride")
         self._inner_rounds = count(inner_rounds, "inner_rounds")
 
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         if problem.known is None:
             pilot = ridge_pilot(to_opponent(problem.data), problem, PILOT_SEARCH[problem.ndim])
-            oracle = from_opponent(Restoration(pilot)).image
+            oracle = to_channels(pilot)
             reached(0.2)
             size = self._patches(problem, DENOISING_PIXELS).size
             search = Search(size, 2 * self._members, self._stride, WINDOW[problem.ndim])
@@ -82,7 +94,7 @@ class HBE(BundledRestorer):
         patches = self._patches(problem, DENOISING_PIXELS if uneven else INPAINTING_PIXELS)
         stride = max(2 * self._stride // 3, 1) if uneven else self._stride
         search = Search(patches.size, self._members, stride, WINDOW[problem.ndim])
-        result = Uniform()(first_model(problem, patches), False)
+        result = Uniform()(first_model(problem, patches), False)  # The first oracle, by PLE.
         for index in steps(range(self._rounds)):
             floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** ((index + 1) / self._rounds)
             grid = search.patches(problem.data).grid(stride, phase=2 * index + index // 3)
@@ -105,7 +117,8 @@ class _Groups(Posteriors):
     kept: int | None = None
 
     def __post_init__(self) -> None:
-        self.patches, self.data = self.search.patches(self.oracle), self.problem.data
+        self.patches = self.search.patches(self.oracle)
+        self.data = self.problem.data
         self.noise_variance = noise_map(self.problem)
         self.shares_noise = self.noise_variance.ndim == 0
 
@@ -113,17 +126,15 @@ class _Groups(Posteriors):
         patches, problem, search = self.patches, self.problem, self.search
         if problem.known is not None:
             search = replace(search, members=int(SHORTLIST * search.members))
-        shortlists, noise = (
-            search.match(self.oracle, problem.backend, self.references),
-            problem.pixel_noise(),
-        )
+        shortlists = search.match(self.oracle, problem.backend, self.references)
+        noise = problem.pixel_noise()
         identity = torch.eye(patches.pixels, dtype=self.data.dtype, device=self.data.device)
         for part in chunks(len(shortlists), patches.pixels**2, self.data.device):
             corners, weight = self._choose(shortlists[part])
             guide = patches.extract(self.oracle, corners)
             centred = guide - guide.mean(1, keepdim=True)
             covariance = centred.mT @ centred / max(corners.shape[1] - 1, 1) + self.floor * identity
-            prior = NormalWishart(guide.mean(1), covariance, weight)
+            prior = NormalWishart(guide.mean(1), covariance, weight)  # (12)
             seen = patches.extract(self.data, corners), patches.extract(noise, corners)
             yield corners, alternate(prior, *seen, self.rounds, problem.backend, variance)
 
@@ -136,20 +147,20 @@ class _Groups(Posteriors):
             self.patches.extract(p, shortlist) for p in (self.oracle, self.problem.known)
         )
         weights = (known & known[:, :1]).to(guide.dtype).clamp(min=UNKNOWN_WEIGHT)
-        distances = (weights * (guide - guide[:, :1]).square()).sum(2) / weights.sum(2)
+        distances = (weights * (guide - guide[:, :1]).square()).sum(2) / weights.sum(2)  # (9)
         distances[:, 0] = -1
         distances, order = distances.topk(
             min(self.search.members, shortlist.shape[1]), largest=False
         )
         near = (distances <= NEAR * distances[:, :2].amax(1, keepdim=True)).sum(1)
         doubtful = (near < FEW_MEMBERS) | (2 * known[:, 0].sum(1) < self.patches.pixels)
-        return shortlist.gather(1, order), torch.where(doubtful, DOUBTFUL_WEIGHT, USUAL_WEIGHT).to(
-            guide
-        )
+        weight = torch.where(doubtful, DOUBTFUL_WEIGHT, USUAL_WEIGHT).to(guide)  # (10), (11)
+        return shortlist.gather(1, order), weight
 
     def estimates(self, variance: bool) -> Iterator[Estimates]:
         """See `Posteriors.estimates`. The group's mean is uncertain too."""
-        of_mean, kept = self.problem.typical_noise() / self.search.members, slice(self.kept)
+        of_mean = self.problem.typical_noise() / self.search.members
+        kept = slice(self.kept)
         for corners, fit in self._fits(variance):
             spread = of_mean if fit.variance is None else fit.variance[:, kept] + of_mean
             yield Estimates(corners[:, kept], fit.patches[:, kept], spread)

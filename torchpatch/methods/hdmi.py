@@ -1,18 +1,24 @@
-"""High-dimensional mixture models for image denoising (Houdard, Bouveyron and Delon, 2018)."""
+"""High-dimensional mixture models for image denoising (Houdard, Bouveyron and Delon, 2018).
 
-from typing import Any
+EM maximises the noisy patches' likelihood under `sum_k w_k N(m_k, C_k + sigma^2 I)`, where each
+`C_k` has the low rank that `covariances.subspace` gives it. A patch's estimate is its posterior
+mean. Apart from that rank, these are equations (10) and (4) of the paper behind `GMM`.
+"""
+
+from typing import Unpack
 
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
-from torchpatch.methods.bundled import BundledRestorer
-from torchpatch.methods.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
-from torchpatch.methods.settings import count
-from torchpatch.models.covariances import subspace
-from torchpatch.models.em import EM
-from torchpatch.models.scoring import Components
+from torchpatch.engine.restorer import EngineOptions
+from torchpatch.models.mixture.covariances import subspace
+from torchpatch.models.mixture.em import EM
+from torchpatch.models.mixture.scoring import Components
 from torchpatch.patches.geometry import Extent
+from torchpatch.steps.bundled import BundledRestorer
+from torchpatch.steps.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.steps.settings import count
 
 PATCH_PIXELS = {1: 48, 2: 100, 3: 64}
 
@@ -26,6 +32,11 @@ class HDMI(BundledRestorer):
         components: The size of the mixture. Small pictures get fewer.
         rounds: Iterations of EM.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.HDMI(patch_size=4)(noisy, 0.1).std() < 0.07)
+    True
     """
 
     def __init__(
@@ -35,7 +46,7 @@ class HDMI(BundledRestorer):
         patch_size: Extent | None = None,
         components: int = 40,
         rounds: int = 28,
-        **engine: Any,
+        **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
         self._components = count(components, "components")

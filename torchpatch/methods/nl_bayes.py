@@ -1,7 +1,12 @@
-"""NL-Bayes (Lebrun, Buades and Morel, 2013), with a ridge regression as its first step."""
+"""NL-Bayes (Lebrun, Buades and Morel, 2013), with a ridge regression as its first step.
+
+Each patch `x` of a group minimises `|x - y|^2 / sigma^2 + (x - m)' C^-1 (x - m)`, where `y` is the
+noisy patch, and the group's mean `m` and covariance `C` come from a pilot. So
+`x = y - sigma^2 (C + sigma^2 I)^-1 (y - m)`, which `Backend.filter_groups` computes.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 from torch import Tensor
 
@@ -11,13 +16,13 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Groups
 from torchpatch.engine.problem import Problem, patch_mean
-from torchpatch.engine.restorer import Restorer
-from torchpatch.methods.colour import by_bundle, from_opponent, to_opponent
-from torchpatch.methods.group_filter import PILOT_SEARCH, ridge_pilot
-from torchpatch.methods.settings import SearchSettings, extent
+from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.patches import Search
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached
+from torchpatch.steps.colour import by_bundle, from_opponent, to_opponent
+from torchpatch.steps.group_filter import PILOT_SEARCH, ridge_pilot
+from torchpatch.steps.settings import SearchSettings, extent
 
 # By dimension. In 2-d, the best PSNR for its time on train_cc0.
 GREY_SEARCH = {1: Search(32, 64, 8, 1024), 2: Search(7, 64, 5, 32), 3: Search(4, 64, 4, 8)}
@@ -38,6 +43,11 @@ class NLBayes(Restorer):
         window: The extent of the search.
         pilot_patch_size: The extent of a patch in the first step.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.NLBayes()(noisy, 0.1).std() < 0.07)
+    True
     """
 
     def __init__(
@@ -49,7 +59,7 @@ class NLBayes(Restorer):
         stride: Extent | None = None,
         window: Extent | None = None,
         pilot_patch_size: Extent | None = None,
-        **engine: Any,
+        **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(**engine)
         self.aggregation = resolve(aggregation)
@@ -62,17 +72,21 @@ class NLBayes(Restorer):
     def _mostly_loops(self) -> bool:
         return self.aggregation.averages
 
-    def _solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        """See `Restorer.solve`."""
         data = to_opponent(problem.data)
         pilot_search = self._pilot_search.over(PILOT_SEARCH[problem.ndim])
         search = self._search.over((GREY_SEARCH if len(data) == 1 else COLOUR_SEARCH)[problem.ndim])
+        # Step 1: the pilot.
         pilot = ridge_pilot(data, problem, pilot_search)
         reached(0.4)
 
         def match(references: Tensor | None = None) -> Tensor:
             return search.match(pilot, problem.backend, references)
 
-        corners, size = match(), search.patches(data).size
+        # Step 2: group on the pilot, condition each group, and aggregate.
+        corners = match()
+        size = search.patches(data).size
         noise_variance = patch_mean(problem.noise_variance, size, data.shape[1:])
 
         def solve(bundle: slice) -> Restoration:

@@ -56,3 +56,18 @@ def conjugate_gradients(
         energy, previous = dot(residual, preconditioned), energy
         direction = preconditioned.addcmul(energy * active / previous.where(active, 1), direction)
     return Solved(solution, (energy.detach() / (first.detach() + tiny)).max().sqrt())
+
+
+def improve(
+    start: Tensor,
+    apply: Callable[[Tensor], Tensor],
+    right: Tensor,
+    rounds: int,
+    diagonal: Tensor | float = 1.0,
+) -> Tensor:
+    """Take `rounds` steps from `start` towards the solution of one positive definite system."""
+    residual = (right - apply(start))[None]
+    step = conjugate_gradients(
+        lambda x: apply(x[0])[None], residual, rounds=rounds, diagonal=diagonal
+    )
+    return start + step.solution[0]

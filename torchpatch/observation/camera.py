@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import as_tensor, float_type
+from torchpatch.observation.layout import ArrayLike, Data, as_tensor, float_type
 from torchpatch.observation.operators.sampling import Mosaic
 
 
@@ -21,6 +22,10 @@ class Camera:
         read_variance: The variance of the read noise, in counts squared.
         black_level: The count in darkness.
         saturation: The highest count.
+
+    >>> camera = Camera(gain=2, read_variance=0, black_level=64, saturation=4095)
+    >>> camera.capture(torch.tensor([[0.0, 1e6]]), 1.0).tolist()
+    [[64.0, 4095.0]]
     """
 
     gain: float
@@ -38,18 +43,33 @@ class Camera:
             )
 
     def capture(
-        self, irradiance: Any, exposure: Any, *, pattern: str | None = None, seed: int = 0
-    ) -> Any:
-        """Simulate a raw picture of `(..., H, W)` irradiance, through any Bayer `pattern`."""
+        self,
+        irradiance: Data,
+        exposure: ArrayLike,
+        *,
+        pattern: str | None = None,
+        seed: int = 0,
+    ) -> Data:
+        """Simulate a raw picture of `(..., H, W)` irradiance, by HBE's equation (14).
+
+        Args:
+            irradiance: Photons for each unit of exposure. With a `pattern`, `(..., 3, H, W)`.
+            exposure: Each pixel's, or one for all.
+            pattern: A Bayer sensor's colours, or None for a grey one.
+            seed: Chooses the noise.
+
+        Returns:
+            Counts as floats, not rounded, in the irradiance's container.
+        """
         light = finite(irradiance, "irradiance", at_least=0)
         light = Mosaic(pattern)(light) if pattern else light
-        light = light * finite(exposure, "exposure", at_least=0).to(light.device)
+        light = light * move(finite(exposure, "exposure", at_least=0), light.device)
         generator = torch.Generator(light.device).manual_seed(seed)
         photons = torch.poisson(light.clamp(max=1e15), generator)
         read = torch.empty_like(light).normal_(0, self.read_variance**0.5, generator=generator)
         raw = (self.gain * photons + read + self.black_level).clamp(0, self.saturation)
-        raw = raw.to(float_type(as_tensor(irradiance, "irradiance").dtype))
-        return raw if isinstance(irradiance, Tensor) else raw.numpy()
+        raw = raw.to(float_type(as_tensor(irradiance, "irradiance").dtype, raw.device))
+        return cast(Data, raw if isinstance(irradiance, Tensor) else raw.numpy())
 
     @staticmethod
     def exposures(

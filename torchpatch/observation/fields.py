@@ -4,9 +4,9 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.layout import Layout, as_tensor
 
 
@@ -34,11 +34,11 @@ def of_picture(field: Tensor, index: int) -> Tensor:
 
 
 def finite(value: Any, name: str, *, at_least: float | None = None) -> Tensor:
-    """Return a setting as a float64 tensor, or say which of its values is unusable."""
+    """Return a setting as a tensor of the widest floats, or say which of its values is unusable."""
     tensor = as_tensor(value, name)
     if tensor.is_complex() or not tensor.numel():
         raise ValueError(f"{name} must hold real numbers, got {value!r}")
-    tensor = tensor.to(torch.float64)
+    tensor = widen(tensor)
     usable = tensor.isfinite() if at_least is None else tensor.isfinite() & (tensor >= at_least)
     if not usable.all():
         rule = "finite" if at_least is None else f"finite and at least {at_least:g}"

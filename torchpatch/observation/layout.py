@@ -1,15 +1,21 @@
 """Arrays as users hold them, to and from `(batch, channels, *space)` tensors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from typing_extensions import TypeVar
+
+from torchpatch.backends.devices import held
 
 Array = Tensor | NDArray[Any]
-Data = TypeVar("Data", Tensor, NDArray[Any])
+ArrayLike = Array | Sequence["ArrayLike"] | float
+# What goes in comes out. Inside the package, all is tensors.
+Data = TypeVar("Data", bound=Array, default=Tensor)
 
 _AXES = {1: "L", 2: "H, W", 3: "D, H, W"}
 _MOST_COLOUR_CHANNELS = 4
@@ -28,13 +34,12 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return torch.from_numpy(array)
 
 
-def float_type(dtype: torch.dtype) -> torch.dtype:
+def float_type(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Return the narrowest of float32 and float64 that holds `dtype`. Complex types stay."""
     if dtype.is_complex:
         return dtype
-    return (
-        torch.float64 if dtype.itemsize > (4 if dtype.is_floating_point else 2) else torch.float32
-    )
+    fits = dtype.itemsize <= (4 if dtype.is_floating_point else 2)
+    return torch.float32 if fits else held(torch.float64, device)
 
 
 def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -43,7 +48,10 @@ def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
         return values.to(dtype)
     limits = torch.iinfo(dtype)
     highest = limits.max if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-    return values.to(float_type(dtype)).round().clamp(float(limits.min), float(highest)).to(dtype)
+    values = values.to(float_type(dtype, values.device))
+    if limits.bits >= 32 and values.dtype == torch.float32:
+        highest = float(np.nextafter(np.float32(limits.max), 0))
+    return values.round().clamp(float(limits.min), float(highest)).to(dtype)
 
 
 @dataclass(frozen=True)

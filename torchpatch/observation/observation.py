@@ -1,14 +1,15 @@
 """Data, with how it was measured."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Generic
 
+from torchpatch.observation.layout import Data
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity, Operator
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class Observation(Generic[Data]):
     """`data = operator(picture) + noise`.
 
     Attributes:
@@ -17,9 +18,14 @@ class Observation:
         noise: One of `torchpatch.noise`, or None to estimate it.
         ndim: 1 for signals, 2 for pictures, 3 for volumes. None leaves it to the method.
         channel_axis: The axis that holds the channels, if they do not come before space.
+
+    >>> import torch, torchpatch as tp
+    >>> blur = tp.operators.Blur.gaussian(1.0)
+    >>> tp.Observation(torch.rand(3, 32, 32), blur, tp.noise.White(0.01)).noise
+    White(sigma=0.01)
     """
 
-    data: Any
+    data: Data
     operator: Operator = field(default_factory=Identity)
     noise: Noise | None = None
     _: KW_ONLY

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import add_at
 from torchpatch.backends.indexing import box_offsets, corner_counts, flat_index, gather_patches
 from torchpatch.backends.interface import Shape
 
@@ -99,7 +100,7 @@ class Patches:
     def fold(self, values: Tensor, corners: Tensor, total: Tensor) -> Tensor:
         """Add `(*corners.shape, pixels)` values to the picture `total`, in place."""
         index = corners[..., None] + self.offsets
-        total.view(-1).index_add_(0, index.flatten(), values.expand(index.shape).flatten())
+        add_at(total.view(-1), index.flatten(), values.expand(index.shape).flatten())
         return total
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import add_at, cholesky
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
 
@@ -27,7 +28,7 @@ def condition(
         # A missing pixel becomes an independent unit variable, so that all shapes stay equal.
         spread, rows = covariance.diagonal(dim1=1, dim2=2), covariance * known[..., None]
         diagonal = (noise + RIDGE_FLOOR * spread).where(known, 1)
-        factor = torch.linalg.cholesky_ex(rows * known[:, None] + diagonal.diag_embed()).L
+        factor = cholesky(rows * known[:, None] + diagonal.diag_embed())
         white = torch.linalg.solve_triangular(factor, residual, upper=False)
 
         result.log_determinant[part] = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -42,5 +43,5 @@ def condition(
             selection = known.to(factor.dtype).diag_embed()
             whitening = torch.linalg.solve_triangular(factor, selection, upper=False)
             precision = whitening.mT @ whitening * weights[part, None, None]
-            result.precision_sums.index_add_(0, model, precision)
+            add_at(result.precision_sums, model, precision)
     return result

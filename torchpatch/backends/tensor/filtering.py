@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import add_at, cholesky
 from torchpatch.backends.indexing import box_offsets, gather_patches
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
@@ -39,7 +40,7 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         terms = (weight * chunk.noise, weight, weight * share * chunk.noise_variance)
         index = (chunk.corners[..., None] + offsets).flatten()
         for total, term in zip(totals, terms, strict=False):
-            total.index_add_(0, index, term.expand_as(chunk.noise).flatten())
+            add_at(total, index, term.expand_as(chunk.noise).flatten())
     value, weight, *rest = (total.view(shape) for total in totals)
     return Sums(value, weight, rest[0] if variance else None)
 
@@ -77,7 +78,7 @@ def _rejection(samples: Tensor, noise_variance: Tensor, correlation: Tensor | No
     trace = gram.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     extra = (RIDGE_FLOOR * trace - (ridge if correlation is None else 0)).clamp(min=0)
     noise = ridge * (identity if correlation is None else correlation)
-    factor = torch.linalg.cholesky_ex(gram + noise + extra * identity).L
+    factor = cholesky(gram + noise + extra * identity)
     whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
     inverse = whitening.mT @ whitening
     rejection: Tensor = ridge * inverse if correlation is None else noise @ inverse

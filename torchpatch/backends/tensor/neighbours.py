@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import running_sum, widen
 from torchpatch.backends.interface import FARTHEST, Neighbourhoods, NeighbourSums, Shape
 
 
@@ -39,7 +40,7 @@ def _overlap(space: Shape, shift: Shape, margin: Shape) -> tuple[Any, ...]:
 
 def _box_sums(values: Tensor, size: Shape) -> Tensor:
     for axis, extent in enumerate(size):
-        running = values.cumsum(axis, dtype=torch.float64)
+        running = running_sum(widen(values), axis)
         count = values.shape[axis] - extent + 1
         between = running.narrow(axis, extent - 1, count) - running.narrow(axis, 0, count)
         values = between.to(values.dtype) + values.narrow(axis, 0, count)

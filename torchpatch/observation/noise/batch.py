@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.observation.layout import Layout
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.model import Noise, variance_at
 
 
 class PerPicture(Noise):
@@ -30,7 +30,7 @@ class PerPicture(Noise):
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. `signal` is the whole batch."""
         pairs = zip(self.models, signal, strict=True)
-        return torch.stack([model.variance(picture).expand_as(picture) for model, picture in pairs])
+        return torch.stack([variance_at(m, picture).expand_as(picture) for m, picture in pairs])
 
     def doubt(self) -> float:
         """See `Noise.doubt`."""

@@ -1,12 +1,13 @@
 """Noise that is correlated across pixels and channels, as cameras and scanners leave it."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import Layout
+from torchpatch.observation.layout import ArrayLike, Layout
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.patches import box_mean
@@ -23,10 +24,18 @@ class Correlated(Noise):
         ndim: The number of lag axes, whose lengths are odd.
         profile: Rising brightnesses, and the factor on the variance at each.
         rough: Whether the covariance is only an estimate, which methods should hedge against.
+
+    >>> Correlated.from_kernel([[1, 1]], 3.0)
+    Correlated(sigma=3, between neighbours 0.50)
     """
 
     def __init__(
-        self, covariance: Any, *, ndim: int = 2, profile: Any = None, rough: bool = False
+        self,
+        covariance: ArrayLike,
+        *,
+        ndim: int = 2,
+        profile: ArrayLike | None = None,
+        rough: bool = False,
     ) -> None:
         self.rough = rough
         given = finite(covariance, "covariance")
@@ -44,7 +53,7 @@ class Correlated(Noise):
         self.profile = None if profile is None else finite(profile, "profile")
 
     @classmethod
-    def from_kernel(cls, kernel: Any, sigma: float) -> Self:
+    def from_kernel(cls, kernel: ArrayLike, sigma: float) -> Self:
         """Return white noise filtered by `kernel`, at a standard deviation of `sigma`."""
         weights = finite(kernel, "the kernel")
         lags = [2 * n - 1 for n in weights.shape]
@@ -61,7 +70,7 @@ class Correlated(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. This is the mean over the channels."""
-        variance = self._variance.to(signal.device).view([1] * signal.ndim)
+        variance = move(self._variance, signal.device).view([1] * signal.ndim)
         if self.profile is None:
             return variance
         box = (BRIGHTNESS_BOX,) * (signal.ndim - 1)

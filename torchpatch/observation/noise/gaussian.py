@@ -4,22 +4,29 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from torchpatch.backends.devices import move
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.observation.layout import ArrayLike, Layout, as_tensor
 from torchpatch.observation.noise.model import Noise
+
+Sigma = ArrayLike | Noise | None
 
 
 class Map(Noise):
-    """Gaussian noise whose standard deviation `sigma` is given for each pixel or channel."""
+    """Gaussian noise whose standard deviation `sigma` is given for each pixel or channel.
+
+    >>> Map([[1.0, 2.0]])
+    Map(sigma from 1 to 2)
+    """
 
     per_pixel = ("sigma",)
 
-    def __init__(self, sigma: Any) -> None:
+    def __init__(self, sigma: ArrayLike) -> None:
         self.sigma: Any = finite(sigma, "sigma", at_least=0)
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        return as_tensor(self.sigma, "sigma").to(signal.device).square()
+        return move(as_tensor(self.sigma, "sigma"), signal.device).square()
 
     def __repr__(self) -> str:
         return f"Map(sigma from {self.sigma.min():.4g} to {self.sigma.max():.4g})"
@@ -32,7 +39,7 @@ class White(Map):
     0.1
     """
 
-    def __init__(self, sigma: Any) -> None:
+    def __init__(self, sigma: ArrayLike) -> None:
         super().__init__(sigma)
         if self.sigma.numel() != max(self.sigma.shape[:1], default=1):
             raise ValueError(
@@ -40,7 +47,7 @@ class White(Map):
                 "use noise.Map for one that varies within a picture"
             )
         if not isinstance(sigma, Tensor) and self.sigma.ndim == 0:
-            self.sigma = float(sigma)
+            self.sigma = float(self.sigma)
 
     def arranged(self, layout: Layout) -> Self:
         """See `PerPixel.arranged`."""
@@ -61,7 +68,7 @@ class White(Map):
         return f"White(sigma={self._listed()})"
 
 
-def as_noise(sigma: Any, layout: Layout) -> Noise | None:
+def as_noise(sigma: Sigma, layout: Layout) -> Noise | None:
     """Read a `sigma` argument: None, a noise model, a number, one for each picture, or a map."""
     if sigma is None or isinstance(sigma, Noise):
         return sigma

@@ -12,6 +12,7 @@ from scipy.special import bdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part
@@ -129,7 +130,7 @@ class Impulses(Layered):
     def variance(self, signal: Tensor) -> Tensor:
         """Return the mean squared error of a sample that may or may not be hit."""
         hits = max(self.sigma**2 - self.rest**2, 0)
-        return super().variance(signal).double() + hits
+        return widen(super().variance(signal)) + hits
 
     def describe(self) -> str:
         """Return a few plain words for users."""

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from torch import Tensor
 
 from torchpatch.observation.layout import Layout
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.model import Noise, variance_at
 
 
 class Part(NamedTuple):
@@ -44,7 +44,7 @@ class Layered(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. It serves where the layer cannot be peeled off."""
-        return self.inner[0].independent().variance(signal)
+        return variance_at(self.inner[0].independent(), signal)
 
     def spoilt_share(self) -> float:
         """Return the share of the samples at which `split` is expected to guess."""

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.correlated import BRIGHTNESS_BOX
 from torchpatch.observation.noise.model import Noise
@@ -68,7 +69,7 @@ class Measured(Noise):
             changed.per_pixel = ("rows", "columns")
             changed.rows = torch.arange(space[0], device="cpu").view(1, 1, -1, 1)
             changed.columns = torch.arange(space[1], device="cpu").view(1, 1, 1, -1)
-        return changed  # type: ignore[return-value]
+        return changed
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. This is the mean over the channels."""
@@ -77,7 +78,7 @@ class Measured(Noise):
         factors = interpolate(brightness, *self.profile.to(brightness))
         if self.per_pixel:
             factors = factors * self._place_factors(brightness)
-        return factors.double() * self.sigma**2
+        return widen(factors) * self.sigma**2
 
     def _place_factors(self, like: Tensor) -> Tensor:
         assert self.place is not None and self.rows is not None and self.columns is not None
@@ -96,7 +97,7 @@ class Measured(Noise):
         """See `Noise.octaves`."""
         return None if self._white else self.spectrum / self.sigma**2
 
-    def independent(self) -> Noise:
+    def independent(self) -> Self:
         """See `Noise.independent`."""
         changed = copy.copy(self)
         changed.sigma = float(self._mixed(WHITE_SHARES).sqrt())

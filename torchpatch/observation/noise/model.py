@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchpatch.observation.fields import PerPixel, of_picture
+from torchpatch.backends.devices import move
+from torchpatch.observation.fields import PerPixel, finite, of_picture
 
 
 class Stabiliser(Protocol):
@@ -20,13 +21,25 @@ class Stabiliser(Protocol):
 
 
 class Noise(PerPixel, ABC):
-    """Zero-mean noise, in the data's own units. `sigma` is its typical standard deviation."""
+    """Zero-mean noise, in the data's own units. A subclass needs only `variance`.
+
+    Attributes:
+        sigma: The typical standard deviation.
+
+    >>> import torch, torchpatch as tp
+    >>> class ReadOut(tp.noise.Noise):
+    ...     def variance(self, signal):
+    ...         return 0.01
+    >>> y = torch.rand(16, 16)
+    >>> torch.allclose(tp.denoise(y, ReadOut()), tp.denoise(y, 0.1))
+    True
+    """
 
     sigma: Any
 
     @abstractmethod
-    def variance(self, signal: Tensor) -> Tensor:
-        """Return the variance at each pixel of `signal`, or one that broadcasts to it."""
+    def variance(self, signal: Tensor) -> Tensor | float:
+        """Return the variance of `(channels, *space)` data: a number, or what broadcasts to it."""
 
     def stabiliser(self) -> Stabiliser | None:
         """Return a transform for denoising, if the variance depends on the signal."""
@@ -55,3 +68,16 @@ class Noise(PerPixel, ABC):
     def for_picture(self, index: int) -> "Noise":
         """Return the noise of one picture, once the fields have been arranged for a batch."""
         return self.map_fields(partial(of_picture, index=index))
+
+
+def variance_at(noise: Noise, signal: Tensor) -> Tensor:
+    """Return a model's variance as a tensor with the axes and the device of `signal`."""
+    variance = noise.variance(signal)
+    if not (isinstance(variance, Tensor) and type(noise).__module__.startswith("torchpatch.")):
+        name = f"{type(noise).__name__}'s variance"
+        variance = finite(variance, name, at_least=0)
+        pairs = zip(reversed(variance.shape), reversed(signal.shape), strict=False)
+        if variance.ndim > signal.ndim or any(n not in (1, m) for n, m in pairs):
+            shapes = f"{tuple(variance.shape)}, which does not fit {tuple(signal.shape)}"
+            raise ValueError(f"{name} has the shape {shapes}")
+    return move(variance, signal.device)[(None,) * (signal.ndim - variance.ndim)]

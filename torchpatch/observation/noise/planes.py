@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
 from torchpatch.observation.noise.model import Noise
@@ -52,7 +53,7 @@ class Planes(Layered):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        return self._sigmas.square().to(signal.device).view(-1, *[1] * (signal.ndim - 1))
+        return move(self._sigmas.square(), signal.device).view(-1, *[1] * (signal.ndim - 1))
 
     def describe(self) -> str:
         """See `Noise.describe`."""

@@ -9,6 +9,7 @@ import torch
 from scipy.special import gammaln, xlogy
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -24,6 +25,9 @@ class PoissonGaussian(Noise):
 
     `sigma` is the standard deviation at the value `level`, which an estimate sets to the picture's
     mean. It only describes the noise.
+
+    >>> PoissonGaussian(gain=2, read_variance=9).variance(torch.tensor([50.0])).tolist()
+    [109.0]
     """
 
     def __init__(
@@ -41,7 +45,7 @@ class PoissonGaussian(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. No pixel counts as more certain than half a photon allows."""
-        light = (signal.detach().double() - self.black_level).clamp(min=self.gain / 2)
+        light = (widen(signal.detach()) - self.black_level).clamp(min=self.gain / 2)
         return self.gain * light + self.read_variance
 
     def stabiliser(self) -> "Anscombe | None":

@@ -8,6 +8,7 @@ from scipy.special import polygamma
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
@@ -84,7 +85,7 @@ class Speckle(Layered):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        light = (signal.detach().double() - self.offset).clamp(min=self.floor)
+        light = (widen(signal.detach()) - self.offset).clamp(min=self.floor)
         return (self.contrast * light).square()
 
     def describe(self) -> str:

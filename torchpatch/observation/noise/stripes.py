@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part
@@ -53,7 +54,7 @@ class Stripes(Layered):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        return super().variance(signal).double() + self.rows**2 + self.columns**2
+        return widen(super().variance(signal)) + self.rows**2 + self.columns**2
 
     def describe(self) -> str:
         """Return a few plain words for users."""

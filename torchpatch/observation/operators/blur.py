@@ -9,8 +9,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from torchpatch.backends.devices import add_at
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import ArrayLike
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
@@ -22,9 +24,12 @@ class Blur(Operator):
         kernel: Of any size. Its centre is at `size // 2`.
         boundary: `"circular"` if the picture is periodic. With `"unknown"`, a restoration also
             estimates what lies beyond the border, and a call mirrors the picture there.
+
+    >>> Blur([0.5, 0.5], "circular")(torch.tensor([0.0, 4.0, 0.0])).round().abs().tolist()
+    [2.0, 2.0, 0.0]
     """
 
-    def __init__(self, kernel: Any, boundary: str = "unknown") -> None:
+    def __init__(self, kernel: ArrayLike, boundary: str = "unknown") -> None:
         if boundary not in ("unknown", "circular"):
             raise ValueError(f"boundary must be 'unknown' or 'circular', got {boundary!r}")
         self.kernel, self.boundary = finite(kernel, "the kernel"), boundary
@@ -70,7 +75,7 @@ class Blur(Operator):
         for axis, index, _ in mirrors:
             folded = list(picture.shape)
             folded[axis] = shape[axis]
-            picture = picture.new_zeros(folded).index_add_(axis, index, picture)
+            picture = add_at(picture.new_zeros(folded), index, picture, axis)
         return picture
 
     def _mirror_indices(self, picture: Tensor) -> list[tuple[int, Tensor, int]]:

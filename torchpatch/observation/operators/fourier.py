@@ -1,12 +1,12 @@
 """Samples of k-space, as in magnetic resonance imaging."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.layout import ArrayLike, as_tensor
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.pointwise import as_flags
 
@@ -25,9 +25,12 @@ class FourierSampling(Operator):
     Args:
         sampled: `(H, W)`, or a shape that broadcasts to it.
         sensitivities: `(coils, H, W)`. With them, `(1, H, W)` is measured as `(coils, H, W)`.
+
+    >>> FourierSampling(torch.ones(2, 2))(torch.ones(1, 2, 2)).abs().tolist()
+    [[[0.0, 0.0], [0.0, 2.0]]]
     """
 
-    def __init__(self, sampled: Any, sensitivities: Any = None) -> None:
+    def __init__(self, sampled: ArrayLike, sensitivities: ArrayLike | None = None) -> None:
         self.sampled, self.per_pixel = as_flags(sampled, "sampled"), ("sampled",)
         self.sensitivities: Tensor | None = None
         if sensitivities is not None:
@@ -38,7 +41,9 @@ class FourierSampling(Operator):
                 raise ValueError(f"sensitivities must be finite and (coils, H, W), got {shape}")
 
     @classmethod
-    def from_kspace(cls, kspace: Any, sampled: Any = None, *, centre: int = 24) -> Self:
+    def from_kspace(
+        cls, kspace: ArrayLike, sampled: ArrayLike | None = None, *, centre: int = 24
+    ) -> Self:
         """Estimate smooth sensitivities from the fully sampled `centre` of `(coils, H, W)` data.
 
         Without `sampled`, zeros count as not sampled.

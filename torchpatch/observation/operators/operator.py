@@ -8,16 +8,26 @@ from torch import Tensor
 
 from torchpatch.observation.fields import PerPixel
 from torchpatch.observation.layout import Layout
+from torchpatch.observation.operators.adjoints import adjoint_by_autograd, find_picture_shape
 
 
 class Operator(PerPixel, ABC):
     """A linear map from a picture to its measurements. `a @ b` applies `b` first.
+
+    A subclass needs only `__call__`, written in torch: autograd then gives the adjoint.
 
     Attributes:
         diagonal: It only scales each pixel.
         pointwise: Each measurement sees one pixel, so the adjoint times the operator is diagonal.
         local: A tile of the data can be restored without the rest.
         margin: How far beyond the picture's border the measurements see, along each axis.
+
+    >>> import torch, torchpatch as tp
+    >>> class EvenRows(tp.operators.Operator):
+    ...     def __call__(self, picture):
+    ...         return picture[..., ::2, :]
+    >>> EvenRows().adjoint(torch.ones(1, 2, 2)).tolist()
+    [[[1.0, 1.0], [0.0, 0.0], [1.0, 1.0], [0.0, 0.0]]]
     """
 
     diagonal = False
@@ -27,11 +37,25 @@ class Operator(PerPixel, ABC):
 
     @abstractmethod
     def __call__(self, picture: Tensor) -> Tensor:
-        """Measure a picture, without noise."""
+        """Measure a `(channels, *space)` picture, without noise."""
 
-    @abstractmethod
     def adjoint(self, data: Tensor) -> Tensor:
-        """Apply the conjugate transpose."""
+        """Apply the conjugate transpose. One written by hand is faster, and the engine tests it."""
+        return adjoint_by_autograd(self, data, self.picture_shape(data), repr(self))
+
+    def picture_shape(self, data: Tensor) -> tuple[int, ...]:
+        """Return the shape of the picture behind `data`, for the adjoint from autograd.
+
+        Unless a subclass says, it is found by trial: the data's own, scaled or padded.
+        """
+        known = self.__dict__.setdefault("_picture_shapes", {})
+        if data.shape not in known:
+            known[data.shape] = find_picture_shape(self, data, repr(self))
+        return known[data.shape]
+
+    def _trusted(self) -> bool:
+        """Return whether the package's own tests cover the adjoint."""
+        return type(self).__module__.startswith("torchpatch.")
 
     def measured(self) -> Tensor | None:
         """Return where the data holds a measurement, or None for everywhere."""
@@ -92,7 +116,12 @@ class Composition(Operator):
         """See `Operator.measured`."""
         outer = self.outer.measured()
         inner = self.inner.measured() if self.outer.diagonal else None
-        return inner if outer is None else outer if inner is None else outer & inner
+        if outer is None or inner is None:
+            return inner if outer is None else outer
+        return outer & inner
+
+    def _trusted(self) -> bool:
+        return self.outer._trusted() and self.inner._trusted()
 
     def noise_sample(self, data: Tensor) -> Tensor:
         """See `Operator.noise_sample`."""

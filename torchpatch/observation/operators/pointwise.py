@@ -1,16 +1,14 @@
 """Operators that scale each pixel by its own factor."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.layout import ArrayLike, as_tensor
 from torchpatch.observation.operators.operator import Operator
 
 
-def as_flags(value: Any, name: str) -> Tensor:
+def as_flags(value: ArrayLike, name: str) -> Tensor:
     """Return a mask as booleans. Numbers may be 0 and one other value, such as 1 or 255."""
     mask = as_tensor(value, name)
     if mask.dtype == torch.bool:
@@ -22,12 +20,16 @@ def as_flags(value: Any, name: str) -> Tensor:
 
 
 class Mask(Operator):
-    """Only the pixels where `known` is True are measured. The data elsewhere is never read."""
+    """Only the pixels where `known` is True are measured. The data elsewhere is never read.
+
+    >>> Mask([True, False])(torch.tensor([3.0, 4.0])).tolist()
+    [3.0, 0.0]
+    """
 
     per_pixel = ("known",)
     diagonal = pointwise = local = True
 
-    def __init__(self, known: Any) -> None:
+    def __init__(self, known: ArrayLike) -> None:
         self.known = as_flags(known, "the mask")
 
     def __call__(self, picture: Tensor) -> Tensor:
@@ -44,12 +46,16 @@ class Mask(Operator):
 
 
 class Gain(Operator):
-    """Each pixel is multiplied by its own `gain`: a flat field, or a pattern of exposures."""
+    """Each pixel is multiplied by its own `gain`: a flat field, or a pattern of exposures.
+
+    >>> Gain([1.0, 0.5])(torch.tensor([3.0, 4.0])).tolist()
+    [3.0, 2.0]
+    """
 
     per_pixel = ("gain",)
     diagonal = pointwise = local = True
 
-    def __init__(self, gain: Any) -> None:
+    def __init__(self, gain: ArrayLike) -> None:
         self.gain = finite(gain, "gain")
 
     def __call__(self, picture: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.patches import Patches
 
 BLOCK_SIDE = {1: 2048, 2: 128, 3: 32}
@@ -25,7 +26,7 @@ def sigma_in_gaps(picture: Tensor, kernel: Tensor) -> float:
     ndim = picture.ndim - 1
     if kernel.ndim != ndim:
         return 0.0
-    picture = picture.double().sum(0, keepdim=True) / len(picture) ** 0.5
+    picture = widen(picture).sum(0, keepdim=True) / len(picture) ** 0.5
     blocks, axes = Patches.of(picture, BLOCK_SIDE[ndim]), tuple(range(-ndim, 0))
     values = blocks.extract(picture, blocks.corners(blocks.grid(blocks.size)))
     values = values.view(-1, *blocks.size)

@@ -1,0 +1,69 @@
+"""What differs between a CPU, CUDA and Apple's MPS."""
+
+import torch
+from torch import Tensor
+
+Device = torch.device | str | None
+
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
+
+def held(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Return the nearest dtype that a device has. MPS has no float64."""
+    return _NARROWER.get(dtype, dtype) if device.type == "mps" else dtype
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """Return a device's most exact float type."""
+    return held(torch.float64, device)
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """Convert to float64, where the device has it."""
+    return tensor.to(widest(tensor.device))
+
+
+def move(tensor: Tensor, device: torch.device) -> Tensor:
+    """Put a tensor on a device, in the nearest dtype that the device has."""
+    return tensor.to(held(tensor.dtype, device)).to(device)
+
+
+def add_at(total: Tensor, index: Tensor, values: Tensor, axis: int = 0) -> Tensor:
+    """Do as `index_add_` does, in a fixed order: on CUDA that one's atomic sums do not repeat."""
+    if total.device.type == "cpu":
+        return total.index_add_(axis, index, values)
+    total.movedim(axis, 0).index_put_((index,), values.movedim(axis, 0), accumulate=True)
+    return total
+
+
+def running_sum(values: Tensor, axis: int = 0) -> Tensor:
+    """Do as `cumsum` does, in a fixed order: CUDA's has none for floats."""
+    if values.device.type == "cpu":
+        return values.cumsum(axis)
+    length, reach = values.shape[axis], 1
+    while reach < length:
+        later = values.narrow(axis, reach, length - reach) + values.narrow(axis, 0, length - reach)
+        values = torch.cat([values.narrow(axis, 0, reach), later], axis)
+        reach *= 2
+    return values
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """Return Cholesky factors, without waiting for the device.
+
+    A factor that failed is NaN. That reaches the result, which the engine then refuses.
+    """
+    factor, failure = torch.linalg.cholesky_ex(matrices)
+    poison = torch.zeros_like(failure, dtype=factor.dtype).masked_fill_(failure != 0, torch.nan)
+    return factor + poison[..., None, None]
+
+
+def usable(device: Device) -> torch.device | None:
+    """Return a `device` argument as a device, or say why this machine cannot use it."""
+    if device is None:
+        return None
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(f"device={device!r} cannot be used here: {reason}") from error

@@ -1,0 +1,1 @@
+"""`ProgressiveBayes`, with its denoising, annealing, schedules and calibration."""

@@ -1,0 +1,196 @@
+"""Inverse problems: the group filter down a schedule of noise levels, with a data step between."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem
+from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, Tapered, Trace
+from torchpatch.methods.progressive.schedule import Pass
+from torchpatch.patches import box_mean
+from torchpatch.reporting import steps
+from torchpatch.steps.colour import from_opponent, to_opponent
+from torchpatch.steps.filling import first_guess, is_mosaic
+from torchpatch.steps.resizing import enlarge, halve
+from torchpatch.steps.settings import UNCHANGED, SearchSettings
+
+CYCLE = (
+    Pass("members", 12, 24, 8, 32),
+    Pass("pixels", 6, 48, 6, 32),
+    Pass("members", 8, 32, 7, 32),
+    Pass("pixels", 7, 56, 7, 32),
+)
+# Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
+MOSAIC_CYCLE = CYCLE[1::2]
+PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
+EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
+OF_START = 0.2  # The first guess's share in missing pixels: the two errors partly cancel.
+EXACT = 1e-8  # A noise variance that counts as none.
+NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
+HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
+HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edges must cross.
+
+
+class Annealing(NamedTuple):
+    """The constants that `scripts/fits/annealing.py` fits, all positive.
+
+    Attributes:
+        first: The first level, a noise variance that the filter assumes.
+        least: The last level, without noise in the data.
+        of_noise: What the last level gains, over the data's noise variance.
+        data_share: The variance that the data step gives the estimate, over the level. Among
+            gaps it is divided by the root of the share of known pixels.
+        lag: One less the momentum.
+        pilot_noise: The data step's share in the pilot.
+        chroma: The factor on the level for colour differences.
+        members: The factor on the level in passes across members.
+        taper: See `Tapered`.
+    """
+
+    first: float
+    least: float
+    of_noise: float
+    data_share: float
+    lag: float
+    pilot_noise: float
+    chroma: float
+    members: float
+    taper: float
+
+
+def kind_of(problem: Problem) -> str:
+    """Name the set of constants for a problem: pixels are missing whole, in part, or are mixed."""
+    if problem.known is None:
+        return "mixed"
+    return "mosaic" if is_mosaic(problem.known) else "gaps"
+
+
+def pass_count(problem: Problem, quality: str = "balanced") -> int:
+    """Return the number of passes. A mosaic with gaps of its own, as in HDR, takes more."""
+    kind, known = kind_of(problem), problem.known
+    gappy = kind == "mosaic" and known is not None and known.any(0).float().mean() < 0.9
+    return round(PASS_COUNTS[kind] * EFFORT[quality] * (3 if gappy else 1))
+
+
+def anneal(
+    problem: Problem,
+    constants: Annealing,
+    count: int,
+    changes: SearchSettings = UNCHANGED,
+    aggregation: Aggregation | None = None,
+    variance: bool = False,
+) -> Trace:
+    """Run `count` passes, rounded up to whole cycles. `aggregation` replaces the last one's own."""
+    count = -(-count // len(CYCLE)) * len(CYCLE)
+    start, first_level = _start(problem, constants, count, changes)
+    rounds = _Rounds.of(problem, constants, changes, skips=aggregation is None)
+    last_level = constants.least + constants.of_noise * problem.typical_noise()
+    ratio = (first_level / last_level).clamp(min=2)
+
+    estimate = previous = pulled = halfway = start
+    for index in steps(range(count)):
+        level = last_level * ratio ** (1 - index / (count - 1))
+        ahead = estimate.lerp(previous, constants.lag - 1)
+        pulled = problem.pull(ahead, rounds.data_share * level, pulled)
+        if index < count - 1:
+            result = rounds.filter(index, ahead, pulled, level)
+        else:
+            result = rounds.filter(index, ahead, pulled, level, aggregation, variance)
+        previous, estimate = estimate, result.image
+        if index == count // 2:
+            halfway = estimate
+
+    if kind_of(problem) == "gaps" and problem.known is not None:
+        estimate = estimate.where(problem.known, estimate.lerp(start, OF_START))
+    if problem.system is not None and problem.typical_noise() < NEARLY_EXACT:
+        estimate = problem.pull(estimate, constants.data_share * last_level, pulled)
+    return Trace(replace(result, image=estimate), last_level, halfway)
+
+
+@dataclass(frozen=True)
+class _Rounds:
+    """What all rounds of one annealing share.
+
+    Attributes:
+        problem: The problem.
+        constants: Its constants.
+        cycle: The passes, which take turns.
+        by_channel: The factor on the level for each opponent channel, in passes across members.
+        data_share: The variance that the data step gives the estimate, over the level.
+        wanted: The pixels that need work, if the others are exact.
+    """
+
+    problem: Problem
+    constants: Annealing
+    cycle: list[Pass]
+    by_channel: Tensor
+    data_share: Tensor | float
+    wanted: Tensor | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, constants: Annealing, changes: SearchSettings, skips: bool
+    ) -> "_Rounds":
+        """Set up the rounds. With `skips`, patches far from any gap may be left out."""
+        kind, data = kind_of(problem), problem.data
+        cycle = MOSAIC_CYCLE if kind == "mosaic" else CYCLE
+        by_channel = data.new_full((len(data),), constants.members * constants.chroma)
+        by_channel[0] = constants.members
+        data_share: Tensor | float = constants.data_share
+        wanted = None
+        if kind == "gaps" and problem.known is not None:
+            # Dense data would else feed its own noise back.
+            box = (HOLE_SIDE[problem.ndim],) * problem.ndim
+            density = box_mean(problem.known.to(data.dtype), box)
+            data_share = data_share / density.clamp(min=0.05).sqrt()
+            if skips and problem.noise_variance.max() < EXACT:
+                wanted = ~problem.known.all(0)
+        passes = [step._replace(changes=changes) for step in cycle]
+        return cls(problem, constants, passes, by_channel, data_share, wanted)
+
+    def filter(
+        self,
+        index: int,
+        ahead: Tensor,
+        pulled: Tensor,
+        level: Tensor,
+        aggregation: Aggregation | None = None,
+        variance: bool = False,
+    ) -> Restoration:
+        """Denoise the data step's result, `pulled`, as if it had noise of this level."""
+        data = pilot = to_opponent(pulled)
+        if self.constants.pilot_noise < 1 and self.wanted is None:
+            pilot = to_opponent(ahead.lerp(pulled, self.constants.pilot_noise))
+        step = self.cycle[index % len(self.cycle)]
+        groups = GroupFilter.matched(step, pilot, self.problem.backend, index * 5 // 4, self.wanted)
+        combine = aggregation or Tapered(self.constants.taper, 0.5)
+        noise = PassNoise(level, self.by_channel)
+        result = from_opponent(groups(data, pilot, noise, combine, 0.0, variance))
+        if self.wanted is None:
+            return result
+        return replace(result, image=result.image.where(self.wanted, self.problem.data))
+
+
+def _start(
+    problem: Problem, constants: Annealing, count: int, changes: SearchSettings
+) -> tuple[Tensor, float]:
+    """Return the first estimate and level. Holes come from the same problem at half size."""
+    guess, space = first_guess(problem), problem.data.shape[1:]
+    side = HOLE_SIDE[problem.ndim]
+    if problem.known is None or min(space) < 2 * side:
+        return guess, constants.first
+    share = problem.known.to(guess.dtype)
+    nearby = box_mean(share.amax(0, keepdim=True), (side,) * problem.ndim)
+    scattered = ((nearby > 0) * (1 - share)).sum() > 0.3 * share.numel()
+    first_level = constants.first * (1 if scattered else HOLE_LEVEL)
+    if (nearby > 0).all():
+        return guess, first_level
+    known = halve(share) > 0
+    half = replace(problem, data=halve(guess), known=known, noise_variance=problem.typical_noise())
+    coarse = anneal(half, constants, count, changes).last.image
+    # The coarse estimate takes over where known pixels are scarce.
+    coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0))
+    return guess.where(problem.known, coarse), first_level

@@ -1,0 +1,143 @@
+"""The default method: the group filter, iterated down a schedule of noise levels.
+
+It has no paper. Each pass minimises NL-Bayes's objective, or its transpose across a group's members
+as in Herbreteau and Kervrann's LIChI, and hands part of the noise on. The constants minimise the
+squared error on simulations. `denoising`, `pyramid` and `annealing` hold the three loops.
+"""
+
+from dataclasses import replace
+from typing import Unpack
+
+from torch import Tensor
+
+from torchpatch.aggregation.names import resolve
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.problem import Problem, Task
+from torchpatch.engine.restorer import EngineOptions, Restorer
+from torchpatch.estimation.automatic import automatic
+from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
+from torchpatch.methods.progressive.calibration import calibrated_variance
+from torchpatch.methods.progressive.denoising import denoise
+from torchpatch.methods.progressive.passes import Trace
+from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
+from torchpatch.methods.progressive.schedule import PASSES, SIZES, Pass, fitted, fitted_by_scale
+from torchpatch.observation.noise.model import Noise
+from torchpatch.patches.geometry import Extent
+from torchpatch.steps.settings import SearchSettings
+
+# Correlated noise and signals have one set of passes each, and quality sets only their strides.
+STRIDE_CHANGES = {"fast": 2, "balanced": 0, "best": -2}
+
+
+class ProgressiveBayes(Restorer):
+    """Restores any observation, with a variance that is calibrated on true errors.
+
+    Without a noise model it measures the noise, as `torchpatch.estimate_noise` does.
+
+    Args:
+        quality: `"fast"`, `"balanced"` or `"best"`.
+        strength: In denoising, below 1 removes only that share of the noise, leaving even grain.
+            Above 1 assumes that much more noise.
+        aggregation: Replaces the last pass's tapered average; see `torchpatch.aggregation`.
+        patch_size: Replaces the extent of each pass's patches, as for thick slices or video.
+        window: Replaces the extent of each pass's search.
+        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+    >>> bool(tp.ProgressiveBayes("fast")(noisy, 0.1).std() < 0.07)
+    True
+    """
+
+    handles = "any operator"
+    _correlated = True
+
+    def __init__(
+        self,
+        quality: str = "balanced",
+        *,
+        strength: float = 1.0,
+        aggregation: str | Aggregation | None = None,
+        patch_size: Extent | None = None,
+        window: Extent | None = None,
+        **engine: Unpack[EngineOptions],
+    ) -> None:
+        super().__init__(**engine)
+        if quality not in PASSES:
+            raise ValueError(f"quality must be one of {', '.join(PASSES)}, got {quality!r}")
+        if not 0 <= strength < float("inf"):
+            raise ValueError(f"strength must be a number of at least 0, got {strength!r}")
+        self.quality, self.strength = quality, strength
+        self.aggregation = None if aggregation is None else resolve(aggregation)
+        self._changes = SearchSettings.checked(patch_size, None, None, window)
+
+    def extra_repr(self) -> str:
+        """Show the quality when the module is printed."""
+        return f"quality={self.quality!r}"
+
+    def _estimate_noise(self, picture: Tensor, space: tuple[int, ...]) -> Noise:
+        return automatic(picture, space)
+
+    def _mostly_loops(self) -> bool:
+        return self.aggregation is None or self.aggregation.averages
+
+    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        """See `Restorer.solve`."""
+        name, trace = self._trace(problem, variance)
+        result = Restoration(trace.last.image)
+        if variance:
+            weights = problem.data.new_tensor(fitted()[f"variance-{name}"])
+            spread = calibrated_variance(problem, trace, weights)
+            result = Restoration(result.image, spread, {"precision": 1 / spread})
+        if self.strength < 1 and problem.task == Task.DENOISING:
+            result = _with_grain(result, (1 - self.strength) * (problem.data - result.image))
+        return result
+
+    def _trace(self, problem: Problem, variance: bool) -> tuple[str, Trace]:
+        """Return the name of the constants that suit the problem, and their solution."""
+        if self.strength > 1:
+            problem = replace(problem, noise_variance=problem.noise_variance * self.strength**2)
+        if problem.task != Task.DENOISING:
+            name, count = kind_of(problem), pass_count(problem, self.quality)
+            constants = Annealing(*fitted()[name])
+            return name, anneal(
+                problem, constants, count, self._changes, self.aggregation, variance
+            )
+        if problem.octaves is not None:
+            name, sizes = self._sizes(problem)
+            return f"scales-{name}", denoise_by_scale(problem, sizes, self.aggregation, variance)
+        name, passes = self._schedule(problem)
+        table = problem.data.new_tensor(fitted()[name])
+        return name, denoise(problem, passes, table, self.aggregation, variance)
+
+    def _schedule(self, problem: Problem) -> tuple[str, list[Pass]]:
+        """Return the name of the constants for white or correlated noise, and the passes."""
+        if problem.correlation is not None:
+            name = "balanced-camera" if problem.rough_correlation else "balanced-correlated"
+        elif problem.ndim == 1:
+            name = "balanced-signal"
+        else:
+            return self.quality + "-colour" * (len(problem.data) > 1), self._passes(self.quality)
+        return name, self._passes("balanced", STRIDE_CHANGES[self.quality])
+
+    def _passes(self, quality: str, stride_change: int = 0) -> list[Pass]:
+        return [
+            step._replace(stride=step.stride + stride_change, changes=self._changes)
+            for step in PASSES[quality]
+        ]
+
+    def _sizes(self, problem: Problem) -> tuple[str, list[Size]]:
+        """Return the name of the constants for measured noise, and the passes at each size."""
+        quality = "fast" if self.quality == "fast" else "balanced"
+        name = quality + "-colour" * (len(problem.data) > 1)
+        change = STRIDE_CHANGES["best"] if self.quality == "best" else 0
+        return name, [
+            Size(self._passes(passes, change), *map(problem.data.new_tensor, tables))
+            for passes, tables in zip(SIZES[quality], fitted_by_scale()[name], strict=True)
+        ]
+
+
+def _with_grain(result: Restoration, grain: Tensor) -> Restoration:
+    variance = None if result.variance is None else result.variance + grain.square()
+    return replace(result, image=result.image + grain, variance=variance)

@@ -1,0 +1,202 @@
+"""Denoising by passes of the group filter, each of which leaves less noise for the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Backend
+from torchpatch.engine.problem import Problem
+from torchpatch.methods.progressive.passes import (
+    GroupFilter,
+    PassNoise,
+    Tapered,
+    Trace,
+    patch_correlation,
+)
+from torchpatch.methods.progressive.schedule import Constants, Pass
+from torchpatch.patches import box_mean
+from torchpatch.reporting import steps
+from torchpatch.steps.colour import from_opponent, to_channels, to_opponent
+from torchpatch.steps.long_scales import wavelet_wiener
+
+RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
+LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
+BLOTCH_WIDTH, WHITE_SHARE, BLOTCH_SHARE = 3.0, 0.3, 0.05  # Where the fit starts.
+COARSE_SHARE = 0.7  # Filters across members see mostly the coarse part of correlated noise.
+
+
+def noise_level(problem: Problem) -> Tensor:
+    """Return the log of sigma over half the picture's contrast: zero for typical benchmarks."""
+    noise = problem.typical_noise()
+    return (4 * noise / (1 - noise).clamp(min=0.05)).log().div(2).clamp(*LEVEL_RANGE)
+
+
+class State(NamedTuple):
+    """What one pass hands to the next, in opponent channels.
+
+    Attributes:
+        data: The picture with the noise that is still to be removed.
+        pilot: The picture that gives the groups and their Gaussians.
+        estimate: The best picture so far, or None before the first pass.
+        unexplained: One less the share of the noise's variance that was found, near each pixel.
+    """
+
+    data: Tensor
+    pilot: Tensor
+    estimate: Tensor | None = None
+    unexplained: Tensor | float = 0.0
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A picture in opponent channels, and the noise that passes are to take from it.
+
+    Attributes:
+        observed: The noisy picture.
+        noise: Its variance, 0-d or a map.
+        backend: The hot loops.
+        correlation: The noise's correlations, if it has any.
+        residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
+    """
+
+    observed: Tensor
+    noise: Tensor
+    backend: Backend
+    correlation: Tensor | None = None
+    residual: Tensor | float = 1.0
+
+    def run(
+        self,
+        passes: Sequence[Pass],
+        table: Tensor,
+        state: State,
+        aggregation: Aggregation | None = None,
+        variance: bool = False,
+    ) -> Trace:
+        """Run the passes, each with its row of `table`. `aggregation` replaces the last's own."""
+        halfway = self.observed
+        for index, step in enumerate(steps(passes)):
+            constants, last = Constants(*table[index]), index == len(passes) - 1
+            groups = GroupFilter.matched(step, state.pilot, self.backend, 3 * index)
+            result = self._filter(
+                groups, state, constants, aggregation if last else None, variance and last
+            )
+            estimate = _blend(state, result.image, constants)
+            if not last:
+                state = self._hand_on(state, estimate, constants)
+                if index == (len(passes) - 1) // 2:
+                    halfway = estimate
+        return Trace(Restoration(estimate, result.variance), self.noise, halfway)
+
+    def _filter(
+        self,
+        groups: GroupFilter,
+        state: State,
+        constants: Constants,
+        aggregation: Aggregation | None,
+        variance: bool,
+    ) -> Restoration:
+        """Filter the data under the noise that this pass assumes."""
+        assumed = (constants.ridge + constants.ridge_slope * state.unexplained).exp()
+        is_chroma = torch.arange(len(state.data), device=assumed.device) > 0
+        by_channel, hedged = (constants.chroma * is_chroma).exp(), None
+        if self.correlation is not None:
+            hedged = _hedged(self.correlation, constants)
+            by_channel = by_channel * _as_white(hedged)
+        noise = PassNoise(_at_corners(self.noise * assumed, groups.size), by_channel, hedged)
+        combine = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
+        result = groups(state.data, state.pilot, noise, combine, constants.pilot_mean, variance)
+        if result.variance is None:
+            return Restoration(result.image)
+        return Restoration(result.image, result.variance / assumed)
+
+    def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
+        """Put part of the removed noise back, for the next pass to judge again."""
+        residual, ndim = self.observed - estimate, estimate.ndim - 1
+        found = residual.square().mean(0) / (self.noise * self.residual)
+        unexplained = (1 - box_mean(found, (RESIDUAL_BOX[ndim],) * ndim)).clamp(min=-1)
+        kept = constants.keep + constants.keep_slope * unexplained
+        left = kept * (state.data - estimate) + constants.reinject * residual
+        pilot = estimate + constants.pilot_noise * left
+        if state.estimate is not None:
+            pilot = pilot + constants.momentum * (estimate - state.estimate)
+        return State(estimate + left, pilot, estimate, unexplained)
+
+
+def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
+    """Stretch the filter's correction, and mix the last estimate in."""
+    stretched = state.data.lerp(filtered, constants.stretch.exp())
+    if state.estimate is None:
+        return stretched
+    return stretched.lerp(state.estimate, constants.inertia)
+
+
+def denoise(
+    problem: Problem,
+    passes: Sequence[Pass],
+    constants: Tensor,
+    aggregation: Aggregation | None = None,
+    variance: bool = False,
+) -> Trace:
+    """Run a schedule on white or correlated noise. `aggregation` replaces the last pass's own."""
+    observed, correlation = to_opponent(problem.data), problem.correlation
+    if correlation is not None:
+        correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
+    descent = Descent(observed, one_map(problem), problem.backend, correlation)
+    table = constants[0] + noise_level(problem) * constants[1]
+    trace = descent.run(passes, table, State(observed, observed), aggregation, variance)
+    if problem.ndim == 1 and correlation is None:
+        averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
+        trace = trace._replace(last=replace(trace.last, image=averaged))
+    return in_data_channels(trace)
+
+
+def one_map(problem: Problem) -> Tensor:
+    """Return the noise variance for all channels together: 0-d, or a map."""
+    noise = problem.noise_variance
+    return noise.mean(0).expand(problem.data.shape[1:]) if noise.ndim else noise
+
+
+def in_data_channels(trace: Trace) -> Trace:
+    """Turn a trace from opponent channels back. Without a variance, nobody reads `halfway`."""
+    last = from_opponent(trace.last)
+    if last.variance is None:
+        return Trace(last, trace.noise_variance, last.image)
+    return Trace(last, trace.noise_variance, to_channels(trace.halfway))
+
+
+def _at_corners(variance: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Move a smooth map so that each patch's corner holds the value at its centre."""
+    if variance.ndim == 0:
+        return variance
+    return variance.roll([-(extent // 2) for extent in size], list(range(len(size))))
+
+
+def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
+    """Add white and coarse noise to a model, which one picture shows only roughly."""
+    lags = correlation.shape[2:]
+    axes = [torch.arange(n, device=correlation.device) - n // 2 for n in lags]
+    gaps = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).to(correlation.dtype)
+    # Tapering by a triangle keeps the bell positive definite, however few the lags.
+    reach = torch.stack(
+        torch.meshgrid(*(1 - 2 * a.abs() / (len(a) + 1) for a in axes), indexing="ij")
+    )
+    blotch = (-gaps / (2 * BLOTCH_WIDTH**2)).exp() * reach.prod(0)
+    added = WHITE_SHARE * constants.white.exp() * (gaps == 0)
+    added = added + BLOTCH_SHARE * constants.blotchy.exp() * blotch
+    apart = torch.eye(len(correlation), device=gaps.device)[(..., *[None] * len(lags))]
+    return constants.shaped.exp() * correlation + apart * added
+
+
+def _as_white(correlation: Tensor) -> Tensor:
+    """Return each channel's equivalent white variance."""
+    channels, box = len(correlation), (3,) * (correlation.ndim - 2)
+    blocks = patch_correlation(correlation, box).view(channels, -1, channels, 3 ** len(box))
+    own = blocks.diagonal(dim1=0, dim2=2)
+    fine, coarse = own[0, 0], own.sum(1).mean(0).clamp(min=1e-3)
+    return fine ** (1 - COARSE_SHARE) * coarse**COARSE_SHARE

@@ -1,0 +1,1 @@
+"""The product of overlapping patch models."""

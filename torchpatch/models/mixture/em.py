@@ -1,0 +1,165 @@
+"""Expectation-maximisation for Gaussian mixtures, on noisy patches with missing pixels."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import running_sum, widen, widest
+from torchpatch.backends.interface import Backend
+from torchpatch.models.mixture.covariances import CovarianceModel, full
+from torchpatch.models.mixture.scoring import Components, Samples, Scorer, scorer_for
+from torchpatch.reporting import steps
+
+EMPTY = 0.01  # A component with fewer patches than this is restarted.
+SPLIT = 0.2  # How far the halves of a split component move, in standard deviations.
+SEEDING_PATCHES, LLOYD_ROUNDS = 10_000, 3
+
+
+class Statistics(NamedTuple):
+    """Each component's share of the patches, and their mean and covariance, noise included."""
+
+    counts: Tensor
+    means: Tensor
+    covariances: Tensor
+
+    def merged(self, other: "Statistics") -> "Statistics":
+        """Return the statistics of both sets of patches."""
+        counts = self.counts + other.counts
+        share, gap = (other.counts / counts.clamp(min=1e-30))[:, None], other.means - self.means
+        between = (share * (1 - share) * gap)[..., None] * gap[:, None]
+        covariances = self.covariances.lerp(other.covariances, share[..., None]) + between
+        return Statistics(counts, self.means + share * gap, covariances)
+
+
+@dataclass(frozen=True)
+class EM:
+    """The algorithm and its settings.
+
+    Attributes:
+        backend: Conditions patches with missing pixels.
+        covariance: Turns noisy eigenvalues into clean ones.
+        floor: The least variance of a noisy component in any direction.
+        negligible: Responsibilities below this are left out of the M-step.
+        zero_mean: Whether all means are held at zero.
+    """
+
+    backend: Backend
+    covariance: CovarianceModel = full
+    floor: float = 1e-6
+    negligible: float = 1e-4
+    zero_mean: bool = False
+
+    @torch.no_grad()
+    def fit(
+        self, samples: Samples, start: Components, rounds: int, tolerance: float = 0.0
+    ) -> tuple[Components, list[float]]:
+        """Iterate until a round gains under `tolerance` nats. Also return the likelihoods."""
+        components, history = start, list[float]()
+        for _ in steps(range(rounds)):
+            statistics, likelihood = self.expect(components, samples)
+            components = self.maximise(statistics, samples.noise_variance.min())
+            history.append(float(likelihood))
+            if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
+                break
+        return components, history
+
+    def expect(self, components: Components, samples: Samples) -> tuple[Statistics, Tensor]:
+        """Return the expected statistics, and the mean log-likelihood."""
+        scorer = scorer_for(components, samples.noise_variance, self.backend)
+        values = samples.values
+        chances = values.new_empty(len(values), len(components.weights))
+        likelihood = values.new_zeros((), dtype=widest(values.device))
+        for part in chunks(len(values), scorer.elements_each, values.device):
+            joint = scorer.log_joint(samples.rows(part))
+            evidence = joint.logsumexp(1, keepdim=True)
+            chances[part] = (joint - evidence).clamp(min=-40).exp()
+            likelihood = likelihood + widen(evidence).sum()
+        return self.statistics(scorer, samples, chances), likelihood / len(values)
+
+    def statistics(self, scorer: Scorer | None, samples: Samples, chances: Tensor) -> Statistics:
+        """Sum over the pairs that matter. Without a scorer, the values count as complete."""
+        model, patch = (self.negligible < chances.T).nonzero().T
+        sizes = model.bincount(minlength=chances.shape[1]).tolist()
+        pixels = samples.values.shape[1]
+        counts, means = chances.new_zeros(len(sizes)), chances.new_zeros(len(sizes), pixels)
+        covariances = chances.new_zeros(len(sizes), pixels, pixels)
+        for index, members in enumerate(patch.split(sizes)):
+            weights = chances[members, index]
+            counts[index] = weights.sum()
+            weights = weights / counts[index]
+            if scorer is not None and samples.noise_variance.ndim:
+                values, covariances[index] = self._complete(
+                    scorer, samples, index, members, weights
+                )
+            else:
+                values = samples.values[members]
+            if not self.zero_mean:
+                means[index] = weights @ values
+            centred = (values - means[index]) * weights.sqrt()[:, None]
+            covariances[index] += centred.T @ centred
+        return Statistics(counts, means, covariances)
+
+    def _complete(
+        self, scorer: Scorer, samples: Samples, index: int, members: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return one component's conditional means, and its mean conditional covariance."""
+        order = torch.arange(len(members), device=members.device)
+        pairs = scorer.pairs(samples.rows(members), torch.zeros_like(members), order)
+        mean, covariance = pairs.means[index], pairs.covariances[index]
+        pairs = pairs._replace(means=mean[None], covariances=covariance[None])
+        found = self.backend.condition(pairs, shift=True, weights=weights)
+        wide = widen(covariance)
+        return mean + found.shift, (wide - wide @ widen(found.precision_sums[0]) @ wide).to(mean)
+
+    def maximise(self, statistics: Statistics, noise_variance: Tensor) -> Components:
+        """Return the likeliest clean components."""
+        counts, means, noisy = statistics
+        eigenvalues, basis = torch.linalg.eigh(widen(noisy))
+        clean = self.covariance(eigenvalues, noise_variance).maximum(self.floor - noise_variance)
+        covariances = ((basis * clean[:, None]) @ basis.mT).to(means.dtype)
+        counts, means = counts.clone(), means.clone()
+        for empty in (counts < EMPTY).nonzero()[:, 0].tolist():
+            # Splitting the largest component keeps its moments, so the likelihood hardly moves.
+            largest = counts.argmax()
+            axis = (SPLIT * clean[largest, -1].sqrt() * basis[largest, :, -1]).to(means.dtype)
+            change, step = axis[:, None] * axis, axis * (not self.zero_mean)
+            covariances[empty] = covariances[largest] + (change if self.zero_mean else -change)
+            covariances[largest] -= change
+            means[empty], means[largest] = means[largest] + step, means[largest] - step
+            counts[empty] = counts[largest] = counts[largest] / 2
+            clean[empty], basis[empty] = clean[largest], basis[largest]
+        return Components(counts / counts.sum(), means, covariances)
+
+    @torch.no_grad()
+    def start(
+        self, samples: Samples, count: int, seed: int = 0, features: Tensor | None = None
+    ) -> Components:
+        """Return components from k-means++ on each patch's `features`, or else on its values.
+
+        The guesses for missing pixels count as data.
+        """
+        values = samples.values if features is None else features
+        few = values[:: -(-len(values) // SEEDING_PATCHES)]
+        generator = torch.Generator().manual_seed(seed)
+        draws = torch.rand(count, generator=generator, device="cpu").to(few)
+        centres, nearest = few.new_zeros(count, few.shape[1]), few.new_ones(len(few))
+        for index in range(count):
+            reach = running_sum(nearest)
+            chosen = torch.searchsorted(reach, draws[index : index + 1] * reach[-1])
+            centres[index] = few[chosen.clamp(max=len(few) - 1)]
+            distance = (few - centres[index]).square().sum(1)
+            nearest = nearest.minimum(distance) if index else distance
+        for _ in range(LLOYD_ROUNDS):
+            members = _assign(few, centres)
+            centres = (members.T @ few + 1e-3 * centres) / (members.sum(0)[:, None] + 1e-3)
+        statistics = self.statistics(None, samples, _assign(values, centres))
+        return self.maximise(statistics, samples.noise_variance.min())
+
+
+def _assign(values: Tensor, centres: Tensor) -> Tensor:
+    """Return one-hot `(patches, centres)` memberships."""
+    nearest = (centres.square().sum(1) - 2 * values @ centres.T).argmin(1, keepdim=True)
+    return values.new_zeros(len(values), len(centres)).scatter_(1, nearest, 1)

@@ -1,0 +1,1 @@
+"""What several methods do: first guesses, colour transforms, group filters, learning a mixture."""

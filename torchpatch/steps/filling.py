@@ -1,0 +1,78 @@
+"""A first guess at a picture that was not measured pixel by pixel."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpatch.engine.problem import Problem
+from torchpatch.models.solver import improve
+from torchpatch.patches import box_mean
+from torchpatch.steps.colour import to_channels, to_opponent
+from torchpatch.steps.resizing import enlarge, halve
+from torchpatch.steps.spectral_fill import continue_textures
+
+SMOOTHING_ROUNDS = 4
+# A Gaussian prior that penalises slope and curvature, chosen on train_cc0.
+STIFFNESS, CHROMA_STIFFNESS = 2.0, 20.0
+MASK_ROUNDS, MIXED_ROUNDS = 40, 150  # What lies beyond a blurred border converges slowly.
+LEAST_NOISE = 1e-5  # Keeps the equations within float32.
+
+
+def smooth_fill(data: Tensor, known: Tensor) -> Tensor:
+    """Fill missing pixels from coarse to fine, close to the smoothest surface through the rest."""
+    weight = known.to(data.dtype)
+    if max(data.shape[1:]) == 1:
+        return data * weight
+    share = halve(weight)
+    coarse = smooth_fill(halve(data * weight) / share.clamp(min=1e-6), share > 0)
+    filled = data.where(known, enlarge(coarse, data.shape[1:]))
+    for _ in range(SMOOTHING_ROUNDS):
+        filled = data.where(known, box_mean(filled, (3,) * (data.ndim - 1)))
+    return filled
+
+
+def first_guess(problem: Problem) -> Tensor:
+    """Return a quick estimate, with the data wherever a pixel has its own."""
+    data, known, system = problem.data, problem.known, problem.system
+    stiffness = data.new_full((len(data), *[1] * problem.ndim), STIFFNESS)
+    if system is not None:
+        apply = _with_smooth_prior(system.precision_times, stiffness)
+        return improve(data, apply, system.information, MIXED_ROUNDS)
+    if known is None:
+        return data
+    if (known.any(0) & ~known.all(0)).any():  # The channels fill each other's gaps.
+        stiffness[1:] *= CHROMA_STIFFNESS
+    precision = 1 / problem.pixel_noise(LEAST_NOISE)
+    neighbours = 2 * problem.ndim
+    diagonal = precision + stiffness.mean() * neighbours * (neighbours + 2)
+    apply = _with_smooth_prior(precision.mul, stiffness)
+    guess = improve(smooth_fill(data, known), apply, precision * data, MASK_ROUNDS, diagonal)
+    return data.where(known, guess if is_mosaic(known) else continue_textures(problem, guess))
+
+
+def is_mosaic(known: Tensor) -> bool:
+    """Return whether most measured pixels lack some of their channels."""
+    return bool(2 * known.all(0).sum() < known.any(0).sum())
+
+
+def _with_smooth_prior(
+    precision_times: Callable[[Tensor], Tensor], stiffness: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """Add the smooth prior's precision to the data's, with a stiffness by opponent channel."""
+
+    def apply(picture: Tensor) -> Tensor:
+        bend = _laplacian(to_opponent(picture))
+        return precision_times(picture) + to_channels(stiffness * (bend + _laplacian(bend)))
+
+    return apply
+
+
+def _laplacian(picture: Tensor) -> Tensor:
+    """Sum each pixel's excess over its neighbours."""
+    total = torch.zeros_like(picture)
+    for axis in range(1, picture.ndim):
+        slope = picture.diff(1, axis)
+        total.narrow(axis, 1, slope.shape[axis]).add_(slope)
+        total.narrow(axis, 0, slope.shape[axis]).sub_(slope)
+    return total

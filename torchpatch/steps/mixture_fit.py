@@ -1,0 +1,70 @@
+"""Learning a mixture from the picture that it is to restore."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.mixtures import PatchSource
+from torchpatch.engine.problem import Problem
+from torchpatch.models.mixture.em import EM, Statistics
+from torchpatch.models.mixture.scoring import Components, Samples
+from torchpatch.patches import Patches
+from torchpatch.reporting import steps
+
+PATCHES_PER_PIXEL = 2  # The fewest patches for each component and pixel of a patch.
+NEGLIGIBLE = 0.01  # Leaving out smaller responsibilities costs nothing on train_cc0.
+MODEL_ERROR = 0.02  # A learned subspace is never exact, and fusion would hold the picture to it.
+MEMORY = 0.8  # The weight of a round's statistics in the next round's.
+SMALLEST_BATCH, LARGEST_BATCH = 10_000, 60_000
+
+
+def batch_size(source: PatchSource) -> int:
+    """Return a batch that makes learning cost two or three passes over the picture."""
+    return min(max(math.prod(source.patches.counts) // 7, SMALLEST_BATCH), LARGEST_BATCH)
+
+
+def noise_map(problem: Problem, floor: float = 0.0) -> Tensor:
+    """Return the noise variance as mixtures take it: 0-d if all pixels are alike."""
+    if problem.known is None and problem.noise_variance.ndim == 0:
+        return problem.noise_variance
+    return problem.pixel_noise(floor)
+
+
+def _textures(samples: Samples, patches: Patches) -> Tensor:
+    """Describe each patch by its spectrum's magnitude, which a shift or a sign does not change.
+
+    Clusters of these start EM near its end. Clusters of raw values sort patches by brightness.
+    """
+    axes = tuple(range(2, 2 + len(patches.size)))
+    boxes = samples.values.view(-1, patches.shape[0], *patches.size)
+    spectra = torch.fft.rfftn(boxes - boxes.mean(axes, keepdim=True), dim=axes, norm="ortho")
+    return (spectra.abs().square().flatten(1) + 2 * samples.noise_variance.min() + 1e-3) ** 0.25
+
+
+@torch.no_grad()
+def learn(
+    em: EM,
+    source: PatchSource,
+    start: int | Components,
+    rounds: int,
+    batch: int,
+) -> Components:
+    """Run EM on a new random batch of patches each round, remembering the earlier ones in part.
+
+    For the same work this sees far more of the picture than a fixed subsample does.
+    """
+    patches = source.patches
+    if isinstance(start, int):
+        samples, _ = source.read(patches.sample(batch))
+        most = len(samples.values) // (PATCHES_PER_PIXEL * patches.pixels)
+        start = em.start(samples, max(min(start, most), 1), features=_textures(samples, patches))
+    components, seen = start, None
+    for index in steps(range(rounds)):
+        samples, _ = source.read(patches.sample(batch, seed=index))
+        statistics, _ = em.expect(components, samples)
+        # Early rounds move too fast for old statistics to help.
+        if seen is not None and 2 * index >= rounds:
+            statistics = statistics.merged(Statistics(seen.counts * MEMORY, *seen[1:]))
+        components, seen = em.maximise(statistics, source.noise_variance.min()), statistics
+    return components

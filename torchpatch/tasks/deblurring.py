@@ -1,0 +1,62 @@
+"""Undoing a known blur."""
+
+import logging
+
+from torchpatch.backends.devices import Device
+from torchpatch.engine.restorer import Restorer
+from torchpatch.observation.fields import finite
+from torchpatch.observation.layout import ArrayLike, Data
+from torchpatch.observation.noise.gaussian import Sigma
+from torchpatch.observation.operators.blur import Blur
+from torchpatch.tasks.restoring import image_of, observe
+
+
+def deblur(
+    y: Data,
+    kernel: ArrayLike,
+    sigma: Sigma = None,
+    boundary: str = "unknown",
+    quality: str = "balanced",
+    *,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    method: Restorer | None = None,
+    device: Device = None,
+) -> Data:
+    """Undo `scipy.ndimage.convolve(picture, kernel)`.
+
+    Args:
+        y: The blurred data.
+        kernel: The blur of one point, with its centre at `size // 2`. It is scaled to sum to one.
+        sigma: The noise, in the data's units. It must cover the kernel's error too.
+        boundary: `"unknown"` for real pictures, or `"circular"` for periodic ones.
+        ndim: The number of space axes.
+        channel_axis: The channels' axis, if they do not come before space.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        The sharp picture, shaped like `y`.
+
+    >>> import torch, torchpatch as tp
+    >>> edge = (torch.arange(32) >= 16).float().expand(32, 32)
+    >>> blur = tp.operators.Blur.gaussian(1.0)
+    >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
+    True
+    """
+    blur = lossless_blur(kernel, boundary)
+    if blur.kernel.ndim > ndim:
+        raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
+    return image_of(observe(y, blur, sigma, ndim, channel_axis), quality, method, device)
+
+
+def lossless_blur(kernel: ArrayLike, boundary: str) -> Blur:
+    """Return the blur of a kernel scaled to sum to one, so that it keeps the brightness."""
+    weights = finite(kernel, "the kernel")
+    total = float(weights.detach().sum())
+    if not total > 1e-6 * float(weights.detach().abs().sum()):
+        raise ValueError(f"a blur kernel must have a positive sum, got {total:g}")
+    if abs(total - 1) > 1e-3:
+        logging.getLogger("torchpatch").info("The kernel sums to %g, and is scaled to 1", total)
+    return Blur(weights / weights.sum(), boundary)

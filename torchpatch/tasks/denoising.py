@@ -1,0 +1,83 @@
+"""Removing noise, and measuring it."""
+
+from torchpatch.backends.devices import Device, usable
+from torchpatch.engine.lazy import sampled_pictures
+from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.named import estimate
+from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.observation.layout import Array, Data, Layout
+from torchpatch.observation.noise.gaussian import Sigma
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.operator import Identity
+from torchpatch.tasks.restoring import image_of, observe
+
+
+def denoise(
+    y: Data,
+    sigma: Sigma = None,
+    quality: str = "balanced",
+    *,
+    strength: float = 1.0,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    method: Restorer | None = None,
+    device: Device = None,
+) -> Data:
+    """Remove noise.
+
+    Args:
+        y: The noisy data.
+        sigma: The noise, in the data's units. None measures it.
+        strength: Below 1 keeps some grain, and above 1 smooths more. For the default method.
+        ndim: The number of space axes.
+        channel_axis: The channels' axis, if they do not come before space.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        The estimate, shaped like `y`.
+
+    >>> import torch, torchpatch as tp
+    >>> noisy = 0.5 + 0.1 * torch.randn(3, 48, 48)
+    >>> bool(tp.denoise(noisy).std() < 0.03)
+    True
+    """
+    if method is None:
+        method = ProgressiveBayes(quality=quality, strength=strength)
+    elif strength != 1:
+        raise ValueError(
+            f"strength={strength!r} is a setting of the default method: with method=, pass "
+            "tp.ProgressiveBayes(strength=...)"
+        )
+    return image_of(observe(y, Identity(), sigma, ndim, channel_axis), quality, method, device)
+
+
+def estimate_noise(
+    y: Array,
+    model: str = "auto",
+    *,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    device: Device = None,
+) -> Noise:
+    """Measure the noise of a picture, or of each picture of a batch.
+
+    Args:
+        y: The noisy data.
+        model: `"auto"` for whatever is there; or `"white"`, `"poisson-gaussian"`, `"correlated"`,
+            `"impulse"`, `"speckle"` or `"stripes"`.
+        ndim: The number of space axes.
+        channel_axis: The channels' axis, if they do not come before space.
+        device: Where to compute.
+
+    Returns:
+        A model to pass as `sigma`, also for other pictures of the same camera. Its `.sigma` is the
+        typical standard deviation in the data's units, and `.describe()` says what it is like.
+
+    >>> import torch, torchpatch as tp
+    >>> round(tp.estimate_noise(3 * torch.randn(200, 200), "white").sigma)
+    3
+    """
+    layout = Layout.of(y, ndim, channel_axis)
+    return estimate(sampled_pictures(y, layout, usable(device)), model, layout.batch_shape[2:])

@@ -1,0 +1,60 @@
+"""The door for any observation, which the other tasks go through."""
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import Device
+from torchpatch.engine.restorer import Restorer
+from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.observation.layout import Data, Layout
+from torchpatch.observation.noise.gaussian import Sigma, as_noise
+from torchpatch.observation.observation import Observation
+from torchpatch.observation.operators.operator import Operator
+
+
+def restore(
+    seen: Observation[Data],
+    *more: Observation[Data],
+    method: Restorer | None = None,
+    variance: bool = True,
+    quality: str = "balanced",
+    device: Device = None,
+) -> Restoration[Data]:
+    """Restore the picture behind one or more observations of it, and say how sure that is.
+
+    Args:
+        seen: The observation whose container, dtype and device the result gets.
+        *more: Further observations of the same picture, in the same units.
+        variance: Whether to work out the variance and the maps.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        The image, its variance in the data's units squared, the method's maps, and the noise.
+
+    >>> import torch, torchpatch as tp
+    >>> seen = tp.Observation(torch.rand(32, 32), noise=tp.noise.White(0.1))
+    >>> tp.restore(seen).variance.shape
+    torch.Size([32, 32])
+    """
+    if method is None:
+        method = ProgressiveBayes(quality=quality)
+    elif not isinstance(method, Restorer):
+        raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
+    if device is None:  # A subclass's own `restore` need not know of devices.
+        return method.restore(seen, *more, variance=variance)
+    return method.restore(seen, *more, variance=variance, device=device)
+
+
+def observe(
+    y: Data, operator: Operator, sigma: Sigma, ndim: int = 2, channel_axis: int | None = None
+) -> Observation[Data]:
+    """Describe data whose noise is given as a front door's `sigma`."""
+    noise = as_noise(sigma, Layout.of(y, ndim, channel_axis))
+    return Observation(y, operator, noise, ndim=ndim, channel_axis=channel_axis)
+
+
+def image_of(
+    seen: Observation[Data], quality: str, method: Restorer | None, device: Device
+) -> Data:
+    """Return just the restored image."""
+    return restore(seen, method=method, variance=False, quality=quality, device=device).image

@@ -1,0 +1,73 @@
+"""Zoom and demosaicking: pictures of which fewer values were measured than they have."""
+
+from torchpatch.backends.devices import Device
+from torchpatch.engine.restorer import Restorer
+from torchpatch.observation.layout import Data
+from torchpatch.observation.noise.gaussian import Sigma
+from torchpatch.observation.operators.sampling import Downsample, Mosaic
+from torchpatch.tasks.restoring import image_of, observe
+
+
+def upscale(
+    y: Data,
+    factor: int = 2,
+    sigma: Sigma = None,
+    quality: str = "balanced",
+    *,
+    antialias: bool = True,
+    channel_axis: int | None = None,
+    method: Restorer | None = None,
+    device: Device = None,
+) -> Data:
+    """Enlarge by a whole factor.
+
+    Args:
+        y: The small picture.
+        factor: How many pixels each becomes, along either axis.
+        sigma: The noise, in the data's units.
+        antialias: Whether a pixel of `y` is its block's mean, as on a sensor, or its first pixel.
+        channel_axis: The channels' axis, if they do not come before space.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        A picture `factor` times as high and as wide.
+
+    >>> import torch, torchpatch as tp
+    >>> tp.upscale(torch.rand(12, 16), 2, quality="fast").shape
+    torch.Size([24, 32])
+    """
+    operator = Downsample(factor, antialias=antialias)
+    return image_of(observe(y, operator, sigma, 2, channel_axis), quality, method, device)
+
+
+def demosaic(
+    y: Data,
+    pattern: str = "RGGB",
+    sigma: Sigma = None,
+    quality: str = "balanced",
+    *,
+    channel_axis: int | None = None,
+    method: Restorer | None = None,
+    device: Device = None,
+) -> Data:
+    """Turn a Bayer mosaic into RGB.
+
+    Args:
+        y: The sensor's data, with one channel or none.
+        pattern: The colours of the top left 2 x 2 pixels, by rows.
+        sigma: The noise, in the data's units.
+        channel_axis: The channels' axis, if they do not come before space.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        Three channels. An `(H, W)` tensor gives `(3, H, W)`, and an array `(H, W, 3)`.
+
+    >>> import torch, torchpatch as tp
+    >>> tp.demosaic(torch.rand(16, 24), quality="fast").shape
+    torch.Size([3, 16, 24])
+    """
+    return image_of(observe(y, Mosaic(pattern), sigma, 2, channel_axis), quality, method, device)
