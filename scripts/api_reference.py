@@ -11,6 +11,7 @@ import torchpatch
 from torchpatch import tasks, transforms
 from torchpatch.models.fusion.joint import JointGaussian
 
+UNLISTED = "_|extra_repr|octaves|independent|doubt"  # The last three serve the estimates only.
 TARGET = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 
 
@@ -35,7 +36,7 @@ def entries(name: str, thing: Any) -> Iterator[str]:
         text = inspect.getdoc(method) or ""
         if (
             inspect.isroutine(method)
-            and not re.match("_|extra_repr", member)
+            and not re.match(UNLISTED, member)
             and not text.startswith("See ")
         ):
             call = signature(f".{member}", method) if callable(method) else f".{member}"

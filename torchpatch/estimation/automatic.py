@@ -41,6 +41,8 @@ FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
 WHITE, PHOTONS, MAYBE_PHOTONS = -0.5, -0.5, -2.0
 DEMOSAICKED = 1.4  # The tilt from which noise in colour is taken for a developed camera's.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse sizes.
+NEVER_WHITE = -4.0  # Clean pictures read as even too, but lie below this.
+EVEN = 0.05  # In logs. Nine in ten readings of simulated white noise vary less.
 AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
 NEGLIGIBLE = 0.015  # Of the contrast: about what the meter reads in a clean photograph.
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
@@ -92,7 +94,7 @@ def measured(picture: Tensor, space: Space) -> Noise:
     reading = measurement.reading
     if not measurement.blocks.varies.any():
         return White(0.0)
-    if reading.white > reading.photons.clamp(min=WHITE):
+    if _is_white(measurement):
         sigma = _white_level(picture, measurement)
         return with_clipping(White(sigma), measurement, sigma)
     if reading.photons > PHOTONS and (photons := _photons(picture, space)):
@@ -103,6 +105,18 @@ def measured(picture: Tensor, space: Space) -> Noise:
     if noise.tilt() < DEMOSAICKED:
         return with_clipping(noise, measurement)
     return with_tone_curve(noise, measurement) if len(picture) > 1 else noise
+
+
+def _is_white(measurement: Measurement) -> bool:
+    """Return whether the meter says so, or reads the same sigma at all scales and places."""
+    reading, varies = measurement.reading, measurement.blocks.varies
+    if reading.white > reading.photons.clamp(min=WHITE):
+        return True
+    spectrum = measurement.log_sigma[varies].mean(0)[:, :-1]
+    if reading.photons > PHOTONS or (spectrum - spectrum.mean()).abs().max() > EVEN:
+        return False
+    even = unclipped_sigmas(measurement)[varies].log().std(correction=0) < EVEN
+    return bool(reading.white > NEVER_WHITE and (even or sigma_on_paper(measurement)))
 
 
 def _white_level(picture: Tensor, measurement: Measurement) -> float:
@@ -138,7 +152,7 @@ def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:
     measurement = Measurement.of(picture)
     if not measurement.blocks.varies.any():
         return 0.0
-    if measurement.reading.white > WHITE:
+    if _is_white(measurement) or sigma_on_paper(measurement):
         return _white_level(picture, measurement)
     noise = measurement.model()
     if correlated:

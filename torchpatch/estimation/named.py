@@ -20,7 +20,7 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Operator
 
-UNSURE = 0.4  # The meter's doubt, from which a warning is due.
+UNSURE = 0.5  # The meter's doubt from which a warning is due: one simulated camera in ten.
 
 log = logging.getLogger("torchpatch")
 
