@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -28,29 +29,44 @@ from torchpatch.engine.stages.check import check
 from torchpatch.estimation.measuring import Measurement
 from torchpatch.methods.progressive import schedule
 from torchpatch.methods.progressive.pyramid import Link, Size, denoise_by_scale
+from torchpatch.observation.noise.measured import Measured
 
 # Matches carry no gradient, so the faster back end finds them.
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
 COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
 SHOT_SIDE = 192
+UNSEEN_ERROR = 0.18  # In logs of sigma.
 FLAT_ERROR = 0.05  # Added to the error, in noise variances, so that flat crops do not dominate.
 SLOPE_RATE = 0.4  # The slopes' learning rate, over the values'.
 # By size: the finest, second and fourth octaves' first weights.
 FIRST_WEIGHTS = ((0.2, 0.45, 0.05), (0.0, 0.1, 0.35), (0.0, 0.0, 0.9))
 
 
-def measured_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> tuple:
+class Example(NamedTuple):
+    """A shot as the method sees it, the truth in the same units, and the kind of shot."""
+
+    problem: Problem
+    truth: Tensor
+    kind: str
+
+
+def measured_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> Example:
     """Return a simulated shot with the meter's estimate of its noise, and its truth."""
     kinds = COLOUR_KINDS if colour else [str(rng.choice(GREY_KINDS))]
     while True:
         shot = shoot(photos, rng, SHOT_SIDE, kinds)
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
             break
-    seen = tp.Observation(shot.noisy, noise=Measurement.of(shot.noisy).model((SHOT_SIDE,) * 2))
-    evidence = PixelEvidence(check([seen], 2).pictures[0])
+    noise = Measurement.of(shot.noisy).model((SHOT_SIDE,) * 2)
+    if colour:  # The meter errs more on cameras that it has not seen.
+        luma, chroma = np.exp(2 * UNSEEN_ERROR * (rng.normal() + rng.normal(0, 0.5, 2)))
+        spectrum = noise.spectrum * torch.tensor([luma, chroma, chroma])[:, None]
+        noise = Measured(spectrum, noise.profile, noise.place)
+    evidence = PixelEvidence(check([tp.Observation(shot.noisy, noise=noise)], 2).pictures[0])
     units = evidence.units()
-    return evidence.problem(units, fused, torch.float32), (shot.truth - units.centre) / units.scale
+    truth = (shot.truth - units.centre) / units.scale
+    return Example(evidence.problem(units, fused, torch.float32), truth, shot.kind)
 
 
 def cropped(whole: Problem, truth: Tensor, rng: Generator, side: int) -> tuple[Problem, Tensor]:
@@ -98,7 +114,7 @@ def fit(name: str, photos: Sequence[Picture], arguments: argparse.Namespace) -> 
     schedules = [schedule.PASSES[quality] for quality in schedule.SIZES[name.split("-")[0]]]
     for step in range(arguments.steps):
         example = measured_example(photos, rng, name.endswith("colour"))
-        problem, truth = cropped(*example, rng, arguments.side)
+        problem, truth = cropped(example.problem, example.truth, rng, arguments.side)
         tables = [torch.cat(pair) for pair in zip(values, slopes, strict=True)]
         sizes = [Size(*parts) for parts in zip(schedules, tables[::2], tables[1::2], strict=True)]
         error = (denoise_by_scale(problem, sizes).last.image - truth)[:, 2:-2, 2:-2].square().mean()

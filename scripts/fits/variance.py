@@ -23,6 +23,11 @@ NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
 NAMES += [f"scales-{quality}{kind}" for quality in SIZES for kind in ("", "-colour")]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
+# How far one exposure's brightness, and its position in pixels, differ from the mean. Lamps
+# flicker, dyes bleach and tripods shake.
+DRIFTS = {"camera": (0.025, 0.1), "grain": (0.0, 0.0), "phone": (0.025, 0.1)}
+DRIFTS |= {"photons": (0.08, 0.1), "stabilised": (0.04, 0.1)}
+FAINT_DETAIL = 0.35  # In sigmas, at most: what a specimen holds that is too faint to be seen.
 SAMPLES_EACH = 1500
 
 
@@ -49,13 +54,25 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
     return torch.cat(signs).double(), torch.cat(errors).double()
 
 
+def drifted(truth: Tensor, kind: str, rng: np.random.Generator) -> Tensor:
+    """Return the scene's mean over time, from which one exposure differs by more than noise."""
+    exposure, shake = DRIFTS[kind]
+    light = truth - truth.min()
+    moved = [(truth.roll(1, axis) - truth.roll(-1, axis)) / 2 for axis in (1, 2)]
+    return truth + exposure * rng.normal() * light + shake * sum(rng.normal() * m for m in moved)
+
+
 def measured_examples(name: str, folder: Path, count: int) -> tuple[Tensor, Tensor]:
     """Do as `examples` does for simulated cameras, with the meter's own errors."""
     method = tp.ProgressiveBayes(name.split("-")[1])
     photos, rng, signs, errors = photographs(folder), np.random.default_rng(0), [], []
     for _ in range(count):
-        problem, truth = measured_example(photos, rng, name.endswith("colour"))
+        problem, truth, kind = measured_example(photos, rng, name.endswith("colour"))
         _, trace = method._trace(problem, True)
+        truth = drifted(truth, kind, rng)
+        if kind in ("photons", "stabilised"):
+            faint = rng.uniform(0, FAINT_DETAIL) * problem.noise_variance.sqrt()
+            truth = truth + faint * torch.randn_like(truth)
         chosen = torch.randint(truth.numel(), (SAMPLES_EACH,))
         signs.append(error_signs(problem, trace).flatten(1).T[chosen])
         errors.append(((trace.last.image - truth).square() / trace.noise_variance).take(chosen))

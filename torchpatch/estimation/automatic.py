@@ -41,6 +41,8 @@ FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
 WHITE, PHOTONS, MAYBE_PHOTONS = -0.5, -0.5, -2.0
 DEMOSAICKED = 1.4  # The tilt from which noise in colour is taken for a developed camera's.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse sizes.
+# From this tilt of the colour noise on, a camera has smoothed it, and with it the shadows' bias.
+SMOOTHED_COLOUR = 6.0
 NEVER_WHITE = -4.0  # Clean pictures read as even too, but lie below this.
 EVEN = 0.05  # In logs. Nine in ten readings of simulated white noise vary less.
 AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
@@ -104,7 +106,10 @@ def measured(picture: Tensor, space: Space) -> Noise:
         return noise
     if noise.tilt() < DEMOSAICKED:
         return with_clipping(noise, measurement)
-    return with_tone_curve(noise, measurement) if len(picture) > 1 else noise
+    chroma = noise.spectrum[1:].sum(0).sqrt()
+    if len(picture) > 1 and chroma[-1] < SMOOTHED_COLOUR * chroma[0]:
+        return with_tone_curve(noise, measurement)
+    return noise
 
 
 def _is_white(measurement: Measurement) -> bool:

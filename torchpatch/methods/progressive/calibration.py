@@ -36,6 +36,8 @@ def error_signs(problem: Problem, trace: Trace) -> Tensor:
         energies += [box_mean(supplied.square(), box) for box in (near, wide, far)]
     signs = [(energy / trace.noise_variance + QUIET).log() for energy in energies]
     signs += [image.new_ones(()), trace.noise_variance.log()]
+    if problem.octaves is not None:
+        signs += _signs_of_real_noise(problem, trace)
     if problem.known is not None:
         missing = (~problem.known).to(image.dtype)
         signs += [missing, box_mean(missing, near), box_mean(missing, wide) ** 4]
@@ -46,6 +48,21 @@ def error_signs(problem: Problem, trace: Trace) -> Tensor:
             share = (probe * problem.system.unmeasured(probe, variance)).mean()
             signs.append(share.clamp(min=1e-3).log())
     return torch.stack([sign.expand_as(image) for sign in signs])
+
+
+def _signs_of_real_noise(problem: Problem, trace: Trace) -> list[Tensor]:
+    """Return the light, which drifts between exposures; what was removed; and the noise's tilt."""
+    assert problem.octaves is not None
+    image, noise = trace.last.image, trace.noise_variance
+    light = image - problem.data.amin()
+    removed = box_mean(box_mean(problem.data - image, (3, 3)).square(), (15, 15))
+    tilts = (problem.octaves[:, -1] / problem.octaves[:, 0]).log()
+    return [
+        (light.square() / noise + 1).log(),
+        (removed / noise + QUIET).log(),
+        tilts[0],
+        tilts[-1],
+    ]
 
 
 def calibrated_variance(problem: Problem, trace: Trace, weights: Tensor) -> Tensor:
