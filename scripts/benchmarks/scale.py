@@ -105,6 +105,16 @@ def size(_: Path) -> None:
         print(f"tile={tile}: {psnr(result, clean):.3f} dB, {on_seams:.3f} on seams")
 
 
+def estimate(data: Path) -> None:
+    """Four megapixels of a camera's noise: seconds for the estimate, and for `balanced` with it."""
+    crops = [datasets.load(path) for path in sorted((data / "camera_noise").glob("*_real.png"))]
+    photo = torch.cat([torch.cat((2 * crops)[4 * row : 4 * row + 4], 2) for row in range(4)], 1)
+    tp.denoise(crops[0])
+    noise, seconds, _ = measure(tp.estimate_noise, photo)
+    print(f"estimate {seconds:.2f} s, balanced {measure(tp.denoise, photo, noise)[1]:.1f} s")
+    print(f"white noise of a given sigma {measure(tp.denoise, photo, 8)[1]:.1f} s")
+
+
 def hole(_: Path) -> None:
     """A hole of 200 x 200 in colour."""
     tp.inpaint(large(64, 64), torch.eye(64) > 0)
@@ -151,4 +161,4 @@ def cluster(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, methods, em, fusion, size, hole, cluster)
+    run_sections(__doc__, methods, em, fusion, size, estimate, hole, cluster)

@@ -171,3 +171,9 @@ def test_tf32_is_off_inside_a_restoration_and_back_afterwards(tf32):
         tp.denoise(NOISY, 10, method=Spy(), device="cuda")
     assert inside == [(False, "ieee")]
     assert tf32()
+
+
+def test_a_factor_that_failed_is_nan_and_the_others_are_kept():
+    factors = devices.cholesky(torch.stack([4 * torch.eye(3), torch.eye(3) - 0.5]))
+    assert torch.equal(factors[0], 2 * torch.eye(3))
+    assert factors[1].isnan().all()
