@@ -11,7 +11,7 @@ import torchpatch
 from torchpatch import tasks, transforms
 from torchpatch.models.fusion.joint import JointGaussian
 
-UNLISTED = "_|extra_repr|octaves|independent|doubt"  # The last three serve the estimates only.
+UNLISTED = "_|extra_repr|octaves|independent|doubt|photons|expected"  # These serve the engine.
 TARGET = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 
 

@@ -1,7 +1,7 @@
 """One picture's share of an observation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -14,16 +14,23 @@ Box = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Capture:
-    """`(channels, *space)` data in its own dtype, with its operator and noise."""
+    """`(channels, *space)` data in its own dtype, with its operator and noise.
+
+    `nonnegative` is the observation's, and `ceiling` the value at which the data saturates.
+    """
 
     data: Tensor
     operator: Operator
     noise: Noise | None
+    nonnegative: bool | None = None
+    ceiling: float | None = None
 
     def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
         """Apply `change` to the data, and to all that lines up with it."""
         noise = self.noise and self.noise.map_fields(change)
-        return Capture(change(self.data), self.operator.map_fields(change), noise)
+        return replace(
+            self, data=change(self.data), operator=self.operator.map_fields(change), noise=noise
+        )
 
     def crop(self, box: Box) -> "Capture":
         """Return the part inside a box of the data's space."""

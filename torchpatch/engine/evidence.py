@@ -16,6 +16,7 @@ from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 
+COARSE_SHARE = 0.7  # Patches see mostly the coarse part of correlated noise.
 MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
 
 
@@ -53,6 +54,24 @@ def noise_map(capture: Capture) -> Tensor:
     return variance_at(noise_of(capture), values).sqrt().to(values.dtype)
 
 
+def variance_of(capture: Capture, values: Tensor) -> Tensor:
+    """Return the variance of a capture's `values`. Photon noise follows their local mean."""
+    noise = noise_of(capture)
+    if photons := noise.photons():
+        values = photons.expected(values, capture.operator.measured())
+    return variance_at(noise, values)
+
+
+def floor_of(captures: Sequence[Capture]) -> float | None:
+    """Return the value that the picture is never under, if there is one."""
+    first, photons = captures[0], [noise_of(capture).photons() for capture in captures]
+    counted = all(photons) and all(capture.operator.positive for capture in captures)
+    if first.data.is_complex() or not (counted if first.nonnegative is None else first.nonnegative):
+        return None
+    black = min(model.black_level if model else 0.0 for model in photons)
+    return black if first.nonnegative is None else max(black, 0.0)
+
+
 class PixelEvidence:
     """Captures that see each pixel apart, merged into one value and one variance a pixel."""
 
@@ -64,8 +83,6 @@ class PixelEvidence:
         self.correlation = noise_of(first).correlation() if plain else None
         self.octaves = noise_of(first).octaves() if plain else None
         self.rough = isinstance(first.noise, Correlated) and first.noise.rough
-        if not plain and any(noise_of(c).correlation() is not None for c in captures):
-            raise ValueError("correlated noise is for a single observation: use noise.White")
         if plain:
             self.values, noise = first.values(), noise_of(first)
             if self.stabiliser:
@@ -167,8 +184,20 @@ def _invert(capture: Capture) -> tuple[Tensor, Tensor, Tensor]:
     power = operator.adjoint(gains)
     known = power > 0
     power = power.where(known, 1)
-    variance = operator.adjoint(gains * variance_at(noise_of(capture), values)) / power.square()
+    variance = (
+        operator.adjoint(gains * variance_of(capture, values) * _as_white(capture)) / power.square()
+    )
     return backprojection / power, variance, known
+
+
+def _as_white(capture: Capture) -> Tensor | float:
+    """Return the factor on the variance at which white noise does as much harm."""
+    correlation = noise_of(capture).correlation()
+    if correlation is None:
+        return 1.0
+    lags = correlation.detach().diagonal().mean(-1)
+    near = lags[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in lags.shape)]
+    return float(near.sum().clamp(min=1)) ** COARSE_SHARE
 
 
 def check_same_picture(shapes: Sequence[tuple[int, ...]]) -> None:

@@ -40,7 +40,7 @@ class Peeled:
             return cls(captures, [cls.of([part], inpaints, follows_scales) for part in parts])
         if plain and follows_scales:
             return cls(captures)
-        return cls([replace(c, noise=noise_of(c).independent()) for c in captures])
+        return cls([_without_layers(capture) for capture in captures])
 
     def cores(self) -> list[Sequence[Capture]]:
         """Return the captures that are left for the method, in a fixed order."""
@@ -62,6 +62,15 @@ class Peeled:
         maps = {name: m for name, m in restored[0].maps.items() if m.shape[1:] == image.shape[1:]}
         precision = 1 / variance.clamp(min=torch.finfo(variance.dtype).tiny)
         return Restoration(image, variance, maps | {"precision": precision})
+
+
+def _without_layers(capture: Capture) -> Capture:
+    """Take impulses and stripes off the data, which needs no way back. Other layers stay on."""
+    noise = noise_of(capture)
+    while isinstance(noise, Layered) and type(noise).join is Layered.join:
+        capture = replace(capture, data=noise.split(capture.values())[0].data)
+        noise = noise.inner[0]
+    return replace(capture, noise=noise.independent())
 
 
 def _capture(part: Part, noise: Noise, masked: bool) -> Capture:

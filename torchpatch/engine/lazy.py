@@ -15,6 +15,7 @@ from torchpatch.backends.devices import move
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import tiling
 from torchpatch.engine.capture import Capture, check_finite, crop
+from torchpatch.engine.masked import is_masked, mirrored
 from torchpatch.engine.method import Method
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.stages.assemble import assemble
@@ -44,6 +45,8 @@ def _as_batch(data: Any, layout: Layout) -> Any:
 
 def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> Iterator[Tensor]:
     """Yield each picture of any array as floats: all of a small one, or a mosaic of a large one."""
+    if is_masked(data):
+        data, _ = mirrored(data, layout)
     for picture in _as_batch(data, layout):
         join = torch.cat if isinstance(picture, Tensor) else np.concatenate
         mosaic = as_tensor(tiling.gather(picture, layout.batch_shape[2:], join), "the data")
@@ -60,10 +63,14 @@ class _Work(NamedTuple):
     method: Method
     variance: bool
     device: torch.device
+    nonnegative: bool | None
 
     def capture(self, block: Any, cut_field: Callable[[Tensor], Tensor]) -> Capture:
         noise = self.noise and self.noise.map_fields(cut_field)
-        capture = Capture(as_tensor(block, "the data"), self.operator.map_fields(cut_field), noise)
+        if is_masked(block):
+            raise ValueError("a Dask array of masked arrays would lose its mask: call .compute()")
+        operator = self.operator.map_fields(cut_field)
+        capture = Capture(as_tensor(block, "the data"), operator, noise, self.nonnegative)
         capture = capture.map_fields(lambda field: move(field, self.device))
         check_finite(capture)
         return capture
@@ -87,7 +94,9 @@ def restore(
     results = []
     for index, picture in enumerate(_as_batch(one.data, layout)):
         own = operator.map_fields(partial(of_picture, index=index))
-        work = _Work(own, noise and noise.for_picture(index), method, variance, device)
+        work = _Work(
+            own, noise and noise.for_picture(index), method, variance, device, one.nonnegative
+        )
         results.append(
             _restore_picture(picture, work, method.tile or tiling.TILE_SIDE[layout.ndim])
         )
@@ -172,7 +181,7 @@ def _restore_block(
     # Dask runs a task on each core.
     with torch_on_one_thread(loops=1), arithmetic_for(method, capture.data):
         solutions = solve(standardise(cut(pictures, method.tile), method), method, work.variance)
-        result = assemble(solutions, pictures, work.variance)
+        result = assemble(solutions, pictures, method, work.variance)
 
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))

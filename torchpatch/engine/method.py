@@ -34,6 +34,7 @@ class Method:
     tile: int | None
     hardest: Task
     correlated: bool
+    keeps_flux: bool
     mostly_loops: bool
     estimate_noise: Callable[[Tensor, Shape], Noise]
     learn: Callable[[Problem], object] | None

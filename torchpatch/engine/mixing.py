@@ -1,5 +1,6 @@
 """Evidence from captures whose operators mix pixels: blur, area averages, Fourier samples."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,18 +9,23 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import widen
-from torchpatch.backends.interface import Backend
+from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.capture import Capture
-from torchpatch.engine.evidence import Units, check_same_picture, noise_of
+from torchpatch.engine.evidence import Units, check_same_picture, floor_of, noise_of, variance_of
 from torchpatch.engine.problem import Problem
-from torchpatch.engine.system import LinearSystem
-from torchpatch.observation.noise.model import variance_at
+from torchpatch.engine.system import LinearSystem, Source
+from torchpatch.estimation.ground import find_ground
+from torchpatch.estimation.saturation import saturated
+from torchpatch.observation.noise.correlated import Correlated
+from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Operator
 
 # Below this share of the picture's variance, noise would make the equations too stiff for float32.
 NOISE_FLOOR = 1e-6
 FIRST_VARIANCE = 0.5  # The prior of the rough first estimate.
 FIRST_ROUNDS = 12
+# A canvas over this many times the picture, unless it is small anyway, gets a margin of an eighth.
+MOST_CANVAS, SMALL_CANVAS, NARROW_MARGIN = 3.0, 2**16, 8
 UNSEEN = 1e-8  # Of the gain for detail: what rounding leaves of a gain of zero.
 
 
@@ -27,6 +33,7 @@ class _Crop(Operator):
     """Cuts the picture from a canvas with a margin on every side."""
 
     def __init__(self, margin: tuple[int, ...]) -> None:
+        self.margin = margin
         self.padding = [width for width in reversed(margin) for _ in range(2)]
 
     def __call__(self, picture: Tensor) -> Tensor:
@@ -46,6 +53,14 @@ class _Complex(Operator):
         return torch.cat([data.real, data.imag])
 
 
+def _affordable(margin: Shape, space: Shape) -> Shape:
+    """Narrow a margin that would be most of the work, as for a PSF as large as the volume."""
+    canvas = math.prod(length + 2 * width for length, width in zip(space, margin, strict=True))
+    if canvas < max(MOST_CANVAS * math.prod(space), SMALL_CANVAS):
+        return margin
+    return tuple(min(w, length // NARROW_MARGIN) for length, w in zip(space, margin, strict=True))
+
+
 class MixedEvidence:
     """Captures as linear equations on a real canvas that holds all that they see."""
 
@@ -54,13 +69,16 @@ class MixedEvidence:
     def __init__(self, captures: Sequence[Capture]) -> None:
         self.values = [capture.values() for capture in captures]
         pairs = list(zip(captures, self.values, strict=True))
-        self.variances = [variance_at(noise_of(c), values.abs()) for c, values in pairs]
+        self.captures, self.floor = captures, floor_of(captures)
+        self.variances = [variance_of(c, v.abs() if v.is_complex() else v) for c, v in pairs]
         pictures = [capture.operator.adjoint(values) for capture, values in pairs]
         check_same_picture([tuple(picture.shape) for picture in pictures])
 
         ndim = pictures[0].ndim - 1
         margins = [(0,) * (ndim - len(c.operator.margin)) + c.operator.margin for c in captures]
-        self.crop = _Crop(tuple(map(max, zip(*margins, strict=True))))
+        self.crop = _Crop(
+            _affordable(tuple(map(max, zip(*margins, strict=True))), pictures[0].shape[1:])
+        )
         self.operators = [capture.operator for capture in captures]
         if any(self.crop.padding):
             self.operators = [operator.on_canvas(self.crop) for operator in self.operators]
@@ -99,21 +117,54 @@ class MixedEvidence:
 
     def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
         """Return the problem in standard units."""
-        terms, information = [], torch.zeros_like(self.ones, dtype=dtype)
-        for operator, values, variance in zip(
-            self.operators, self.values, self.variances, strict=True
-        ):
-            data = (values - operator(units.centre * self.ones)) / units.scale
-            gain = operator(self.ones).abs().square().mean()
-            # Complex noise of variance v has v / 2 in each of its parts.
-            variance = variance / widen(units.scale).square() / (1 + values.is_complex())
-            weight = (1 / variance.clamp(min=NOISE_FLOOR * gain + 1e-30)).to(dtype)
-            terms.append((operator, weight))
-            information = information + operator.adjoint(weight * data).to(dtype)
-        system = LinearSystem(tuple(terms), information)
-        zero = torch.zeros_like(information)
+        sources = [self._source(index, units, dtype) for index in range(len(self.values))]
+        system = LinearSystem.of(sources)
+        zero = torch.zeros_like(system.information)
         first = system.pull(zero, FIRST_VARIANCE, zero, FIRST_ROUNDS)
-        return Problem(first, 1 / system.highest_precision(), backend, system=system)
+        noise, floor = 1 / system.highest_precision(), self._standard_floor(units, dtype)
+        return Problem(first, noise, backend, system=system, floor=floor)
+
+    def _source(self, index: int, units: Units, dtype: torch.dtype) -> Source:
+        """Return one capture's equations in standard units."""
+        capture, operator, values = self.captures[index], self.operators[index], self.values[index]
+        noise, power = noise_of(capture), widen(units.scale).square()
+        level = operator(units.centre * self.ones)
+        data = (values - level) / units.scale
+        data = data if data.is_complex() else data.to(dtype)
+        # Complex noise of variance v has v / 2 in each of its parts.
+        variance = self.variances[index] / power / (1 + values.is_complex())
+        least = NOISE_FLOOR * operator(self.ones).abs().square().mean() + 1e-30
+        weight = (1 / variance.clamp(min=least)).to(dtype)
+
+        if isinstance(noise, Correlated) and capture.operator.measured() is None:
+            whitening = Blur(noise.whitening()).map_fields(lambda field: field)
+            return Source(whitening @ operator, whitening(data), weight)
+        growth = clipped = None
+        if (photons := noise.photons()) and not values.is_complex():
+            slope = photons.gain / units.scale
+            offset = (photons.gain * (level - photons.black_level) + photons.read_variance) / power
+            dark = (photons.variance(level.new_full((), photons.black_level)) / power).maximum(
+                least
+            )
+            growth = (slope.to(dtype).detach(), offset.to(dtype).detach(), dark.to(dtype).detach())
+        if capture.ceiling is not None:
+            clipped = saturated(values, capture.ceiling, self.variances[index])
+        return Source(operator, data, weight, growth, clipped)
+
+    def _standard_floor(self, units: Units, dtype: torch.dtype) -> Tensor | None:
+        """Return the floor, which is the sky if there is one: nothing is darker, so nothing rings."""
+        if self.floor is None or not all(c.operator.positive for c in self.captures):
+            return None
+        if any(isinstance(capture.noise, Correlated) for capture in self.captures):
+            return None  # Whitening has negative weights.
+        floor, first = self.ones.new_full((), self.floor), self.captures[0]
+        if self.values[0].shape == self.crop(self.ones).shape and first.operator.measured() is None:
+            ground = find_ground(self.values[0], self.variances[0])
+            if ground is not None:
+                ground = ground / first.operator(torch.ones_like(ground))
+                padded = torch.nn.functional.pad(ground[None], self.crop.padding, "replicate")[0]
+                floor = padded.clamp(min=self.floor)
+        return ((floor - units.centre) / units.scale).to(dtype)
 
     def as_it_is(self) -> Restoration:
         """Refuse: mixed measurements are never `settled`."""

@@ -30,5 +30,5 @@ def restore(
             loads = cut(pictures, method.tile)
             problems = standardise(loads, method)
             solutions = solve(problems, method, variance)
-            result = assemble(solutions, pictures, variance)
+            result = assemble(solutions, pictures, method, variance)
     return batch.as_given(result)

@@ -38,6 +38,7 @@ class Problem:
         rough_correlation: Whether those are only an estimate.
         octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
             factors on `noise_variance`. None means that it is white.
+        floor: For light under an operator that mixes pixels, the level that no pixel is under.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
     `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
@@ -51,6 +52,7 @@ class Problem:
     correlation: Tensor | None = None
     rough_correlation: bool = False
     octaves: Tensor | None = None
+    floor: Tensor | None = None
 
     @property
     def task(self) -> Task:
@@ -81,7 +83,7 @@ class Problem:
             The posterior mean.
         """
         if self.system is not None:
-            return self.system.pull(prior, variance, start, PULL_ROUNDS)
+            return self.system.at(start).pull(prior, variance, start, PULL_ROUNDS)
         share = variance / (variance + self.noise_variance)
         return prior + (self.data - prior) * (share if self.known is None else share * self.known)
 

@@ -1,7 +1,7 @@
 """The `nn.Module` that every method extends."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, TypedDict, cast
+from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torchpatch import backends
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.interface import Shape
-from torchpatch.engine import lazy, pipeline, tiling
+from torchpatch.engine import lazy, masked, pipeline, tiling
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.estimation.automatic import even_sigma
@@ -62,6 +62,7 @@ class Restorer(nn.Module):
     handles: ClassVar[Handles] = "noise"
     _hardest: ClassVar[Task | None] = None  # The older name of `handles`, which it overrules.
     _correlated: ClassVar[bool] = False
+    _keeps_flux: ClassVar[bool] = False  # Whether the engine gives faint spots their flux back.
 
     def __init__(
         self, *, ndim: int = 2, backend: str | None = None, tile: int | None = None
@@ -174,6 +175,7 @@ class Restorer(nn.Module):
             tile=self.tile,
             hardest=_TASKS[self.handles] if self._hardest is None else self._hardest,
             correlated=self._correlated,
+            keeps_flux=self._keeps_flux,
             mostly_loops=self._mostly_loops(),
             estimate_noise=self._estimate_noise,
             learn=self._learn if self._learns() else None,
@@ -188,9 +190,13 @@ class Restorer(nn.Module):
     def _restore(
         self, seen: Sequence[Observation[Data]], variance: bool, device: Device
     ) -> Restoration[Data]:
-        is_lazy = any(lazy.is_lazy(getattr(one, "data", None)) for one in seen)
-        run = lazy.restore if is_lazy else pipeline.restore
-        return cast(Restoration[Data], run(seen, self._as_method(), variance, usable(device)))
+        method, target = self._as_method(), usable(device)
+        if any(lazy.is_lazy(getattr(one, "data", None)) for one in seen):
+            return lazy.restore(seen, method, variance, target)
+        ndim = getattr(seen[0], "ndim", None) or self.ndim
+        inpaints = method.hardest >= Task.MISSING_PIXELS
+        plain = [masked.unmasked(one, ndim, len(seen) == 1, inpaints) for one in seen]
+        return masked.masked_like(pipeline.restore(plain, method, variance, target), seen, ndim)
 
 
 def _compiling() -> bool:

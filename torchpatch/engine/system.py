@@ -1,6 +1,8 @@
 """Measurements that mix pixels, as normal equations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +13,38 @@ from torchpatch.observation.operators.operator import Operator
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
 
 
+class Source(NamedTuple):
+    """One observation, whose weights may depend on the estimate.
+
+    Attributes:
+        operator: Measures a picture.
+        data: What it measured.
+        weight: The inverse of the noise variance, as first judged.
+        growth: For photon noise, the variance as `slope * signal + offset`, and its least.
+        saturated: Where the data says only "at least this much", or None.
+    """
+
+    operator: Operator
+    data: Tensor
+    weight: Tensor
+    growth: tuple[Tensor, Tensor, Tensor] | None = None
+    saturated: Tensor | None = None
+
+    def weight_at(self, estimate: Tensor | None) -> Tensor:
+        """Return the weights. A saturated sample counts only where an estimate falls short."""
+        weight = self.weight
+        if self.growth is None and self.saturated is None:
+            return weight
+        expected = None if estimate is None else self.operator(estimate.detach())
+        if self.growth is not None and expected is not None:
+            slope, offset, least = self.growth
+            weight = 1 / (slope * expected + offset).maximum(least)
+        if self.saturated is not None:
+            free = self.saturated if expected is None else self.saturated & (expected > self.data)
+            weight = weight * ~free
+        return weight
+
+
 @dataclass(frozen=True)
 class LinearSystem:
     """The sum over observations of `weight * |operator(picture) - data|^2`.
@@ -18,10 +52,24 @@ class LinearSystem:
     Attributes:
         terms: Each observation's operator, and the inverse of its noise variance.
         information: The sum of `adjoint(weight * data)`.
+        sources: The observations behind the terms.
     """
 
     terms: tuple[tuple[Operator, Tensor], ...]
     information: Tensor
+    sources: tuple[Source, ...] = ()
+
+    @classmethod
+    def of(cls, sources: Sequence[Source], estimate: Tensor | None = None) -> "LinearSystem":
+        """Return the equations, with the weights that an estimate gives them."""
+        terms = tuple((source.operator, source.weight_at(estimate)) for source in sources)
+        parts = [a.adjoint(w * s.data) for (a, w), s in zip(terms, sources, strict=True)]
+        return cls(terms, sum(parts[1:], parts[0]).to(sources[0].weight.dtype), tuple(sources))
+
+    def at(self, estimate: Tensor) -> "LinearSystem":
+        """Return the equations near an estimate: the same, unless their weights depend on it."""
+        fixed = all(s.growth is None and s.saturated is None for s in self.sources)
+        return self if fixed else LinearSystem.of(self.sources, estimate)
 
     def precision_times(self, picture: Tensor) -> Tensor:
         """Apply the sum of `adjoint(weight * operator(picture))`."""

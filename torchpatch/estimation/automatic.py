@@ -31,6 +31,7 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
+from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Stabilised
 
 Space = tuple[int, ...] | None
@@ -142,6 +143,20 @@ def _photons(picture: Tensor, space: Space) -> Noise | None:
     rest = measurement.model(space)
     exact = measurement.reading.white > SURELY_WHITE and abs(math.log(rest.sigma)) < AGREEMENT
     return model if exact else Stabilised(model, rest)
+
+
+def find_photons(picture: Tensor) -> PoissonGaussian | None:
+    """Return photon noise if a picture or volume clearly has it. NaN means unknown."""
+    slices = picture.reshape(1, -1, picture.shape[-1])
+    if not measurable(slices) or not picture.sum().isfinite():
+        return None
+    colour = picture.ndim == 3 and len(picture) == 3
+    if (
+        not Measurement.of(picture if colour and measurable(picture) else slices).reading.photons
+        > 0
+    ):
+        return None
+    return poisson_gaussian(picture, Blocks.of(picture, BLOCKS)).photons()
 
 
 def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:

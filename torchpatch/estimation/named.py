@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.automatic import Space, automatic, beneath, even_sigma
+from torchpatch.estimation.automatic import Space, automatic, beneath, even_sigma, find_photons
 from torchpatch.estimation.blocks import Blocks
 from torchpatch.estimation.impulses import fit_impulses
 from torchpatch.estimation.photon import poisson_gaussian
@@ -54,12 +54,14 @@ def _estimate_one(picture: Tensor, model: str, space: Space) -> Noise:
     return White(white_sigma(_real_parts(picture)))
 
 
-def noise_through(operator: Operator, values: Tensor) -> White:
+def noise_through(operator: Operator, values: Tensor) -> Noise:
     """Return the noise of complex data, or of data from an operator. NaN means unknown."""
     picture = operator.noise_sample(values)
     if picture.is_complex():
         picture = _real_parts(picture)
         sigma = white_sigma(picture)
+    elif operator.positive and (photons := find_photons(picture)):
+        return photons
     else:
         sigma = even_sigma(picture, correlated=True)
     return White(max(sigma, operator.least_noise(picture)))
@@ -70,9 +72,9 @@ def _real_parts(picture: Tensor) -> Tensor:
     return torch.cat([picture.real, picture.imag]) * 2**0.5
 
 
-def report(noise: Noise) -> None:
+def report(noise: Noise, label: str = "Estimated noise") -> None:
     """Say what an estimate found, and warn if it is unsure."""
-    log.info("Estimated noise: %s", noise.describe())
+    log.info("%s: %s", label, noise.describe())
     if noise.doubt() > UNSURE:
         log.warning(
             "The noise is hard to tell from texture here, and its sigma of %.3g may be off by "

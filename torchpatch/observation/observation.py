@@ -18,6 +18,8 @@ class Observation(Generic[Data]):
         noise: One of `torchpatch.noise`, or None to estimate it.
         ndim: 1 for signals, 2 for pictures, 3 for volumes. None leaves it to the method.
         channel_axis: The axis that holds the channels, if they do not come before space.
+        nonnegative: Whether the picture is light, and so never under zero or the black level.
+            None says so for photon noise.
 
     >>> import torch, torchpatch as tp
     >>> blur = tp.operators.Blur.gaussian(1.0)
@@ -31,6 +33,7 @@ class Observation(Generic[Data]):
     _: KW_ONLY
     ndim: int | None = None
     channel_axis: int | None = None
+    nonnegative: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.operator, Operator):
@@ -39,3 +42,5 @@ class Observation(Generic[Data]):
             raise TypeError(
                 f"noise must be a model such as tp.noise.White(sigma), or None, got {self.noise!r}"
             )
+        if self.nonnegative not in (None, False, True):
+            raise TypeError(f"nonnegative must be True, False or None, got {self.nonnegative!r}")

@@ -1,6 +1,7 @@
 """Undoing a known blur."""
 
 import logging
+from dataclasses import replace
 
 from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
@@ -20,6 +21,7 @@ def deblur(
     *,
     ndim: int = 2,
     channel_axis: int | None = None,
+    nonnegative: bool | None = None,
     method: Restorer | None = None,
     device: Device = None,
 ) -> Data:
@@ -32,6 +34,8 @@ def deblur(
         boundary: `"unknown"` for real pictures, or `"circular"` for periodic ones.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
+        nonnegative: Whether the picture is light, and never under zero or the black level. It
+            keeps stars and filaments from ringing. None says so for photon noise.
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
@@ -48,7 +52,8 @@ def deblur(
     blur = lossless_blur(kernel, boundary)
     if blur.kernel.ndim > ndim:
         raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
-    return image_of(observe(y, blur, sigma, ndim, channel_axis), quality, method, device)
+    seen = replace(observe(y, blur, sigma, ndim, channel_axis), nonnegative=nonnegative)
+    return image_of(seen, quality, method, device)
 
 
 def lossless_blur(kernel: ArrayLike, boundary: str) -> Blur:

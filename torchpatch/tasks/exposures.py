@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, move
 from torchpatch.engine.evidence import rescale
+from torchpatch.engine.masked import is_masked, masked_like
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.fields import finite
@@ -57,6 +59,13 @@ def hdr(
     >>> round(float(tp.hdr(raw, exposure, camera, quality="fast").mean()) / 1e5, 1)
     1.0
     """
+    if is_masked(raw):  # An exposure of zero measures nothing.
+        layout = Layout.of(raw, 2, channel_axis)
+        valid = layout.arrange(~np.ma.getmaskarray(raw), "the mask")
+        lit = layout.restore(layout.arrange(exposure, "exposure").cpu() * valid)
+        options = {"pattern": pattern, "channel_axis": channel_axis, "device": device}
+        plain = Restoration(hdr(np.ma.filled(raw, 0), lit, camera, method, quality, **options))  # type: ignore[arg-type]
+        return masked_like(plain, [Observation(raw, channel_axis=channel_axis)], 2).image
     seen, finish = varying_exposures(raw, exposure, camera, pattern, channel_axis)
     result = restore(seen, method=method, variance=False, quality=quality, device=device)
     return finish(result).image

@@ -6,28 +6,33 @@ from dataclasses import replace
 import torch
 
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
-from torchpatch.engine.evidence import noise_map, noise_of
+from torchpatch.engine.capture import Capture
+from torchpatch.engine.evidence import floor_of, noise_map
+from torchpatch.engine.flux import keep_flux
+from torchpatch.engine.light import keep_light
+from torchpatch.engine.method import Method
 from torchpatch.engine.stages.solve import Solved
 from torchpatch.engine.stages.standardise import Posed
 from torchpatch.engine.stages.survey import Surveyed
 from torchpatch.engine.tiling import Canvas
 from torchpatch.observation.layout import cast
-from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.layered import Layered
 from torchpatch.reporting import reached
 
 
-def assemble(solved: Iterable[Solved], pictures: Sequence[Surveyed], variance: bool) -> Restoration:
+def assemble(
+    solved: Iterable[Solved], pictures: Sequence[Surveyed], method: Method, variance: bool
+) -> Restoration:
     """Return the whole batch, as `(pictures, channels, *space)`."""
     canvases = [_canvas(picture, variance) for picture in pictures]
     for one in solved:
         piece = one.standardised.piece
-        canvases[piece.index_in_batch].paste(piece.tile, _in_data_units(one, variance))
+        canvases[piece.index_in_batch].paste(piece.tile, _in_data_units(one, method, variance))
         del one  # Else its tile would stay in memory while the next is solved.
     reached(1)
     results = []
     for canvas, picture in zip(canvases, pictures, strict=True):
-        noises = [White(0.0)] if _in_holes(picture) else map(noise_of, picture.captures)
-        whole = replace(canvas.result(), noise=tuple(noises))
+        whole = replace(canvas.result(), noise=picture.noises)
         results.append(map_pictures(whole, lambda part: part[None]))
     return concatenate(results)
 
@@ -47,15 +52,27 @@ def _canvas(picture: Surveyed, variance: bool) -> Canvas:
     return canvas
 
 
-def _in_data_units(solved: Solved, variance: bool) -> Restoration:
+def _in_data_units(solved: Solved, method: Method, variance: bool) -> Restoration:
     piece, peeled, posed = solved.standardised
     parts = [_leave(*pair, variance) for pair in zip(posed, solved.solutions, strict=True)]
     result, first = peeled.rebuild(parts), peeled.captures[0]
+    result = _measurable(result, peeled.captures, method)
     same_grid = result.image.shape == first.data.shape
     if result.variance is not None and piece.findings.blind and same_grid:
         noise = noise_map(first).expand_as(result.image).contiguous()
         result = replace(result, maps=result.maps | {"noise": noise})
-    return replace(result, image=cast(result.image, first.data.dtype))
+    return replace(result, image=cast(result.image, piece.picture.dtype))
+
+
+def _measurable(result: Restoration, captures: Sequence[Capture], method: Method) -> Restoration:
+    """Keep the flux of spots, the light of photons, and the floor."""
+    first = captures[0]
+    spoilt = isinstance(first.noise, Layered) and first.noise.alters_data()
+    if method.keeps_flux and len(captures) == 1 and not spoilt and not first.data.is_complex():
+        result = keep_flux(result, first)
+    if (floor := floor_of(captures)) is not None:
+        result = replace(result, image=result.image.clamp(min=floor))
+    return replace(result, image=keep_light(result.image, captures))
 
 
 def _leave(posed: Posed, solution: Restoration | None, variance: bool) -> Restoration:

@@ -14,7 +14,6 @@ from torchpatch.observation.fields import of_picture
 from torchpatch.observation.layout import Array, Layout
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.adjoints import check_adjoint
-from torchpatch.observation.operators.operator import Identity
 
 
 class Batch(NamedTuple):
@@ -64,16 +63,13 @@ def _capture(
     if data.dtype == torch.bool:
         raise TypeError("the data must hold integers or floats, got bool")
     noise = seen.noise and seen.noise.arranged(layout)
-    batch = Capture(data, seen.operator.arranged(layout), noise)
+    batch = Capture(data, seen.operator.arranged(layout), noise, seen.nonnegative)
     batch = batch.map_fields(lambda field: move(field, device or data.device))
-    if noise and noise.correlation() is not None and not isinstance(seen.operator, Identity):
-        raise ValueError(
-            f"correlated noise is for denoising only: with {seen.operator!r}, use White"
-        )
     check_finite(batch)
     return batch
 
 
 def _picture(batch: Capture, index: int) -> Capture:
     operator = batch.operator.map_fields(lambda field: of_picture(field, index))
-    return Capture(batch.data[index], operator, batch.noise and batch.noise.for_picture(index))
+    noise = batch.noise and batch.noise.for_picture(index)
+    return Capture(batch.data[index], operator, noise, batch.nonnegative)

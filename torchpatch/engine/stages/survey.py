@@ -6,15 +6,19 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchpatch.backends.devices import move
 from torchpatch.backends.interface import Shape
 from torchpatch.engine import holes, tiling
 from torchpatch.engine.capture import Box, Capture
-from torchpatch.engine.evidence import Units
+from torchpatch.engine.evidence import Units, noise_of
 from torchpatch.engine.method import Method, evidence_of
+from torchpatch.engine.stacking import stack
 from torchpatch.estimation.named import noise_through, report
+from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.reporting import share, steps
@@ -29,12 +33,14 @@ class Findings:
     Attributes:
         noises: Each capture's, given or estimated.
         blind: Whether the first was estimated.
+        ceilings: The value at which each capture saturates, if it does and that matters.
         units: One for each part that the noise's layers split the scene into.
         priors: What the method learned from each part.
     """
 
     noises: tuple[Noise, ...]
     blind: bool
+    ceilings: tuple[float | None, ...]
     units: tuple[Units, ...]
     priors: tuple[object, ...]
 
@@ -47,18 +53,22 @@ class Scene(NamedTuple):
 
 
 class Surveyed(NamedTuple):
-    """A picture's captures, all with a noise model, and the scenes that need work."""
+    """A picture's captures with a noise model each, or their mean, and the scenes that need work.
+
+    The result gets `dtype`, and reports `noises`.
+    """
 
     captures: Sequence[Capture]
     scenes: Sequence[Scene]
+    dtype: torch.dtype
+    noises: tuple[Noise, ...]
 
     @classmethod
     def whole(cls, captures: Sequence[Capture], findings: Findings) -> "Surveyed":
         """Return a picture that is one scene."""
-        pairs = zip(captures, findings.noises, strict=True)
-        return cls(
-            [replace(c, noise=c.noise or noise) for c, noise in pairs], [Scene(None, findings)]
-        )
+        each = zip(captures, findings.noises, findings.ceilings, strict=True)
+        known = [replace(c, noise=c.noise or noise, ceiling=top) for c, noise, top in each]
+        return cls(known, [Scene(None, findings)], captures[0].data.dtype, findings.noises)
 
 
 def progress_share(method: Method) -> float:
@@ -74,12 +84,31 @@ def survey(pictures: Sequence[Sequence[Capture]], method: Method) -> list[Survey
         for captures in each(pictures):
             boxes = holes.hole_boxes(captures)
             if boxes is None:
-                surveyed.append(Surveyed.whole(captures, _examine_sample(captures, method)))
+                surveyed.append(_survey_whole(captures, method))
                 continue
             around = ((box, [captures[0].crop(box)]) for box in each(boxes))
             scenes = [Scene(box, _examine_sample(part, method)) for box, part in around]
-            surveyed.append(Surveyed(captures, scenes))
+            surveyed.append(Surveyed(captures, scenes, captures[0].data.dtype, (White(0.0),)))
     return surveyed
+
+
+def _survey_whole(captures: Sequence[Capture], method: Method) -> Surveyed:
+    space = tuple(captures[0].data.shape[1:])
+    stacked = stack(captures, partial(_estimate_plain, method, space))
+    if stacked is None:
+        surveyed = Surveyed.whole(captures, _examine_sample(captures, method))
+        return surveyed._replace(noises=tuple(map(noise_of, surveyed.captures)))
+    blind = captures[0].noise is None
+    if blind:
+        report(stacked.noise, f"Estimated noise of the mean of {len(captures)} captures")
+    noise = _lined_up(stacked.noise, stacked.mean, space)
+    mean = [replace(captures[0], data=stacked.mean, noise=noise)]
+    surveyed = Surveyed.whole(mean, replace(_examine_sample(mean, method), blind=blind))
+    return surveyed._replace(dtype=captures[0].data.dtype, noises=stacked.each)
+
+
+def _estimate_plain(method: Method, space: Shape, sample: Tensor) -> Noise:
+    return method.estimate_noise(sample, space)
 
 
 def _examine_sample(captures: Sequence[Capture], method: Method) -> Findings:
@@ -97,6 +126,7 @@ def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings
         replace(capture, noise=capture.noise or noise.map_fields(gather))
         for capture, noise in zip(sample, noises, strict=True)
     ]
+    ceilings = tuple(None if c.operator.pointwise else find_ceiling(c.data) for c in sample)
     units, priors = [], []
     cores = method.peel(sample).cores()
     for core in steps(cores) if method.learn else cores:
@@ -105,7 +135,7 @@ def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings
             raise ValueError("nothing is known: every pixel is missing or has a gain of zero")
         units.append(evidence.units())
         priors.append(method.learn(method.problem(evidence, units[-1])) if method.learn else None)
-    return Findings(noises, blind, tuple(units), tuple(priors))
+    return Findings(noises, blind, ceilings, tuple(units), tuple(priors))
 
 
 def _estimate(capture: Capture, space: Shape, method: Method) -> Noise:
@@ -116,5 +146,9 @@ def _estimate(capture: Capture, space: Shape, method: Method) -> Noise:
     else:
         noise = noise_through(capture.operator, values)
     report(noise)
+    return _lined_up(noise, values, space)
+
+
+def _lined_up(noise: Noise, values: Tensor, space: Shape) -> Noise:
     layout = Layout((len(values), *space), len(space), 0, numpy=False)
     return noise.arranged(layout).map_fields(lambda field: move(field[0], values.device))

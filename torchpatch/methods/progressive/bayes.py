@@ -18,6 +18,7 @@ from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
 from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
 from torchpatch.methods.progressive.calibration import calibrated_variance
+from torchpatch.methods.progressive.deconvolution import deconvolve
 from torchpatch.methods.progressive.denoising import denoise
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
@@ -52,6 +53,7 @@ class ProgressiveBayes(Restorer):
 
     handles = "any operator"
     _correlated = True
+    _keeps_flux = True
 
     def __init__(
         self,
@@ -98,6 +100,10 @@ class ProgressiveBayes(Restorer):
         """Return the name of the constants that suit the problem, and their solution."""
         if self.strength > 1:
             problem = replace(problem, noise_variance=problem.noise_variance * self.strength**2)
+        if problem.floor is not None:
+            return "light", deconvolve(
+                problem, self.quality, self._changes, self.aggregation, variance
+            )
         if problem.task != Task.DENOISING:
             name, count = kind_of(problem), pass_count(problem, self.quality)
             constants = Annealing(*fitted()[name])

@@ -13,6 +13,8 @@ from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.patches import box_mean
 
 BRIGHTNESS_BOX = 5  # Brightness is averaged over this side, so that the noise does not set it.
+WHITENING_SIDE = 13
+WHITE_FLOOR = 0.1  # Of the variance. No frequency of real data is as clean as a model may say.
 
 
 class Correlated(Noise):
@@ -80,6 +82,15 @@ class Correlated(Noise):
     def correlation(self) -> Tensor:
         """See `Noise.correlation`."""
         return self.covariance / self._variance
+
+    def whitening(self) -> Tensor:
+        """Return a kernel that makes the noise nearly white, at the variance that it has."""
+        correlation = self.correlation().detach().diagonal().mean(-1)
+        lags = [max(length, WHITENING_SIDE) for length in correlation.shape]
+        gaps = [(n - m) // 2 for n, m in zip(lags, correlation.shape, strict=True)]
+        padded = torch.nn.functional.pad(correlation, [g for g in gaps[::-1] for _ in range(2)])
+        spectrum = torch.fft.fftn(torch.fft.ifftshift(padded)).real.clamp(min=0)
+        return torch.fft.fftshift(torch.fft.ifftn((spectrum + WHITE_FLOOR).rsqrt()).real)
 
     def describe(self) -> str:
         """See `Noise.describe`."""

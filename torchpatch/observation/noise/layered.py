@@ -50,6 +50,11 @@ class Layered(Noise):
         """Return the share of the samples at which `split` is expected to guess."""
         return 0.0
 
+    def alters_data(self) -> bool:
+        """Return whether this layer, or one inside it, takes something off the data for good."""
+        inside = any(isinstance(noise, Layered) and noise.alters_data() for noise in self.inner)
+        return inside or type(self).join is Layered.join
+
     def around(self, inner: Noise) -> Self:
         """Return this layer around other noise."""
         changed = copy.copy(self)

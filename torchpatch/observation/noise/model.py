@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from torch import Tensor
 
 from torchpatch.backends.devices import move
 from torchpatch.observation.fields import PerPixel, finite, of_picture
+
+if TYPE_CHECKING:
+    from torchpatch.observation.noise.poisson import PoissonGaussian
 
 
 class Stabiliser(Protocol):
@@ -56,6 +59,10 @@ class Noise(PerPixel, ABC):
     def independent(self) -> "Noise":
         """Return the model that stands in for this one where pixels must be independent."""
         return self
+
+    def photons(self) -> "PoissonGaussian | None":
+        """Return the photon noise that this is, if it is any."""
+        return None
 
     def doubt(self) -> float:
         """Return the expected error of the log of an estimate's sigma, or zero if unknown."""

@@ -13,7 +13,10 @@ from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.patches import box_mean
 
+EXPECTATION_SIDES = {1: (225, 25, 5, 1), 2: (15, 7, 3, 1), 3: (7, 3, 1)}
+ENOUGH_PHOTONS = 50  # Their count is then known to 14%.
 TABLE_PHOTONS = 200  # Beyond this the asymptotic inverse is exact to a thousandth of a photon.
 MOST_READ_PHOTONS = (
     1e6  # A read variance, in photons, beside which photon noise is as good as even.
@@ -47,6 +50,29 @@ class PoissonGaussian(Noise):
         """See `Noise.variance`. No pixel counts as more certain than half a photon allows."""
         light = (widen(signal.detach()) - self.black_level).clamp(min=self.gain / 2)
         return self.gain * light + self.read_variance
+
+    def photons(self) -> "PoissonGaussian | None":
+        """See `Noise.photons`."""
+        return self if self.stabiliser() else None
+
+    def expected(self, counts: Tensor, measured: Tensor | None = None) -> Tensor:
+        """Return the light behind `(channels, *space)` counts, well enough to give their variance.
+
+        A count's own value would not do: low counts would weigh more, and light would be lost.
+        """
+        counts = counts.detach()
+        share = (
+            torch.ones_like(counts) if measured is None else measured.to(counts).expand_as(counts)
+        )
+        light = (counts - self.black_level) * share
+        expected, ndim = light.sum() / share.sum().clamp(min=1), counts.ndim - 1
+        for side in EXPECTATION_SIDES[ndim]:
+            total, known = (box_mean(part, (side,) * ndim) for part in (light, share))
+            # The wider mean is the prior, which this box's photons outweigh if they are many.
+            photons = (total / self.gain).clamp(min=0).maximum(known * expected / self.gain)
+            trust = 1 / (1 + (ENOUGH_PHOTONS / (photons * side**ndim + 1e-12)).square())
+            expected = expected + trust * (total / known.clamp(min=1e-6) - expected)
+        return expected + self.black_level
 
     def stabiliser(self) -> "Anscombe | None":
         """See `Noise.stabiliser`."""

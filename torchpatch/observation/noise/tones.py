@@ -106,26 +106,31 @@ class Stabilised(Layered):
     """Photon noise that is still coarse or uneven after its variance has been stabilised."""
 
     def __init__(self, photons: PoissonGaussian, inner: Noise) -> None:
-        self.photons, self.inner = photons, (inner,)
+        self.counted, self.inner = photons, (inner,)
         self.sigma = photons.sigma * inner.sigma
 
     def split(self, data: Tensor) -> list[Part]:
         """See `Layered.split`."""
-        return [Part(Anscombe(self.photons).forward(data)[0])]
+        return [Part(Anscombe(self.counted).forward(data)[0])]
 
     def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
         """See `Layered.join`."""
-        image, slope = Anscombe(self.photons).inverse(parts[0].image)
+        image, slope = Anscombe(self.counted).inverse(parts[0].image)
         variance = parts[0].variance
         return Estimate(image, None if variance is None else variance * slope.square())
 
+    def photons(self) -> PoissonGaussian:
+        """See `Noise.photons`. Its variance is that of a pixel."""
+        model, power = self.counted, self.inner[0].sigma ** 2
+        return PoissonGaussian(power * model.gain, power * model.read_variance, model.black_level)
+
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        return self.photons.variance(signal) * self.inner[0].sigma ** 2
+        return self.counted.variance(signal) * self.inner[0].sigma ** 2
 
     def describe(self) -> str:
         """See `Noise.describe`."""
-        return f"{self.photons.describe()}, not quite white"
+        return f"{self.counted.describe()}, not quite white"
 
     def __repr__(self) -> str:
-        return f"Stabilised({self.photons!r}, {self.inner[0]!r})"
+        return f"Stabilised({self.counted!r}, {self.inner[0]!r})"

@@ -16,6 +16,8 @@ from torchpatch.observation.layout import ArrayLike
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
+NEARLY_POSITIVE = 1.1  # A measured kernel has some noise below zero.
+
 
 class Blur(Operator):
     """Convolution along the last `kernel.ndim` axes, as `scipy.ndimage.convolve` does it.
@@ -40,6 +42,8 @@ class Blur(Operator):
         self.local = boundary == "unknown"
         self.margin = tuple(n // 2 for n in self.kernel.shape) if self.local else ()
         self._mirrors, self._wraps = self.local, not self.local
+        self.positive = bool(self.kernel.abs().sum() <= NEARLY_POSITIVE * self.kernel.sum())
+        self._slack = (0,) * self.kernel.ndim
         self._spectra: dict[Any, Tensor] | None = None
 
     @classmethod
@@ -95,7 +99,8 @@ class Blur(Operator):
         picture = picture.to(torch.promote_types(picture.dtype, torch.float32))
         space = picture.shape[-self.kernel.ndim :]
         # Unless the picture is periodic, only pixels that the wrap does not reach are ever used.
-        size = [n if self._wraps else next_fast_len(n, real=True) for n in space]
+        padded = zip(space, self._slack, strict=True)
+        size = [n if self._wraps else next_fast_len(n + slack, real=True) for n, slack in padded]
         spectrum = self._spectrum(size, picture)
         product = torch.fft.rfftn(picture, size) * (spectrum.conj() if adjoint else spectrum)
         return torch.fft.irfftn(product, size)[(..., *map(slice, space))]
@@ -126,4 +131,7 @@ class Blur(Operator):
             return self @ crop
         plain = copy.copy(self)
         plain._mirrors = False
+        # Beyond a canvas that is narrower than the kernel's reach, the scene is taken as dark.
+        widths = zip(self.margin, crop.margin[-len(self.margin) :], strict=True)
+        plain._slack = tuple(max(reach - width, 0) for reach, width in widths)
         return crop @ plain

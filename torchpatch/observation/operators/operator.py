@@ -20,6 +20,7 @@ class Operator(PerPixel, ABC):
         diagonal: It only scales each pixel.
         pointwise: Each measurement sees one pixel, so the adjoint times the operator is diagonal.
         local: A tile of the data can be restored without the rest.
+        positive: It adds up light: none of its weights is negative.
         margin: How far beyond the picture's border the measurements see, along each axis.
 
     >>> import torch, torchpatch as tp
@@ -33,6 +34,7 @@ class Operator(PerPixel, ABC):
     diagonal = False
     pointwise = False
     local = False
+    positive = False
     margin: tuple[int, ...] = ()
 
     @abstractmethod
@@ -83,7 +85,7 @@ class Operator(PerPixel, ABC):
 class Identity(Operator):
     """The picture itself is measured."""
 
-    diagonal = pointwise = local = True
+    diagonal = pointwise = local = positive = True
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
@@ -101,6 +103,7 @@ class Composition(Operator):
         self.outer, self.inner = outer, inner
         self.diagonal = outer.diagonal and inner.diagonal
         self.pointwise = outer.pointwise and inner.pointwise
+        self.positive = outer.positive and inner.positive
         self.local = outer.local and inner.local and (outer.diagonal or not inner.per_pixel)
         self.margin, self.per_pixel = inner.margin, outer.per_pixel + inner.per_pixel
 

@@ -27,7 +27,7 @@ class Mask(Operator):
     """
 
     per_pixel = ("known",)
-    diagonal = pointwise = local = True
+    diagonal = pointwise = local = positive = True
 
     def __init__(self, known: ArrayLike) -> None:
         self.known = as_flags(known, "the mask")
@@ -57,6 +57,7 @@ class Gain(Operator):
 
     def __init__(self, gain: ArrayLike) -> None:
         self.gain = finite(gain, "gain")
+        self.positive = bool((self.gain >= 0).all())
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""

@@ -20,7 +20,7 @@ class Downsample(Operator):
     [[4.0]]
     """
 
-    local = True
+    local = positive = True
 
     def __init__(self, factor: int = 2, *, antialias: bool = True) -> None:
         self.factor, self.antialias = per_axis(factor, 1, "factor")[0], antialias
@@ -51,7 +51,7 @@ class Mosaic(Operator):
     [[[1.0, 2.0], [2.0, 3.0]]]
     """
 
-    pointwise = local = True
+    pointwise = local = positive = True
 
     def __init__(self, pattern: str = "RGGB") -> None:
         if str(pattern).upper() not in PATTERNS:

@@ -1,0 +1,92 @@
+"""Finding stars, beads and other spots of one width on a smooth ground."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpatch.patches import box_mean
+from torchpatch.patches.smoothing import bell, gaussian_mean
+
+WIDTHS = (0.8, 1.1, 1.45, 1.9, 2.5, 3.3)  # In pixels: any spot is within 15% of one.
+SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
+# In sigmas of the matched filter. Noise passes the first once in 10,000 pixels or so.
+FAINT, CLEAR = 3.3, 6.0
+FEWEST, LEAST_SHARE = 3, 0.5  # Of the clear peaks, so many must be lone spots.
+RIDGE = 0.4  # What is left of a spot three widths away, at most. A filament keeps more.
+SKEW = 3.0  # How much further the brightest pixels lie from the median than the darkest.
+_MAXIMA = {1: functional.max_pool1d, 2: functional.max_pool2d, 3: functional.max_pool3d}
+
+
+class Sources(NamedTuple):
+    """The `peaks` of spots, as a `(channels, *space)` mask, and their `width` in pixels."""
+
+    peaks: Tensor
+    width: float
+
+
+def may_hold_sources(estimate: Tensor, sigma: Tensor) -> bool:
+    """Look at a few pixels, to spare most pictures the search: is much of it one dark level?"""
+    values = estimate.detach().flatten()[:: max(estimate.numel() // 4093, 1)].float()
+    darkest, dark, middle, bright = values.quantile(values.new_tensor([0.005, 0.05, 0.5, 0.995]))
+    return bool((middle - dark < sigma) | (bright - middle > SKEW * (middle - darkest)))
+
+
+def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
+    """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
+    sigma = variance.sqrt()
+    scores = torch.stack([_significance(data, fitted, sigma, width) for width in WIDTHS])
+    best, choice = scores.max(0)
+    clear = _is_peak(best, 2) & (best > CLEAR)
+    if (count := int(clear.sum())) < FEWEST:
+        return None
+    index = int(choice[clear].median())
+    score, width = scores[index], WIDTHS[index]
+    peaks = _is_peak(score, round(1.5 * width)) & (score > FAINT)
+    lone = peaks & _is_lone(data, fitted, width)
+    if int((lone & (best > CLEAR)).sum()) < max(FEWEST, LEAST_SHARE * count):
+        return None
+    return Sources(lone | (peaks & (score > 2 * CLEAR)), width)
+
+
+def _significance(data: Tensor, fitted: Tensor, sigma: Tensor, width: float) -> Tensor:
+    """Return the matched filter's output over its noise, which is measured: it may be correlated."""
+    ground = _eroded(gaussian_mean(fitted, width), round(SURROUND * width), opened=True)
+    noise = gaussian_mean(sigma.square(), width).sqrt()
+    of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)
+    typical = 1.4826 * (gaussian_mean(data - fitted, width) / noise).flatten()[::7].abs().median()
+    return (gaussian_mean(data, width) - ground) / (noise * typical.clamp(min=of_white))
+
+
+def _dilated(picture: Tensor, reach: int) -> Tensor:
+    for axis in range(picture.ndim - 1):
+        window = [1] * (picture.ndim - 1)
+        window[axis] = 2 * reach + 1
+        padding = [extent // 2 for extent in window]
+        picture = _MAXIMA[picture.ndim - 1](picture[None], window, 1, padding)[0]
+    return picture
+
+
+def _eroded(picture: Tensor, reach: int, opened: bool = False) -> Tensor:
+    lowest = -_dilated(-picture, reach)
+    return _dilated(lowest, reach) if opened else lowest
+
+
+def _is_peak(score: Tensor, reach: int) -> Tensor:
+    return score == _dilated(score, reach)
+
+
+def _is_lone(data: Tensor, fitted: Tensor, width: float) -> Tensor:
+    """Return where the picture falls away on both sides along every axis and diagonal."""
+    ndim, gap = data.ndim - 1, round(3 * width)
+    around = box_mean(fitted, (3,) * ndim)
+    ground = _eroded(around, gap)
+    height = gaussian_mean(data, width / 2) - ground
+    lone = torch.ones_like(data, dtype=torch.bool)
+    for direction in torch.cartesian_prod(*[torch.tensor([0, 1, -1], device="cpu")] * ndim)[1:]:
+        shift = [gap * step for step in direction.view(-1).tolist()]
+        axes = list(range(1, data.ndim))
+        sides = around.roll(shift, axes).minimum(around.roll([-step for step in shift], axes))
+        lone &= sides - ground < RIDGE * height
+    return lone
