@@ -45,7 +45,10 @@ def specimen(kind: str, shape: tuple[int, ...], rng: np.random.Generator) -> Arr
 
 def lucy(data: Array, kernel: Array) -> Iterator[Array]:
     """Yield Richardson-Lucy's estimates, with the data's borders mirrored."""
-    margin = [(n // 2,) * 2 if 2 * n < m else (0, 0) for n, m in zip(kernel.shape, data.shape, strict=True)]
+    margin = [
+        (n // 2,) * 2 if 2 * n < m else (0, 0)
+        for n, m in zip(kernel.shape, data.shape, strict=True)
+    ]
     padded = np.pad(data, margin, "reflect")
     inside = tuple(slice(a, a + n) for (a, _), n in zip(margin, data.shape, strict=True))
     estimate = np.full_like(padded, padded.mean())
@@ -63,9 +66,15 @@ def cases(seed: int) -> Iterator[tuple[str, Array, Array, Array]]:
             scene, kernel = specimen(kind, shape, rng), bell(widths)
             for peak in (20, 200, 2000):
                 truth = scene * peak / ndimage.convolve(scene, kernel).max() + peak / 100
-                counts = np.float32(rng.poisson(signal.fftconvolve(
-                    np.pad(truth, [(n // 2,) * 2 for n in kernel.shape], "symmetric"), kernel, "valid"
-                ).clip(0)))
+                counts = np.float32(
+                    rng.poisson(
+                        signal.fftconvolve(
+                            np.pad(truth, [(n // 2,) * 2 for n in kernel.shape], "symmetric"),
+                            kernel,
+                            "valid",
+                        ).clip(0)
+                    )
+                )
                 yield f"{len(shape)}-d {kind}, {peak}", counts, kernel, truth
 
 
@@ -116,7 +125,11 @@ def photometry(data: Path) -> None:
     for ratio in np.unique(ratios):
         true = scene[tuple(places)][ratios == ratio].mean()
         shares = [f"{found[ratios == ratio].mean() / true:.3f}" for found in results]
-        print(f"S/N {ratio}:", *shares, f"(the data {fluxes(counts)[ratios == ratio].mean() / true:.3f})")
+        print(
+            f"S/N {ratio}:",
+            *shares,
+            f"(the data {fluxes(counts)[ratios == ratio].mean() / true:.3f})",
+        )
 
 
 def captures(data: Path) -> None:

@@ -48,7 +48,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
     "--noise": {
         "choices": NOISES,
-        "help": "the noise model to estimate (default: the method's choice)",
+        "help": "the kind of noise to estimate (default: found from the data)",
     },
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr arrays on this Dask cluster"},
@@ -66,6 +66,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "once for all captures or once for each (default: estimated)",
     },
     "--boundary": {"choices": ["unknown", "circular"], "default": "unknown"},
+    "--nonnegative": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "the picture is light, and never under zero (default: for photon noise)",
+    },
     "--factor": {"type": int, "default": 2, "help": "default: 2"},
     "--pattern": {"type": str.upper, "help": "the Bayer pattern, such as RGGB"},
     "--exposure": {
@@ -80,7 +84,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--saturation": {"type": float, "required": True, "help": "the highest count"},
     "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
-_SHARED = "--quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
+_SHARED = "--noise --quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"
 
 
@@ -99,13 +103,17 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 
 
 COMMANDS = {
-    "denoise": _restoring("remove noise", "--sigma --noise --strength --ndim --scheduler"),
+    "denoise": _restoring("remove noise", "--sigma --strength --ndim --scheduler"),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --sigma --ndim"),
-    "deblur": _restoring("undo a known blur", "--kernel --boundary --sigma --ndim --scheduler"),
+    "deblur": _restoring(
+        "undo a known blur", "--kernel --boundary --nonnegative --sigma --ndim --scheduler"
+    ),
     "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
-    "fuse": _restoring("combine aligned captures", "--boundary", "--kernel each", "--sigma each"),
+    "fuse": _restoring(
+        "combine aligned captures", "--boundary --nonnegative", "--kernel each", "--sigma each"
+    ),
     "fit": Command(
         "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
     ),

@@ -17,6 +17,7 @@ from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Downsample, Identity, Mask, Mosaic, Operator
 from torchpatch.tasks import estimate_noise
@@ -37,23 +38,39 @@ class Measurement(NamedTuple):
     finish: Callable[[Restoration], Restoration] = lambda result: result
 
 
-def given_noise(data: Any, arguments: Namespace, channel_axis: int | None) -> Any:
+def given_noise(
+    data: Any, operator: Operator, sigma: float | None, arguments: Namespace
+) -> float | Noise | None:
     """Return what `--sigma` and `--noise` say, or None to leave the estimate to the method."""
-    model = getattr(arguments, "noise", None)
-    if model is None or (model == "white" and arguments.sigma is not None):
-        return arguments.sigma
-    if arguments.sigma is not None:
+    model = arguments.noise
+    if model is None or (model == "white" and sigma is not None):
+        return sigma
+    if sigma is not None:
         raise ValueError(f"--noise {model} estimates the noise, so leave out --sigma")
-    noise = estimate_noise(data, model, ndim=arguments.ndim, channel_axis=channel_axis)
+    if model == "auto" and arguments.command != "denoise":
+        return None
+    if (known := operator.measured()) is not None:
+        data = np.ma.array(data, mask=np.broadcast_to(~known.numpy(), data.shape))
+    if isinstance(operator, Mosaic):  # Each colour's samples, as one picture.
+        height, width = (length // 2 * 2 for length in data.shape[-2:])
+        cells = [data[..., i:height:2, j:width:2] for i in range(2) for j in range(2)]
+        data = np.concatenate(cells, -2)
+    noise = estimate_noise(data, model, ndim=data.ndim - 2, channel_axis=CHANNELS)
     report(noise)
     return noise
 
 
-def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measurement:
+def _observed(
+    picture: Picture, operator: Operator, sigma: float | None, arguments: Namespace
+) -> Observation[Any]:
     ndim = getattr(arguments, "ndim", 2)
     data: Any = picture.batch(ndim)  # A NumPy or a Dask array.
-    sigma = given_noise(data, arguments, CHANNELS)
-    return Measurement([observe(data, operator, sigma, ndim, CHANNELS)], picture)
+    seen = observe(data, operator, given_noise(data, operator, sigma, arguments), ndim, CHANNELS)
+    return replace(seen, nonnegative=getattr(arguments, "nonnegative", None))
+
+
+def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measurement:
+    return Measurement([_observed(picture, operator, arguments.sigma, arguments)], picture)
 
 
 def _blur(path: str, arguments: Namespace) -> Operator:
@@ -79,8 +96,10 @@ def _known(picture: Picture, arguments: Namespace) -> Pixels:
 
 
 def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
-    noiseless = Namespace(**vars(arguments) | {"sigma": arguments.sigma or 0.0})
-    return _single(pictures[0], Mask(_known(pictures[0], arguments)), noiseless)
+    exact = arguments.sigma is None and arguments.noise is None
+    known = Mask(_known(pictures[0], arguments))
+    seen = _observed(pictures[0], known, 0.0 if exact else arguments.sigma, arguments)
+    return Measurement([seen], pictures[0])
 
 
 def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
@@ -96,11 +115,16 @@ def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     seen: list[Observation[Any]] = []
     for picture, kernel, sigma in zip_longest(pictures, kernels, sigmas):
         operator = Identity() if kernel in (None, "none") else _blur(kernel, arguments)
-        seen.append(observe(picture.batch(2), operator, sigma, 2, CHANNELS))
+        seen.append(_observed(picture, operator, sigma, arguments))
     return Measurement(seen, pictures[0])
 
 
 def _hdr(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    if arguments.noise not in (None, "auto", "poisson-gaussian"):
+        raise ValueError(
+            f"--noise {arguments.noise} does not fit hdr, whose noise is the photon noise that "
+            "--gain and --read-variance describe"
+        )
     picture, exposure = pictures[0], read_matrix(arguments.exposure)
     size = picture.pixels.shape[-3:-1]
     if exposure.ndim != 2 or any(

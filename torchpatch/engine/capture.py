@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchpatch.observation.layout import float_type
@@ -41,6 +42,13 @@ class Capture:
         values = self.data.to(float_type(self.data.dtype, self.data.device))
         measured = self.operator.measured()
         return values if measured is None else values.where(measured, fill)
+
+    def trusted(self) -> Tensor:
+        """Return where the data is a measurement that did not saturate."""
+        measured = self.operator.measured()
+        flags = torch.ones_like(self.data, dtype=torch.bool)
+        flags = flags if measured is None else flags & measured
+        return flags if self.ceiling is None else flags & (self.values() < self.ceiling)
 
 
 def crop(field: Tensor, box: Box) -> Tensor:

@@ -1,7 +1,5 @@
 """Giving faint spots their flux back. A prior that has seen mostly sky takes much of it away."""
 
-from dataclasses import replace
-
 import torch
 
 from torchpatch.aggregation.restoration import Restoration
@@ -9,50 +7,60 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
 from torchpatch.estimation.sources import find_sources, may_hold_sources
 from torchpatch.observation.noise.model import variance_at
-from torchpatch.patches.smoothing import bell, gaussian_mean
+from torchpatch.observation.operators.operator import Operator
+from torchpatch.patches.smoothing import bell, gaussian_mean, wide_mean
 
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
 FOOTPRINT = 0.01  # A spot ends where it falls to this share of its peak: at three widths.
-DOUBT = 1.5  # On the variance of a spot's flux, for the error of its place and width.
+DEBLURRED_ROUNDS = 3  # Each gathers more of a faint spot that the prior left wide.
+SKY_CELL = 16
+DOUBT = 1.3  # On the variance of a spot's flux, for the error of its place and width.
 
 
-def keep_flux(result: Restoration, capture: Capture) -> Restoration:
-    """Add what the data still shows of each spot, if the picture is a field of spots."""
+def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restoration:
+    """Add what the data still shows of each spot, if the picture is a field of spots.
+
+    `crop` cuts the part that lines up with the data from the result.
+    """
     image, data, operator = result.image, capture.values(), capture.operator
-    ndim = data.ndim - 1
-    if image.shape != data.shape or min(data.shape[1:]) < SMALLEST_SIDE.get(ndim, torch.inf):
+    ndim, noise = data.ndim - 1, noise_of(capture)
+    if crop(image).shape != data.shape or min(data.shape[1:]) < SMALLEST_SIDE.get(ndim, torch.inf):
         return result
-    noise, corner = noise_of(capture), (slice(None), *[slice(1)] * ndim)
+    corner = (slice(None), *[slice(1)] * ndim)
     sample = variance_at(noise.map_fields(lambda field: field[corner]), image.detach()[corner])
     if not sample.all() or not may_hold_sources(image, sample.mean().sqrt().float()):
         return result
 
-    fitted = operator(image)
+    fitted, counts = operator(image), capture.trusted()
     variance = variance_at(noise, fitted.detach()).to(data.dtype).expand_as(data)
-    residual = data - fitted
-    if (measured := operator.measured()) is not None:
-        residual = residual * measured
-    if capture.ceiling is not None:
-        residual = residual * (data < capture.ceiling)
-    sources = find_sources((fitted + residual).detach(), fitted.detach(), variance)
+    sources = find_sources(data.where(counts, fitted).detach(), fitted.detach(), variance)
     if sources is None:
         return result
 
-    # The least-squares flux of a Gaussian spot, and then whatever else lies in its footprint.
     width, peaks = sources.width, sources.peaks.to(data.dtype)
-    energy = sum(tap**2 for tap in bell(width)) ** ndim
-    flux = peaks * gaussian_mean(residual, width) / energy
-    footprint = gaussian_mean(peaks, width) > FOOTPRINT * max(bell(width)) ** ndim
-    rest = gaussian_mean((residual - gaussian_mean(flux, width)) * footprint, width)
     shown = width if operator.diagonal else min(SHARP_WIDTH, width)
-    image = image + gaussian_mean(flux, shown) + rest
+    footprint = gaussian_mean(peaks, width) > FOOTPRINT * max(bell(width)) ** ndim
+    sky = (counts & ~footprint).to(data.dtype)
+    for _ in range(1 if operator.diagonal else DEBLURRED_ROUNDS):
+        # The least-squares flux of a Gaussian spot, and then whatever else lies in its footprint.
+        residual = (data - operator(image)) * counts
+        # As in aperture photometry, an error of the sky around a spot is not the spot's.
+        residual = residual - wide_mean(residual * sky, SKY_CELL) / wide_mean(sky, SKY_CELL).clamp(
+            min=0.1
+        )
+        flux = peaks * gaussian_mean(residual, width) / _energy(width, ndim)
+        rest = gaussian_mean((residual - gaussian_mean(flux, width)) * footprint, shown)
+        image = image + crop.adjoint(gaussian_mean(flux, shown) + rest)
     if result.variance is None:
         return Restoration(image)
-    doubt = peaks * DOUBT * gaussian_mean(variance, width) / energy
+    of_flux = peaks * DOUBT * gaussian_mean(variance, width) / _energy(width, ndim)
     # A Gaussian's square is a narrower Gaussian.
-    squared = gaussian_mean(doubt, shown / 2**0.5) * sum(tap**2 for tap in bell(shown)) ** ndim
-    spread = result.variance + squared + footprint * variance * energy
-    return replace(
-        result, image=image, variance=spread, maps=result.maps | {"precision": 1 / spread}
-    )
+    added = gaussian_mean(of_flux, shown / 2**0.5) + footprint * variance
+    spread = result.variance + crop.adjoint(added * _energy(shown, ndim))
+    return Restoration(image, spread, result.maps | {"precision": 1 / spread})
+
+
+def _energy(width: float, ndim: int) -> float:
+    """Return the sum of a unit Gaussian's squares."""
+    return sum(tap**2 for tap in bell(width)) ** ndim

@@ -1,17 +1,21 @@
-"""Keeping the light that was counted. Filters lose some of it where photons are few."""
+"""Keeping light that a solution lacks: some of the photons if they are few, and what saturated."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
+from torchpatch.observation.operators.operator import Operator
 from torchpatch.patches.smoothing import wide_mean
 
 # Light is balanced over three such cells along each axis: wide enough to add no visible noise.
 CELL = {1: 256, 2: 16, 3: 6}
 DARK = 0.02  # In photons: where there is no light to scale, this much stands in.
+LIGHT_ROUNDS = 12
+HIDDEN = (0.85, 0.97)  # Between these shares of its light in saturated samples, a pixel may rise.
 
 
 def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
@@ -27,9 +31,7 @@ def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
     missing = explained = torch.zeros_like(image)
     for capture, model in counted:
         values, operator = capture.values(), capture.operator
-        weight = torch.ones_like(values) / model.gain
-        if capture.ceiling is not None:
-            weight = weight * (values < capture.ceiling)
+        weight = capture.trusted().to(values.dtype) / model.gain
         missing = missing + operator.adjoint(weight * (values - operator(image)))
         explained = explained + operator.adjoint(weight * operator(light))
     side, axes = CELL[image.ndim - 1], tuple(range(1, image.ndim))
@@ -38,3 +40,25 @@ def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
     rest = (missing - share * explained).sum(axes, keepdim=True)
     share = share + rest / explained.sum(axes, keepdim=True).clamp(min=1e-30)
     return (image + share * light).maximum(image.clamp(max=black))
+
+
+def with_lights(
+    result: Restoration, operator: Operator, data: Tensor, clipped: Tensor
+) -> Restoration:
+    """Raise the pixels that only saturated samples see, until those get at least their value.
+
+    The solution left such samples out. Held to them, it would ring: no prior expects a lamp.
+    """
+    image, at_top = result.image, clipped.to(result.image.dtype)
+    seen = operator.adjoint(torch.ones_like(at_top))
+    share = operator.adjoint(at_top) / seen.clamp(min=0.05 * seen.amax())
+    free = ((share - HIDDEN[0]) / (HIDDEN[1] - HIDDEN[0])).clamp(0, 1)
+    # Dividing by what a rise of all free pixels gives makes a step that cannot overshoot.
+    reach = operator.adjoint(at_top * operator(free)).clamp(min=1e-4)
+    for _ in range(LIGHT_ROUNDS):
+        short = (at_top * (data - operator(image))).clamp(min=0)
+        image = image + free * operator.adjoint(short).clamp(min=0) / reach
+    if result.variance is None:
+        return Restoration(image)
+    variance = result.variance + (image - result.image).square()  # It may be far more.
+    return Restoration(image, variance, result.maps | {"precision": 1 / variance})

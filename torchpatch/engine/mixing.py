@@ -1,7 +1,7 @@
 """Evidence from captures whose operators mix pixels: blur, area averages, Fourier samples."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,38 +9,24 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import widen
-from torchpatch.backends.interface import Backend, Shape
+from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import Units, check_same_picture, floor_of, noise_of, variance_of
+from torchpatch.engine.light import with_lights
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.system import LinearSystem, Source
 from torchpatch.estimation.ground import find_ground
 from torchpatch.estimation.saturation import saturated
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.operators.blur import Blur
+from torchpatch.observation.operators.canvas import Crop
 from torchpatch.observation.operators.operator import Operator
 
 # Below this share of the picture's variance, noise would make the equations too stiff for float32.
 NOISE_FLOOR = 1e-6
 FIRST_VARIANCE = 0.5  # The prior of the rough first estimate.
 FIRST_ROUNDS = 12
-# A canvas over this many times the picture, unless it is small anyway, gets a margin of an eighth.
-MOST_CANVAS, SMALL_CANVAS, NARROW_MARGIN = 3.0, 2**16, 8
 UNSEEN = 1e-8  # Of the gain for detail: what rounding leaves of a gain of zero.
-
-
-class _Crop(Operator):
-    """Cuts the picture from a canvas with a margin on every side."""
-
-    def __init__(self, margin: tuple[int, ...]) -> None:
-        self.margin = margin
-        self.padding = [width for width in reversed(margin) for _ in range(2)]
-
-    def __call__(self, picture: Tensor) -> Tensor:
-        return torch.nn.functional.pad(picture, [-width for width in self.padding])
-
-    def adjoint(self, data: Tensor) -> Tensor:
-        return torch.nn.functional.pad(data, self.padding)
 
 
 class _Complex(Operator):
@@ -53,14 +39,6 @@ class _Complex(Operator):
         return torch.cat([data.real, data.imag])
 
 
-def _affordable(margin: Shape, space: Shape) -> Shape:
-    """Narrow a margin that would be most of the work, as for a PSF as large as the volume."""
-    canvas = math.prod(length + 2 * width for length, width in zip(space, margin, strict=True))
-    if canvas < max(MOST_CANVAS * math.prod(space), SMALL_CANVAS):
-        return margin
-    return tuple(min(w, length // NARROW_MARGIN) for length, w in zip(space, margin, strict=True))
-
-
 class MixedEvidence:
     """Captures as linear equations on a real canvas that holds all that they see."""
 
@@ -71,16 +49,20 @@ class MixedEvidence:
         pairs = list(zip(captures, self.values, strict=True))
         self.captures, self.floor = captures, floor_of(captures)
         self.variances = [variance_of(c, v.abs() if v.is_complex() else v) for c, v in pairs]
+        self.saturated = [
+            None if c.ceiling is None else saturated(values, c.ceiling, variance)
+            for (c, values), variance in zip(pairs, self.variances, strict=True)
+        ]
         pictures = [capture.operator.adjoint(values) for capture, values in pairs]
         check_same_picture([tuple(picture.shape) for picture in pictures])
 
         ndim = pictures[0].ndim - 1
         margins = [(0,) * (ndim - len(c.operator.margin)) + c.operator.margin for c in captures]
-        self.crop = _Crop(
-            _affordable(tuple(map(max, zip(*margins, strict=True))), pictures[0].shape[1:])
-        )
+        reach = tuple(map(max, zip(*margins, strict=True)))
+        same_grid = self.values[0].shape[1:] == pictures[0].shape[1:]
+        self.crop = Crop.reaching(reach, self.values[0] if same_grid else pictures[0])
         self.operators = [capture.operator for capture in captures]
-        if any(self.crop.padding):
+        if any(reach):
             self.operators = [operator.on_canvas(self.crop) for operator in self.operators]
         self.complex = pictures[0].is_complex()
         if self.complex:
@@ -135,11 +117,17 @@ class MixedEvidence:
         variance = self.variances[index] / power / (1 + values.is_complex())
         least = NOISE_FLOOR * operator(self.ones).abs().square().mean() + 1e-30
         weight = (1 / variance.clamp(min=least)).to(dtype)
+        if (clipped := self.saturated[index]) is not None:
+            weight = weight * ~clipped
 
-        if isinstance(noise, Correlated) and capture.operator.measured() is None:
+        if (
+            isinstance(noise, Correlated)
+            and capture.operator.measured() is None
+            and clipped is None
+        ):
             whitening = Blur(noise.whitening()).map_fields(lambda field: field)
             return Source(whitening @ operator, whitening(data), weight)
-        growth = clipped = None
+        growth = None
         if (photons := noise.photons()) and not values.is_complex():
             slope = photons.gain / units.scale
             offset = (photons.gain * (level - photons.black_level) + photons.read_variance) / power
@@ -147,9 +135,7 @@ class MixedEvidence:
                 least
             )
             growth = (slope.to(dtype).detach(), offset.to(dtype).detach(), dark.to(dtype).detach())
-        if capture.ceiling is not None:
-            clipped = saturated(values, capture.ceiling, self.variances[index])
-        return Source(operator, data, weight, growth, clipped)
+        return Source(operator, data, weight, growth)
 
     def _standard_floor(self, units: Units, dtype: torch.dtype) -> Tensor | None:
         """Return the floor, which is the sky if there is one: nothing is darker, so nothing rings."""
@@ -171,6 +157,20 @@ class MixedEvidence:
         raise AssertionError("a method is always needed")
 
     def finish(self, result: Restoration) -> Restoration:
+        """Put saturated lights in. The result stays on the canvas."""
+        for operator, values, clipped in zip(
+            self.operators, self.values, self.saturated, strict=True
+        ):
+            if clipped is not None and not self.complex:
+                result = with_lights(result, operator, values, clipped)
+        return result
+
+    def on_canvas(self) -> list[Capture]:
+        """Return the captures, with operators that take the whole canvas."""
+        pairs = zip(self.captures, self.operators, strict=True)
+        return [replace(capture, operator=operator) for capture, operator in pairs]
+
+    def off_canvas(self, result: Restoration) -> Restoration:
         """Cut the picture from the canvas, and join the parts of a complex one."""
         result = map_pictures(result, self.crop)
         if not self.complex:

@@ -19,30 +19,23 @@ class Source(NamedTuple):
     Attributes:
         operator: Measures a picture.
         data: What it measured.
-        weight: The inverse of the noise variance, as first judged.
+        weight: The inverse of the noise variance, as first judged. Zero where it saturated.
         growth: For photon noise, the variance as `slope * signal + offset`, and its least.
-        saturated: Where the data says only "at least this much", or None.
     """
 
     operator: Operator
     data: Tensor
     weight: Tensor
     growth: tuple[Tensor, Tensor, Tensor] | None = None
-    saturated: Tensor | None = None
 
     def weight_at(self, estimate: Tensor | None) -> Tensor:
-        """Return the weights. A saturated sample counts only where an estimate falls short."""
-        weight = self.weight
-        if self.growth is None and self.saturated is None:
-            return weight
-        expected = None if estimate is None else self.operator(estimate.detach())
-        if self.growth is not None and expected is not None:
-            slope, offset, least = self.growth
-            weight = 1 / (slope * expected + offset).maximum(least)
-        if self.saturated is not None:
-            free = self.saturated if expected is None else self.saturated & (expected > self.data)
-            weight = weight * ~free
-        return weight
+        """Return the weights near an estimate."""
+        if self.growth is None or estimate is None:
+            return self.weight
+        slope, offset, least = self.growth
+        return (self.weight > 0) / (slope * self.operator(estimate.detach()) + offset).maximum(
+            least
+        )
 
 
 @dataclass(frozen=True)
@@ -68,7 +61,7 @@ class LinearSystem:
 
     def at(self, estimate: Tensor) -> "LinearSystem":
         """Return the equations near an estimate: the same, unless their weights depend on it."""
-        fixed = all(s.growth is None and s.saturated is None for s in self.sources)
+        fixed = all(source.growth is None for source in self.sources)
         return self if fixed else LinearSystem.of(self.sources, estimate)
 
     def precision_times(self, picture: Tensor) -> Tensor:
@@ -87,6 +80,12 @@ class LinearSystem:
         for _ in range(POWER_ROUNDS):
             pattern = self.precision_times(pattern / pattern.norm())
         return pattern.norm()
+
+    def spread(self) -> float:
+        """Return about how many pixels share the light of one: the best precision over the mean."""
+        probe = self.probe(0)
+        mean = (probe * self.precision_times(probe)).mean()
+        return float((self.highest_precision() / mean).detach().clamp(min=1))
 
     def probe(self, seed: int) -> Tensor:
         """Return a picture of random signs."""

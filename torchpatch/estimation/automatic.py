@@ -83,17 +83,19 @@ def gaussian(picture: Tensor, space: Space) -> Noise:
     """Return noise that is Gaussian at each pixel, or photon noise."""
     if not measurable(picture):
         return simplest(picture, Blocks.of(picture, BLOCKS))
-    if room := headroom(picture):
+    measurement = Measurement.of(picture)
+    # Bright stars leave little of a block's energy at fine scales too, but they leave the noise.
+    fine = measurement.reading.photons > MAYBE_PHOTONS or measurement.reading.white > WHITE
+    if not fine and (room := headroom(picture)):
         small = Enlarged(room.factor, White(0.0)).split(picture)[0].data
-        inner = measured(small, None)
+        inner = _measured(small, Measurement.of(small), None)
         if inner.sigma**2 > MOSTLY_REMOVED * room.left_out:
             return Enlarged(room.factor, inner)
-    return measured(picture, space)
+    return _measured(picture, measurement, space)
 
 
-def measured(picture: Tensor, space: Space) -> Noise:
+def _measured(picture: Tensor, measurement: Measurement, space: Space) -> Noise:
     """Return the meter's model, or the simpler one that it recognises."""
-    measurement = Measurement.of(picture)
     reading = measurement.reading
     if not measurement.blocks.varies.any():
         return White(0.0)

@@ -11,6 +11,7 @@ from torchpatch.estimation.automatic import Space, automatic, beneath, even_sigm
 from torchpatch.estimation.blocks import Blocks
 from torchpatch.estimation.impulses import fit_impulses
 from torchpatch.estimation.photon import poisson_gaussian
+from torchpatch.estimation.saturation import without_lights
 from torchpatch.estimation.simplest import correlated_or_white
 from torchpatch.estimation.speckle import fit_speckle
 from torchpatch.estimation.stripes import fit_stripes
@@ -64,6 +65,7 @@ def noise_through(operator: Operator, values: Tensor) -> Noise:
         return photons
     else:
         sigma = even_sigma(picture, correlated=True)
+        picture = picture if operator.pointwise else without_lights(picture, sigma)
     return White(max(sigma, operator.least_noise(picture)))
 
 

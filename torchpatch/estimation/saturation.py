@@ -38,3 +38,15 @@ def saturated(values: Tensor, ceiling: float, variance: Tensor) -> Tensor | None
     close = (deficit < NOISE_REACH * variance.sqrt()) & ~at_top
     found = at_top & ~(box_mean(close.to(values.dtype), box) > 0.1 + 0.3 * share)
     return found if found.any() else None
+
+
+def without_lights(picture: Tensor, sigma: float) -> Tensor:
+    """Replace saturated samples by their surroundings: their sharp outlines would pass for error."""
+    ceiling = find_ceiling(picture.nan_to_num(-torch.inf))
+    lights = None if ceiling is None else saturated(picture, ceiling, picture.new_tensor(sigma**2))
+    if lights is None:
+        return picture
+    box, kept = (9,) * (picture.ndim - 1), (~lights).to(picture.dtype)
+    return picture.where(
+        ~lights, (box_mean(picture * kept, box) + 1e-3 * picture) / (box_mean(kept, box) + 1e-3)
+    )

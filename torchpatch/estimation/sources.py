@@ -9,7 +9,7 @@ from torch.nn import functional
 from torchpatch.patches import box_mean
 from torchpatch.patches.smoothing import bell, gaussian_mean
 
-WIDTHS = (0.8, 1.1, 1.45, 1.9, 2.5, 3.3)  # In pixels: any spot is within 15% of one.
+USUAL_WIDTH, WIDTH_RANGE = 1.5, (0.6, 3.5)  # Standard deviations, in pixels.
 SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
 # In sigmas of the matched filter. Noise passes the first once in 10,000 pixels or so.
 FAINT, CLEAR = 3.3, 6.0
@@ -36,27 +36,35 @@ def may_hold_sources(estimate: Tensor, sigma: Tensor) -> bool:
 def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
     """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
     sigma = variance.sqrt()
-    scores = torch.stack([_significance(data, fitted, sigma, width) for width in WIDTHS])
-    best, choice = scores.max(0)
-    clear = _is_peak(best, 2) & (best > CLEAR)
+    first = _significance(data, fitted, sigma, USUAL_WIDTH)
+    clear = _is_peak(first, 2) & (first > CLEAR)
     if (count := int(clear.sum())) < FEWEST:
         return None
-    index = int(choice[clear].median())
-    score, width = scores[index], WIDTHS[index]
+    width = _width(data, fitted, clear)
+    score = _significance(data, fitted, sigma, width)
     peaks = _is_peak(score, round(1.5 * width)) & (score > FAINT)
     lone = peaks & _is_lone(data, fitted, width)
-    if int((lone & (best > CLEAR)).sum()) < max(FEWEST, LEAST_SHARE * count):
+    if int((lone & (score > CLEAR)).sum()) < max(FEWEST, LEAST_SHARE * count):
         return None
     return Sources(lone | (peaks & (score > 2 * CLEAR)), width)
 
 
+def _width(data: Tensor, fitted: Tensor, peaks: Tensor) -> float:
+    """Return the spots' typical width, from how much a further blur lowers their peaks."""
+    height = data - _opened(gaussian_mean(fitted, 2.0), round(SURROUND * WIDTH_RANGE[1]))
+    narrow, wide = (gaussian_mean(height, blur)[peaks] for blur in (1.0, 2.0))
+    # For a Gaussian of width w this is (w^2 + 4) / (w^2 + 1).
+    fall = float((narrow / wide).median().clamp(min=1.01)) ** (2 / (data.ndim - 1))
+    return min(max(max((4 - fall) / (fall - 1), 0) ** 0.5, WIDTH_RANGE[0]), WIDTH_RANGE[1])
+
+
 def _significance(data: Tensor, fitted: Tensor, sigma: Tensor, width: float) -> Tensor:
     """Return the matched filter's output over its noise, which is measured: it may be correlated."""
-    ground = _eroded(gaussian_mean(fitted, width), round(SURROUND * width), opened=True)
+    ground = _opened(gaussian_mean(fitted, width), round(SURROUND * width))
     noise = gaussian_mean(sigma.square(), width).sqrt()
     of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)
     typical = 1.4826 * (gaussian_mean(data - fitted, width) / noise).flatten()[::7].abs().median()
-    return (gaussian_mean(data, width) - ground) / (noise * typical.clamp(min=of_white))
+    return (gaussian_mean(data, width) - ground) / (noise * typical.clamp(min=0.85 * of_white))
 
 
 def _dilated(picture: Tensor, reach: int) -> Tensor:
@@ -68,9 +76,9 @@ def _dilated(picture: Tensor, reach: int) -> Tensor:
     return picture
 
 
-def _eroded(picture: Tensor, reach: int, opened: bool = False) -> Tensor:
-    lowest = -_dilated(-picture, reach)
-    return _dilated(lowest, reach) if opened else lowest
+def _opened(picture: Tensor, reach: int) -> Tensor:
+    """Return the picture without the peaks that are narrower than twice the reach."""
+    return _dilated(-_dilated(-picture, reach), reach)
 
 
 def _is_peak(score: Tensor, reach: int) -> Tensor:
@@ -81,7 +89,7 @@ def _is_lone(data: Tensor, fitted: Tensor, width: float) -> Tensor:
     """Return where the picture falls away on both sides along every axis and diagonal."""
     ndim, gap = data.ndim - 1, round(3 * width)
     around = box_mean(fitted, (3,) * ndim)
-    ground = _eroded(around, gap)
+    ground = -_dilated(-around, gap)
     height = gaussian_mean(data, width / 2) - ground
     lone = torch.ones_like(data, dtype=torch.bool)
     for direction in torch.cartesian_prod(*[torch.tensor([0, 1, -1], device="cpu")] * ndim)[1:]:

@@ -6,17 +6,16 @@ from dataclasses import replace
 import torch
 
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
-from torchpatch.engine.capture import Capture
-from torchpatch.engine.evidence import floor_of, noise_map
-from torchpatch.engine.flux import keep_flux
-from torchpatch.engine.light import keep_light
+from torchpatch.engine.evidence import noise_map
+from torchpatch.engine.measurable import made_measurable
 from torchpatch.engine.method import Method
+from torchpatch.engine.mixing import MixedEvidence
 from torchpatch.engine.stages.solve import Solved
 from torchpatch.engine.stages.standardise import Posed
 from torchpatch.engine.stages.survey import Surveyed
 from torchpatch.engine.tiling import Canvas
 from torchpatch.observation.layout import cast
-from torchpatch.observation.noise.layered import Layered
+from torchpatch.observation.operators.operator import Identity
 from torchpatch.reporting import reached
 
 
@@ -54,25 +53,19 @@ def _canvas(picture: Surveyed, variance: bool) -> Canvas:
 
 def _in_data_units(solved: Solved, method: Method, variance: bool) -> Restoration:
     piece, peeled, posed = solved.standardised
+    first, evidence = peeled.captures[0], posed[0].evidence
     parts = [_leave(*pair, variance) for pair in zip(posed, solved.solutions, strict=True)]
-    result, first = peeled.rebuild(parts), peeled.captures[0]
-    result = _measurable(result, peeled.captures, method)
+    result = peeled.rebuild(parts)
+    if isinstance(evidence, MixedEvidence):
+        result = made_measurable(result, evidence.on_canvas(), evidence.crop, method.keeps_flux)
+        result = evidence.off_canvas(result)
+    else:
+        result = made_measurable(result, peeled.captures, Identity(), method.keeps_flux)
     same_grid = result.image.shape == first.data.shape
     if result.variance is not None and piece.findings.blind and same_grid:
         noise = noise_map(first).expand_as(result.image).contiguous()
         result = replace(result, maps=result.maps | {"noise": noise})
     return replace(result, image=cast(result.image, piece.picture.dtype))
-
-
-def _measurable(result: Restoration, captures: Sequence[Capture], method: Method) -> Restoration:
-    """Keep the flux of spots, the light of photons, and the floor."""
-    first = captures[0]
-    spoilt = isinstance(first.noise, Layered) and first.noise.alters_data()
-    if method.keeps_flux and len(captures) == 1 and not spoilt and not first.data.is_complex():
-        result = keep_flux(result, first)
-    if (floor := floor_of(captures)) is not None:
-        result = replace(result, image=result.image.clamp(min=floor))
-    return replace(result, image=keep_light(result.image, captures))
 
 
 def _leave(posed: Posed, solution: Restoration | None, variance: bool) -> Restoration:

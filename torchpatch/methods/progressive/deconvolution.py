@@ -24,6 +24,7 @@ from torchpatch.steps.settings import SearchSettings
 PASSES = 12
 WARMING = (2, 4, 8)  # Rounds between the first updates of the weights.
 SHRINK = 0.25  # A step leaves at least this share of a pixel, which can then still recover.
+USUAL_SPREAD, MOST_SPREAD = 50.0, 3000.0  # In pixels. The first is that of a Gaussian of sigma 2.
 TINY = 1e-7  # Of the picture's standard deviation.
 
 
@@ -37,14 +38,16 @@ class Deconvolution(NamedTuple):
         rounds: Multiplicative steps in a data step.
         momentum: How far the estimate runs ahead between passes.
         members: The factor on the level in passes across members.
+        harder: The power of the kernel's spread, over a usual one, on the levels and the rounds.
     """
 
-    first: float = 30.0
+    first: float = 200.0
     last: float = 2.0
     data_share: float = 2.0
-    rounds: int = 12
-    momentum: float = 0.6
+    rounds: int = 13
+    momentum: float = 0.7
     members: float = 0.27
+    harder: float = 0.3
 
 
 CONSTANTS = Deconvolution()
@@ -84,14 +87,20 @@ def deconvolve(
     light = light.maximum(root.dark.sqrt()).expand_as(problem.data)
     for rounds in WARMING:
         light = _data_step(system, floor, light, rounds)
+    # Gathering light from more pixels takes longer, and leaves more noise in each.
+    effort = (
+        min(system.at(floor.expand_as(light)).spread(), MOST_SPREAD) / USUAL_SPREAD
+    ) ** constants.harder
+    rounds = max(round(constants.rounds * effort), constants.rounds // 2)
 
     estimate = previous = pulled = halfway = light
     for index in steps(range(count)):
         last = index == count - 1
         level = constants.first * (constants.last / constants.first) ** (index / (count - 1))
+        level = level * effort
         ahead = estimate.lerp(previous, -constants.momentum).maximum(SHRINK * estimate)
         tie = 1 / (constants.data_share * level * root.sigma(ahead).square())
-        pulled = _data_step(system, floor, pulled, constants.rounds, ahead, tie)
+        pulled = _data_step(system, floor, pulled, rounds, ahead, tie)
 
         data = to_opponent(root.forward(pulled))
         pilot = to_opponent(root.forward(ahead)).lerp(data, 0.5)

@@ -13,6 +13,7 @@ from torchpatch.backends.devices import add_at
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike
+from torchpatch.observation.operators.canvas import Crop
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
@@ -41,9 +42,10 @@ class Blur(Operator):
             raise ValueError(f"the kernel must be an array that is not all zero, got {kernel!r}")
         self.local = boundary == "unknown"
         self.margin = tuple(n // 2 for n in self.kernel.shape) if self.local else ()
-        self._mirrors, self._wraps = self.local, not self.local
+        self._mirrors = self.local
+        # The zeros that keep each axis from wrapping around, or None where it should.
+        self._slack: tuple[int | None, ...] = (0 if self.local else None,) * self.kernel.ndim
         self.positive = bool(self.kernel.abs().sum() <= NEARLY_POSITIVE * self.kernel.sum())
-        self._slack = (0,) * self.kernel.ndim
         self._spectra: dict[Any, Tensor] | None = None
 
     @classmethod
@@ -99,8 +101,8 @@ class Blur(Operator):
         picture = picture.to(torch.promote_types(picture.dtype, torch.float32))
         space = picture.shape[-self.kernel.ndim :]
         # Unless the picture is periodic, only pixels that the wrap does not reach are ever used.
-        padded = zip(space, self._slack, strict=True)
-        size = [n if self._wraps else next_fast_len(n + slack, real=True) for n, slack in padded]
+        axes = zip(space, self._slack, strict=True)
+        size = [n if slack is None else next_fast_len(n + slack, real=True) for n, slack in axes]
         spectrum = self._spectrum(size, picture)
         product = torch.fft.rfftn(picture, size) * (spectrum.conj() if adjoint else spectrum)
         return torch.fft.irfftn(product, size)[(..., *map(slice, space))]
@@ -127,11 +129,12 @@ class Blur(Operator):
 
     def on_canvas(self, crop: Operator) -> Operator:
         """See `Operator.on_canvas`."""
-        if self._wraps:
+        if not self.local:
             return self @ crop
         plain = copy.copy(self)
         plain._mirrors = False
-        # Beyond a canvas that is narrower than the kernel's reach, the scene is taken as dark.
-        widths = zip(self.margin, crop.margin[-len(self.margin) :], strict=True)
-        plain._slack = tuple(max(reach - width, 0) for reach, width in widths)
+        if isinstance(crop, Crop):
+            own = slice(-len(self.margin), None)
+            axes = zip(self.margin, crop.margin[own], crop.periodic[own], strict=True)
+            plain._slack = tuple(None if wraps else max(r - w, 0) for r, w, wraps in axes)
         return crop @ plain

@@ -1,0 +1,57 @@
+"""The canvas that holds all that a blurred picture sees, of which the picture is a crop."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.interface import Shape
+from torchpatch.observation.operators.operator import Operator
+
+# A canvas over this many times the picture, unless it is small anyway, is too much work.
+MOST_CANVAS, SMALL_CANVAS = 3.0, 2**16
+NARROW_MARGIN = 8  # Its margin is then one part in this many of the picture.
+SEAMLESS = 1.5  # The step from one border to the other, over that between neighbours there.
+
+
+class Crop(Operator):
+    """Cuts the picture from a canvas with a `margin` on every side. Some axes may be `periodic`."""
+
+    positive = True
+
+    def __init__(self, margin: Shape, periodic: tuple[bool, ...]) -> None:
+        self.margin, self.periodic = margin, periodic
+        self.padding = [width for width in reversed(margin) for _ in range(2)]
+
+    @classmethod
+    def reaching(cls, reach: Shape, data: Tensor) -> "Crop":
+        """Return the crop for a kernel of this reach, around `(channels, *space)` data.
+
+        For a PSF as large as the volume, the margin would be nearly all the work. Axes along which
+        the data joins up are then periodic, and the others get a narrow margin with dark beyond.
+        """
+        space = data.shape[1:]
+        canvas = math.prod(length + 2 * width for length, width in zip(space, reach, strict=True))
+        if canvas < max(MOST_CANVAS * math.prod(space), SMALL_CANVAS):
+            return cls(reach, (False,) * len(reach))
+        periodic = tuple(_joins_up(data, axis) for axis in range(1, data.ndim))
+        axes = zip(space, reach, periodic, strict=True)
+        return cls(
+            tuple(0 if wraps else min(w, n // NARROW_MARGIN) for n, w, wraps in axes), periodic
+        )
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        """See `Operator.__call__`."""
+        return torch.nn.functional.pad(picture, [-width for width in self.padding])
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """See `Operator.adjoint`."""
+        return torch.nn.functional.pad(data, self.padding)
+
+
+def _joins_up(data: Tensor, axis: int) -> bool:
+    if data.shape[axis] < 4:
+        return False
+    around_seam = data.detach().roll(2, axis).narrow(axis, 0, 4).movedim(axis, 0)
+    before, across, after = around_seam.diff(dim=0).abs().flatten(1).norm(dim=1)
+    return bool(across <= SEAMLESS * before.maximum(after))
