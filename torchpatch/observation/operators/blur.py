@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor
 from torchpatch.backends.devices import add_at
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import ArrayLike
+from torchpatch.observation.layout import ArrayLike, Layout
+from torchpatch.observation.operators import psf
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
@@ -56,6 +58,83 @@ class Blur(Operator):
         from kornia.filters import get_motion_kernel2d
 
         return cls(get_motion_kernel2d(length, float(angle), mode="bilinear"), boundary)
+
+    @classmethod
+    def widefield(
+        cls,
+        *,
+        aperture: float,
+        wavelength: float,
+        refractive_index: float,
+        voxel_size: float | Sequence[float],
+        shape: Sequence[int] | None = None,
+        boundary: str = "unknown",
+    ) -> Self:
+        """Return the blur of an ideal wide-field fluorescence microscope.
+
+        Args:
+            aperture: The objective's numerical aperture.
+            wavelength: Of the emitted light, in nanometres.
+            refractive_index: Of the immersion medium, and of the sample.
+            voxel_size: In micrometres in the sample: `(Z, Y, X)` for a stack, and `(Y, X)` or one
+                number for the plane in focus.
+            shape: The kernel's. None follows the optics, up to 255 along each axis.
+            boundary: As for `Blur`.
+
+        Returns:
+            A blur whose kernel sums to one.
+
+        >>> optics = dict(aperture=1.4, wavelength=520, refractive_index=1.515)
+        >>> tuple(Blur.widefield(**optics, voxel_size=0.1).kernel.shape)
+        (39, 39)
+        """
+        emission = psf.Focus(aperture, wavelength, refractive_index)
+        return cls(psf.widefield(emission, voxel_size, shape), boundary)
+
+    @classmethod
+    def confocal(
+        cls,
+        *,
+        aperture: float,
+        wavelength: float,
+        refractive_index: float,
+        voxel_size: float | Sequence[float],
+        excitation: float | None = None,
+        pinhole: float = 1.0,
+        shape: Sequence[int] | None = None,
+        boundary: str = "unknown",
+    ) -> Self:
+        """Return the blur of an ideal point-scanning confocal microscope.
+
+        Args:
+            aperture: The objective's numerical aperture.
+            wavelength: Of the emitted light, in nanometres.
+            refractive_index: Of the immersion medium, and of the sample.
+            voxel_size: As for `widefield`.
+            excitation: The laser's wavelength, in nanometres. None takes `wavelength`.
+            pinhole: Its diameter in Airy units, of `1.22 * wavelength / aperture` each.
+            shape: The kernel's. None follows the optics.
+            boundary: As for `Blur`.
+
+        Returns:
+            A blur whose kernel sums to one.
+
+        >>> optics = dict(aperture=1.4, wavelength=520, excitation=488, refractive_index=1.515)
+        >>> tuple(Blur.confocal(**optics, voxel_size=(0.2, 0.1, 0.1)).kernel.shape)
+        (25, 21, 21)
+        """
+        emission = psf.Focus(aperture, wavelength, refractive_index)
+        laser = emission if excitation is None else replace(emission, wavelength=excitation)
+        return cls(psf.confocal(laser, emission, pinhole, voxel_size, shape), boundary)
+
+    def arranged(self, layout: Layout) -> Self:
+        """See `PerPixel.arranged`. A kernel with too many axes would blur across the channels."""
+        if math.prod(self.kernel.shape[: -layout.ndim]) > 1:
+            raise ValueError(
+                f"the kernel has shape {tuple(self.kernel.shape)}, but ndim={layout.ndim}: give "
+                f"the observation ndim={self.kernel.ndim}, or use a {layout.ndim}-D kernel"
+            )
+        return super().arranged(layout)
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
