@@ -13,8 +13,9 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Identity, Operator
-from torchpatch.tasks.deblurring import lossless_blur
+from torchpatch.tasks.kernels import lossless_blur
 from torchpatch.tasks.restoring import observe
 
 __all__ = ["Deblur", "Denoise"]
@@ -78,11 +79,17 @@ class Deblur(_Restore):
 
     def __init__(
         self,
-        kernel: ArrayLike,
+        kernel: ArrayLike | Blur,
         sigma: Sigma = None,
         *,
         boundary: str = "unknown",
         quality: str = "balanced",
         method: Restorer | None = None,
     ) -> None:
-        super().__init__(lossless_blur(kernel, boundary), sigma, quality, method)
+        blur = lossless_blur(kernel, boundary)
+        if blur.kernel.ndim > 2:
+            raise ValueError(
+                f"the kernel has shape {tuple(blur.kernel.shape)}, but this transform restores 2-D "
+                "frames: for a volume, call torchpatch.deblur with ndim=3"
+            )
+        super().__init__(blur, sigma, quality, method)

@@ -53,7 +53,14 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr arrays on this Dask cluster"},
     "--mask": {"type": Path, "metavar": "FILE", "required": True, "help": "white means fill this"},
-    "--kernel": {"metavar": "FILE", "required": True, "help": "a picture, .npy, or text"},
+    "--kernel": {"metavar": "FILE", "help": "a picture, .npy, or text"},
+    "--psf": {"choices": ["widefield", "confocal"], "help": "a microscope, in place of --kernel"},
+    "--aperture": {"type": float, "metavar": "NA", "help": "the objective's numerical aperture"},
+    "--wavelength": {"type": float, "metavar": "NM", "help": "of the emission, in nanometres"},
+    "--refractive-index": {"type": float, "metavar": "N", "help": "air 1, water 1.33, oil 1.515"},
+    "--excitation": {"type": float, "metavar": "NM", "help": "confocal (default: --wavelength)"},
+    "--pinhole": {"type": float, "metavar": "AU", "help": "confocal, in Airy units (default: 1)"},
+    "--voxel-size": {"metavar": "Z,Y,X", "help": "in micrometres (default: from the file)"},
     "--kernel each": {
         "metavar": "FILE",
         "action": "append",
@@ -81,6 +88,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
 _SHARED = "--quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
+_BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"
 
 
@@ -101,7 +109,9 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 COMMANDS = {
     "denoise": _restoring("remove noise", "--sigma --noise --strength --ndim --scheduler"),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --sigma --ndim"),
-    "deblur": _restoring("undo a known blur", "--kernel --boundary --sigma --ndim --scheduler"),
+    "deblur": _restoring(
+        "undo a known blur", f"{_BLUR} --voxel-size --boundary --sigma --ndim --scheduler"
+    ),
     "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
@@ -155,6 +165,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"no {command.inputs} was given")
     if arguments.inputs and not command.inputs:
         parser.error(f"unexpected argument {arguments.inputs[0]}")
+    if name == "deblur" and bool(arguments.kernel) == bool(arguments.psf):
+        parser.error("give exactly one of --kernel and --psf")
     return arguments
 
 

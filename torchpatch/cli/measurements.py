@@ -5,13 +5,13 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import zip_longest
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.cli.kernels import blur_from_file, given_blur
 from torchpatch.estimation.named import report
 from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture, Pixels
@@ -20,7 +20,6 @@ from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Downsample, Identity, Mask, Mosaic, Operator
 from torchpatch.tasks import estimate_noise
-from torchpatch.tasks.deblurring import lossless_blur
 from torchpatch.tasks.exposures import varying_exposures
 from torchpatch.tasks.restoring import observe
 
@@ -54,10 +53,6 @@ def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measu
     data: Any = picture.batch(ndim)  # A NumPy or a Dask array.
     sigma = given_noise(data, arguments, CHANNELS)
     return Measurement([observe(data, operator, sigma, ndim, CHANNELS)], picture)
-
-
-def _blur(path: str, arguments: Namespace) -> Operator:
-    return lossless_blur(read_matrix(Path(path)), arguments.boundary)
 
 
 def _known(picture: Picture, arguments: Namespace) -> Pixels:
@@ -95,7 +90,7 @@ def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     sigmas = sigmas * len(pictures) if len(sigmas) == 1 else sigmas
     seen: list[Observation[Any]] = []
     for picture, kernel, sigma in zip_longest(pictures, kernels, sigmas):
-        operator = Identity() if kernel in (None, "none") else _blur(kernel, arguments)
+        operator = Identity() if kernel in (None, "none") else blur_from_file(kernel, arguments)
         seen.append(observe(picture.batch(2), operator, sigma, 2, CHANNELS))
     return Measurement(seen, pictures[0])
 
@@ -123,7 +118,7 @@ def _hdr(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
 MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] = {
     "denoise": lambda pictures, given: _single(pictures[0], Identity(), given),
     "inpaint": _inpaint,
-    "deblur": lambda pictures, given: _single(pictures[0], _blur(given.kernel, given), given),
+    "deblur": lambda pictures, given: _single(pictures[0], given_blur(pictures[0], given), given),
     "upscale": lambda pictures, given: _single(pictures[0], Downsample(given.factor), given),
     "demosaic": lambda pictures, given: _single(
         pictures[0], Mosaic(given.pattern or "RGGB"), given

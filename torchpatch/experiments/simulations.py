@@ -16,8 +16,8 @@ from torchpatch.noise import White
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
-from torchpatch.tasks.deblurring import lossless_blur
 from torchpatch.tasks.exposures import varying_exposures
+from torchpatch.tasks.kernels import lossless_blur
 
 PAPER_CAMERA = Camera(gain=0.87, read_variance=30.0, black_level=2048.0, saturation=15000.0)
 PAPER_EXPOSURES = (1 / 200, 8 / 200, 64 / 200, 512 / 200)

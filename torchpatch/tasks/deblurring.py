@@ -1,19 +1,17 @@
 """Undoing a known blur."""
 
-import logging
-
 from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
-from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, Data
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.operators.blur import Blur
+from torchpatch.tasks.kernels import lossless_blur
 from torchpatch.tasks.restoring import image_of, observe
 
 
 def deblur(
     y: Data,
-    kernel: ArrayLike,
+    kernel: ArrayLike | Blur,
     sigma: Sigma = None,
     boundary: str = "unknown",
     quality: str = "balanced",
@@ -49,14 +47,3 @@ def deblur(
     if blur.kernel.ndim > ndim:
         raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
     return image_of(observe(y, blur, sigma, ndim, channel_axis), quality, method, device)
-
-
-def lossless_blur(kernel: ArrayLike, boundary: str) -> Blur:
-    """Return the blur of a kernel scaled to sum to one, so that it keeps the brightness."""
-    weights = finite(kernel, "the kernel")
-    total = float(weights.detach().sum())
-    if not total > 1e-6 * float(weights.detach().abs().sum()):
-        raise ValueError(f"a blur kernel must have a positive sum, got {total:g}")
-    if abs(total - 1) > 1e-3:
-        logging.getLogger("torchpatch").info("The kernel sums to %g, and is scaled to 1", total)
-    return Blur(weights / weights.sum(), boundary)
