@@ -10,6 +10,7 @@ import kornia
 import numpy as np
 import torch
 from PIL import Image
+from scenes import specimen
 from torch import Tensor
 
 import torchpatch as tp
@@ -132,6 +133,23 @@ def simulate(kind: str, clean: Tensor, variant: int) -> tuple[list[tp.Observatio
         sigma = math.exp(random.uniform(1.6, 3.6))
         noisy = clean + sigma * Blur(kernel / kernel.norm(), "circular")(torch.randn_like(clean))
         return [tp.Observation(noisy, noise=tp.noise.Correlated.from_kernel(kernel, sigma))], clean
+    if kind == "light":
+        if variant % 3:
+            scene = specimen(
+                [clean.expand(3, -1, -1).permute(1, 2, 0).numpy() / 255],
+                np.random.default_rng(variant),
+                96,
+            )
+            clean = 255 * torch.from_numpy(scene[None, ..., 0])
+        blur, light = (
+            Blur.gaussian(random.uniform(0.8, 2.5)),
+            clean * math.exp(random.uniform(-2.5, 2)),
+        )
+        return [
+            tp.Observation(
+                torch.poisson(blur(light).clamp(min=0)), blur, tp.noise.PoissonGaussian(1)
+            )
+        ], light
     if kind == "signal":
         clean = trace(clean, 20_000)
     space = clean.shape[1:]

@@ -21,6 +21,7 @@ from torchpatch.methods.progressive.schedule import PASSES, SIZES
 
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
+NAMES += ["light"]
 NAMES += [f"scales-{quality}{kind}" for quality in SIZES for kind in ("", "-colour")]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 # How far one exposure's brightness, and its position in pixels, differ from the mean. Lamps

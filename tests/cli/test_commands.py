@@ -42,7 +42,7 @@ def test_denoise_with_uncertainty(cli, settings):
 def test_maps_and_photon_noise(cli):
     save("in.png", 4 * torch.poisson(photo(128, 128)[0] / 5, torch.Generator().manual_seed(0)))
     words = ["method=adaptive_nl_means", "--noise", "poisson-gaussian", "--maps", "maps"]
-    assert "PoissonGaussian(gain=" in cli("denoise", "in.png", "-o", "out.png", *words)[2]
+    assert "photon noise of sigma" in cli("denoise", "in.png", "-o", "out.png", *words)[2]
     assert {p.name for p in Path("maps").iterdir()} == {
         "variance.png",
         "window.png",
@@ -161,3 +161,27 @@ def test_fit_makes_a_prior_that_epll_uses(cli):
         == 0
     )
     assert rms(load("out.png"), CLEAN) < 12
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "inpaint in.tif --mask mask.png",
+        "deblur in.tif --kernel kernel.txt",
+        "upscale in.tif",
+        "demosaic in.tif",
+        "fuse in.tif again.tif",
+    ],
+)
+def test_every_command_takes_noise(cli, command):
+    light = photo(96, 96)[0] / 40
+    for seed, name in enumerate(("in.tif", "again.tif")):
+        tifffile.imwrite(
+            name, 5 * torch.poisson(light, torch.Generator().manual_seed(seed)).numpy()
+        )
+    save("mask.png", 255.0 * (torch.arange(96) == 40).expand(96, 96))
+    Path("kernel.txt").write_text("[[1, 2, 1], [2, 4, 2], [1, 2, 1]]")
+    options = ["-o", "out.tif", "--noise", "poisson-gaussian", "--quality", "fast"]
+    status, _, notes = cli(*command.split(), *options)
+    assert (status, "photon noise of sigma" in notes) == (0, True), notes
+    assert tifffile.imread("out.tif").mean() == pytest.approx(5 * float(light.mean()), rel=0.02)

@@ -93,6 +93,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 _SHARED = "--noise --quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
+_BLUR += " --voxel-size"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"
 
 
@@ -115,7 +116,7 @@ COMMANDS = {
     "inpaint": _restoring("fill holes and missing pixels", "--mask --sigma --ndim"),
     "deblur": _restoring(
         "undo a known blur",
-        f"{_BLUR} --voxel-size --boundary --nonnegative --sigma --ndim --scheduler",
+        f"{_BLUR} --boundary --nonnegative --sigma --ndim --scheduler",
     ),
     "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),

@@ -14,8 +14,7 @@ SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
 FOOTPRINT = 0.01  # A spot ends where it falls to this share of its peak: at three widths.
 DEBLURRED_REACH = 1.5  # The prior leaves a faint spot about this much wider than the blur did.
-DEBLURRED_ROUNDS = 3  # Each gathers more of a faint spot that the prior left wide.
-SKY_CELL = 16
+SKY_CELL = 12  # The sky is levelled over three such cells along each axis.
 DOUBT = 1.3  # On the variance of a spot's flux, for the error of its place and width.
 
 
@@ -44,16 +43,14 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
     reach = width if operator.diagonal else DEBLURRED_REACH * width
     footprint = gaussian_mean(peaks, reach) > FOOTPRINT * max(bell(reach)) ** ndim
     sky = (counts & ~footprint).to(data.dtype)
-    for _ in range(1 if operator.diagonal else DEBLURRED_ROUNDS):
-        # The least-squares flux of a Gaussian spot, and then whatever else lies in its footprint.
-        residual = (data - operator(image)) * counts
-        # As in aperture photometry, an error of the sky around a spot is not the spot's.
-        residual = residual - wide_mean(residual * sky, SKY_CELL) / wide_mean(sky, SKY_CELL).clamp(
-            min=0.1
-        )
-        flux = peaks * gaussian_mean(residual, width) / _energy(width, ndim)
-        rest = gaussian_mean((residual - gaussian_mean(flux, width)) * footprint, shown)
-        image = image + crop.adjoint(gaussian_mean(flux, shown) + rest)
+    # First the sky, which holds the light that the spots lost.
+    residual = (data - fitted) * counts
+    level = wide_mean(residual * sky, SKY_CELL) / wide_mean(sky, SKY_CELL).clamp(min=0.1)
+    residual = residual - level
+    # Then the least-squares flux of a Gaussian spot, and whatever else lies in its footprint.
+    flux = peaks * gaussian_mean(residual, width) / _energy(width, ndim)
+    rest = gaussian_mean((residual - gaussian_mean(flux, width)) * footprint, shown)
+    image = image + crop.adjoint(level + gaussian_mean(flux, shown) + rest)
     if result.variance is None:
         return Restoration(image)
     of_flux = peaks * DOUBT * gaussian_mean(variance, width) / _energy(width, ndim)

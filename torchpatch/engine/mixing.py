@@ -138,7 +138,7 @@ class MixedEvidence:
         return Source(operator, data, weight, growth)
 
     def _standard_floor(self, units: Units, dtype: torch.dtype) -> Tensor | None:
-        """Return the floor, which is the sky if there is one: nothing is darker, so nothing rings."""
+        """Return the floor, or the sky if there is one: with nothing darker, nothing rings."""
         if self.floor is None or not all(c.operator.positive for c in self.captures):
             return None
         if any(isinstance(capture.noise, Correlated) for capture in self.captures):

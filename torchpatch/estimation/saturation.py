@@ -41,7 +41,7 @@ def saturated(values: Tensor, ceiling: float, variance: Tensor) -> Tensor | None
 
 
 def without_lights(picture: Tensor, sigma: float) -> Tensor:
-    """Replace saturated samples by their surroundings: their sharp outlines would pass for error."""
+    """Replace saturated samples by their surroundings: their outlines would pass for error."""
     ceiling = find_ceiling(picture.nan_to_num(-torch.inf))
     lights = None if ceiling is None else saturated(picture, ceiling, picture.new_tensor(sigma**2))
     if lights is None:

@@ -59,7 +59,7 @@ def _width(data: Tensor, fitted: Tensor, peaks: Tensor) -> float:
 
 
 def _significance(data: Tensor, fitted: Tensor, sigma: Tensor, width: float) -> Tensor:
-    """Return the matched filter's output over its noise, which is measured: it may be correlated."""
+    """Return the matched filter's output over its noise, which may be correlated."""
     ground = _opened(gaussian_mean(fitted, width), round(SURROUND * width))
     noise = gaussian_mean(sigma.square(), width).sqrt()
     of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)

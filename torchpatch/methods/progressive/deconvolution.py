@@ -41,11 +41,11 @@ class Deconvolution(NamedTuple):
         harder: The power of the kernel's spread, over a usual one, on the levels and the rounds.
     """
 
-    first: float = 200.0
+    first: float = 300.0
     last: float = 2.0
     data_share: float = 2.0
-    rounds: int = 13
-    momentum: float = 0.7
+    rounds: int = 14
+    momentum: float = 0.6
     members: float = 0.27
     harder: float = 0.3
 
