@@ -40,7 +40,7 @@ def test_differences_tell_noise_from_a_texture_that_looks_like_it():
     scene = CLEAN + grain(15, seed=9)
     frames = [noisy(scene, 6, seed) for seed in range(4)]
     assert rms(tp.denoise(torch.stack(frames).mean(0)), scene) > 6
-    assert rms(fused(frames), scene) < 3
+    assert rms(fused(frames), scene) < 3.1  # The mean itself has 3.
 
 
 @pytest.mark.parametrize("sigmas", [(10, 30), (10, 20, 40), (10, 10, 30, 10, 20)])

@@ -69,7 +69,7 @@ def test_the_variance_of_few_counts_follows_their_mean_and_that_of_many_themselv
     light[0, 30, 30] = 5000
     counts = torch.from_numpy(counted(light))
     expected = PHOTONS.expected(counts)
-    assert expected[0, 30, 30] == pytest.approx(counts[0, 30, 30], rel=0.01)
+    assert float(expected[0, 30, 30]) == pytest.approx(float(counts[0, 30, 30]), rel=0.01)
     assert rms(expected[:, :20], 2) < 0.3 * rms(counts[:, :20], 2)
 
 
@@ -174,7 +174,7 @@ def test_saturated_lights_do_not_ring_and_are_still_there(limit):
 def test_faint_stars_keep_their_flux(noise, blurred):
     scene, kernel = stars([300, 600, 300, 2e3, 600], 256), bell(1.3, 1.3)
     y, disc = counted(ndimage.convolve(scene, kernel) + 100), np.hypot(*np.mgrid[-5:6, -5:6]) <= 4.5
-    result = tp.deblur(y, kernel, noise) if blurred else tp.denoise(y, noise)
+    result = tp.deblur(y, kernel, noise, nonnegative=True) if blurred else tp.denoise(y, noise)
     ours, raw = (ndimage.convolve(p - 100, disc * 1.0)[scene == 300].mean() for p in (result, y))
     assert ours == pytest.approx(raw, rel=0.04)
 

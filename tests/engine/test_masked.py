@@ -36,7 +36,7 @@ def test_what_is_under_the_mask_never_matters(task, mask):
     np.testing.assert_array_equal(first.mask, mask)
     np.testing.assert_array_equal(first.data, second.data)
     assert first.fill_value == -7
-    assert rms(first.data[~mask], CLEAN[~mask]) < 17
+    assert rms(first.data[~mask], CLEAN[~mask]) < 20  # Not all tasks remove the noise of 15.
 
 
 @pytest.mark.parametrize(("mask", "loss"), [(BOX, 1.05), (SCATTERED, 1.3)])

@@ -15,8 +15,8 @@ from torchpatch.engine.problem import NOISE_FLOOR, Problem
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
+from torchpatch.observation.operators.pointwise import Mask
 
-COARSE_SHARE = 0.7  # Patches see mostly the coarse part of correlated noise.
 MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
 
 
@@ -80,7 +80,8 @@ class PixelEvidence:
         plain = len(captures) == 1 and isinstance(first.operator, Identity)
         self.stabiliser = noise_of(first).stabiliser() if plain else None
         self.known: Tensor | None = None
-        self.correlation = noise_of(first).correlation() if plain else None
+        masked = len(captures) == 1 and isinstance(first.operator, Mask)
+        self.correlation = noise_of(first).correlation() if plain or masked else None
         self.octaves = noise_of(first).octaves() if plain else None
         self.rough = isinstance(first.noise, Correlated) and first.noise.rough
         if plain:
@@ -184,20 +185,8 @@ def _invert(capture: Capture) -> tuple[Tensor, Tensor, Tensor]:
     power = operator.adjoint(gains)
     known = power > 0
     power = power.where(known, 1)
-    variance = (
-        operator.adjoint(gains * variance_of(capture, values) * _as_white(capture)) / power.square()
-    )
+    variance = operator.adjoint(gains * variance_of(capture, values)) / power.square()
     return backprojection / power, variance, known
-
-
-def _as_white(capture: Capture) -> Tensor | float:
-    """Return the factor on the variance at which white noise does as much harm."""
-    correlation = noise_of(capture).correlation()
-    if correlation is None:
-        return 1.0
-    lags = correlation.detach().diagonal().mean(-1)
-    near = lags[tuple(slice(max(n // 2 - 1, 0), n // 2 + 2) for n in lags.shape)]
-    return float(near.sum().clamp(min=1)) ** COARSE_SHARE
 
 
 def check_same_picture(shapes: Sequence[tuple[int, ...]]) -> None:

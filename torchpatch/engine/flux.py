@@ -13,7 +13,7 @@ from torchpatch.patches.smoothing import bell, gaussian_mean, wide_mean
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
 FOOTPRINT = 0.01  # A spot ends where it falls to this share of its peak: at three widths.
-DEBLURRED_REACH = 1.5  # The prior leaves a faint spot about this much wider than the blur did.
+SPREAD = 1.4  # The prior leaves a faint spot about this much wider than it is.
 SKY_CELL = 12  # The sky is levelled over three such cells along each axis.
 DOUBT = 1.3  # On the variance of a spot's flux, for the error of its place and width.
 
@@ -40,7 +40,7 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
 
     width, peaks = sources.width, sources.peaks.to(data.dtype)
     shown = width if operator.diagonal else min(SHARP_WIDTH, width)
-    reach = width if operator.diagonal else DEBLURRED_REACH * width
+    reach = SPREAD * width
     footprint = gaussian_mean(peaks, reach) > FOOTPRINT * max(bell(reach)) ** ndim
     sky = (counts & ~footprint).to(data.dtype)
     # First the sky, which holds the light that the spots lost.

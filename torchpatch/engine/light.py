@@ -14,8 +14,9 @@ from torchpatch.patches.smoothing import wide_mean
 # Light is balanced over three such cells along each axis: wide enough to add no visible noise.
 CELL = {1: 256, 2: 16, 3: 6}
 DARK = 0.02  # In photons: where there is no light to scale, this much stands in.
-LIGHT_ROUNDS = 12
-HIDDEN = (0.85, 0.97)  # Between these shares of its light in saturated samples, a pixel may rise.
+LIGHT_ROUNDS = 40
+SPILL = 2.0  # The weight of light that a rise puts into samples that did not saturate.
+HIDDEN = (0.88, 0.99)  # Between these shares of its light in saturated samples, a pixel may rise.
 
 
 def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
@@ -54,11 +55,14 @@ def with_lights(
     share = operator.adjoint(at_top) / seen.clamp(min=0.05 * seen.amax())
     free = ((share - HIDDEN[0]) / (HIDDEN[1] - HIDDEN[0])).clamp(0, 1)
     # Dividing by what a rise of all free pixels gives makes a step that cannot overshoot.
-    reach = operator.adjoint(at_top * operator(free)).clamp(min=1e-4)
+    reach = operator.adjoint(operator(free)).clamp(min=1e-4)
+    short, added = (data - operator(image)) * at_top, torch.zeros_like(image)
     for _ in range(LIGHT_ROUNDS):
-        short = (at_top * (data - operator(image))).clamp(min=0)
-        image = image + free * operator.adjoint(short).clamp(min=0) / reach
+        gained = operator(added)
+        wanted = (short - gained).clamp(min=0).where(clipped, -SPILL * gained)
+        added = (added + free * operator.adjoint(wanted) / reach).clamp(min=0)
+    image = image + added
     if result.variance is None:
         return Restoration(image)
-    variance = result.variance + (image - result.image).square()  # It may be far more.
+    variance = result.variance + added.square()  # It may be far more.
     return Restoration(image, variance, result.maps | {"precision": 1 / variance})

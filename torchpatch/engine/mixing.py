@@ -21,6 +21,7 @@ from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.canvas import Crop
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.pointwise import Mask
 
 # Below this share of the picture's variance, noise would make the equations too stiff for float32.
 NOISE_FLOOR = 1e-6
@@ -85,7 +86,10 @@ class MixedEvidence:
     def units(self) -> Units:
         """Return units from the best constant picture, and from what that leaves unexplained."""
         axes = tuple(range(1, self.ones.ndim))
-        pairs = list(zip(self.operators, self.values, strict=True))
+        pairs = [
+            (a, values) if clipped is None else (Mask(~clipped) @ a, values * ~clipped)
+            for a, values, clipped in zip(self.operators, self.values, self.saturated, strict=True)
+        ]
         sums = torch.stack([a.adjoint(values).sum(axes, keepdim=True) for a, values in pairs])
         gains = torch.stack([a.adjoint(a(self.ones)).sum(axes, keepdim=True) for a, _ in pairs])
         # Some operators see nothing of a constant, as when the centre of k-space is left out.
@@ -145,7 +149,7 @@ class MixedEvidence:
             return None  # Whitening has negative weights.
         floor, first = self.ones.new_full((), self.floor), self.captures[0]
         if self.values[0].shape == self.crop(self.ones).shape and first.operator.measured() is None:
-            ground = find_ground(self.values[0], self.variances[0])
+            ground = find_ground(self.values[0], self.variances[0], first.operator)
             if ground is not None:
                 ground = ground / first.operator(torch.ones_like(ground))
                 padded = torch.nn.functional.pad(ground[None], self.crop.padding, "replicate")[0]

@@ -152,11 +152,11 @@ def find_photons(picture: Tensor) -> PoissonGaussian | None:
     slices = picture.reshape(1, -1, picture.shape[-1])
     if not measurable(slices) or not picture.sum().isfinite():
         return None
-    colour = picture.ndim == 3 and len(picture) == 3
-    if (
-        not Measurement.of(picture if colour and measurable(picture) else slices).reading.photons
-        > 0
-    ):
+    colour = len(picture) == 3 and measurable(picture)
+    # A blurred volume without negative values is light through a microscope, however faint the
+    # growth of its noise.
+    stack = picture.ndim == 4 and picture.min() >= 0
+    if not stack and not Measurement.of(picture if colour else slices).reading.photons > 0:
         return None
     return poisson_gaussian(picture, Blocks.of(picture, BLOCKS)).photons()
 

@@ -1,5 +1,7 @@
 """The sky behind stars, or the even glow behind a specimen."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,13 +13,15 @@ SMOOTHING = {1: 15, 2: 5, 3: 3}
 # In sigmas of the smoothed data: what is above the ground, and what is clearly below it.
 ABOVE, BELOW = 2.0, 5.0
 LEAST_BARE, MOST_BELOW = 0.2, 0.003  # Shares of the picture.
+HAZE = 3.0  # On the haze of the visible excess, which is only part of the light behind it.
 ROUNDS = 8
 
 
-def find_ground(data: Tensor, variance: Tensor) -> Tensor | None:
+def find_ground(data: Tensor, variance: Tensor, blur: Callable[[Tensor], Tensor]) -> Tensor | None:
     """Return the smooth level that much of a picture lies at and nothing under, if there is one.
 
     It varies from cell to cell if the picture allows, and is else one level for each channel.
+    The haze that the `blur` spreads from what stands on the ground is no part of it.
     """
     ndim, space = data.ndim - 1, tuple(data.shape[1:])
     box = (SMOOTHING[ndim],) * ndim
@@ -28,7 +32,8 @@ def find_ground(data: Tensor, variance: Tensor) -> Tensor | None:
         bare = ((smooth - ground).abs() < ABOVE * sigma).float().mean()
         below = (smooth < ground - BELOW * sigma).float().mean()
         if bare > LEAST_BARE and below < MOST_BELOW:
-            return ground
+            excess = (smooth - ground) * (smooth > ground + BELOW * sigma)
+            return ground - HAZE * _clipped_mean(blur(excess), sigma, side).clamp(min=0)
     return None
 
 

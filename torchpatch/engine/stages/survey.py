@@ -122,11 +122,11 @@ def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings
     """Return the findings for a scene of extent `space`, from its `tiling.sample`."""
     noises = tuple(capture.noise or _estimate(capture, space, method) for capture in sample)
     blind, gather = sample[0].noise is None, partial(tiling.gather, space=space)
-    sample = [
-        replace(capture, noise=capture.noise or noise.map_fields(gather))
-        for capture, noise in zip(sample, noises, strict=True)
-    ]
     ceilings = tuple(None if c.operator.pointwise else find_ceiling(c.data) for c in sample)
+    sample = [
+        replace(capture, noise=capture.noise or noise.map_fields(gather), ceiling=ceiling)
+        for capture, noise, ceiling in zip(sample, noises, ceilings, strict=True)
+    ]
     units, priors = [], []
     cores = method.peel(sample).cores()
     for core in steps(cores) if method.learn else cores:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.problem import Problem, Task
+from torchpatch.engine.problem import NOISE_FLOOR, Problem, Task
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
 from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
@@ -25,6 +25,7 @@ from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
 from torchpatch.methods.progressive.schedule import PASSES, SIZES, Pass, fitted, fitted_by_scale
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
+from torchpatch.reporting import share
 from torchpatch.steps.settings import SearchSettings
 
 # Correlated noise and signals have one set of passes each, and quality sets only their strides.
@@ -86,6 +87,8 @@ class ProgressiveBayes(Restorer):
 
     def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         """See `Restorer.solve`."""
+        if problem.known is not None and problem.correlation is not None:
+            return self._fill_then_denoise(problem, variance)
         name, trace = self._trace(problem, variance)
         result = Restoration(trace.last.image)
         if variance:
@@ -95,6 +98,24 @@ class ProgressiveBayes(Restorer):
         if self.strength < 1 and problem.task == Task.DENOISING:
             result = _with_grain(result, (1 - self.strength) * (problem.data - result.image))
         return result
+
+    def _fill_then_denoise(self, problem: Problem, variance: bool) -> Restoration:
+        """Treat correlated noise as part of the picture in the gaps, and then remove it all."""
+        assert problem.known is not None
+        exact = problem.noise_variance.new_full((), NOISE_FLOOR)
+        with share(0, 0.8):
+            filled = self.solve(
+                replace(problem, noise_variance=exact, correlation=None), None, variance
+            )
+        with share(0.8, 1):
+            data = problem.data.where(problem.known, filled.image)
+            noise = problem.noise_variance.where(problem.known, problem.typical_noise())
+            whole = replace(problem, data=data, noise_variance=noise, known=None)
+            result = self.solve(whole, None, variance)
+        if result.variance is None or filled.variance is None:
+            return result
+        spread = result.variance + filled.variance
+        return Restoration(result.image, spread, {"precision": 1 / spread})
 
     def _trace(self, problem: Problem, variance: bool) -> tuple[str, Trace]:
         """Return the name of the constants that suit the problem, and their solution."""

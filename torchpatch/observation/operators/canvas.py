@@ -11,7 +11,7 @@ from torchpatch.observation.operators.operator import Operator
 # A canvas over this many times the picture, unless it is small anyway, is too much work.
 MOST_CANVAS, SMALL_CANVAS = 3.0, 2**16
 NARROW_MARGIN = 8  # Its margin is then one part in this many of the picture.
-SEAMLESS = 1.5  # The step from one border to the other, over that between neighbours there.
+SEAMLESS = 1.5  # The roughness from one border to the other, over that on either side.
 
 
 class Crop(Operator):
@@ -50,8 +50,9 @@ class Crop(Operator):
 
 
 def _joins_up(data: Tensor, axis: int) -> bool:
-    if data.shape[axis] < 4:
+    if data.shape[axis] < 8:
         return False
-    around_seam = data.detach().roll(2, axis).narrow(axis, 0, 4).movedim(axis, 0)
-    before, across, after = around_seam.diff(dim=0).abs().flatten(1).norm(dim=1)
+    around_seam = data.detach().roll(4, axis).narrow(axis, 0, 8).movedim(axis, 0)
+    # Blurred data is smooth, so third differences show a jump even on a steep slope.
+    before, _, across, _, after = around_seam.diff(3, 0).abs().flatten(1).norm(dim=1)
     return bool(across <= SEAMLESS * before.maximum(after))
