@@ -13,6 +13,7 @@ from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
 from torchpatch.observation.noise.correlated import Correlated
+from torchpatch.observation.noise.gaussian import Map
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 
@@ -64,6 +65,7 @@ class PixelEvidence:
         self.correlation = noise_of(first).correlation() if plain else None
         self.octaves = noise_of(first).octaves() if plain else None
         self.rough = isinstance(first.noise, Correlated) and first.noise.rough
+        self.magnitudes = isinstance(first.noise, Map) and first.noise.of_magnitudes
         if not plain and any(noise_of(c).correlation() is not None for c in captures):
             raise ValueError("correlated noise is for a single observation: use noise.White")
         if plain:
@@ -113,7 +115,7 @@ class PixelEvidence:
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
         octaves = None if self.octaves is None else self.octaves.to(data)
-        return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves)
+        return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves, self.magnitudes)
 
     @cached_property
     def settled(self) -> bool:

@@ -38,6 +38,7 @@ class Problem:
         rough_correlation: Whether those are only an estimate.
         octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
             factors on `noise_variance`. None means that it is white.
+        magnitudes: Whether the noise is Rician, with its variance evened out.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
     `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
@@ -51,6 +52,7 @@ class Problem:
     correlation: Tensor | None = None
     rough_correlation: bool = False
     octaves: Tensor | None = None
+    magnitudes: bool = False
 
     @property
     def task(self) -> Task:

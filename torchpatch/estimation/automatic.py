@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.bulk import bulk_sigma
 from torchpatch.estimation.channels import Mixing, find_mixing
 from torchpatch.estimation.clipping import (
     sigma_on_paper,
@@ -22,6 +23,7 @@ from torchpatch.estimation.enlargement import headroom, repeats_pixels
 from torchpatch.estimation.impulses import find_impulses
 from torchpatch.estimation.measuring import Measurement, measurable
 from torchpatch.estimation.photon import poisson_gaussian
+from torchpatch.estimation.series import series_noise
 from torchpatch.estimation.simplest import simplest
 from torchpatch.estimation.speckle import find_speckle
 from torchpatch.estimation.stripes import find_stripes
@@ -81,7 +83,7 @@ def _by_plane(picture: Tensor, space: Space, mixing: Mixing, finders: Sequence[F
 def gaussian(picture: Tensor, space: Space) -> Noise:
     """Return noise that is Gaussian at each pixel, or photon noise."""
     if not measurable(picture):
-        return simplest(picture, Blocks.of(picture, BLOCKS))
+        return series_noise(picture) or simplest(picture, Blocks.of(picture, BLOCKS))
     if room := headroom(picture):
         small = Enlarged(room.factor, White(0.0)).split(picture)[0].data
         inner = measured(small, None)
@@ -150,6 +152,8 @@ def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:
     It is that of the finest scale. If the noise may be `correlated`, it is that of the white noise
     that does as much harm.
     """
+    if sigma := bulk_sigma(picture):
+        return sigma
     if not measurable(picture[:1]) or not picture.sum().isfinite():
         return white_sigma(picture)
     if len(picture) != 3 or find_mixing(picture):

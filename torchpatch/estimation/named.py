@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpatch.estimation.automatic import Space, automatic, beneath, even_sigma
 from torchpatch.estimation.blocks import Blocks
 from torchpatch.estimation.impulses import fit_impulses
+from torchpatch.estimation.magnitude import fit_rician
 from torchpatch.estimation.photon import poisson_gaussian
 from torchpatch.estimation.simplest import correlated_or_white
 from torchpatch.estimation.speckle import fit_speckle
@@ -32,6 +33,7 @@ MODELS: dict[str, Callable[[Tensor, Space], Noise]] = {
     "impulse": lambda picture, space: beneath(fit_impulses(picture), picture, space, ()),
     "speckle": lambda picture, space: beneath(fit_speckle(picture), picture, space, ()),
     "stripes": lambda picture, space: beneath(fit_stripes(picture), picture, space, ()),
+    "rician": lambda picture, _: fit_rician(picture),
 }
 
 

@@ -66,7 +66,7 @@ def estimate_noise(
     Args:
         y: The noisy data.
         model: `"auto"` for whatever is there; or `"white"`, `"poisson-gaussian"`, `"correlated"`,
-            `"impulse"`, `"speckle"` or `"stripes"`.
+            `"impulse"`, `"speckle"`, `"stripes"` or `"rician"`.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
         device: Where to compute.

@@ -21,7 +21,8 @@ from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.denoising import denoise
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
-from torchpatch.methods.progressive.schedule import PASSES, SIZES, Pass, fitted, fitted_by_scale
+from torchpatch.methods.progressive.schedule import PASSES, SCHEDULES, SIZES, Pass, fitted, fitted_by_scale
+from torchpatch.methods.progressive.series import denoise_series, is_series
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
 from torchpatch.steps.settings import SearchSettings
@@ -109,6 +110,8 @@ class ProgressiveBayes(Restorer):
             return f"scales-{name}", denoise_by_scale(problem, sizes, self.aggregation, variance)
         name, passes = self._schedule(problem)
         table = problem.data.new_tensor(fitted()[name])
+        if is_series(problem):
+            return "series", denoise_series(problem, passes, table, self.aggregation, variance)
         return name, denoise(problem, passes, table, self.aggregation, variance)
 
     def _schedule(self, problem: Problem) -> tuple[str, list[Pass]]:
@@ -117,6 +120,8 @@ class ProgressiveBayes(Restorer):
             name = "balanced-camera" if problem.rough_correlation else "balanced-correlated"
         elif problem.ndim == 1:
             name = "balanced-signal"
+        elif _is_scan(problem) and self.quality != "fast":
+            return "magnitude", self._passes("magnitude", STRIDE_CHANGES[self.quality])
         else:
             return self.quality + "-colour" * (len(problem.data) > 1), self._passes(self.quality)
         return name, self._passes("balanced", STRIDE_CHANGES[self.quality])
@@ -124,7 +129,7 @@ class ProgressiveBayes(Restorer):
     def _passes(self, quality: str, stride_change: int = 0) -> list[Pass]:
         return [
             step._replace(stride=step.stride + stride_change, changes=self._changes)
-            for step in PASSES[quality]
+            for step in SCHEDULES[quality]
         ]
 
     def _sizes(self, problem: Problem) -> tuple[str, list[Size]]:
@@ -136,6 +141,11 @@ class ProgressiveBayes(Restorer):
             Size(self._passes(passes, change), *map(problem.data.new_tensor, tables))
             for passes, tables in zip(SIZES[quality], fitted_by_scale()[name], strict=True)
         ]
+
+
+def _is_scan(problem: Problem) -> bool:
+    """Return whether this is one volume of magnitudes, which has a schedule of its own."""
+    return problem.magnitudes and problem.ndim == 3 and len(problem.data) == 1
 
 
 def _with_grain(result: Restoration, grain: Tensor) -> Restoration:

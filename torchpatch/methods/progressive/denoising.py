@@ -148,12 +148,25 @@ def denoise(
     if correlation is not None:
         correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
     descent = Descent(observed, one_map(problem), problem.backend, correlation)
+    return in_data_channels(descend(descent, problem, passes, constants, aggregation, variance))
+
+
+def descend(
+    descent: Descent,
+    problem: Problem,
+    passes: Sequence[Pass],
+    constants: Tensor,
+    aggregation: Aggregation | None,
+    variance: bool,
+) -> Trace:
+    """Run a schedule at the problem's noise level, in the channels that `descent` holds."""
+    observed = descent.observed
     table = constants[0] + noise_level(problem) * constants[1]
     trace = descent.run(passes, table, State(observed, observed), aggregation, variance)
-    if problem.ndim == 1 and correlation is None:
+    if problem.ndim == 1 and descent.correlation is None:
         averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
         trace = trace._replace(last=replace(trace.last, image=averaged))
-    return in_data_channels(trace)
+    return trace
 
 
 def one_map(problem: Problem) -> Tensor:

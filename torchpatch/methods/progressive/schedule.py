@@ -109,6 +109,14 @@ PASSES = {
         Pass("pixels", 5, 56, 3, 40),
     ),
 }
+# Fitted on simulated scans, these beat the passes for pictures there, in a quarter of the time.
+_MAGNITUDE = (
+    Pass("members", 12, 16, 10, 24),
+    Pass("pixels", 5, 24, 5, 24),
+    Pass("members", 8, 16, 8, 24),
+    Pass("pixels", 5, 24, 5, 24),
+)
+SCHEDULES = PASSES | {"magnitude": _MAGNITUDE}
 # For measured noise: the passes at full, half and a quarter of the size.
 SIZES = {"fast": ("fast", "fast", "fast"), "balanced": ("balanced", "balanced", "fast")}
 

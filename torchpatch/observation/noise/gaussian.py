@@ -20,6 +20,7 @@ class Map(Noise):
     """
 
     per_pixel = ("sigma",)
+    of_magnitudes = False  # Whether it stands for Rician noise, once that has been evened out.
 
     def __init__(self, sigma: ArrayLike) -> None:
         self.sigma: Any = finite(sigma, "sigma", at_least=0)
