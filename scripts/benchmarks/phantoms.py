@@ -51,7 +51,9 @@ def diffusion(
     crossing = 0.5 * (smooth_field(shape, 3, random) > 0)
     white = (1 - crossing) * fibre() + crossing * fibre()
     kind = smooth_field(shape, 2.5, random)
-    water, grey = (gaussian_filter(1.0 * part, 0.5) for part in (kind < -1.3, abs(kind + 0.8) < 0.5))
+    water, grey = (
+        gaussian_filter(1.0 * part, 0.5) for part in (kind < -1.3, abs(kind + 0.8) < 0.5)
+    )
     weighted = (1 - water - grey) * white + 1.2 * grey * np.exp(-b * GREY)
     weighted = weighted + 2 * water * np.exp(-b * WATER)
     series = np.concatenate([(1 + 0.2 * grey + water)[None], weighted])

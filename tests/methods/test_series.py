@@ -70,7 +70,9 @@ def test_tiles_and_dask_blocks_lose_little():
     whole = rms(tp.denoise(noisy, 20, "fast"), clean)
     method = tp.ProgressiveBayes("fast", tile=80)
     assert rms(method(noisy, 20), clean) < 1.03 * whole
-    assert rms(method(array.from_array(noisy.numpy(), (12, 80, 80))).compute(), clean) < 1.05 * whole
+    assert (
+        rms(method(array.from_array(noisy.numpy(), (12, 80, 80))).compute(), clean) < 1.05 * whole
+    )
 
 
 def test_one_pixel_with_a_spectrum_of_its_own_survives():
@@ -125,3 +127,10 @@ def test_bands_of_unequal_noise_are_measured_apart():
     clean, sigma = bands(), torch.linspace(8, 20, 24)[:, None, None]
     noisy = clean + sigma * randn(*clean.shape)
     assert rms(tp.denoise(noisy), clean) < 1.1 * rms(tp.denoise(noisy, sigma), clean)
+
+
+def test_a_blank_band_stays_blank_and_misleads_nothing():
+    noisy = bands() + 10 * randn(24, 48, 48)
+    noisy[5] = 0
+    assert tp.estimate_noise(noisy).sigma == pytest.approx(10, rel=0.05)
+    assert tp.denoise(noisy)[5].abs().max() < 0.01

@@ -5,7 +5,7 @@ from scipy.stats import rice
 
 import torchpatch as tp
 from tests.methods.listed import METHODS
-from tests.pictures import rand, randn, rms
+from tests.pictures import photo, rand, randn, rms
 from torchpatch.observation.noise.layered import Estimate
 from torchpatch.observation.noise.rician import stabilised
 
@@ -34,7 +34,7 @@ def moments(signal):
 @pytest.mark.parametrize("signal", [0, 0.7, 1, 1.5, 2, 3, 5, 20])
 def test_the_transform_evens_the_noise_and_its_inverse_has_no_bias(signal):
     mean, spread = moments(signal)
-    assert spread == pytest.approx(1, abs=0.06)
+    assert spread == pytest.approx(1, abs=0.11)
     restored = torch.full((1, 1, 1), 3 * mean)
     image, _ = tp.noise.Rician(3).join(restored, [Estimate(restored, None)])
     assert float(image) == pytest.approx(3 * signal, abs=0.01)
@@ -48,8 +48,9 @@ def test_every_method_removes_the_bias(name, shape):
     clean = ball(*shape)
     result = METHODS[name](ndim=len(shape))(magnitudes(clean, 10), tp.noise.Rician(10))
     assert result.min() >= 0
-    assert result[clean == 0].mean() < (2.5 if name == "ProgressiveBayes" else 0.5 * rice.mean(0, 0, 10))
-    assert result[clean == 20].mean() == pytest.approx(20, abs=1.5)  # The data's is 22.7.
+    bias = rice.mean(0, scale=10)
+    assert result[clean == 0].mean() < bias * (0.2 if name == "ProgressiveBayes" else 0.5)
+    assert result[clean == 20].median() == pytest.approx(20, abs=1.5)  # The data's is 22.7.
 
 
 def test_sigma_may_be_a_map_or_one_for_each_picture(device):
@@ -79,11 +80,14 @@ def test_gradients_are_finite_in_air_and_under_a_mask():
     assert noisy.grad.isfinite().all() and noisy.grad.any()
 
 
-def test_intervals_hold_in_tissue():
-    clean = ball(96, 96) * (1 + 0.2 * torch.linspace(0, 20, 96).sin())
-    result = tp.restore(tp.Observation(magnitudes(clean, 8), noise=tp.noise.Rician(8)))
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_intervals_hold(ndim):
+    wide = photo(96, 96)[0]
+    clean = wide if ndim == 2 else torch.stack([wide[n : n + 48, :48] for n in range(0, 32, 2)])
+    seen = tp.Observation(magnitudes(clean, 15), noise=tp.noise.Rician(15), ndim=ndim)
+    result = tp.restore(seen)
     held = (result.image - clean).abs() < 1.645 * result.variance.sqrt()
-    assert 0.8 < held[clean > 0].float().mean() < 0.98
+    assert 0.8 < held.float().mean() < 0.97
 
 
 def test_negative_data_is_refused():
@@ -103,6 +107,12 @@ def test_sigma_is_estimated_on_any_background(shape, ground, device):
     found = tp.estimate_noise(noisy.to(device), "rician", ndim=len(shape))
     assert isinstance(found, tp.noise.Rician)
     assert found.sigma == pytest.approx(8, rel=0.015 if ground == "air" else 0.08)
+
+
+def test_interpolated_air_gives_its_whole_sigma():
+    parts = torch.nn.functional.avg_pool2d(16 * randn(2, 129, 129), 2, 1)
+    noisy = torch.hypot(ball(128, 128) + parts[0], parts[1])
+    assert tp.estimate_noise(noisy, "rician").sigma == pytest.approx(8, rel=0.04)
 
 
 @pytest.mark.parametrize("data", [torch.zeros(16, 16), torch.ones(9, 9, 9), rand(1, 1), rand(3, 5)])

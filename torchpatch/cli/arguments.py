@@ -12,7 +12,16 @@ from torchpatch import __version__
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
 _FILE_NAME = re.compile(r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr)$", re.IGNORECASE)
 
-NOISES = ("auto", "white", "poisson-gaussian", "correlated", "impulse", "speckle", "stripes", "rician")
+NOISES = (
+    "auto",
+    "white",
+    "poisson-gaussian",
+    "correlated",
+    "impulse",
+    "speckle",
+    "stripes",
+    "rician",
+)
 
 OPTIONS: dict[str, dict[str, Any]] = {
     "--sigma": {

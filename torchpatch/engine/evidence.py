@@ -115,7 +115,17 @@ class PixelEvidence:
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
         octaves = None if self.octaves is None else self.octaves.to(data)
-        return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves, self.magnitudes)
+        return Problem(
+            data,
+            variance,
+            backend,
+            self.known,
+            None,
+            correlation,
+            self.rough,
+            octaves,
+            self.magnitudes,
+        )
 
     @cached_property
     def settled(self) -> bool:

@@ -56,7 +56,7 @@ def automatic(picture: Tensor, space: Space, finders: Sequence[Finder] = FINDERS
     """Return the noise of a picture, or of the larger one of extent `space` that it samples."""
     if picture.ndim == 3 and repeats_pixels(picture):
         return Repeated(automatic(Repeated(White(0.0)).split(picture)[0].data, None, finders))
-    if mixing := find_mixing(picture):
+    if (mixing := find_mixing(picture)) and not bulk_sigma(picture):
         return _by_plane(picture, space, mixing, finders)
     for index, find in enumerate(finders):
         if layer := find(picture):

@@ -18,6 +18,7 @@ LAG = 2
 FEWEST_PAIRS = 4  # For each channel. With fewer, the components are too rough.
 WEAK_SHARE = 1 / 3  # Of the components. Thirty diffusion directions fill up to two thirds.
 MOST_ALIKE = 1.5  # The energy of the pairs' sums over their differences'. Noise alone gives 1.
+ROUNDING = 1e-6  # Of the peak. A weaker bulk means that channels are copies, with their noise.
 
 
 class Bulk(NamedTuple):
@@ -38,11 +39,13 @@ class Pairs:
         even: Which pairs lie on the white squares of a chessboard. The others share no pixel with
             them, so that components found in one half are measured without bias in the other.
         unit: A scale that keeps squares within float32.
+        channels: Which of the picture's these are. Blank ones are left out.
     """
 
     values: Tensor
     even: Tensor
     unit: float
+    channels: list[int]
 
     @classmethod
     def of(cls, picture: Tensor) -> "Pairs | None":
@@ -59,8 +62,11 @@ class Pairs:
         values, even = values[usable], even[usable]
         if 2 * min(int(even.sum()), int((~even).sum())) < FEWEST_PAIRS * channels:
             return None
+        live = (values.amax((0, 1)) > values.amin((0, 1))).nonzero()[:, 0]
+        if len(live) < MANY_CHANNELS:
+            return None
         unit = float(values.abs().max())
-        return cls(widen(values) / unit, even, unit)
+        return cls(widen(values[..., live]) / unit, even, unit, live.tolist())
 
     def bulk(self) -> Bulk:
         """Return the variance in the weakest components, in units of `unit`."""
@@ -72,7 +78,7 @@ class Pairs:
         # The mean parts air from tissue, whichever there is more of.
         groups = (apart[level <= level.mean()], apart[level >= level.mean()], apart)
         dark, bright, overall = (_typical(group, weak.shape[2]) for group in groups)
-        pure = overall > 0 and bool(together.mean() < MOST_ALIKE * apart.mean())
+        pure = overall > ROUNDING**2 and bool(together.mean() < MOST_ALIKE * apart.mean())
         return Bulk(dark, bright, overall, pure)
 
     def unexplained(self) -> Tensor:

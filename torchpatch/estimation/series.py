@@ -20,7 +20,7 @@ EVEN = 1.25  # Bright pixels' variance over dark ones'. The right model stays wi
 # The share of the samples under one sigma from which magnitudes show: Gaussian noise that reached
 # so low so often would also go under zero.
 LEAST_DARK = 0.005
-MOST_ZEROS = 0.25  # Of those dark samples. Clipping and counting make more, and rounding fewer.
+MOST_ZEROS = 0.05  # Of those dark samples. Clipping makes 0.2, and rounding at a sigma of 3, 0.03.
 UNEQUAL = 1.7  # Between the variances of the noisiest and the quietest fifth of the channels.
 
 
@@ -54,7 +54,8 @@ def _unequal(picture: Tensor, pairs: Pairs) -> Planes | None:
     if not variances.min() > 0 or variances.quantile(0.8) < UNEQUAL * variances.quantile(0.2):
         return None
     # Both ways of measuring can only take signal for noise, so the lower is the better.
-    alone = variances.new_tensor([white_sigma(channel) for channel in picture.split(1)])
+    alone = variances.new_tensor([white_sigma(picture[n : n + 1]) for n in pairs.channels])
     sigmas = (variances.sqrt() * pairs.unit).minimum(alone.where(alone > 0, torch.inf))
-    highest = float(sigmas.max())
-    return Planes((highest / sigmas).diag(), [White(highest)], "unequal channels")
+    highest, gains = float(sigmas.max()), sigmas.new_ones(len(picture))
+    gains[pairs.channels] = highest / sigmas
+    return Planes(gains.diag(), [White(highest)], "unequal channels")

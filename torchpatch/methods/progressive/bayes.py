@@ -21,7 +21,14 @@ from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.denoising import denoise
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
-from torchpatch.methods.progressive.schedule import PASSES, SCHEDULES, SIZES, Pass, fitted, fitted_by_scale
+from torchpatch.methods.progressive.schedule import (
+    PASSES,
+    SCHEDULES,
+    SIZES,
+    Pass,
+    fitted,
+    fitted_by_scale,
+)
 from torchpatch.methods.progressive.series import denoise_series, is_series
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent

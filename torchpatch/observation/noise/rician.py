@@ -16,9 +16,9 @@ from torchpatch.observation.noise.gaussian import Map, White
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
 from torchpatch.observation.noise.poisson import interpolate
 
-# In sigmas. Dark values are stretched by `DEPTH * exp(-value / REACH)`. These make the variance of
-# air exactly that of bright tissue, and keep all levels between as near to it as they can.
-DEPTH, REACH = 2.7, 0.4
+# In sigmas. Dark values are stretched by `DEPTH * exp(-value / REACH)`. The noise is then within 10%
+# of sigma at all levels. An exact match needs a long dark tail, which leaves specks and 0.3 dB.
+DEPTH, REACH = 1.4, 0.9
 # In sigmas. The mean hardly depends on a weaker signal, so the exact inverse would turn the least
 # error in air into haze. Under this level the inverse is a straight line to zero.
 FAINTEST = 0.6
@@ -47,7 +47,7 @@ class Rician(Layered):
         self.inner, self.sigma = (gaussian,), gaussian.sigma
 
     def split(self, data: Tensor) -> list[Part]:
-        """Return the data with noise of the same variance, `sigma ** 2`, at every brightness."""
+        """Return the data with noise of about `sigma` at every brightness."""
         check_magnitudes(data)
         return [Part(stabilised(data, self._sigma_for(data)))]
 
