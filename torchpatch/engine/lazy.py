@@ -88,9 +88,8 @@ def restore(
     for index, picture in enumerate(_as_batch(one.data, layout)):
         own = operator.map_fields(partial(of_picture, index=index))
         work = _Work(own, noise and noise.for_picture(index), method, variance, device)
-        results.append(
-            _restore_picture(picture, work, method.tile or tiling.TILE_SIDE[layout.ndim])
-        )
+        side = method.tile or tiling.usual_side(len(picture), layout.ndim)
+        results.append(_restore_picture(picture, work, side))
 
     batch = dask.array.stack(results)
     if not variance:

@@ -45,7 +45,7 @@ class Restorer(nn.Module):
         ndim: 1 for signals, 2 for pictures, 3 for volumes, unless a call says otherwise.
         backend: `"fused"`, `"tensor"`, or None for `fused` on a CPU without gradients.
         tile: The side of the tiles that a large picture is cut into. None picks about two
-            million pixels.
+            million pixels, and fewer beyond eight channels.
 
     Attributes:
         handles: The hardest kind of problem that `solve` takes: `"noise"`, `"missing pixels"` or

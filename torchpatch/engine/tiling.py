@@ -17,6 +17,7 @@ from torchpatch.patches.sampling import ALIGNMENT, sample_positions
 
 TILE_SIDE = {1: 2**20, 2: 1280, 3: 128}  # About two million pixels; the halo adds 10% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
+TILE_CHANNELS = 8  # With more, a tile has fewer pixels, so that it holds no more values.
 
 
 class Tile(NamedTuple):
@@ -40,6 +41,12 @@ class Tile(NamedTuple):
                 *(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes),
             )
         ]
+
+
+def usual_side(channels: int, ndim: int) -> int:
+    """Return the side of a tile, unless the user has set one. It stays large beside the halo."""
+    shrunk = TILE_SIDE[ndim] * (TILE_CHANNELS / channels) ** (1 / ndim)
+    return min(max(round(shrunk), 4 * HALO[ndim]), TILE_SIDE[ndim])
 
 
 def can_tile(captures: Sequence[Capture]) -> bool:

@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 def cut(pictures: Sequence[Surveyed], tile: int | None) -> list[list[Piece]]:
     """Return the loads, in the pictures' order. `tile` is a tile's side, or None for the usual."""
     ndim = pictures[0].captures[0].data.ndim - 1
-    side = tile or tiling.TILE_SIDE[ndim]
+    side = tile or tiling.usual_side(len(pictures[0].captures[0].data), ndim)
     loads: list[list[Piece]] = []
     for index, picture in enumerate(pictures):
         for scene in picture.scenes:

@@ -16,8 +16,8 @@ from torchpatch.observation.noise.gaussian import Map, White
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
 from torchpatch.observation.noise.poisson import interpolate
 
-# In sigmas. Dark values are stretched by `DEPTH * exp(-value / REACH)`. The noise is then within 10%
-# of sigma at all levels. An exact match needs a long dark tail, which leaves specks and 0.3 dB.
+# In sigmas. Dark values are stretched by `DEPTH * exp(-value / REACH)`. The noise is then within
+# 10% of sigma at all levels. An exact match needs a long dark tail, which leaves black specks.
 DEPTH, REACH = 1.4, 0.9
 # In sigmas. The mean hardly depends on a weaker signal, so the exact inverse would turn the least
 # error in air into haze. Under this level the inverse is a straight line to zero.
