@@ -14,7 +14,7 @@ from torchpatch.estimation.white import white_sigma
 from torchpatch.observation.noise.rician import Rician, check_magnitudes
 from torchpatch.patches import Patches
 
-ROUNDS, SETTLED = 8, 0.002  # Each round leaves about a third of sigma's relative error.
+ROUNDS, SETTLED = 8, 0.002  # Bright tissue settles in three rounds, and faint tissue needs all.
 # In sigmas. Fitted to Rice's density, for the same variance at every signal.
 DIP, DIP_REACH, BUMP, BUMP_REACH = 5.256, 0.714, 2.179, 1.348
 AIR_BLOCKS = 12000  # With a tenth of them in air, sigma's sampling error is near 0.2%.
