@@ -15,6 +15,7 @@ from torchpatch.cli.kernels import blur_from_file, given_blur
 from torchpatch.estimation.named import report
 from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture, Pixels
+from torchpatch.noise import Rician
 from torchpatch.observation.camera import Camera
 from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.noise.model import Noise
@@ -44,6 +45,8 @@ def given_noise(
     model = arguments.noise
     if model is None or (model == "white" and sigma is not None):
         return sigma
+    if model == "rician" and sigma is not None:
+        return Rician(sigma)
     if sigma is not None:
         raise ValueError(f"--noise {model} estimates the noise, so leave out --sigma")
     if model == "auto" and arguments.command != "denoise":

@@ -13,6 +13,7 @@ from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
 from torchpatch.observation.noise.correlated import Correlated
+from torchpatch.observation.noise.gaussian import Map
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
@@ -84,6 +85,7 @@ class PixelEvidence:
         self.correlation = noise_of(first).correlation() if plain or masked else None
         self.octaves = noise_of(first).octaves() if plain else None
         self.rough = isinstance(first.noise, Correlated) and first.noise.rough
+        self.magnitudes = isinstance(first.noise, Map) and first.noise.of_magnitudes
         if plain:
             self.values, noise = first.values(), noise_of(first)
             if self.stabiliser:
@@ -131,7 +133,17 @@ class PixelEvidence:
         if correlation is not None and len(correlation) == 1:  # The same, apart, in each channel.
             correlation = correlation * _identity(data)[(..., *[None] * (data.ndim - 1))]
         octaves = None if self.octaves is None else self.octaves.to(data)
-        return Problem(data, variance, backend, self.known, None, correlation, self.rough, octaves)
+        return Problem(
+            data,
+            variance,
+            backend,
+            self.known,
+            None,
+            correlation,
+            self.rough,
+            octaves,
+            self.magnitudes,
+        )
 
     @cached_property
     def settled(self) -> bool:

@@ -94,12 +94,10 @@ def restore(
     results = []
     for index, picture in enumerate(_as_batch(one.data, layout)):
         own = operator.map_fields(partial(of_picture, index=index))
-        work = _Work(
-            own, noise and noise.for_picture(index), method, variance, device, one.nonnegative
-        )
-        results.append(
-            _restore_picture(picture, work, method.tile or tiling.TILE_SIDE[layout.ndim])
-        )
+        own_noise = noise and noise.for_picture(index)
+        work = _Work(own, own_noise, method, variance, device, one.nonnegative)
+        side = method.tile or tiling.usual_side(len(picture), layout.ndim)
+        results.append(_restore_picture(picture, work, side))
 
     batch = dask.array.stack(results)
     if not variance:

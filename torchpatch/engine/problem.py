@@ -39,6 +39,7 @@ class Problem:
         octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
             factors on `noise_variance`. None means that it is white.
         floor: For light under an operator that mixes pixels, the level that no pixel is under.
+        magnitudes: Whether the noise is Rician, with its variance evened out.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
     `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
@@ -53,6 +54,7 @@ class Problem:
     rough_correlation: bool = False
     octaves: Tensor | None = None
     floor: Tensor | None = None
+    magnitudes: bool = False
 
     @property
     def task(self) -> Task:

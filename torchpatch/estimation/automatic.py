@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.bulk import bulk_sigma
 from torchpatch.estimation.channels import Mixing, find_mixing
 from torchpatch.estimation.clipping import (
     sigma_on_paper,
@@ -22,6 +23,7 @@ from torchpatch.estimation.enlargement import headroom, repeats_pixels
 from torchpatch.estimation.impulses import find_impulses
 from torchpatch.estimation.measuring import Measurement, measurable
 from torchpatch.estimation.photon import poisson_gaussian
+from torchpatch.estimation.series import series_noise
 from torchpatch.estimation.simplest import simplest
 from torchpatch.estimation.speckle import find_speckle
 from torchpatch.estimation.stripes import find_stripes
@@ -55,7 +57,7 @@ def automatic(picture: Tensor, space: Space, finders: Sequence[Finder] = FINDERS
     """Return the noise of a picture, or of the larger one of extent `space` that it samples."""
     if picture.ndim == 3 and repeats_pixels(picture):
         return Repeated(automatic(Repeated(White(0.0)).split(picture)[0].data, None, finders))
-    if mixing := find_mixing(picture):
+    if (mixing := find_mixing(picture)) and not bulk_sigma(picture):
         return _by_plane(picture, space, mixing, finders)
     for index, find in enumerate(finders):
         if layer := find(picture):
@@ -82,7 +84,7 @@ def _by_plane(picture: Tensor, space: Space, mixing: Mixing, finders: Sequence[F
 def gaussian(picture: Tensor, space: Space) -> Noise:
     """Return noise that is Gaussian at each pixel, or photon noise."""
     if not measurable(picture):
-        return simplest(picture, Blocks.of(picture, BLOCKS))
+        return series_noise(picture) or simplest(picture, Blocks.of(picture, BLOCKS))
     measurement = Measurement.of(picture)
     # Bright stars leave little of a block's energy at fine scales too, but they leave the noise.
     fine = measurement.reading.photons > MAYBE_PHOTONS or measurement.reading.white > WHITE
@@ -167,6 +169,8 @@ def even_sigma(picture: Tensor, *, correlated: bool = False) -> float:
     It is that of the finest scale. If the noise may be `correlated`, it is that of the white noise
     that does as much harm.
     """
+    if sigma := bulk_sigma(picture):
+        return sigma
     if not measurable(picture[:1]) or not picture.sum().isfinite():
         return white_sigma(picture)
     if len(picture) != 3 or find_mixing(picture):
