@@ -142,7 +142,7 @@ class PixelEvidence:
             correlation,
             self.rough,
             octaves,
-            self.magnitudes,
+            magnitudes=self.magnitudes,
         )
 
     @cached_property

@@ -61,7 +61,7 @@ def hdr(
     """
     if is_masked(raw):  # An exposure of zero measures nothing.
         layout = Layout.of(raw, 2, channel_axis)
-        valid = layout.arrange(~np.ma.getmaskarray(raw), "the mask")
+        valid = layout.arrange(~np.ma.getmaskarray(raw), "the mask")  # type: ignore[arg-type]
         lit = layout.restore(layout.arrange(exposure, "exposure").cpu() * valid)
         options = {"pattern": pattern, "channel_axis": channel_axis, "device": device}
         plain = Restoration(hdr(np.ma.filled(raw, 0), lit, camera, method, quality, **options))  # type: ignore[arg-type]
