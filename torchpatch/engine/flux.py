@@ -28,7 +28,7 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
     if crop(image).shape != data.shape or min(data.shape[1:]) < SMALLEST_SIDE.get(ndim, torch.inf):
         return result
     corner = (slice(None), *[slice(1)] * ndim)
-    sample = variance_at(noise.map_fields(lambda field: field[corner]), image.detach()[corner])
+    sample = variance_at(noise, crop(image.detach()))[corner]
     if not sample.all() or not may_hold_sources(image, sample.mean().sqrt().float()):
         return result
 

@@ -46,6 +46,7 @@ DEMOSAICKED = 1.4  # The tilt from which noise in colour is taken for a develope
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse sizes.
 # From this tilt of the colour noise on, a camera has smoothed it, and with it the shadows' bias.
 SMOOTHED_COLOUR = 6.0
+WHITE_ON_PAPER = -1.0  # Clipping at the paper's level makes white noise look less so.
 NEVER_WHITE = -4.0  # Clean pictures read as even too, but lie below this.
 EVEN = 0.05  # In logs. Nine in ten readings of simulated white noise vary less.
 AGREEMENT = 0.15  # In logs. Within this of the meter, the blocks' own sigma is the more exact.
@@ -121,6 +122,8 @@ def _is_white(measurement: Measurement) -> bool:
     """Return whether the meter says so, or reads the same sigma at all scales and places."""
     reading, varies = measurement.reading, measurement.blocks.varies
     if reading.white > reading.photons.clamp(min=WHITE):
+        return True
+    if reading.white > reading.photons.clamp(min=WHITE_ON_PAPER) and sigma_on_paper(measurement):
         return True
     spectrum = measurement.log_sigma[varies].mean(0)[:, :-1]
     if reading.photons > PHOTONS or (spectrum - spectrum.mean()).abs().max() > EVEN:

@@ -67,7 +67,9 @@ def noise_through(operator: Operator, values: Tensor) -> Noise:
         return photons
     else:
         sigma = even_sigma(picture, correlated=True)
-        picture = picture if operator.pointwise else without_lights(picture, sigma)
+        if not operator.pointwise and (unlit := without_lights(picture, sigma)) is not picture:
+            # White paper can pass for lights, and replacing it then adds edges.
+            return White(max(sigma, min(map(operator.least_noise, (picture, unlit)))))
     return White(max(sigma, operator.least_noise(picture)))
 
 

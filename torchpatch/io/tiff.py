@@ -123,8 +123,15 @@ def _native(file: tifffile.TiffFile) -> dict[str, Any]:
     native: dict[str, Any] = {"bigtiff": file.is_bigtiff}
     if 282 in page.tags:
         native["resolution"] = (page.resolution, page.resolutionunit)
-    if file.is_ome:
-        image = tifffile.xml2dict(file.ome_metadata or "")["OME"]["Image"]
+    ome = tifffile.xml2dict(file.ome_metadata or "")["OME"] if file.is_ome else {}
+    if "BinaryOnly" in ome:
+        logging.getLogger("torchpatch").warning(
+            "%s is one part of an OME set, and is read alone: axes and spacing stay in %s",
+            file.filename,
+            ome["BinaryOnly"].get("MetadataFile"),
+        )
+    elif ome:
+        image = ome["Image"]
         described = (image[0] if isinstance(image, list) else image)["Pixels"]
         kept = ("PhysicalSize", "TimeIncrement")
         native["ome"] = {key: value for key, value in described.items() if key.startswith(kept)}

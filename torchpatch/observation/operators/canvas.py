@@ -30,11 +30,11 @@ class Crop(Operator):
         For a PSF as large as the volume, the margin would be nearly all the work. Axes along which
         the data joins up are then periodic, and the others get a narrow margin with dark beyond.
         """
-        space = data.shape[1:]
+        space = data.shape[-len(reach) :]
         canvas = math.prod(length + 2 * width for length, width in zip(space, reach, strict=True))
         if canvas < max(MOST_CANVAS * math.prod(space), SMALL_CANVAS):
             return cls(reach, (False,) * len(reach))
-        periodic = tuple(_joins_up(data, axis) for axis in range(1, data.ndim))
+        periodic = tuple(_joins_up(data, axis) for axis in range(-len(reach), 0))
         axes = zip(space, reach, periodic, strict=True)
         return cls(
             tuple(0 if wraps else min(w, n // NARROW_MARGIN) for n, w, wraps in axes), periodic
@@ -53,6 +53,9 @@ def _joins_up(data: Tensor, axis: int) -> bool:
     if data.shape[axis] < 8:
         return False
     around_seam = data.detach().roll(4, axis).narrow(axis, 0, 8).movedim(axis, 0)
+    # On the root, a dark border opposite a lit one is a jump, as it is to photon noise.
+    around_seam = around_seam.abs().sqrt()
     # Blurred data is smooth, so third differences show a jump even on a steep slope.
-    before, _, across, _, after = around_seam.diff(3, 0).abs().flatten(1).norm(dim=1)
-    return bool(across <= SEAMLESS * before.maximum(after))
+    roughness = around_seam.diff(3, 0).abs().flatten(1).norm(dim=1)
+    # Three of them span the seam. A jump can cancel in one.
+    return bool(roughness[1:4].max() <= SEAMLESS * roughness[0].maximum(roughness[4]))
