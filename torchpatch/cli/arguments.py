@@ -61,7 +61,27 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr arrays on this Dask cluster"},
-    "--mask": {"type": Path, "metavar": "FILE", "required": True, "help": "white means fill this"},
+    "--mask": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "white means fill this (default: where the picture is transparent)",
+    },
+    "--texture": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "fill large holes with texture, or else smoothly",
+    },
+    "--reference": {
+        "type": int,
+        "default": 0,
+        "metavar": "N",
+        "help": "the frame whose view the result has, counted from 0",
+    },
+    "--align": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "align the frames to the reference",
+    },
     "--kernel": {"metavar": "FILE", "help": "a picture, .npy, or text"},
     "--psf": {"choices": ["widefield", "confocal"], "help": "a microscope, in place of --kernel"},
     "--aperture": {"type": float, "metavar": "NA", "help": "the objective's numerical aperture"},
@@ -122,7 +142,7 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 
 COMMANDS = {
     "denoise": _restoring("remove noise", "--sigma --strength --ndim --scheduler"),
-    "inpaint": _restoring("fill holes and missing pixels", "--mask --sigma --ndim"),
+    "inpaint": _restoring("fill holes and missing pixels", "--mask --texture --sigma --ndim"),
     "deblur": _restoring(
         "undo a known blur",
         f"{_BLUR} --boundary --nonnegative --sigma --ndim --scheduler",
@@ -131,7 +151,10 @@ COMMANDS = {
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
     "fuse": _restoring(
-        "combine aligned captures", "--boundary --nonnegative", "--kernel each", "--sigma each"
+        "align and combine a burst, or other captures of one scene",
+        "--reference --align --boundary --nonnegative",
+        "--kernel each",
+        "--sigma each",
     ),
     "fit": Command(
         "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
