@@ -1,0 +1,43 @@
+"""How unlikely a view is under each of several kernels."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpatch.estimation.blur.periodic import Periodic, gradient, power
+from torchpatch.estimation.blur.views import TYPICAL_SLOPE, View
+
+LEAST_NOISE = 1e-3  # Over the variance of a sharp slope. It covers the kernel's error too.
+FLAT = 1e-5  # The variance of slopes under which a place counts as flat.
+
+
+def surprise(view: View, kernels: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return twice the negative log-likelihood of each pixel under each kernel, and its weight.
+
+    The view is whitened as if it were a picture of white slopes, blurred and noisy. The right kernel
+    leaves slopes that are mostly small, so each gets the variance of its neighbours. The whitening's
+    determinant is what keeps "no blur" from always winning, as it does for the likeliest picture.
+    """
+    height, width = view.pictures.shape[1:]
+    side = max(max(kernel.shape) for kernel in kernels)
+    canvas = Periodic(view.pictures, side + 4)
+    spectrum = torch.fft.rfft2(canvas.extended(view.pictures))
+    noise = (LEAST_NOISE + 0.1 * view.noise / TYPICAL_SLOPE**2) * canvas.roughness
+    maps = []
+    for kernel in kernels:
+        transfer = canvas.transfer(kernel)
+        passed = power(transfer) + 1e-12
+        whitening = transfer.conj() * (passed * (passed + noise)).rsqrt()
+        slopes = gradient(canvas.picture(spectrum * whitening))[..., : height + 1, : width + 1]
+        local = functional.avg_pool2d(slopes.square(), 2, 1)
+        maps.append((local + FLAT).log().mean(0) + (passed + noise).log().mean())
+    reach = min(side // 2, min(height, width) // 4)
+    return torch.stack(maps), view.trusted((reach, reach))
+
+
+def mean_surprise(view: View, kernels: Sequence[Tensor]) -> Tensor:
+    """Return one figure for each kernel: the least explains the view best."""
+    maps, weight = surprise(view, kernels)
+    return (maps * weight).sum((1, 2, 3)) / weight.sum().clamp(min=1)

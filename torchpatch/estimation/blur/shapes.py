@@ -1,0 +1,62 @@
+"""Making, scaling and cleaning the kernels that the search tries. All have odd sides."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+FAINT = 0.04  # Of the peak: weaker weights are taken for error.
+STRAY = 0.05  # Of the light: so are islands that hold less.
+RIM = 3  # Empty pixels around the light, into which it may grow.
+
+
+def squared_radii(kernel: Tensor) -> Tensor:
+    """Return each weight's squared distance from the centre."""
+    rows, columns = (torch.arange(n, device=kernel.device) - n // 2 for n in kernel.shape)
+    return rows[:, None].square() + columns.square()
+
+
+def disc(radius: float, like: Tensor) -> Tensor:
+    """Return the blur of a round aperture out of focus, with a rim. Radius 0 is no blur."""
+    side = 2 * (math.ceil(radius) + RIM) + 1
+    weights = (radius + 0.5 - squared_radii(like.new_empty(side, side)).sqrt()).clamp(0, 1)
+    return weights / weights.sum()
+
+
+def scaled(kernel: Tensor, factor: float) -> Tensor:
+    """Return the same blur on pixels that are `factor` times as fine."""
+    sides = [2 * math.ceil(side * factor / 2) + 1 for side in kernel.shape]
+    rows, columns = (
+        (torch.arange(new, device=kernel.device) - new // 2) * 2 / (factor * old)
+        for new, old in zip(sides, kernel.shape, strict=True)
+    )
+    grid = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
+    weights = functional.grid_sample(kernel[None, None], grid[None], "bicubic", align_corners=False)
+    weights = weights[0, 0].clamp(min=0)
+    return weights / weights.sum()
+
+
+def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
+    """Keep the connected light, centre it, and give it a rim, within `longest` pixels a side."""
+    weights = kernel.cpu().numpy()
+    labels, count = ndimage.label(weights > FAINT * weights.max(), np.ones((3, 3)))
+    light = np.bincount(labels.ravel(), weights.ravel(), count + 1) * (np.arange(count + 1) > 0)
+    weights = weights * (light >= min(STRAY * light.sum(), light.max()))[labels]
+    centre = np.rint(ndimage.center_of_mass(weights)).astype(int)
+    reach = np.abs(np.argwhere(weights) - centre).max(0) + rim
+    reach = reach.clip(max=(longest - 1) // 2)
+    padded = np.pad(weights, [(r, r) for r in reach])
+    weights = padded[tuple(slice(c, c + 2 * r + 1) for c, r in zip(centre, reach, strict=True))]
+    if not weights.any():  # All its light lay further out.
+        return disc(0, kernel)
+    return torch.from_numpy(weights / weights.sum()).to(kernel)
+
+
+def spread(kernel: Tensor) -> float:
+    """Return the standard deviation of the light along its longest direction, in pixels."""
+    weights = kernel.cpu().numpy()
+    places = np.indices(weights.shape).reshape(2, -1)
+    return math.sqrt(np.linalg.eigvalsh(np.cov(places, aweights=weights.ravel(), ddof=0))[-1])
