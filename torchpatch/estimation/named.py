@@ -23,6 +23,7 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Operator
 
 UNSURE = 0.5  # The meter's doubt from which a warning is due: one simulated camera in ten.
+MANY_PHOTONS = 2000  # For a mean pixel. Their noise is then about 2%.
 
 log = logging.getLogger("torchpatch")
 
@@ -63,7 +64,7 @@ def noise_through(operator: Operator, values: Tensor) -> Noise:
     if picture.is_complex():
         picture = _real_parts(picture)
         sigma = white_sigma(picture)
-    elif operator.positive and (photons := find_photons(picture)):
+    elif operator.positive and (photons := _few_photons(picture, operator)):
         return photons
     else:
         sigma = even_sigma(picture, correlated=True)
@@ -71,6 +72,18 @@ def noise_through(operator: Operator, values: Tensor) -> Noise:
             # White paper can pass for lights, and replacing it then adds edges.
             return White(max(sigma, min(map(operator.least_noise, (picture, unlit)))))
     return White(max(sigma, operator.least_noise(picture)))
+
+
+def _few_photons(picture: Tensor, operator: Operator) -> Noise | None:
+    """Return photon noise, unless it is so weak that a kernel's error outweighs it.
+
+    The model would then call the shadows exact, and the restoration would diverge in them.
+    """
+    photons = find_photons(picture)
+    if photons is None or operator.pointwise:
+        return photons
+    count = (photons.sigma**2 - photons.read_variance) / photons.gain**2
+    return photons if count < MANY_PHOTONS else None
 
 
 def _real_parts(picture: Tensor) -> Tensor:

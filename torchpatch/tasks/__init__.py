@@ -12,6 +12,7 @@ They share these conventions.
 - `device` is where to compute, such as `"cuda"`. None is where the data is.
 """
 
+from torchpatch.tasks.blind import estimate_blur
 from torchpatch.tasks.deblurring import deblur
 from torchpatch.tasks.denoising import denoise, estimate_noise
 from torchpatch.tasks.exposures import hdr
@@ -23,6 +24,7 @@ __all__ = [
     "deblur",
     "demosaic",
     "denoise",
+    "estimate_blur",
     "estimate_noise",
     "hdr",
     "inpaint",

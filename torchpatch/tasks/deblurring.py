@@ -1,19 +1,30 @@
-"""Undoing a known blur."""
+"""Undoing a blur."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
 
 from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
-from torchpatch.observation.layout import ArrayLike, Data
+from torchpatch.observation.layout import ArrayLike, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma
+from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
+from torchpatch.observation.operators.operator import Identity
+from torchpatch.reporting import share, steps
+from torchpatch.tasks.blind import EstimatedBlur, as_batch, blur_of
 from torchpatch.tasks.kernels import lossless_blur
 from torchpatch.tasks.restoring import image_of, observe
+
+SEARCH_SHARE = 0.2  # Of the progress.
 
 
 def deblur(
     y: Data,
-    kernel: ArrayLike | Blur,
+    kernel: ArrayLike | Blur | None = None,
     sigma: Sigma = None,
     boundary: str = "unknown",
     quality: str = "balanced",
@@ -29,8 +40,9 @@ def deblur(
     Args:
         y: The blurred data.
         kernel: The blur of one point, with its centre at `size // 2`, or a `Blur`. It is scaled to
-            sum to one. `docs/kernels.md` has the forms that are repaired.
-        sigma: The noise, in the data's units. It must cover the kernel's error too.
+            sum to one. `docs/kernels.md` has the forms that are repaired. None gives each
+            picture its own `estimate_blur`, and leaves it as it is if that finds none.
+        sigma: The noise, in the data's units. It must cover a given kernel's error too.
         boundary: `"unknown"` for real pictures, or `"circular"` for periodic ones.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
@@ -49,8 +61,45 @@ def deblur(
     >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
     True
     """
-    blur = lossless_blur(kernel, boundary)
-    if blur.kernel.ndim > ndim:
+    blur = Identity() if kernel is None else lossless_blur(kernel, boundary)
+    if isinstance(blur, Blur) and blur.kernel.ndim > ndim:
         raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
     seen = replace(observe(y, blur, sigma, ndim, channel_axis), nonnegative=nonnegative)
-    return image_of(seen, quality, method, device)
+    run = partial(image_of, quality=quality, method=method, device=device)
+    if kernel is None:
+        return _deblur_blind(seen, boundary, run, device)
+    if isinstance(kernel, EstimatedBlur) and isinstance(blur, Blur) and ndim == 2:
+        if kernel.is_none:
+            return y.clone() if isinstance(y, Tensor) else y.copy()  # type: ignore[return-value]
+        seen = EstimatedBlur(kernel.kernel, blur.boundary).observed(seen)
+    return run(seen)
+
+
+def _deblur_blind(
+    seen: Observation[Data], boundary: str, run: Callable[[Observation], Tensor], device: Device
+) -> Data:
+    if seen.ndim != 2:
+        raise ValueError(
+            f"only a picture's blur can be estimated, got ndim={seen.ndim}: give a kernel"
+        )
+    batch, layout = (
+        as_batch(seen.data, seen.channel_axis),
+        Layout.of(seen.data, 2, seen.channel_axis),
+    )
+    noise, results = seen.noise and seen.noise.arranged(layout), []
+    for index in steps(range(len(batch))):
+        picture = batch[index : index + 1]
+        with share(0, SEARCH_SHARE):
+            blur = blur_of(picture, device, boundary)
+        own = Observation(
+            picture,
+            blur,
+            noise and noise.for_picture(index),
+            channel_axis=1,
+            nonnegative=seen.nonnegative,
+            ndim=2,
+        )
+        with share(SEARCH_SHARE, 1):
+            results.append(picture if blur.is_none else run(blur.observed(own)))
+    restored: Data = layout.restore(torch.cat(results))
+    return restored

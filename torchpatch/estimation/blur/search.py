@@ -11,11 +11,11 @@ from torchpatch.estimation.blur.views import STEP, Size, View
 from torchpatch.reporting import steps
 
 FIRST_COST, LAST_COST = 2.5e-3, 1.25e-3  # Of an edge pixel, at the smallest and the full size.
-TURNS, LATE_TURNS = 5, 3
+TURNS, LATE_TURNS = 5, 9
 CAUTION = 0.01
 LARGEST_FITTED = 71  # Past this side, finer pixels add noise and no detail to a kernel.
 DISC_RADII = (1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 4.5, 5.0, 5.5, 6.0)
-LATE = 1.9  # Sizes that shrink less take fewer turns.
+LATE = 1.9  # Sizes that shrink less take more turns: thin paths form slowly.
 SETTLED = 2.0  # There, a kernel of this spread has shown its shape, and gets no more rivals.
 CLOSE, RUN_AWAY = 0.02, 0.2  # Surprise over the best: the bold fit still leads, or starts anew.
 

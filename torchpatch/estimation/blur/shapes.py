@@ -28,6 +28,9 @@ def disc(radius: float, like: Tensor) -> Tensor:
 
 def scaled(kernel: Tensor, factor: float) -> Tensor:
     """Return the same blur on pixels that are `factor` times as fine."""
+    if factor < 1:  # Sampling would miss thin paths, so each weight is shared out.
+        down, across = (_shares(side, factor, kernel) for side in kernel.shape)
+        return down @ kernel @ across.T
     sides = [2 * math.ceil(side * factor / 2) + 1 for side in kernel.shape]
     rows, columns = (
         (torch.arange(new, device=kernel.device) - new // 2) * 2 / (factor * old)
@@ -37,6 +40,12 @@ def scaled(kernel: Tensor, factor: float) -> Tensor:
     weights = functional.grid_sample(kernel[None, None], grid[None], "bicubic", align_corners=False)
     weights = weights[0, 0].clamp(min=0)
     return weights / weights.sum()
+
+
+def _shares(side: int, factor: float, like: Tensor) -> Tensor:
+    reach = math.ceil(side // 2 * factor)
+    old = (torch.arange(side).to(like) - side // 2) * factor
+    return (1 - (torch.arange(-reach, reach + 1).to(like)[:, None] - old).abs()).clamp(min=0)
 
 
 def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
@@ -60,3 +69,15 @@ def spread(kernel: Tensor) -> float:
     weights = kernel.cpu().numpy()
     places = np.indices(weights.shape).reshape(2, -1)
     return math.sqrt(np.linalg.eigvalsh(np.cov(places, aweights=weights.ravel(), ddof=0))[-1])
+
+
+def core_share(kernel: Tensor) -> float:
+    """Return the share of the light that the brightest three by three pixels hold."""
+    return 9 * float(functional.avg_pool2d(functional.pad(kernel[None], (1,) * 4), 3, 1).max())
+
+
+def likeness(first: Tensor, second: Tensor) -> float:
+    """Return the correlation of two kernels at the shift where it is highest."""
+    size = [m + n for m, n in zip(first.shape, second.shape, strict=True)]
+    product = torch.fft.rfft2(first, size) * torch.fft.rfft2(second, size).conj()
+    return float(torch.fft.irfft2(product, size).max() / (first.norm() * second.norm()))

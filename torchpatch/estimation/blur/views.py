@@ -79,7 +79,9 @@ class Size:
         products = products * (1 - 0.99 * lit[:, None, : products.shape[2], : products.shape[3]])
         rows = min(-(-height // CELL), products.shape[2])
         columns = min(-(-width // CELL), products.shape[3])
-        means = functional.avg_pool2d(functional.avg_pool2d(products, (rows, 1), 1), (1, columns), 1)
+        means = functional.avg_pool2d(
+            functional.avg_pool2d(products, (rows, 1), 1), (1, columns), 1
+        )
         first, second, mixed = means.unbind(1)
         weakest = (first + second - torch.hypot(first - second, 2 * mixed)).clamp(min=0).cpu()
         corners = []
