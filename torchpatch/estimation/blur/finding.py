@@ -21,11 +21,11 @@ from torchpatch.estimation.blur.shapes import (
     squared_radii,
 )
 from torchpatch.estimation.blur.sharpness import sharpness
-from torchpatch.estimation.blur.views import SMALLEST, Size, View, sizes
+from torchpatch.estimation.blur.views import Size, View, sizes
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.estimation.white import white_sigma
 
-LEAST_SIDE = 2 * SMALLEST
+LEAST_SIDE = 64
 SHARP, NEARLY_SHARP = 2.3, 1.75  # Between them, only a kernel with a clear shape counts.
 CLEAR_SHAPE, DISC_ALLOWANCE = 0.1, 0.01  # The best disc's surprise, over the free kernel's.
 ROUND, ROUND_ALLOWANCE = 0.8, 0.06  # A free kernel this like the disc gives way sooner.

@@ -8,7 +8,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-FAINT = 0.04  # Of the peak: weaker weights are taken for error.
+FAINT = 0.06  # Of the brightest weights' mean: weaker ones are taken for error.
+BRIGHTEST = 12  # The peak alone would cut the tail of a hand that rested first.
 STRAY = 0.05  # Of the light: so are islands that hold less.
 RIM = 3  # Empty pixels around the light, into which it may grow.
 
@@ -51,7 +52,8 @@ def _shares(side: int, factor: float, like: Tensor) -> Tensor:
 def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
     """Keep the connected light, centre it, and give it a rim, within `longest` pixels a side."""
     weights = kernel.cpu().numpy()
-    labels, count = ndimage.label(weights > FAINT * weights.max(), np.ones((3, 3)))
+    bright = np.sort(weights, axis=None)[-BRIGHTEST:].mean()
+    labels, count = ndimage.label(weights > FAINT * bright, np.ones((3, 3)))
     light = np.bincount(labels.ravel(), weights.ravel(), count + 1) * (np.arange(count + 1) > 0)
     weights = weights * (light >= min(STRAY * light.sum(), light.max()))[labels]
     centre = np.rint(ndimage.center_of_mass(weights)).astype(int)

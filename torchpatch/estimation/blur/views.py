@@ -10,7 +10,7 @@ from torch.nn import functional
 from torchpatch.estimation.blur.periodic import gradient
 
 STEP = 2**0.5  # From one size to the next.
-SMALLEST = 32  # The shorter side at the first size.
+SMALLEST = 44  # The shorter side at the first size.
 WHOLE = 400**2  # Pixels. Of a larger picture, the search sees regions.
 REGION_SIDE, REGION_KERNELS, MOST_REGIONS = 192, 5, 4  # A region holds this many kernels across.
 CELL = 8
