@@ -1,6 +1,5 @@
 """How each command's files and options describe a measurement."""
 
-import logging
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.cli import masks
+from torchpatch.cli.cutouts import CutOut, hidden_colours_replaced
 from torchpatch.cli.kernels import blur_from_file, given_blur
 from torchpatch.estimation.named import report
 from torchpatch.io.matrix import read_matrix
@@ -26,8 +26,6 @@ from torchpatch.tasks.exposures import varying_exposures
 from torchpatch.tasks.restoring import observe
 
 CHANNELS = 1  # The channel axis of `Picture.batch`.
-
-log = logging.getLogger("torchpatch")
 
 
 class Measurement(NamedTuple):
@@ -75,29 +73,31 @@ def _single(picture: Picture, operator: Operator, arguments: Namespace) -> Measu
     return Measurement([_observed(picture, operator, arguments.sigma, arguments)], picture)
 
 
-def _known(picture: Picture, arguments: Namespace) -> Pixels:
-    try:
-        mask = io.read(arguments.mask, arguments.max_pixels)
-    except io.FileError as error:
-        raise io.FileError(f"{arguments.mask}: {error}") from error
-    sizes = [p.pixels.shape[:-1] for p in (mask, picture)]
-    if sizes[0] not in (sizes[1], sizes[1][-2:]):
-        found, wanted = (" x ".join(map(str, size)) for size in sizes)
-        raise ValueError(f"the mask {arguments.mask} is {found} pixels, and the picture {wanted}")
-    values = mask.pixels[..., : mask.channels + 1]  # With alpha, white counts only where opaque.
-    peak = next((top for top in (1, 255) if values.max() <= top), 65535)
-    white = (values > peak / 2).all(-1, keepdims=True)
-    if not white.any():
-        log.warning("The mask %s has no white pixels, so nothing is filled", arguments.mask)
-    known = Picture(np.broadcast_to(~white, (*sizes[1], 1)), picture.frame_axes)
-    return known.batch(arguments.ndim)
-
-
 def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    picture, mask, ndim = pictures[0], arguments.mask, arguments.ndim
+    holes = masks.painted(mask, picture, arguments.max_pixels) if mask else masks.erased(picture)
+    template = masks.made_opaque(picture, holes, keep_background=bool(mask))
+    shown, hidden = hidden_colours_replaced(picture) if mask else (picture, np.zeros_like(holes))
+
+    def as_batch(flags: Pixels) -> Pixels:
+        return Picture(flags[..., None], picture.frame_axes).batch(ndim)
+
+    def finish(result: Restoration) -> Restoration:
+        if not hidden.any():
+            return result
+        image = np.where(as_batch(hidden & ~holes), picture.batch(ndim), result.image.numpy())
+        return replace(result, image=as_tensor(image, "the image"))
+
     exact = arguments.sigma is None and arguments.noise is None
-    known = Mask(_known(pictures[0], arguments))
-    seen = _observed(pictures[0], known, 0.0 if exact else arguments.sigma, arguments)
-    return Measurement([seen], pictures[0])
+    seen = _observed(shown, Mask(as_batch(~holes)), 0.0 if exact else arguments.sigma, arguments)
+    return Measurement([seen], template, finish)
+
+
+def _upscale(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    operator, cut_out = Downsample(arguments.factor), CutOut.of(pictures[0])
+    if cut_out is None:
+        return _single(pictures[0], operator, arguments)
+    return _single(cut_out.to_restore(), operator, arguments)._replace(finish=cut_out.zoomed)
 
 
 def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
@@ -146,7 +146,7 @@ MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] =
     "denoise": lambda pictures, given: _single(pictures[0], Identity(), given),
     "inpaint": _inpaint,
     "deblur": lambda pictures, given: _single(pictures[0], given_blur(pictures[0], given), given),
-    "upscale": lambda pictures, given: _single(pictures[0], Downsample(given.factor), given),
+    "upscale": _upscale,
     "demosaic": lambda pictures, given: _single(
         pictures[0], Mosaic(given.pattern or "RGGB"), given
     ),

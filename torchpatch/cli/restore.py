@@ -94,7 +94,8 @@ def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
 
     seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
     variance = bool(job.uncertainty or job.maps)
-    result = restore(*seen, method=method, variance=variance, device=arguments.device)
+    options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
+    result = restore(*seen, method=method, variance=variance, **options)
     arrays = map_pictures(measurement.finish(result), Tensor.numpy)
     with io.Outputs() as outputs:
         for path, picture in _results(job, template, arrays).items():

@@ -23,7 +23,8 @@ READERS: dict[bytes, Any] = {
 def read(path: Path, max_pixels: int) -> Picture:
     """Read a picture of 8-bit samples."""
     with path.open("rb") as file:
-        reader = READERS[file.read(2)]
+        start = file.read(64)
+        reader, lossy = READERS[start[:2]], start[:2] == b"\xff\xd8" or b"VP8 " in start
         file.seek(0)
         image = reader(file)
         check_size((image.height, image.width), 1, max_pixels)
@@ -43,7 +44,7 @@ def read(path: Path, max_pixels: int) -> Picture:
         dpi=tuple(map(float, info["dpi"])) if all(info.get("dpi", [0])) else None,  # type: ignore[arg-type]
         icc_profile=info.get("icc_profile"),
         exif=exif,
-        native={key: info[key] for key in ("xmp", "comment") if key in info},
+        native={key: info[key] for key in ("xmp", "comment") if key in info} | {"lossy": lossy},
     )
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpatch.io.alpha import enlarged_alpha
+
 Pixels = NDArray[Any]
 
 # For each EXIF orientation: whether to swap the axes, then to flip the rows, and the columns.
@@ -65,6 +67,35 @@ class Picture:
         """The number of samples that are restored."""
         return int(self.pixels.shape[-1]) - self.extra_samples
 
+    @property
+    def alpha(self) -> int | None:
+        """The index of the sample that is alpha. TIFF and OpenEXR have other extra samples too."""
+        flags = [True] * self.extra_samples
+        if self.extra_samples and "extrasamples" in self.native:
+            flags = [bool(kind) for kind in self.native["extrasamples"]]
+        elif "names" in self.native:
+            flags = [name == "A" for name in self.native["names"][self.channels :]]
+        return self.channels + flags.index(True) if True in flags else None
+
+    @property
+    def premultiplied(self) -> bool:
+        """Whether the colours are stored times alpha: in OpenEXR, and TIFF's associated alpha."""
+        associated = "names" in self.native or 1 in self.native.get("extrasamples", ())
+        return associated and self.alpha is not None
+
+    @property
+    def opaque(self) -> int:
+        """The value of full alpha."""
+        if self.pixels.dtype.kind == "f":
+            return 1
+        return 2**self.bits - 1 if self.bits else int(np.iinfo(self.pixels.dtype).max)
+
+    def opacity(self) -> Pixels | None:
+        """Return alpha as `(*frames, H, W)` from 0 to 1, if there is any."""
+        if self.alpha is None:
+            return None
+        return (self.pixels[..., self.alpha].astype(np.float32) / self.opaque).clip(0, 1)
+
     def developed(self) -> "Picture":
         """Return a camera raw picture in colour, and any other as it is."""
         return self.develop(self.pixels) if self.develop else self
@@ -116,6 +147,9 @@ class Picture:
         if self.extra_samples:
             extra = self.pixels[..., self.channels :].repeat(zoom, -2).repeat(zoom, -3)
             pixels = np.concatenate([pixels, extra], -1)
+            if zoom > 1 and self.alpha is not None:
+                alpha = enlarged_alpha(self.pixels[..., self.alpha], zoom)
+                pixels[..., self.alpha - self.pixels.shape[-1]] = alpha
         dpi = (self.dpi[0] * zoom, self.dpi[1] * zoom) if self.dpi else None
         same_colours = batch.shape[1] == self.channels
         profile = self.icc_profile if same_colours else None

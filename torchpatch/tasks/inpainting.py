@@ -5,7 +5,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import ArrayLike, Data
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.operators.pointwise import Mask, as_flags
-from torchpatch.tasks.restoring import image_of, observe
+from torchpatch.tasks.restoring import observe, restore
 
 
 def inpaint(
@@ -14,6 +14,7 @@ def inpaint(
     sigma: Sigma = 0.0,
     quality: str = "balanced",
     *,
+    texture: bool = True,
     ndim: int = 2,
     channel_axis: int | None = None,
     method: Restorer | None = None,
@@ -25,6 +26,8 @@ def inpaint(
         y: The data. What lies at missing pixels is never read.
         missing: True where there is no data. It broadcasts to `y`.
         sigma: The noise of the other pixels, in the data's units. At 0 they come back exactly.
+        texture: Whether holes of 15 pixels across or more get texture, copied from around them.
+            False gives the posterior mean, which is smooth. Signals and volumes always get that.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
         quality: How much time to spend.
@@ -39,5 +42,7 @@ def inpaint(
     >>> tp.inpaint(y, y.isnan()).round().tolist()
     [[2.0, 2.0], [2.0, 2.0]]
     """
-    known = Mask(~as_flags(missing, "missing"))
-    return image_of(observe(y, known, sigma, ndim, channel_axis), quality, method, device)
+    seen = observe(y, Mask(~as_flags(missing, "missing")), sigma, ndim, channel_axis)
+    return restore(
+        seen, method=method, variance=False, quality=quality, device=device, texture=texture
+    ).image

@@ -1,5 +1,7 @@
 """The door for any observation, which the other tasks go through."""
 
+from functools import partial
+
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
@@ -8,6 +10,8 @@ from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, as_noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.tasks.texturing import restore_with_texture
 
 
 def restore(
@@ -17,6 +21,7 @@ def restore(
     variance: bool = True,
     quality: str = "balanced",
     device: Device = None,
+    texture: bool = False,
 ) -> Restoration[Data]:
     """Restore the picture behind one or more observations of it, and say how sure that is.
 
@@ -27,6 +32,8 @@ def restore(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        texture: Whether large holes get texture, as in `inpaint`, and the variance of a guess.
+            It needs one observation, through a `Mask`.
 
     Returns:
         The image, its variance in the data's units squared, the method's maps, and the noise.
@@ -40,6 +47,13 @@ def restore(
         method = ProgressiveBayes(quality=quality)
     elif not isinstance(method, Restorer):
         raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
+    if texture:
+        if more or not isinstance(getattr(seen, "operator", None), Mask):
+            found = " and ".join(repr(getattr(one, "operator", one)) for one in (seen, *more))
+            raise ValueError(f"texture=True needs one observation through a Mask, got {found}")
+        if (method.ndim if seen.ndim is None else seen.ndim) == 2:
+            plain = partial(restore, method=method, variance=variance, device=device)
+            return restore_with_texture(seen, plain, device)
     if device is None:  # A subclass's own `restore` need not know of devices.
         return method.restore(seen, *more, variance=variance)
     return method.restore(seen, *more, variance=variance, device=device)

@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+import skimage.data
+import tifffile
+from PIL import Image
+
+from tests.pictures import rms
+
+PHOTO = skimage.data.coffee()[60:108, 150:198]
+ROW, COLUMN = np.mgrid[:48, :48]
+INK = (2.5 - abs(ROW - 0.7 * COLUMN - 8)).clip(0, 1)
+RADIUS = np.hypot(ROW - 24, COLUMN - 24)
+COLOUR = np.array([230.0, 200, 120])
+
+
+def u8(values):
+    return np.round(values).clip(0, 255).astype(np.uint8)
+
+
+def save(name, *planes):
+    Image.fromarray(u8(np.dstack(planes).squeeze())).save(name)
+
+
+@pytest.fixture
+def run(cli):
+    def result(words, output="out.png"):
+        status, _, error = cli(*words.split(), "-o", output, "--quality", "fast", "--overwrite")
+        assert status == 0, error
+        return tifffile.imread(output) if output.endswith("tif") else np.array(Image.open(output))
+
+    return result
+
+
+@pytest.mark.parametrize(
+    ("name", "mask"),
+    [
+        ("soft.png", u8(255 * INK)),
+        ("faint.png", u8(100 * INK)),
+        ("on_grey.png", u8(30 + 225 * INK)),
+        ("deep.png", np.round(65535 * INK).astype(np.uint16)),
+        ("floats.tif", INK.astype(np.float32)),
+        ("layer.png", u8(255 * np.dstack([INK * 0 + 1] * 3 + [INK]))),
+        ("lossy.jpg", u8(255 * INK)),
+    ],
+)
+def test_a_soft_mask_covers_the_whole_stroke_and_no_more(run, name, mask):
+    save("in.png", PHOTO + (255.0 - PHOTO) * INK[..., None])
+    Image.fromarray(mask).save(name)
+    result = run(f"inpaint in.png --mask {name}")
+    assert rms(result[INK > 0], PHOTO[INK > 0]) < 6
+    away = abs(ROW - 0.7 * COLUMN - 8) > 4.5 if name.endswith("jpg") else INK == 0
+    assert np.array_equal(result[away], PHOTO[away])
+
+
+@pytest.mark.parametrize("mask", ["", "--mask mask.png"])
+def test_an_erased_hole_is_filled_and_becomes_opaque(run, mask):
+    kept = (RADIUS - 5).clip(0, 2) / 2
+    save("in.png", PHOTO * kept[..., None], 255 * kept)
+    save("mask.png", 255 * (1 - kept))
+    result = run(f"inpaint in.png {mask}")
+    assert (result[..., 3] == 255).all()
+    assert rms(result[kept < 1, :3], PHOTO[kept < 1]) < 10
+    assert np.array_equal(result[kept == 1, :3], PHOTO[kept == 1])
+
+
+def test_a_stroke_across_a_cut_out_keeps_its_outline_and_takes_no_hidden_colour(run):
+    inside = RADIUS < 18
+    save("in.png", COLOUR * (inside & (INK == 0))[..., None], 255 * inside)
+    save("mask.png", 255 * INK)
+    result = run("inpaint in.png --mask mask.png")
+    assert np.array_equal(result[..., 3], 255 * inside)
+    assert not result[~inside & (INK == 0)].any()
+    assert np.abs(result[inside, :3] - COLOUR).max() <= 2
+
+
+@pytest.mark.parametrize(
+    ("alpha", "message"),
+    [((), "give --mask"), ((255,), "give --mask"), ((0,), "whole picture is transparent")],
+)
+def test_without_a_mask_something_must_be_erased(cli, tmp_path, alpha, message):
+    save("in.png", PHOTO, *(np.full((48, 48), value) for value in alpha))
+    status, _, error = cli("inpaint", "in.png", "-o", "out.png")
+    assert status != 0
+    assert message in error
+    assert not (tmp_path / "out.png").exists()
+
+
+def test_an_extra_sample_that_is_not_alpha_is_no_hole(cli, run):
+    labels = 7 * (RADIUS > 9)
+    tifffile.imwrite("in.tif", u8(np.dstack([PHOTO, labels])), photometric="rgb", extrasamples=[0])
+    assert "give --mask" in cli("inpaint", "in.tif", "-o", "out.tif")[2]
+    assert np.array_equal(run("upscale in.tif", "out.tif")[..., 3], np.kron(labels, np.ones((2, 2))))
+
+
+def test_the_texture_flag_and_the_uncertainty(run):
+    grass, hole = skimage.data.grass()[:48, :48], RADIUS < 12
+    save("in.png", grass * ~hole, 255 * ~hole)
+    textured = run("inpaint in.png --uncertainty std.tif")[hole, 0]
+    assert textured.std() > 1.2 * run("inpaint in.png --no-texture")[hole, 0].std()
+    assert 0.6 < tifffile.imread("std.tif")[hole].mean() / rms(textured, grass[hole]) < 1.6
+
+
+@pytest.mark.parametrize("kind", ["straight", "associated"])
+def test_a_zoomed_cut_out_has_a_smooth_outline_and_no_fringe(run, kind):
+    cover = (35.5 - np.hypot(*np.mgrid[-47.5:48, -47.5:48])).clip(0, 1)
+    small = cover.reshape(48, 2, 48, 2, 1).mean((1, 3))
+    colours = COLOUR * small if kind == "associated" else np.where(small > 0, COLOUR, [0, 0, 255])
+    pixels, extra = u8(np.dstack([colours, 255 * small])), 1 if kind == "associated" else 2
+    tifffile.imwrite("in.tif", pixels, photometric="rgb", extrasamples=[extra])
+    result = run("upscale in.tif", "out.tif").astype(float)
+    alpha = result[..., 3:] / 255
+    peer = np.array(Image.fromarray(pixels[..., 3]).resize((96, 96), Image.BICUBIC))
+    assert rms(result[..., 3], 255 * cover) < 1.05 * rms(peer, 255 * cover)
+    weighted = result[..., :3] * (1 if kind == "associated" else alpha)
+    assert np.abs(weighted - COLOUR * alpha).max() < 3
+
+
+def test_zoom_weighs_colours_by_their_opacity(run):
+    left = (COLUMN < 24)[..., None]
+    save("in.png", np.where(left, [255, 0, 0], [0, 255, 0]), np.where(left, 255, 20))
+    result, peer = run("upscale in.png"), Image.open("in.png").resize((96, 96), Image.BICUBIC)
+    assert np.abs(result[:, 47:49].astype(int) - np.array(peer)[:, 47:49]).max() < 70
+    assert (result[:, 48, 0] > result[:, 48, 1]).all()  # The first faint pixel is still mostly red.

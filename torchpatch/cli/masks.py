@@ -1,0 +1,84 @@
+"""Which pixels to fill, from a mask file or from transparency, as editors save them."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from torchpatch import io
+from torchpatch.io.picture import Picture, Pixels
+
+DEVIATIONS = 6  # Of a mask's ground, in median absolute deviations: about four sigma.
+RINGING = 1 / 6  # What JPEG leaves beside a white stroke, down to a quality of about 60.
+
+log = logging.getLogger("torchpatch")
+
+
+def painted(path: Path, picture: Picture, max_pixels: int) -> Pixels:
+    """Return where a mask file has any white, as `(*frames, H, W)` of the picture."""
+    try:
+        mask = io.read(path, max_pixels)
+    except io.FileError as error:
+        raise io.FileError(f"{path}: {error}") from error
+    sizes = [p.pixels.shape[:-1] for p in (mask, picture)]
+    if sizes[0] not in (sizes[1], sizes[1][-2:]):
+        found, wanted = (" x ".join(map(str, size)) for size in sizes)
+        raise ValueError(f"the mask {path} is {found} pixels, and the picture {wanted}")
+    values = mask.pixels[..., : mask.channels]
+    peak = next((top for top in (1, 255) if values.max() <= top), mask.opaque)
+    white = values.min(-1).astype(np.float32) / (peak if peak >= values.max() else values.max())
+    if (opacity := mask.opacity()) is not None and not mask.premultiplied:
+        white *= opacity
+    strokes = _strokes(white, lossy=mask.native.get("lossy", False))
+    if not strokes.any():
+        log.warning("The mask %s has no white pixels, so nothing is filled", path)
+    return np.broadcast_to(strokes, sizes[1])
+
+
+def erased(picture: Picture) -> Pixels:
+    """Return where a picture is more transparent than its most opaque part."""
+    opacity = picture.opacity()
+    if opacity is not None and not opacity.any():
+        raise ValueError("the whole picture is transparent, so nothing is known")
+    if opacity is None or not (holes := _strokes(1 - opacity / opacity.max(), lossy=False)).any():
+        raise ValueError("nothing in it is transparent: give --mask FILE, white where to fill")
+    return holes
+
+
+def made_opaque(picture: Picture, holes: Pixels, keep_background: bool) -> Picture:
+    """Return the picture with its highest alpha in the holes.
+
+    With `keep_background`, transparency that reaches the border and lies mostly outside the holes
+    stays, so that a stroke across a cut-out's outline does not change the outline.
+    """
+    if picture.alpha is None:
+        return picture
+    pixels, holes = picture.pixels.copy(), holes.copy()
+    alpha = pixels[..., picture.alpha]
+    highest = alpha.max() or picture.opaque
+    for frame in np.ndindex(alpha.shape[:-2]) if keep_background else ():
+        labels, count = ndimage.label(alpha[frame] < highest)
+        kept = np.zeros(count + 1, bool)
+        kept[np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])] = True
+        kept &= 2 * np.bincount(labels[holes[frame]], minlength=count + 1) < np.bincount(labels.flat)
+        holes[frame] &= ~kept[labels]
+    alpha[holes] = highest
+    return replace(picture, pixels=pixels)
+
+
+def _strokes(cover: Pixels, lossy: bool) -> Pixels:
+    """Return where a cover of 0 to 1 stands above its ground, however little."""
+    dark = cover[cover <= 0.5]
+    if not dark.size:
+        return np.ones(cover.shape, bool)
+    ground = np.median(dark)
+    if 4 * np.count_nonzero(dark == 0) >= dark.size:  # A wide feather is no ground.
+        ground = 0
+    else:
+        ground = min(ground + DEVIATIONS * np.median(np.abs(dark - ground)), 0.5)
+    if not lossy:
+        return cover > ground
+    strokes = cover > min(ground + RINGING, 0.5)
+    return ndimage.maximum_filter(strokes, 3, axes=(-2, -1)) & (cover > ground)

@@ -1,0 +1,1 @@
+"""Texture for large holes, copied from the picture's own patches."""

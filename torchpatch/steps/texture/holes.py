@@ -1,0 +1,73 @@
+"""Telling large holes from scratches and scattered pixels."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch import Tensor
+
+from torchpatch.engine.capture import Box
+
+LEAST_SIDE = 15  # A gap that holds no such square is bridged well by the posterior mean.
+RIM = 6  # How far a hole reaches beyond its squares, which takes in a round one's sides.
+LEAST_KNOWN = 0.15  # With a smaller share known around it, a gap is chance among sparse samples.
+
+
+class Hole(NamedTuple):
+    """One large hole.
+
+    Attributes:
+        box: A box around it.
+        depths: In that box, each pixel's distance from the rim, and zero outside the hole.
+    """
+
+    box: Box
+    depths: Tensor
+
+    @property
+    def depth(self) -> float:
+        """The radius of the largest disc that it holds."""
+        return float(self.depths.max())
+
+    def within(self, margin: float, space: tuple[int, ...]) -> "Hole":
+        """Return the same hole in a box that is wider by `margin`, as far as the picture goes."""
+        box = _widened(self.box, round(margin), space)
+        depths = self.depths.new_zeros([span.stop - span.start for span in box])
+        inner = zip(self.box, box, strict=True)
+        depths[tuple(slice(a.start - b.start, a.stop - b.start) for a, b in inner)] = self.depths
+        return Hole(box, depths)
+
+
+def large_holes(missing: NDArray[np.bool_]) -> list[Hole]:
+    """Return the large holes of an `(H, W)` mask."""
+    if missing.all() or not missing.any():
+        return []
+    rows, columns = (np.flatnonzero(missing.any(axis)) for axis in (1, 0))
+    bounds = (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1))
+    area = _widened(bounds, 2 * RIM, missing.shape)
+    gaps = missing[area]
+    cores = ndimage.minimum_filter(gaps, LEAST_SIDE, mode="constant")
+    if not cores.any():
+        return []
+    labels, _ = ndimage.label(gaps & ndimage.maximum_filter(cores, LEAST_SIDE + 2 * RIM))
+
+    holes = []
+    for label, tight in enumerate(ndimage.find_objects(labels), 1):
+        box = _widened(tight, RIM, gaps.shape)
+        inside = labels[box] == label
+        if not cores[box][inside].any():
+            continue
+        around = ndimage.maximum_filter(inside, 2 * RIM + 1) & ~inside
+        if 1 - gaps[box][around].mean() >= LEAST_KNOWN:
+            depths = ndimage.distance_transform_edt(inside).astype(np.float32)
+            spans = zip(box, area, strict=True)
+            placed = tuple(slice(int(a.start + b.start), int(a.stop + b.start)) for a, b in spans)
+            holes.append(Hole(placed, torch.from_numpy(depths)))
+    return holes
+
+
+def _widened(box: Box, margin: int, space: tuple[int, ...]) -> Box:
+    spans = zip(box, space, strict=True)
+    return tuple(slice(max(s.start - margin, 0), min(s.stop + margin, n)) for s, n in spans)
