@@ -32,7 +32,9 @@ SMALL, HOLE = GRASS[:64, :64], disc(64, 12)
 
 def test_grass_stays_grass_and_the_variance_admits_the_guess():
     clean, hole = GRASS[:160, :160], disc(160, 35)
-    seen = tp.Observation(clean.where(~hole, torch.nan), tp.operators.Mask(~hole), tp.noise.White(0))
+    seen = tp.Observation(
+        clean.where(~hole, torch.nan), tp.operators.Mask(~hole), tp.noise.White(0)
+    )
     smooth, result = (tp.restore(seen, quality="fast", texture=on) for on in (False, True))
     assert roughness(smooth.image, hole) < 0.4 * roughness(clean, hole)
     assert 0.6 < roughness(result.image, hole) / roughness(clean, hole) < 1.5
@@ -108,7 +110,9 @@ def test_a_deep_hole_at_the_border_is_solved_at_a_smaller_size(dtype, monkeypatc
     monkeypatch.setattr(
         tp.ProgressiveBayes,
         "solve",
-        lambda self, problem, *rest: sizes.append(problem.data.numel()) or solve(self, problem, *rest),
+        lambda self, problem, *rest: (
+            sizes.append(problem.data.numel()) or solve(self, problem, *rest)
+        ),
     )
     given = clean * ~hole.numpy()
     filled = inpaint(given, hole)
@@ -128,7 +132,9 @@ def test_with_no_patch_to_copy_the_fill_is_smooth():
 
 def test_what_a_masked_array_hides_is_not_read():
     gap = ~disc(64, 30).numpy()
-    first, second = (inpaint(np.ma.array(np.where(gap, v, SMALL), mask=gap), HOLE) for v in (0, 1e9))
+    first, second = (
+        inpaint(np.ma.array(np.where(gap, v, SMALL), mask=gap), HOLE) for v in (0, 1e9)
+    )
     assert np.array_equal(first.mask, gap)
     assert np.array_equal(first[~gap], second[~gap])
     assert roughness(first.data, HOLE) > 0.5 * roughness(SMALL, HOLE)

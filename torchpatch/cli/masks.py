@@ -62,7 +62,9 @@ def made_opaque(picture: Picture, holes: Pixels, keep_background: bool) -> Pictu
         labels, count = ndimage.label(alpha[frame] < highest)
         kept = np.zeros(count + 1, bool)
         kept[np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])] = True
-        kept &= 2 * np.bincount(labels[holes[frame]], minlength=count + 1) < np.bincount(labels.flat)
+        kept &= 2 * np.bincount(labels[holes[frame]], minlength=count + 1) < np.bincount(
+            labels.flat
+        )
         holes[frame] &= ~kept[labels]
     alpha[holes] = highest
     return replace(picture, pixels=pixels)

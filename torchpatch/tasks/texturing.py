@@ -26,7 +26,10 @@ from torchpatch.steps.texture.variance import guess_variance
 
 Restore = Callable[[Observation[Any]], Restoration[Any]]
 
-DEEPEST_MEAN = 48  # The posterior mean of a deeper hole is worked out at a smaller size.
+# Texture needs only a coarse mean to start from, in which the hole is at most this deep.
+COARSE_DEPTH = 12
+# Scratches this near keep the full-size mean, on which theirs depends, unless the hole is so deep.
+NEAR, DEEP = 96, 48
 LEAST_MARGIN, MARGIN = 96, 2.0  # Patches come from this many pixels around, or this many depths.
 OF_MEAN = 0.7  # The posterior mean's share of the progress.
 
@@ -55,10 +58,11 @@ def restore_with_texture(
         barred |= layout.arrange(np.ma.getmaskarray(seen.data), "the mask").any(1)
 
     with share(0, OF_MEAN):
-        deep = [(index, hole) for index, hole in holes if hole.depth > DEEPEST_MEAN]
-        with share(0, 0.5 if deep else 0):
-            seen = _with_deep_holes_filled(seen, layout, deep, restore)
-        with share(0.5 if deep else 0, 1):
+        small_gaps = ~(known.all(1) | barred)
+        quick = [(i, hole) for i, hole in holes if _needs_no_full_mean(hole, small_gaps[i])]
+        with share(0, 0.5 if quick else 0):
+            seen = _with_coarse_means(seen, layout, quick, restore)
+        with share(0.5 if quick else 0, 1):
             result = restore(seen)
     with share(OF_MEAN, 1):
         # These are views, so the result changes in place.
@@ -74,7 +78,11 @@ def restore_with_texture(
     return result
 
 
-def _with_deep_holes_filled(
+def _needs_no_full_mean(hole: Hole, small_gaps: Tensor) -> bool:
+    return hole.depth > DEEP or not small_gaps[hole.within(NEAR, small_gaps.shape).box].any()
+
+
+def _with_coarse_means(
     seen: Observation[Any], layout: Layout, holes: list[tuple[int, Hole]], restore: Restore
 ) -> Observation[Any]:
     """Put a quick posterior mean in these holes, and count it as known, if all else is exact."""
@@ -88,10 +96,10 @@ def _with_deep_holes_filled(
     measured = seen.operator.arranged(layout).known.to(data.device).expand_as(data)
     known = measured.clone()
     for index, tight in steps(holes):
-        box, depths = tight.within(MARGIN * tight.depth, data.shape[2:])
+        box, depths = tight.within(MARGIN * max(tight.depth, COARSE_DEPTH), data.shape[2:])
         place, inside = (index, slice(None), *box), (depths > 0).to(data.device)
         values = data[place].to(float_type(data.dtype, data.device))
-        cell = math.ceil(tight.depth / DEEPEST_MEAN)
+        cell = math.ceil(tight.depth / COARSE_DEPTH)
         mean = _coarse_mean(values, measured[place], cell, restore)
         data[place] = cast(mean, data.dtype).where(inside, data[place])
         known[place] |= inside

@@ -44,9 +44,7 @@ def large_holes(missing: NDArray[np.bool_]) -> list[Hole]:
     """Return the large holes of an `(H, W)` mask."""
     if missing.all() or not missing.any():
         return []
-    rows, columns = (np.flatnonzero(missing.any(axis)) for axis in (1, 0))
-    bounds = (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1))
-    area = _widened(bounds, 2 * RIM, missing.shape)
+    area = box_around(missing, 2 * RIM)
     gaps = missing[area]
     cores = ndimage.minimum_filter(gaps, LEAST_SIDE, mode="constant")
     if not cores.any():
@@ -63,9 +61,15 @@ def large_holes(missing: NDArray[np.bool_]) -> list[Hole]:
         if 1 - gaps[box][around].mean() >= LEAST_KNOWN:
             depths = ndimage.distance_transform_edt(inside).astype(np.float32)
             spans = zip(box, area, strict=True)
-            placed = tuple(slice(int(a.start + b.start), int(a.stop + b.start)) for a, b in spans)
+            placed = tuple(slice(a.start + b.start, a.stop + b.start) for a, b in spans)
             holes.append(Hole(placed, torch.from_numpy(depths)))
     return holes
+
+
+def box_around(flags: NDArray[np.bool_], margin: int) -> Box:
+    """Return the box that holds all flagged pixels of an `(H, W)` mask, and a margin."""
+    lines = (np.flatnonzero(flags.any(axis)) for axis in (1, 0))
+    return _widened(tuple(slice(int(at[0]), int(at[-1]) + 1) for at in lines), margin, flags.shape)
 
 
 def _widened(box: Box, margin: int, space: tuple[int, ...]) -> Box:

@@ -1,21 +1,25 @@
 """For each patch that touches a hole, a like patch outside: Barnes et al.'s PatchMatch, batched.
 
-Pictures here are `(H, W, features)`, so that a patch's row lies together in memory. A place is the
-`(row, column)` of a patch's first pixel.
+Pictures here are `(H, W, features)`, so that a patch's row lies together in memory. The last two
+features are slopes, and the others colours. A place is the `(row, column)` of a patch's first pixel.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import add_at
 from torchpatch.backends.indexing import flat_index
 
 SIDE = 8
 STEPS = ((0, 1), (1, 0), (0, -1), (-1, 0))
 # The share of a difference in mean colour that a match is forgiven, because pasting evens it out.
 FORGIVEN = 0.5
+SEAMS = 1.5  # The penalty for a match that continues none of its neighbours'.
+REUSE, BLOCK = 0.2, 4  # The penalty for each further copy of a block of this side.
 
 
 def touching(flags: Tensor) -> Tensor:
@@ -93,8 +97,8 @@ class Search:
         places = _within(places, self.free)
         return places.where(self.free[places[..., 0], places[..., 1], None], others)
 
-    def best(self, picture: Tensor, matches: Tensor, trials: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the best of each match and its `(patches, count, 2)` trials, and its distance."""
+    def best(self, picture: Tensor, matches: Tensor, trials: Tensor) -> Tensor:
+        """Return the best of each match and its `(patches, count, 2)` trials."""
         trials = torch.cat([matches[:, None], self.where_free(trials, matches[:, None])], 1)
         features = picture.shape[-1]
         summing = torch.eye(features, device=picture.device)[:, :-2].repeat(SIDE**2, 1)
@@ -104,8 +108,17 @@ class Search:
             gaps -= patches_at(picture, self.targets[part, None]).flatten(2)
             of_mean = (gaps @ summing).square().sum(-1) / SIDE**2
             distances[part] = torch.linalg.vector_norm(gaps, dim=-1).square() - FORGIVEN * of_mean
-        distance, choice = distances.min(1)
-        return trials[torch.arange(len(trials), device=picture.device), choice], distance
+        choice = (distances * self._penalties(matches, trials)).argmin(1)
+        return trials[torch.arange(len(trials), device=picture.device), choice]
+
+    def _penalties(self, matches: Tensor, trials: Tensor) -> Tensor:
+        """Return factors on the trials' distances, which favour whole pieces that are used once."""
+        seams = (trials[:, :, None] != self.of_neighbours(matches, 1)[:, None]).any(-1)
+        blocks = tuple(length // BLOCK + 1 for length in self.free.shape)
+        uses = matches.new_zeros(math.prod(blocks))
+        add_at(uses, flat_index(matches // BLOCK, blocks), torch.ones_like(matches[:, 0]))
+        copies = uses[flat_index(trials // BLOCK, blocks)] * (self.stride / BLOCK) ** 2
+        return (1 + SEAMS * seams.float().mean(-1)) * (1 + REUSE * (copies - 1).clamp(min=0))
 
     def _random(self, *shape: int) -> Tensor:
         numbers = torch.rand(len(self.targets), *shape, generator=self.generator, device="cpu")
