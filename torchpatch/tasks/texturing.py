@@ -128,7 +128,7 @@ def _add_texture(
         return
     smooth = move((fixed - low) / scale, device).float()
     with torch.autocast(device.type, enabled=False):
-        filled = synthesise(smooth, depths > 0, barred, tight.depth)
+        filled = synthesise(smooth, depths, barred)
     textured = (low + scale * filled.to(image.device).to(fixed.dtype)).clamp(low, high)
     # The texture counts as a constant, so gradients are those of the posterior mean.
     image[place] = cast(values + (textured - fixed), image.dtype).where(inside, image[place])

@@ -97,8 +97,11 @@ class Search:
         places = _within(places, self.free)
         return places.where(self.free[places[..., 0], places[..., 1], None], others)
 
-    def best(self, picture: Tensor, matches: Tensor, trials: Tensor) -> Tensor:
-        """Return the best of each match and its `(patches, count, 2)` trials."""
+    def best(self, picture: Tensor, trust: Tensor, matches: Tensor, trials: Tensor) -> Tensor:
+        """Return the best of each match and its `(patches, count, 2)` trials.
+
+        Each difference counts times its pixel's `trust`, which is `(patches, pixels)`.
+        """
         trials = torch.cat([matches[:, None], self.where_free(trials, matches[:, None])], 1)
         features = picture.shape[-1]
         summing = torch.eye(features, device=picture.device)[:, :-2].repeat(SIDE**2, 1)
@@ -106,7 +109,10 @@ class Search:
         for part in chunks(len(trials), trials.shape[1] * SIDE**2 * features, picture.device):
             gaps = patches_at(picture, trials[part]).flatten(2)
             gaps -= patches_at(picture, self.targets[part, None]).flatten(2)
-            of_mean = (gaps @ summing).square().sum(-1) / SIDE**2
+            weights = trust[part].repeat_interleave(features, 1)[:, None]
+            gaps *= weights
+            of_mean = (gaps @ (summing * weights.mT)).square().sum(-1)
+            of_mean /= trust[part].square().sum(1, keepdim=True)
             distances[part] = torch.linalg.vector_norm(gaps, dim=-1).square() - FORGIVEN * of_mean
         choice = (distances * self._penalties(matches, trials)).argmin(1)
         return trials[torch.arange(len(trials), device=picture.device), choice]

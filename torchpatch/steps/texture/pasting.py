@@ -22,10 +22,13 @@ def grown(flags: Tensor, reach: int) -> Tensor:
 
 
 class Canvas:
-    """Pastes patches into the hole of an `(H, W, features)` picture, in place."""
+    """Pastes patches into the hole of an `(H, W, features)` picture, in place.
 
-    def __init__(self, picture: Tensor, hole: Tensor, targets: Tensor) -> None:
-        self.picture, self.targets = picture, targets
+    The patch for each of the `targets` counts as much as its entry in `votes`.
+    """
+
+    def __init__(self, picture: Tensor, hole: Tensor, targets: Tensor, votes: Tensor) -> None:
+        self.picture, self.targets, self.votes = picture, targets, votes
         # An even corner lets the box line up with the coarser picture.
         first, end = targets.amin(0) // 2 * 2, targets.amax(0) + SIDE
         self.box = tuple(map(slice, first.tolist(), end.tolist()))
@@ -70,7 +73,8 @@ class Canvas:
                 gaps = (patches_at(picture, self.targets[part]) - patches).mean(1, keepdim=True)
                 patches[..., :-2] += evening * gaps[..., :-2]
             pixels = (self.corners[part, None] + offsets).flatten()
-            planes = [*(patches.movedim(-1, 0) * bell), bell.expand(len(patches), -1)]
+            weights = self.votes[part, None] * bell
+            planes = [*(patches.movedim(-1, 0) * weights), weights]
             for total, plane in zip(sums, planes, strict=True):
                 add_at(total, pixels, plane.flatten())
         sums = sums.view(-1, *space)

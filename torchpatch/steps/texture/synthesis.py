@@ -16,13 +16,16 @@ from torchpatch.reporting import steps
 from torchpatch.steps.filling import smooth_fill
 from torchpatch.steps.resizing import halve
 from torchpatch.steps.texture.holes import box_around
-from torchpatch.steps.texture.matching import SIDE, Search, touching
+from torchpatch.steps.texture.matching import SIDE, Search, patches_at, touching
 from torchpatch.steps.texture.pasting import Canvas, grown
 
 # This folder's constants were chosen on train_cc0: by error and slopes in round holes, and by eye.
 COARSEST_DEPTH = 12  # The hole is halved until no pixel is farther than this from its rim.
 FEWEST_SOURCES = 64
 ROUGHNESS = 4.0  # The weight of the slopes, beside the brightness.
+# Trust in a pixel falls by e over this depth, at the coarsest size and at the others. So the rim
+# decides, and its edges grow inwards round by round.
+FIRST_REACH, REACH = 2.0, 8.0
 CHROMA = 2.0  # The weight of colour differences.
 
 
@@ -52,42 +55,47 @@ class Scale(NamedTuple):
     Attributes:
         colours: `(channels, H, W)`.
         slopes: `(2, H, W)`, the full-size picture's mean absolute slopes.
-        hole: The pixels to fill.
-        barred: The pixels that may not be copied, which include those.
+        depths: Each pixel's distance from the hole's rim, and zero outside the hole.
+        barred: The pixels that may not be copied, which include the hole.
     """
 
     colours: Tensor
     slopes: Tensor
-    hole: Tensor
+    depths: Tensor
     barred: Tensor
+
+    @property
+    def hole(self) -> Tensor:
+        """The pixels to fill."""
+        return self.depths > 0
 
     def halved(self) -> "Scale":
         """Return the next coarser scale."""
-        hole, barred = halve(torch.stack([self.hole, self.barred]).float()) > 0
-        return Scale(halve(self.colours), halve(self.slopes), hole, barred)
+        depths, barred = halve(torch.stack([self.depths / 2, self.barred.float()]))
+        return Scale(halve(self.colours), halve(self.slopes), depths, barred > 0)
 
     def has_sources(self) -> bool:
         """Return whether there are patches enough to copy."""
         return (
-            min(self.hole.shape) >= SIDE and int((~touching(self.barred)).sum()) >= FEWEST_SOURCES
+            min(self.depths.shape) >= SIDE and int((~touching(self.barred)).sum()) >= FEWEST_SOURCES
         )
 
 
-def synthesise(smooth: Tensor, hole: Tensor, barred: Tensor, depth: float) -> Tensor:
+def synthesise(smooth: Tensor, depths: Tensor, barred: Tensor) -> Tensor:
     """Return a picture whose hole has texture, or as it is if there is nothing to copy.
 
     Args:
         smooth: `(channels, H, W)` float32, with a smooth fill in the hole.
-        hole: `(H, W)`, the pixels to fill.
+        depths: `(H, W)`, each pixel's distance from the hole's rim, and zero outside the hole.
         barred: The pixels that may not be copied, which include the hole.
-        depth: The greatest distance from a pixel of the hole to its rim.
     """
-    scales = [Scale(_with_chroma(smooth, CHROMA), _slopes(smooth, barred), hole, barred)]
+    scales = [Scale(_with_chroma(smooth, CHROMA), _slopes(smooth, barred), depths, barred)]
     if not scales[0].has_sources():
         return smooth
-    while depth > COARSEST_DEPTH and (coarser := scales[-1].halved()).has_sources():
+    while (
+        scales[-1].depths.max() > COARSEST_DEPTH and (coarser := scales[-1].halved()).has_sources()
+    ):
         scales.append(coarser)
-        depth /= 2
 
     filled = None
     for scale in steps(scales[::-1]):
@@ -105,12 +113,14 @@ class _Filled(NamedTuple):
 def _fill(scale: Scale, coarser: _Filled | None, last: bool) -> _Filled:
     """Fill the hole at one size, going on from the coarser one if there is any."""
     large = int(scale.hole.sum()) > MANY_PIXELS
-    search = Search.over(scale.hole, ~touching(scale.barred), 4 if large or last else 2)
+    search = Search.over(scale.hole, ~touching(scale.barred), 4 if large else 2)
     picture = torch.stack([*scale.colours, *scale.slopes], -1)
-    canvas = Canvas(picture, scale.hole, search.targets)
+    trust = (-scale.depths / (FIRST_REACH if coarser is None else REACH)).exp().clamp(min=1e-6)
+    trust = patches_at(trust[..., None], search.targets)[..., 0]
+    canvas = Canvas(picture, scale.hole, search.targets, trust.mean(1).square())
     if coarser is None:
         effort, trials = SHAPING if large else FIRST, search.anywhere(32)
-        matches = search.best(picture, trials[:, 0], trials)
+        matches = search.best(picture, trust, trials[:, 0], trials)
     else:
         effort, matches = DETAILING if large else SHAPING, _doubled(coarser, search)
         canvas.start_from(coarser.picture, matches)
@@ -119,8 +129,8 @@ def _fill(scale: Scale, coarser: _Filled | None, last: bool) -> _Filled:
         for jump in effort.jumps:
             trials = search.near(matches, effort.reaches)
             trials = torch.cat([search.of_neighbours(matches, jump), trials], 1)
-            matches = search.best(picture, matches, trials)
-        matches = search.best(picture, matches, search.of_neighbours(matches, 1))
+            matches = search.best(picture, trust, matches, trials)
+        matches = search.best(picture, trust, matches, search.of_neighbours(matches, 1))
         (canvas.finish if last and not left else canvas.paste)(matches)
     return _Filled(picture, search, matches)
 
