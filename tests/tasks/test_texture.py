@@ -8,6 +8,7 @@ import torch
 import torchpatch as tp
 from tests.pictures import rand, randn, rms
 from tests.pretend_gpu import PretendGPU
+from torchpatch.steps.filling import smooth_fill
 from torchpatch.steps.texture.holes import large_holes
 from torchpatch.steps.texture.matching import SIDE, patches_at, touching
 
@@ -19,8 +20,17 @@ def disc(size, radius, centre=None):
     return rows[:, None].hypot(columns) < radius
 
 
+class Membrane(tp.Restorer):
+    """A quick smooth fill, for the tests that are not about the default method."""
+
+    handles = "missing pixels"
+
+    def solve(self, problem, prior, variance):
+        return tp.Restoration(smooth_fill(problem.data, problem.known))
+
+
 def inpaint(y, missing, **options):
-    return tp.inpaint(y, missing, quality="fast", **options)
+    return tp.inpaint(y, missing, **{"method": Membrane(), "quality": "fast"} | options)
 
 
 def roughness(picture, where):
@@ -42,14 +52,14 @@ def test_grass_stays_grass_and_the_variance_admits_the_guess():
     assert torch.equal(result.image[~hole], clean[~hole])
     inside = (result.image - clean).abs() < 1.645 * result.variance.sqrt()
     assert 0.8 < inside[hole].float().mean() < 0.99
-    assert (result.variance > smooth.variance)[hole].all()
+    assert result.variance[hole].mean() > 1.5 * smooth.variance[hole].mean()
     assert torch.equal(result.variance[~hole], smooth.variance[~hole])
 
 
 def test_an_edge_between_two_textures_continues():
     left = (torch.arange(128) < 64).expand(128, 128)
     clean, hole = torch.where(left, 60 + 15 * randn(128, 128), 190), disc(128, 28)
-    filled = inpaint(clean * ~hole, hole)
+    filled = inpaint(clean * ~hole, hole, method=None)
     assert ((filled < 125) == left)[hole].float().mean() > 0.95
     assert filled[hole & left.roll(-5, 1) & left].std() > 9
     assert filled[hole & ~left.roll(5, 1) & ~left].std() < 4
@@ -57,7 +67,7 @@ def test_an_edge_between_two_textures_continues():
 
 def test_a_smooth_slope_gets_no_texture():
     clean, hole = torch.arange(128.0) + 0.5 * torch.arange(128.0)[:, None], disc(128, 25)
-    assert rms(inpaint(clean, hole)[hole], clean[hole]) < 2
+    assert rms(inpaint(clean, hole, method=None)[hole], clean[hole]) < 2
 
 
 def test_scratches_and_scattered_pixels_keep_the_posterior_mean():
@@ -65,7 +75,7 @@ def test_scratches_and_scattered_pixels_keep_the_posterior_mean():
     thin[4:12] = True
     seen = tp.Observation(SMALL, tp.operators.Mask(~(thin | HOLE)), tp.noise.White(0))
     smooth = inpaint(SMALL, thin | HOLE, texture=False)
-    assert torch.equal(smooth, tp.restore(seen, quality="fast", variance=False).image)
+    assert torch.equal(smooth, tp.restore(seen, method=Membrane(), variance=False).image)
     changed = inpaint(SMALL, thin | HOLE) != smooth
     assert changed[HOLE].float().mean() > 0.95
     assert not changed[thin & ~disc(64, 22)].any()
@@ -106,9 +116,9 @@ def test_results_repeat_and_follow_units_layout_and_batch():
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.int64, np.float16])
 def test_a_deep_hole_at_the_border_is_solved_at_a_smaller_size(dtype, monkeypatch):
     clean, hole = GRASS[:151, :151].numpy().astype(dtype), disc(151, 60, (150, 0))
-    sizes, solve = [], tp.ProgressiveBayes.solve
+    sizes, solve = [], Membrane.solve
     monkeypatch.setattr(
-        tp.ProgressiveBayes,
+        Membrane,
         "solve",
         lambda self, problem, *rest: (
             sizes.append(problem.data.numel()) or solve(self, problem, *rest)

@@ -71,11 +71,14 @@ class CutOut:
         return replace(result, image=cast(image, result.image.dtype))
 
 
-def hidden_colours_replaced(picture: Picture) -> tuple[Picture, Pixels]:
-    """Continue the visible colours under what is wholly transparent, and say where that is."""
+def hidden_colours_replaced(picture: Picture, holes: Pixels) -> tuple[Picture, Pixels]:
+    """Continue the visible colours under what is clear and no hole, and say where that is."""
     opacity = picture.opacity()
     hidden = np.zeros(picture.pixels.shape[:-1], bool) if opacity is None else opacity == 0
-    if not hidden.any() or (cut_out := CutOut.of(picture)) is None:
+    if not (hidden := hidden & ~holes).any():
+        return picture, hidden
+    intact = replace(picture, pixels=np.where(holes[..., None], 0, picture.pixels))
+    if (cut_out := CutOut.of(intact)) is None:
         return picture, hidden
     pixels = np.where(hidden[..., None], cut_out.to_restore().pixels, picture.pixels)
     return replace(picture, pixels=pixels), hidden

@@ -77,7 +77,7 @@ def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     picture, mask, ndim = pictures[0], arguments.mask, arguments.ndim
     holes = masks.painted(mask, picture, arguments.max_pixels) if mask else masks.erased(picture)
     template = masks.made_opaque(picture, holes, keep_background=bool(mask))
-    shown, hidden = hidden_colours_replaced(picture) if mask else (picture, np.zeros_like(holes))
+    shown, hidden = hidden_colours_replaced(picture, holes)
 
     def as_batch(flags: Pixels) -> Pixels:
         return Picture(flags[..., None], picture.frame_axes).batch(ndim)
@@ -85,7 +85,7 @@ def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     def finish(result: Restoration) -> Restoration:
         if not hidden.any():
             return result
-        image = np.where(as_batch(hidden & ~holes), picture.batch(ndim), result.image.numpy())
+        image = np.where(as_batch(hidden), picture.batch(ndim), result.image.numpy())
         return replace(result, image=as_tensor(image, "the image"))
 
     exact = arguments.sigma is None and arguments.noise is None

@@ -30,7 +30,7 @@ Restore = Callable[[Observation[Any]], Restoration[Any]]
 COARSE_DEPTH = 12
 # Scratches this near keep the full-size mean, on which theirs depends, unless the hole is so deep.
 NEAR, DEEP = 96, 48
-LEAST_MARGIN, MARGIN = 96, 2.0  # Patches come from this many pixels around, or this many depths.
+MARGIN = 64  # Patches come from this far around a hole, and as far again as it is deep.
 OF_MEAN = 0.7  # The posterior mean's share of the progress.
 
 log = logging.getLogger("torchpatch")
@@ -96,7 +96,7 @@ def _with_coarse_means(
     measured = seen.operator.arranged(layout).known.to(data.device).expand_as(data)
     known = measured.clone()
     for index, tight in steps(holes):
-        box, depths = tight.within(MARGIN * max(tight.depth, COARSE_DEPTH), data.shape[2:])
+        box, depths = tight.within(2 * max(tight.depth, COARSE_DEPTH), data.shape[2:])
         place, inside = (index, slice(None), *box), (depths > 0).to(data.device)
         values = data[place].to(float_type(data.dtype, data.device))
         cell = math.ceil(tight.depth / COARSE_DEPTH)
@@ -118,7 +118,7 @@ def _add_texture(
     image: Tensor, variance: Tensor | None, tight: Hole, barred: Tensor, device: torch.device
 ) -> None:
     """Change one hole of a `(channels, H, W)` image and its variance, in place."""
-    box, depths = tight.within(max(LEAST_MARGIN, MARGIN * tight.depth), image.shape[1:])
+    box, depths = tight.within(MARGIN + tight.depth, image.shape[1:])
     place, inside = (slice(None), *box), (depths > 0).to(image.device)
     values = image[place].to(float_type(image.dtype, image.device))
     fixed, barred, depths = values.detach(), barred[box].to(device), depths.to(device)
@@ -134,4 +134,4 @@ def _add_texture(
     image[place] = cast(values + (textured - fixed), image.dtype).where(inside, image[place])
     if variance is not None:
         guess = guess_variance(filled, smooth, depths, barred).to(image.device) * scale**2
-        variance[place] += guess.where(inside, 0)
+        variance[place] = variance[place].clone().maximum(guess.where(inside, 0))

@@ -11,7 +11,6 @@ from torchpatch.steps.filling import smooth_fill
 from torchpatch.steps.resizing import enlarge, halve
 from torchpatch.steps.texture.matching import SIDE, patches_at
 
-EVENING = 0.5  # How far a pasted patch's mean colour moves to that of what it covers.
 ANCHOR = 0.2  # How far the pasted slopes move back to the rim's. Else the fill drifts to smooth.
 BLENDING, CRISP = 1.5, 0.9  # The width in pixels of a patch's bell of weights, and the last one's.
 
@@ -43,15 +42,18 @@ class Canvas:
         box = tuple(slice(span.start // 2, (span.stop + 1) // 2) for span in self.box)
         self._put(blend + enlarge(coarser[box].movedim(-1, 0) - halve(blend), self.hole.shape))
 
-    def paste(self, matches: Tensor) -> None:
-        """Replace the hole by the blend of the matched patches."""
-        blend = self._blend(matches, BLENDING, EVENING)
+    def paste(self, matches: Tensor, evening: float) -> None:
+        """Replace the hole by the blend of the matched patches.
+
+        Each one's mean colour moves by the share `evening` to that of what it covers.
+        """
+        blend = self._blend(matches, BLENDING, evening)
         blend[-2:] = blend[-2:].lerp(self.first_slopes, ANCHOR)
         self._put(blend)
 
-    def finish(self, matches: Tensor) -> None:
-        """Paste with little overlap, and spread the step at the rim smoothly over the hole."""
-        blend = self._blend(matches, CRISP, EVENING)
+    def finish(self, matches: Tensor, evening: float, last: bool) -> None:
+        """Paste, and spread the step at the rim smoothly over the hole."""
+        blend = self._blend(matches, CRISP if last else BLENDING, evening)
         rim = grown(self.hole, 1) & ~self.hole
         blend[:-2] += smooth_fill((self.planes - blend)[:-2], rim[None])
         self._put(blend)

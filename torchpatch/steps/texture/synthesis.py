@@ -26,6 +26,7 @@ ROUGHNESS = 4.0  # The weight of the slopes, beside the brightness.
 # Trust in a pixel falls by e over this depth, at the coarsest size and at the others. So the rim
 # decides, and its edges grow inwards round by round.
 FIRST_REACH, REACH = 2.0, 8.0
+EVENING, LATER = 0.5, 1.0
 CHROMA = 2.0  # The weight of colour differences.
 
 
@@ -125,13 +126,16 @@ def _fill(scale: Scale, coarser: _Filled | None, last: bool) -> _Filled:
         effort, matches = DETAILING if large else SHAPING, _doubled(coarser, search)
         canvas.start_from(coarser.picture, matches)
 
+    evening = EVENING if coarser is None else LATER
     for left in reversed(range(effort.rounds)):
         for jump in effort.jumps:
             trials = search.near(matches, effort.reaches)
             trials = torch.cat([search.of_neighbours(matches, jump), trials], 1)
             matches = search.best(picture, trust, matches, trials)
         matches = search.best(picture, trust, matches, search.of_neighbours(matches, 1))
-        (canvas.finish if last and not left else canvas.paste)(matches)
+        if left:
+            canvas.paste(matches, evening)
+    canvas.finish(matches, evening, last)
     return _Filled(picture, search, matches)
 
 
