@@ -41,6 +41,8 @@ def run(cli):
         ("deep.png", np.round(65535 * INK).astype(np.uint16)),
         ("floats.tif", INK.astype(np.float32)),
         ("layer.png", u8(255 * np.dstack([INK * 0 + 1] * 3 + [INK]))),
+        ("red.png", u8(INK[..., None] * [255, 0, 0])),
+        ("blue_layer.png", u8(255 * np.dstack([INK == 0, INK == 0, INK * 0 + 1, INK]))),
         ("lossy.jpg", u8(255 * INK)),
     ],
 )
@@ -62,6 +64,12 @@ def test_an_erased_hole_is_filled_and_becomes_opaque(run, mask):
     assert (result[..., 3] == 255).all()
     expected = tp.inpaint(PHOTO, kept < 1, quality="fast", channel_axis=-1)
     assert np.array_equal(result[..., :3], expected)
+
+
+def test_jpeg_takes_a_picture_only_once_it_is_opaque(cli, run):
+    save("in.png", PHOTO, 255 * (RADIUS > 3))
+    assert rms(run("inpaint in.png", "out.jpg"), PHOTO) < 3
+    assert "JPEG cannot hold RGB with alpha" in cli("upscale", "in.png", "-o", "large.jpg")[2]
 
 
 def test_a_stroke_across_a_cut_out_keeps_its_outline_and_takes_no_hidden_colour(run):

@@ -17,7 +17,7 @@ log = logging.getLogger("torchpatch")
 
 
 def painted(path: Path, picture: Picture, max_pixels: int) -> Pixels:
-    """Return where a mask file has any white, as `(*frames, H, W)` of the picture."""
+    """Return where a mask file has any paint, as `(*frames, H, W)` of the picture."""
     try:
         mask = io.read(path, max_pixels)
     except io.FileError as error:
@@ -28,10 +28,13 @@ def painted(path: Path, picture: Picture, max_pixels: int) -> Pixels:
         raise ValueError(f"the mask {path} is {found} pixels, and the picture {wanted}")
     values = mask.pixels[..., : mask.channels]
     peak = next((top for top in (1, 255) if values.max() <= top), mask.opaque)
-    white = values.min(-1).astype(np.float32) / (peak if peak >= values.max() else values.max())
+    paint = values.astype(np.float32) / max(peak, float(values.max()))
     if (opacity := mask.opacity()) is not None and not mask.premultiplied:
-        white *= opacity
-    strokes = _strokes(white, lossy=mask.native.get("lossy", False))
+        paint *= opacity[..., None]
+    cover = paint.min(-1)
+    if 2 * cover.max() < paint.max():  # Nothing is white, so the brush had a colour.
+        cover = paint.max(-1)
+    strokes = _strokes(cover, lossy=mask.native.get("lossy", False))
     if not strokes.any():
         log.warning("The mask %s has no white pixels, so nothing is filled", path)
     return np.broadcast_to(strokes, sizes[1])
@@ -44,6 +47,7 @@ def erased(picture: Picture) -> Pixels:
         raise ValueError("the whole picture is transparent, so nothing is known")
     if opacity is None or not (holes := _strokes(1 - opacity / opacity.max(), lossy=False)).any():
         raise ValueError("nothing in it is transparent: give --mask FILE, white where to fill")
+    log.info("Filling what is transparent: %.3g%% of the picture", 100 * holes.mean())
     return holes
 
 
@@ -62,9 +66,8 @@ def made_opaque(picture: Picture, holes: Pixels, keep_background: bool) -> Pictu
         labels, count = ndimage.label(alpha[frame] < highest)
         kept = np.zeros(count + 1, bool)
         kept[np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])] = True
-        kept &= 2 * np.bincount(labels[holes[frame]], minlength=count + 1) < np.bincount(
-            labels.flat
-        )
+        covered = np.bincount(labels[holes[frame]], minlength=count + 1)
+        kept &= 2 * covered < np.bincount(labels.flat)
         holes[frame] &= ~kept[labels]
     alpha[holes] = highest
     return replace(picture, pixels=pixels)
