@@ -8,6 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from measuring import measure, pictures, run_sections
 from skimage.restoration import inpaint_biharmonic
 from torch import Tensor
@@ -18,6 +19,8 @@ from torchpatch.experiments import datasets
 
 TEXTURED = 6.0  # The least mean gradient, in grey levels a pixel, of a hole that counts.
 SHEET = Path("holes.png")
+FIGURE = Path(__file__).resolve().parents[2] / "docs" / "images" / "holes.jpg"
+CORNERS = {"flowers": (265, 376), "path": (165, 90), "reflect": (185, 260)}  # In train_cc0.
 
 
 def disc(space: tuple[int, ...], diameter: int) -> Tensor:
@@ -111,5 +114,21 @@ def large(data: Path) -> None:
             print(f"{diameter:5} pixels, {name:13} {spent}", flush=True)
 
 
+def figure(data: Path) -> None:
+    """The picture in docs/tasks/inpainting.md."""
+    shown = ("texture", "texture=False", "OpenCV Telea", "scikit-image")
+    page, hole = Figure(figsize=(10.4, 6.5), layout="constrained"), disc((200, 200), 70)
+    rows = page.subplots(len(CORNERS), 1 + len(shown))
+    for row, (name, (top, left)) in zip(rows, CORNERS.items(), strict=True):
+        photo = datasets.load(data / "train_cc0" / f"{name}-lossless.png")
+        seen = photo[:, top : top + 200, left : left + 200] * ~hole
+        for axes, picture in zip(row, [seen, *(FILLS[n](seen, hole) for n in shown)], strict=True):
+            axes.imshow(picture.clamp(0, 255).permute(1, 2, 0).byte(), interpolation="nearest")
+            axes.set_axis_off()
+    for axes, title in zip(rows[0], ("seen", "tp.inpaint", *shown[1:]), strict=True):
+        axes.set_title(title, fontsize=10)
+    page.savefig(FIGURE, dpi=100, pil_kwargs={"quality": 80})
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, round_holes, intervals, large)
+    run_sections(__doc__, round_holes, intervals, large, figure)

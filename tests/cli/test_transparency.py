@@ -132,3 +132,23 @@ def test_zoom_weighs_colours_by_their_opacity(run):
     result, peer = run("upscale in.png"), Image.open("in.png").resize((96, 96), Image.BICUBIC)
     assert np.abs(result[:, 47:49].astype(int) - np.array(peer)[:, 47:49]).max() < 70
     assert (result[:, 48, 0] > result[:, 48, 1]).all()  # The first faint pixel is still mostly red.
+
+
+def test_premultiplied_colours_become_straight_in_png(run):
+    cover = (20 - RADIUS).clip(0, 8)[..., None] / 8
+    pixels = u8(np.dstack([COLOUR * cover, 255 * cover]))
+    tifffile.imwrite("in.tif", pixels, photometric="rgb", extrasamples=[1])
+    result = run("upscale in.tif")
+    assert np.abs(result[result[..., 3] > 64, :3] - COLOUR).max() < 6
+
+
+def test_openexr_is_premultiplied_on_the_way_in_and_out(cli):
+    openexr = pytest.importorskip("OpenEXR")
+    straight = np.full((48, 48, 4), [0.8, 0.4, 0.2, 0.5], np.float32)
+    tifffile.imwrite("in.tif", straight, photometric="rgb", extrasamples=[2])
+    for source, output in (("in.tif", "mid.exr"), ("mid.exr", "out.tif")):
+        assert cli("denoise", source, "-o", output, "--sigma", "0")[0] == 0
+    assert np.allclose(openexr.File("mid.exr").channels()["RGBA"].pixels, [0.4, 0.2, 0.1, 0.5])
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages.first.extrasamples == (1,)
+        assert np.allclose(file.asarray(), [0.4, 0.2, 0.1, 0.5])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from torchpatch.io import exif, exr, jpeg, npy, png, raw, tiff
+from torchpatch.io import conventions, exif, exr, jpeg, npy, png, raw, tiff
 from torchpatch.io.picture import FileError, Picture, optional
 
 DEFAULT_MAX_PIXELS = 1_000_000_000  # Over all pages: ten 100-megapixel frames.
@@ -124,19 +124,10 @@ def format_for(path: Path) -> Format:
     return WRITABLE[path.suffix.lower()]
 
 
-def _without_idle_alpha(picture: Picture, kind: Format) -> Picture:
-    """Leave out for JPEG an alpha that is opaque everywhere, as it is once holes are filled."""
-    if kind.name != "JPEG" or picture.extra_samples != 1 or picture.alpha is None:
-        return picture
-    if picture.pixels[..., picture.alpha].min() < picture.opaque:
-        return picture
-    return replace(picture, pixels=picture.pixels[..., :-1], extra_samples=0)
-
-
 def check_fits(picture: Picture, path: Path) -> None:
     """Refuse an output format that would clip, quantise or drop part of the picture."""
     kind = format_for(path)
-    picture = _without_idle_alpha(picture, kind)
+    picture = conventions.without_idle_alpha(picture, kind.name)
     if kind.name == "OpenEXR":
         optional("OpenEXR", "exr")
     names = {1: "grey", 3: "RGB"}
@@ -153,7 +144,7 @@ def encode(picture: Picture, path: Path) -> Callable[[Path], None]:
     """Return a function that writes the picture to any path, in the format of this one."""
     check_fits(picture, path)
     kind = format_for(path)
-    picture = _without_idle_alpha(picture, kind)
+    picture = conventions.with_alpha_for(picture, kind.name)
     if kind.name == picture.source:
         picture = picture.stored()
     else:

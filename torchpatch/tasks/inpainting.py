@@ -27,7 +27,8 @@ def inpaint(
         missing: True where there is no data. It broadcasts to `y`.
         sigma: The noise of the other pixels, in the data's units. At 0 they come back exactly.
         texture: Whether holes of 15 pixels across or more get texture, copied from around them.
-            False gives the posterior mean, which is smooth. Signals and volumes always get that.
+            False gives the posterior mean, which is smooth. Signals, volumes and complex data
+            always get that.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
         quality: How much time to spend.

@@ -1,0 +1,38 @@
+"""Carrying transparency into a format that stores it in another way."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchpatch.io.picture import Picture
+
+_ASSOCIATED = 1  # TIFF's code for alpha that the colours are multiplied by.
+
+
+def without_idle_alpha(picture: Picture, target: str) -> Picture:
+    """Leave out for JPEG an alpha that is opaque everywhere, as it is once holes are filled."""
+    if target != "JPEG" or picture.extra_samples != 1 or picture.alpha is None:
+        return picture
+    if picture.pixels[..., picture.alpha].min() < picture.opaque:
+        return picture
+    return replace(picture, pixels=picture.pixels[..., :-1], extra_samples=0)
+
+
+def with_alpha_for(picture: Picture, target: str) -> Picture:
+    """Return the picture so that it looks the same in the format named `target`."""
+    if target == picture.source or (opacity := picture.opacity()) is None:
+        return picture
+    if target == "TIFF" and picture.premultiplied:
+        samples = range(picture.channels, picture.pixels.shape[-1])
+        kinds = tuple(_ASSOCIATED if sample == picture.alpha else 0 for sample in samples)
+        return replace(picture, native=picture.native | {"extrasamples": kinds})
+    colours, opacity = picture.pixels[..., : picture.channels], opacity[..., None]
+    if target == "PNG" and picture.premultiplied:
+        colours = np.round(colours / np.where(opacity > 0, opacity, 1)).clip(0, picture.opaque)
+    elif target == "OpenEXR" and not picture.premultiplied and colours.dtype.kind == "f":
+        colours = colours * opacity
+    else:
+        return without_idle_alpha(picture, target)
+    pixels = picture.pixels.copy()
+    pixels[..., : picture.channels] = colours
+    return replace(picture, pixels=pixels)
