@@ -1,7 +1,7 @@
 """For each patch that touches a hole, a like patch outside: Barnes et al.'s PatchMatch, batched.
 
 Pictures here are `(H, W, features)`, so that a patch's row lies together in memory. The last two
-features are slopes, and the others colours. A place is the `(row, column)` of a patch's first pixel.
+features are slopes, and the others colours. A place is a patch's first `(row, column)`.
 """
 
 import math
