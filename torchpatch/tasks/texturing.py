@@ -97,7 +97,8 @@ def _with_coarse_means(
     known = measured.clone()
     for index, tight in steps(holes):
         box, depths = tight.within(2 * max(tight.depth, COARSE_DEPTH), data.shape[2:])
-        place, inside = (index, slice(None), *box), (depths > 0).to(data.device)
+        place: tuple[int | slice, ...] = (index, slice(None), *box)
+        inside = (depths > 0).to(data.device)
         values = data[place].to(float_type(data.dtype, data.device))
         cell = math.ceil(tight.depth / COARSE_DEPTH)
         mean = _coarse_mean(values, measured[place], cell, restore)
