@@ -82,7 +82,12 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "default": True,
         "help": "align the frames to the reference",
     },
-    "--kernel": {"metavar": "FILE", "help": "a picture, .npy, or text"},
+    "--kernel": {"metavar": "FILE", "help": "a picture, .npy, or text (default: estimated)"},
+    "--save-kernel": {
+        "type": Path,
+        "metavar": "FILE",
+        "help": "write the kernel that was used, as .txt, .npy, .tif or .png",
+    },
     "--psf": {"choices": ["widefield", "confocal"], "help": "a microscope, in place of --kernel"},
     "--aperture": {"type": float, "metavar": "NA", "help": "the objective's numerical aperture"},
     "--wavelength": {"type": float, "metavar": "NM", "help": "of the emission, in nanometres"},
@@ -144,8 +149,8 @@ COMMANDS = {
     "denoise": _restoring("remove noise", "--sigma --strength --ndim --scheduler"),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --texture --sigma --ndim"),
     "deblur": _restoring(
-        "undo a known blur",
-        f"{_BLUR} --boundary --nonnegative --sigma --ndim --scheduler",
+        "undo camera shake, defocus or a known blur",
+        f"{_BLUR} --save-kernel --boundary --nonnegative --sigma --ndim --scheduler",
     ),
     "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
@@ -205,8 +210,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"no {command.inputs} was given")
     if arguments.inputs and not command.inputs:
         parser.error(f"unexpected argument {arguments.inputs[0]}")
-    if name == "deblur" and bool(arguments.kernel) == bool(arguments.psf):
-        parser.error("give exactly one of --kernel and --psf")
+    if name == "deblur" and arguments.kernel is not None and arguments.psf:
+        parser.error("give only one of --kernel and --psf")
     return arguments
 
 

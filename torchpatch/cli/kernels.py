@@ -1,4 +1,4 @@
-"""The blur that a command's options describe: a kernel file, or a microscope."""
+"""The blur that a command's options describe: a kernel file, a microscope, or none."""
 
 import logging
 from argparse import Namespace
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchpatch.cli.blind import estimated_blur
 from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture
 from torchpatch.io.voxels import voxel_size
@@ -19,11 +20,13 @@ log = logging.getLogger("torchpatch")
 
 
 def given_blur(picture: Picture, arguments: Namespace) -> Blur:
-    """Return the blur of `--kernel` or of `--psf`."""
+    """Return the blur of `--kernel` or of `--psf`, or else the picture's own."""
     if arguments.psf:
         return _microscope(picture, arguments)
     if stray := _given(arguments, (*OPTICS, *CONFOCAL_OPTICS, "voxel_size")):
-        raise ValueError(f"only --psf takes {_flags(stray)}, and --kernel does not")
+        raise ValueError(f"only --psf takes {_flags(stray)}, and --kernel does not" if arguments.kernel else f"{_flags(stray)} needs --psf")
+    if arguments.kernel is None:
+        return estimated_blur(picture, arguments)
     return blur_from_file(arguments.kernel, arguments)
 
 

@@ -7,9 +7,10 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.cli import masks
+from torchpatch.cli import blind, masks
 from torchpatch.cli.cutouts import CutOut, hidden_colours_replaced
 from torchpatch.cli.kernels import blur_from_file, given_blur
 from torchpatch.estimation.named import report
@@ -22,6 +23,7 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Downsample, Identity, Mask, Mosaic, Operator
 from torchpatch.tasks import estimate_noise
+from torchpatch.tasks.blind import EstimatedBlur
 from torchpatch.tasks.exposures import varying_exposures
 from torchpatch.tasks.restoring import observe
 
@@ -34,6 +36,7 @@ class Measurement(NamedTuple):
     seen: Sequence[Observation[Any]]
     template: Picture
     finish: Callable[[Restoration], Restoration] = lambda result: result
+    kernel: Tensor | None = None
 
 
 def given_noise(
@@ -93,6 +96,15 @@ def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     return Measurement([seen], template, finish)
 
 
+def _deblur(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
+    blur = given_blur(pictures[0], arguments)
+    measurement = _single(pictures[0], blur, arguments)._replace(kernel=blur.kernel)
+    if not isinstance(blur, EstimatedBlur):
+        return measurement
+    seen, finish = blind.through(blur, measurement.seen[0])
+    return measurement._replace(seen=[seen], finish=finish)
+
+
 def _upscale(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     operator, cut_out = Downsample(arguments.factor), CutOut.of(pictures[0])
     if cut_out is None:
@@ -145,7 +157,7 @@ def _hdr(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
 MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] = {
     "denoise": lambda pictures, given: _single(pictures[0], Identity(), given),
     "inpaint": _inpaint,
-    "deblur": lambda pictures, given: _single(pictures[0], given_blur(pictures[0], given), given),
+    "deblur": _deblur,
     "upscale": _upscale,
     "demosaic": lambda pictures, given: _single(
         pictures[0], Mosaic(given.pattern or "RGGB"), given

@@ -11,9 +11,10 @@ from torch import Tensor
 from torchpatch.backends.devices import Device, move, usable, widen
 from torchpatch.engine import lazy, tiling
 from torchpatch.estimation.blur.finding import Verdict, find_blur
+from torchpatch.estimation.blur.ripples import ripples
 from torchpatch.estimation.blur.shapes import spread
 from torchpatch.estimation.named import noise_through, report
-from torchpatch.observation.layout import Array, Data, Layout
+from torchpatch.observation.layout import Array, Data, Layout, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
@@ -35,7 +36,7 @@ class EstimatedBlur(Blur):
     def observed(self, seen: Observation[Data]) -> Observation[Data]:
         """Return an observation through this blur. White or unknown noise gains its error."""
         through = replace(seen, operator=Blur(self.kernel, self.boundary))
-        if not isinstance(seen.noise, White | None) or lazy.is_lazy(seen.data):
+        if not isinstance(seen.noise, White | None):
             return through
         batch = as_batch(seen.data, seen.channel_axis)
         sigmas = []
@@ -49,6 +50,13 @@ class EstimatedBlur(Blur):
         noise = White(sigmas if len(sigmas) > 1 else sigmas[0])
         report(noise, "Noise, with the kernel's error")
         return replace(through, noise=noise)
+
+    def calmed(self, restored: Tensor) -> Tensor:
+        """Return a restored batch without the ringing that the kernel's error causes."""
+        values = restored.to(float_type(restored.dtype, restored.device))
+        kernel = move(self.kernel, values.device)
+        calm = values - torch.stack([ripples(picture, kernel) for picture in values])
+        return cast(calm, restored.dtype)
 
 
 def estimate_blur(y: Array, *, channel_axis: int | None = None, device: Device = None) -> Blur:

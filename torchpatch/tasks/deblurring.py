@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import Device
+from torchpatch.engine.lazy import is_lazy
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import ArrayLike, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma
@@ -61,45 +62,36 @@ def deblur(
     >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
     True
     """
-    blur = Identity() if kernel is None else lossless_blur(kernel, boundary)
-    if isinstance(blur, Blur) and blur.kernel.ndim > ndim:
-        raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
-    seen = replace(observe(y, blur, sigma, ndim, channel_axis), nonnegative=nonnegative)
     run = partial(image_of, quality=quality, method=method, device=device)
+    seen = replace(observe(y, Identity(), sigma, ndim, channel_axis), nonnegative=nonnegative)
     if kernel is None:
-        return _deblur_blind(seen, boundary, run, device)
-    if isinstance(kernel, EstimatedBlur) and isinstance(blur, Blur) and ndim == 2:
-        if kernel.is_none:
-            return y.clone() if isinstance(y, Tensor) else y.copy()  # type: ignore[return-value]
-        seen = EstimatedBlur(kernel.kernel, blur.boundary).observed(seen)
-    return run(seen)
+        return _deblur_blind(seen, lambda picture: blur_of(picture, device, boundary), run)
+    blur = lossless_blur(kernel, boundary)
+    if blur.kernel.ndim > ndim:
+        raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
+    if isinstance(kernel, EstimatedBlur) and ndim == 2 and not is_lazy(y):
+        return _deblur_blind(seen, lambda _: EstimatedBlur(blur.kernel, blur.boundary), run)
+    return run(replace(seen, operator=blur))
 
 
 def _deblur_blind(
-    seen: Observation[Data], boundary: str, run: Callable[[Observation], Tensor], device: Device
+    seen: Observation[Data],
+    find: Callable[[Tensor], EstimatedBlur],
+    run: Callable[[Observation], Tensor],
 ) -> Data:
     if seen.ndim != 2:
-        raise ValueError(
-            f"only a picture's blur can be estimated, got ndim={seen.ndim}: give a kernel"
-        )
-    batch, layout = (
-        as_batch(seen.data, seen.channel_axis),
-        Layout.of(seen.data, 2, seen.channel_axis),
-    )
+        raise ValueError(f"only a picture's blur can be estimated: ndim={seen.ndim} needs a kernel")
+    batch = as_batch(seen.data, seen.channel_axis)
+    layout = Layout.of(seen.data, 2, seen.channel_axis)
     noise, results = seen.noise and seen.noise.arranged(layout), []
     for index in steps(range(len(batch))):
-        picture = batch[index : index + 1]
+        picture, own = batch[index : index + 1], noise and noise.for_picture(index)
         with share(0, SEARCH_SHARE):
-            blur = blur_of(picture, device, boundary)
-        own = Observation(
-            picture,
-            blur,
-            noise and noise.for_picture(index),
-            channel_axis=1,
-            nonnegative=seen.nonnegative,
-            ndim=2,
-        )
-        with share(SEARCH_SHARE, 1):
-            results.append(picture if blur.is_none else run(blur.observed(own)))
+            blur = find(picture)
+        if not blur.is_none:
+            one = Observation(picture, noise=own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative)
+            with share(SEARCH_SHARE, 1):
+                picture = blur.calmed(run(blur.observed(one)))
+        results.append(picture)
     restored: Data = layout.restore(torch.cat(results))
     return restored

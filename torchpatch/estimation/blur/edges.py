@@ -29,7 +29,8 @@ def improved(view: View, kernel: Tensor, costs: Sequence[float], caution: float 
         transfer = canvas.transfer(kernel)
         data = canvas.picture(blurred)  # Beyond the border, the last guess stands in for data.
         data[:, :height, :width] = view.pictures
-        edges, blurred = _sharp_edges(canvas, data, transfer, cost + NOISE_COST * view.noise)
+        edges, sharp = few_edges(canvas, data, transfer, cost + NOISE_COST * view.noise)
+        blurred = sharp * transfer
         trusted = view.trusted((kernel.shape[0] // 2, kernel.shape[1] // 2))
         used = torch.zeros_like(edges)
         used[..., :height, :width] = edges[..., :height, :width] * trusted
@@ -44,24 +45,25 @@ def improved(view: View, kernel: Tensor, costs: Sequence[float], caution: float 
     return kernel
 
 
-def _sharp_edges(
-    canvas: Periodic, data: Tensor, transfer: Tensor, cost: float
+def few_edges(
+    canvas: Periodic, data: Tensor, transfer: Tensor, cost: float, shared: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Return the slopes of a picture with few edges that explains the data, and its blur's spectrum.
+    """Return the slopes and the spectrum of a picture with few edges that explains the data.
 
     This minimises the squared error plus `cost` for each edge pixel, by half-quadratic splitting
-    (Xu, Zheng and Jia, CVPR 2013).
+    (Xu, Zheng and Jia, CVPR 2013). With `shared`, the pictures are channels with the same edges.
     """
     information, passed = transfer.conj() * rfft2(data), power(transfer)
     picture, coupling = data, 2 * cost
     while True:
         slopes = gradient(picture)
-        slopes *= slopes[0].square().addcmul_(slopes[1], slopes[1]).gt_(cost / coupling)
+        steepness = slopes[0].square().addcmul_(slopes[1], slopes[1])
+        slopes *= (steepness.mean(0) if shared else steepness).gt_(cost / coupling)
         spectrum = rfft2(gradient_adjoint(slopes).mul_(coupling)).add_(information)
         spectrum *= (passed + coupling * canvas.roughness).reciprocal_()
         coupling *= TIGHTENING
         if coupling >= TIGHTEST:
-            return slopes, spectrum * transfer
+            return slopes, spectrum
         picture = canvas.picture(spectrum)
 
 

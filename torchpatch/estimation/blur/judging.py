@@ -16,9 +16,10 @@ FLAT = 1e-5  # The variance of slopes under which a place counts as flat.
 def surprise(view: View, kernels: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Return twice the negative log-likelihood of each pixel under each kernel, and its weight.
 
-    The view is whitened as if it were a picture of white slopes, blurred and noisy. The right kernel
-    leaves slopes that are mostly small, so each gets the variance of its neighbours. The whitening's
-    determinant is what keeps "no blur" from always winning, as it does for the likeliest picture.
+    The view is whitened as if it were a picture of white slopes, blurred and noisy. The right
+    kernel leaves slopes that are mostly small, so each gets the variance of its neighbours. The
+    whitening's determinant keeps "no blur" from always winning. Compact kernels still have an
+    advantage, so this ranks similar kernels, and cannot tell whether a picture is sharp.
     """
     height, width = view.pictures.shape[1:]
     side = max(max(kernel.shape) for kernel in kernels)

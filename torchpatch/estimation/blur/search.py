@@ -10,7 +10,7 @@ from torchpatch.estimation.blur.shapes import RIM, disc, scaled, spread
 from torchpatch.estimation.blur.views import STEP, Size, View
 from torchpatch.reporting import steps
 
-FIRST_COST, LAST_COST = 5e-3, 1.25e-3  # Of an edge pixel, at the smallest and the full size.
+FIRST_COST, LAST_COST = 7e-3, 1.25e-3  # Of an edge pixel, at the smallest and the full size.
 TURNS, LATE_TURNS = 5, 9
 CAUTION = 0.01
 LARGEST_FITTED = 71  # Past this side, finer pixels add noise and no detail to a kernel.
