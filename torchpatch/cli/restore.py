@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.cli import terminal
+from torchpatch.cli.bursts import Burst, is_burst
 from torchpatch.cli.jobs import Job, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.measurements import MEASUREMENTS
@@ -80,27 +81,36 @@ def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
 
 
 def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
-    pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
-    if arguments.command != "denoise":
-        pictures = [picture.developed() for picture in pictures]
-    measurement = MEASUREMENTS[arguments.command](pictures, arguments)
-    template = measurement.template
+    variance = bool(job.uncertainty or job.maps)
+    if is_burst(job, arguments):
+        burst = Burst(job.sources, arguments)
+        template = burst.template
+        _check_formats(job, template)
+        result = burst.fused(method, variance)
+    else:
+        pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
+        if arguments.command != "denoise":
+            pictures = [picture.developed() for picture in pictures]
+        measurement = MEASUREMENTS[arguments.command](pictures, arguments)
+        template = measurement.template
+        _check_formats(job, template)
+        seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
+        result = restore(*seen, method=method, variance=variance, device=arguments.device)
+        result = measurement.finish(result)
+    with io.Outputs() as outputs:
+        for path, picture in _results(job, template, map_pictures(result, Tensor.numpy)).items():
+            if path not in job.files:
+                io.check_output(path, arguments.overwrite, protected(arguments, [job]))
+            outputs.add(path, io.encode(picture, path))
+
+
+def _check_formats(job: Job, template: io.Picture) -> None:
     if not template.develop:
         io.check_fits(template, job.output)
     if job.preview:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.uint8)), job.preview)
     if job.uncertainty:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.float32)), job.uncertainty)
-
-    seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
-    variance = bool(job.uncertainty or job.maps)
-    result = restore(*seen, method=method, variance=variance, device=arguments.device)
-    arrays = map_pictures(measurement.finish(result), Tensor.numpy)
-    with io.Outputs() as outputs:
-        for path, picture in _results(job, template, arrays).items():
-            if path not in job.files:
-                io.check_output(path, arguments.overwrite, protected(arguments, [job]))
-            outputs.add(path, io.encode(picture, path))
 
 
 def _results(job: Job, template: io.Picture, result: Restoration[Pixels]) -> dict[Path, io.Picture]:

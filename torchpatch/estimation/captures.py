@@ -53,16 +53,21 @@ def _from_triples(samples: Sequence[Tensor]) -> list[float]:
 def noise_of_mean(
     samples: Sequence[Tensor], weights: Sequence[float], estimate: Callable[[Tensor], Noise]
 ) -> Noise:
-    """Return the noise of the captures' weighted mean.
+    """Return the noise of the captures' weighted mean."""
+    mean = torch.stack([w * sample for w, sample in zip(weights, samples, strict=True)]).sum(0)
+    signed = [weight * (-1) ** index for index, weight in enumerate(weights)]
+    parts = [w * (sample - mean) for w, sample in zip(signed, samples, strict=True)]
+    difference = torch.stack(parts).sum(0) / max(1 - sum(signed) ** 2, 1e-12) ** 0.5
+    return noise_beside(mean, difference, estimate)
+
+
+def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], Noise]) -> Noise:
+    """Return a mean's noise, given a difference of its captures that has as much.
 
     Differences hold the noise without the scene's texture, so they overrule an estimate from the
     mean alone where that is clearly off. Else that one stays: it also sees what all captures share.
     """
-    mean = torch.stack([w * sample for w, sample in zip(weights, samples, strict=True)]).sum(0)
     from_mean = estimate(mean)
-    signed = [weight * (-1) ** index for index, weight in enumerate(weights)]
-    parts = [w * (sample - mean) for w, sample in zip(signed, samples, strict=True)]
-    difference = torch.stack(parts).sum(0) / max(1 - sum(signed) ** 2, 1e-12) ** 0.5
     if not difference.std(correction=0) > 1e-4 * mean.std(correction=0):  # Copies of one capture.
         return from_mean
     # The mean's shading, with the differences as its only detail.

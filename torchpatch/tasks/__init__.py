@@ -12,6 +12,7 @@ They share these conventions.
 - `device` is where to compute, such as `"cuda"`. None is where the data is.
 """
 
+from torchpatch.tasks.bursts import fuse
 from torchpatch.tasks.deblurring import deblur
 from torchpatch.tasks.denoising import denoise, estimate_noise
 from torchpatch.tasks.exposures import hdr
@@ -24,6 +25,7 @@ __all__ = [
     "demosaic",
     "denoise",
     "estimate_noise",
+    "fuse",
     "hdr",
     "inpaint",
     "restore",

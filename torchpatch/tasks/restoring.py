@@ -36,13 +36,19 @@ def restore(
     >>> tp.restore(seen).variance.shape
     torch.Size([32, 32])
     """
-    if method is None:
-        method = ProgressiveBayes(quality=quality)
-    elif not isinstance(method, Restorer):
-        raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
+    method = method_for(quality, method)
     if device is None:  # A subclass's own `restore` need not know of devices.
         return method.restore(seen, *more, variance=variance)
     return method.restore(seen, *more, variance=variance, device=device)
+
+
+def method_for(quality: str, method: Restorer | None) -> Restorer:
+    """Return the method that a front door's arguments ask for."""
+    if method is None:
+        return ProgressiveBayes(quality=quality)
+    if not isinstance(method, Restorer):
+        raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
+    return method
 
 
 def observe(

@@ -1,0 +1,95 @@
+"""The files of `torchpatch fuse` as a burst, which is read one frame at a time."""
+
+import logging
+from argparse import Namespace
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from torch import Tensor
+
+from torchpatch import io
+from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
+from torchpatch.cli.jobs import Job
+from torchpatch.cli.measurements import given_noise
+from torchpatch.engine.burst.frames import Frames
+from torchpatch.engine.restorer import Restorer
+from torchpatch.engine.stages.check import check
+from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+from torchpatch.operators import Identity
+from torchpatch.reporting import steps
+from torchpatch.tasks.bursts import checked_reference
+from torchpatch.tasks.fusing import Fusing
+
+log = logging.getLogger("torchpatch")
+
+
+def is_burst(job: Job, arguments: Namespace) -> bool:
+    """Return whether a job is frames to align, and not captures whose kernels are given."""
+    if arguments.command != "fuse":
+        return False
+    checked_reference(arguments.reference, len(job.sources))
+    if len(job.sources) == 1:
+        log.warning("There is only one file, so it is denoised: give a file for each frame")
+        return False
+    if all(kernel == "none" for kernel in arguments.kernel or []):
+        return len(arguments.kernel or []) <= len(job.sources)
+    if arguments.reference:
+        raise ValueError("--reference needs alignment, which --kernel turns off: leave one out")
+    if arguments.align:
+        log.info("With --kernel, the captures are taken as aligned and equally exposed")
+    return False
+
+
+class Burst:
+    """The files, and the reference's picture as the `template` of the output."""
+
+    def __init__(self, paths: Sequence[Path], arguments: Namespace) -> None:
+        self.paths, self.arguments = paths, arguments
+        if len(sigmas := arguments.sigma or []) not in (0, 1, len(paths)):
+            raise ValueError(f"got {len(sigmas)} sigmas for {len(paths)} captures")
+        self.reference = checked_reference(arguments.reference, len(paths))
+        self.template = self._picture(self.reference)
+
+    def _picture(self, index: int) -> io.Picture:
+        try:
+            return io.read(self.paths[index], self.arguments.max_pixels).developed()
+        except io.FileError as error:
+            raise io.FileError(f"{self.paths[index]}: {error}") from error
+
+    def _frame(self, page: int, index: int) -> Tensor:
+        wanted = self.template.batch(2)
+        data = wanted if index == self.reference else self._picture(index).batch(2)
+        path, first = self.paths[index], self.paths[self.reference]
+        if data.dtype.name != wanted.dtype.name:
+            kinds = f"{path} is {data.dtype.name} and {first} {wanted.dtype.name}"
+            raise ValueError(f"the captures must share their units, but {kinds}")
+        if data.shape != wanted.shape:
+            sizes = f"{path} has the shape {data.shape[1:]} and {first} {wanted.shape[1:]}"
+            pages = f", in {len(data)} and {len(wanted)} pages" * (len(data) != len(wanted))
+            raise ValueError(f"the captures must show the same picture, but {sizes}{pages}")
+        seen = Observation(as_tensor(data[page], "data"), channel_axis=0)
+        try:
+            return check([seen], 2, self.arguments.device).pictures[0][0].data
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def _noises(self, page: int) -> list[Noise]:
+        """Return what `--sigma` and `--noise` say: of each frame, of the reference, or nothing."""
+        data = self.template.batch(2)[page : page + 1]
+        sigmas = self.arguments.sigma or [None]
+        given = [given_noise(data, Identity(), sigma, self.arguments) for sigma in sigmas]
+        return [n if isinstance(n, Noise) else White(n) for n in given if n is not None]
+
+    def fused(self, method: Restorer, variance: bool) -> Restoration:
+        """Return the result as a batch. Files of several pages are fused page by page."""
+        results, given = [], self.arguments
+        for page in steps(range(len(self.template.batch(2)))):
+            frames = Frames(partial(self._frame, page), list(map(str, self.paths)), self.reference)
+            fusing = Fusing(frames, method, self._noises(page), given.align, given.nonnegative)
+            result = fusing.run(self.reference, variance)
+            results.append(map_pictures(result, lambda picture: picture[None].cpu()))
+        return concatenate(results)

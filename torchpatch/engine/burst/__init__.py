@@ -1,0 +1,1 @@
+"""From the frames of a burst, read one at a time, to one picture and its noise."""

@@ -1,0 +1,181 @@
+"""The first pass over a burst: a few numbers on how each frame relates to the reference."""
+
+import math
+import statistics
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.engine.burst.frames import Frames, grey
+from torchpatch.estimation.frames.blur import relative_sharpness
+from torchpatch.estimation.frames.exposure import Exposure, find_exposure
+from torchpatch.estimation.frames.homography import Aligner, places_of
+from torchpatch.estimation.frames.warping import (
+    binned,
+    filtered,
+    inside,
+    pixel_places,
+    read_sharp,
+    thinned,
+)
+from torchpatch.estimation.saturation import find_ceiling
+from torchpatch.reporting import steps
+
+COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the longer side, and in all: for exposure and scene.
+LEAST_OVERLAP = 0.2
+LEAST_CORRELATION = 0.6  # Of two views of one scene, over what their noise allows.
+PLAIN = 0.7  # The share of the cells that gives a noise level. In the others, things may differ.
+ALIKE = 1.3  # Variances within this factor of the usual one count as that.
+LEAST_SHARE = 0.02  # Of a difference's variance: less cannot be told from none.
+
+
+@dataclass(frozen=True)
+class Relation:
+    """How one frame relates to the reference.
+
+    Attributes:
+        index: Its place in the burst.
+        motion: The homography, or None if the camera did not move.
+        exposure: The change to the reference's tones, or None for none.
+        ceiling: The value at which it saturates, if the reference does not there.
+        sharpness: The strength of its fine detail, over the reference's.
+        variance: Its noise's, in the reference's tones, up to a factor that all frames share.
+    """
+
+    index: int
+    motion: Tensor | None = None
+    exposure: Exposure | None = None
+    ceiling: float | None = None
+    sharpness: float = 1.0
+    variance: float = 1.0
+
+    @property
+    def gain(self) -> float:
+        """The factor that gives it the reference's exposure."""
+        return self.exposure.gain if self.exposure else 1.0
+
+    def places(self, pixels: Tensor, space: tuple[int, ...]) -> Tensor | None:
+        """Return where the frame shows some of the reference's pixels, or None for right there."""
+        return None if self.motion is None else places_of(self.motion, pixels, space)
+
+    def view(self, frame: Tensor, places: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the frame at these places in the reference's tones, and where it has data."""
+        valid = torch.ones_like(frame[:1]) if places is None else inside(places, frame.shape[1:])
+        seen = frame if places is None else read_sharp(frame, places)
+        if self.ceiling is not None:
+            valid = valid * (filtered((seen >= self.ceiling).any(0, keepdim=True).float()) < 0.2)
+        return self.exposure(seen) if self.exposure else seen, valid
+
+
+class _Sample(NamedTuple):
+    """A frame's noise and fine detail, at half size, where interpolation has changed little."""
+
+    detail: Tensor
+    valid: Tensor
+
+    @classmethod
+    def of(cls, seen: Tensor, valid: Tensor) -> "_Sample":
+        half = binned(seen)
+        return cls(half - filtered(half), binned(valid))
+
+    def power(self, other: "_Sample | None" = None) -> float:
+        """Return the power in the plainer cells: its own, or that of a difference."""
+        detail = self.detail if other is None else self.detail - other.detail
+        whole = binned(self.valid if other is None else self.valid * other.valid, 4) > 0.99
+        cells = binned(detail.square().mean(0, keepdim=True), 4)
+        cells = thinned(cells[whole] if whole.any() else cells)
+        return float(cells.topk(math.ceil(PLAIN * len(cells)), largest=False).values.mean())
+
+
+@torch.no_grad()
+def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
+    """Return the frames that show the reference's scene, the reference first and then by nearness."""
+    picture = frames[reference]
+    aligner = Aligner(grey(picture)) if align else None
+    pixels, wanted = frames.sample(pixel_places(picture)), frames.sample(picture)
+    first = _Sample.of(wanted, torch.ones_like(wanted[:1]))
+    others = sorted(set(range(len(frames))) - {reference}, key=lambda i: (abs(i - reference), i))
+    found, own, gaps, shares, last = [Relation(reference)], [first.power()], [], [], None
+    for index in steps(others):
+        frame = frames[index]
+        relation = Relation(index, aligner.find(grey(frame)) if aligner else None)
+        places = relation.places(pixels, frames.space)
+        seen, valid = relation.view(frames.sample(frame) if places is None else frame, places)
+        if not _same_scene(wanted, seen, valid):
+            continue
+        relation = _with_exposure(relation, wanted, seen, valid, frames.sample(frame))
+        seen, unclipped = relation.view(seen, None)
+        valid = valid * unclipped
+        sample, sharpness = (
+            _Sample.of(seen, valid),
+            relative_sharpness(*map(grey, (wanted, seen)), valid),
+        )
+        found.append(replace(relation, sharpness=sharpness))
+        own.append(sample.power())
+        gaps.append(sample.power(first))
+        if last is not None:  # Two differences from the reference share only its own noise.
+            shares.append((gaps[-1] + gaps[-2] - sample.power(last)) / 2)
+        last = sample
+    variances = _variances(own, gaps, shares)
+    return [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
+
+
+def _cell_size(picture: Tensor) -> int:
+    return min(max(max(picture.shape[1:]) // COARSE_CELLS, 4), 8)
+
+
+def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
+    """Return whether two pictures correlate as well as their noise lets them."""
+    if valid.mean() < LEAST_OVERLAP:
+        return False
+    size = _cell_size(reference)
+    cells = binned(torch.cat([grey(reference), grey(seen)]), size)
+    whole = binned(valid, size)[0] > 0.99
+    if whole.sum() < FEWEST_CELLS or min(whole.shape) < 2:
+        return True
+    # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
+    noise = (cells.diff(dim=1).diff(dim=2)[:, whole[1:, 1:]] / 2).abs().median(1).values / 0.6745
+    values = cells[:, whole]
+    signal = (1 - noise.square() / (values.var(1) + 1e-12)).clamp(min=0) * (values.var(1) > 1e-12)
+    if signal.max() < 0.6:  # Nothing to see in either.
+        return True
+    # By rank, so that neither a tone curve nor one bright thing matters.
+    correlation = torch.corrcoef(values.argsort(stable=True).argsort().float())[0, 1]
+    correlation = correlation.maximum(torch.corrcoef(values)[0, 1])
+    return bool(signal.min() > 0.2 and correlation > LEAST_CORRELATION * signal.prod().sqrt())
+
+
+def _with_exposure(
+    relation: Relation, reference: Tensor, seen: Tensor, valid: Tensor, frame: Tensor
+) -> Relation:
+    size, ceilings = _cell_size(reference), [find_ceiling(reference), find_ceiling(frame)]
+    usable = valid
+    for picture, ceiling in zip((reference, seen), ceilings, strict=True):
+        if ceiling is not None:
+            usable = usable * (picture < ceiling).all(0, keepdim=True)
+    whole = binned(usable, size)[0] > 0.95
+    if whole.sum() < FEWEST_CELLS / 4:
+        return relation
+    exposure = find_exposure(binned(reference, size)[:, whole], binned(seen, size)[:, whole])
+    brighter = exposure is not None and exposure.gain < 0.9
+    return replace(relation, exposure=exposure, ceiling=ceilings[1] if brighter else None)
+
+
+def _variances(own: list[float], gaps: list[float], shares: list[float]) -> list[float]:
+    """Split the differences from the reference between it and the other frames.
+
+    Args:
+        own: Each frame's fine power, which is its noise and more.
+        gaps: The power of each other frame's difference from the reference.
+        shares: Estimates of the reference's noise. With two frames there is none.
+    """
+    if not gaps or min(gaps) <= 1e-12:
+        return [1.0] * len(own)
+    first = statistics.median(shares) if shares else (gaps[0] + own[0] - own[1]) / 2
+    first = min(max(first, LEAST_SHARE * min(gaps)), (1 - LEAST_SHARE) * min(gaps))
+    variances = [first] + [gap - first for gap in gaps]
+    variances = [max(min(pair), 1e-12) for pair in zip(variances, own, strict=True)]
+    usual = statistics.median_low(variances)
+    return [1.0 if 1 / ALIKE < v / usual < ALIKE else v / usual for v in variances]

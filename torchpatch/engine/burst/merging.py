@@ -1,0 +1,103 @@
+"""The second pass over a burst: a running weighted mean, which each next frame is held against."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchpatch.engine.burst.comparison import Relation
+from torchpatch.engine.burst.frames import Frames, grey
+from torchpatch.estimation.frames.agreement import agreement
+from torchpatch.estimation.frames.flow import local_flow
+from torchpatch.estimation.frames.homography import places_of
+from torchpatch.estimation.frames.warping import inside, pixel_places, read_linear
+from torchpatch.reporting import steps
+
+FILLER = 1e-3  # The weight of a blurred reference, which then counts only where it is alone.
+SHARP_ENOUGH, BLUR_POWER = 0.92, 4  # Below this sharpness, a frame's weight falls as this power.
+
+
+class Merged:
+    """The weighted mean of the frames so far, in the frames' common units.
+
+    Attributes:
+        mean: `(channels, H, W)`.
+        agreed: For each frame's index, the share of its pixels that counted.
+        resampled: Whether any frame was read between its pixels.
+    """
+
+    def __init__(self, frames: Frames, like: Tensor) -> None:
+        self.frames, self.mean, self.resampled = frames, torch.zeros_like(like), False
+        self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
+        self._signed = torch.zeros_like(frames.sample(like))
+        self._signs = torch.zeros_like(self._signed[:1])
+        self.agreed: dict[int, float] = {}
+
+    def add(self, seen: Tensor, weight: Tensor, variance: float) -> None:
+        """Take in an aligned frame."""
+        self._weight = self._weight + weight
+        self._noise += weight.square() * variance
+        self.mean = self.mean.lerp(seen, weight / self._weight.clamp(min=1e-30))
+        signed = self.frames.sample(weight)
+        signed = signed * (1 - 2 * (self._signs > 0).float())
+        self._signed += signed * self.frames.sample(seen.detach())
+        self._signs += signed
+
+    def variance(self) -> Tensor:
+        """Return the mean's noise at each pixel, in the unit of `Relation.variance`."""
+        return self._noise / self._weight.square()
+
+    def difference(self) -> tuple[Tensor, Tensor]:
+        """Return a sample of noise like the mean's, without the scene, and where that holds."""
+        weight = self.frames.sample(self._weight)
+        left = 1 - (self._signs / weight).square()
+        gap = (self._signed - self._signs * self.frames.sample(self.mean.detach())) / weight
+        return gap / left.clamp(min=1e-3).sqrt(), left > 0.1
+
+
+def precision_of(relation: Relation, anchor: Relation) -> float:
+    """Return a frame's weight where it agrees, over the anchor's."""
+    sharpness = min(relation.sharpness / anchor.sharpness / SHARP_ENOUGH, 1)
+    return anchor.variance / relation.variance * sharpness**BLUR_POWER
+
+
+def merge(
+    frames: Frames, reference: Relation, anchor: Relation, others: Sequence[Relation], align: bool
+) -> Merged:
+    """Start from the anchor in the reference's view, and add the others where they agree."""
+    frame = frames[reference.index]
+    merged, pixels = Merged(frames, frame.detach()), pixel_places(frame)
+    if anchor is reference:
+        merged.add(frame, torch.ones_like(frame[:1]), anchor.variance)
+    else:
+        seen, valid = anchor.view(frames[anchor.index], anchor.places(pixels, frames.space))
+        merged.add(frame, FILLER * (1 - valid), anchor.variance)
+        merged.add(seen, valid, anchor.variance)
+        merged.resampled = anchor.motion is not None
+    for relation in steps(others):
+        frame = frames[relation.index]
+        places = relation.places(pixels, frames.space)
+        if align:
+            places = _refined(places, relation, frame.detach(), merged, pixels)
+        seen, valid = relation.view(frame, places)
+        expected = merged.variance() + relation.variance
+        weight = agreement(merged.mean.detach(), seen.detach(), valid, expected)
+        merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
+        merged.agreed[relation.index] = float(weight.mean())
+        merged.resampled |= places is not None
+    return merged
+
+
+def _refined(
+    places: Tensor | None, relation: Relation, frame: Tensor, merged: Merged, pixels: Tensor
+) -> Tensor | None:
+    """Add the local flow to the places that the homography gives."""
+    seen = grey(relation.exposure(frame) if relation.exposure else frame)
+    valid = inside(pixels if places is None else places, frame.shape[1:])
+    flow = local_flow(
+        grey(merged.mean), seen if places is None else read_linear(seen, *places), valid
+    )
+    if flow is None:
+        return places
+    moved = pixels + flow
+    return moved if relation.motion is None else places_of(relation.motion, moved, frame.shape[1:])

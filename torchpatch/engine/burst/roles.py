@@ -1,0 +1,91 @@
+"""Which frame of a burst serves for what, and what the user is told about them."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from torchpatch.engine.burst.comparison import Relation, compare
+from torchpatch.engine.burst.frames import Frames
+from torchpatch.engine.burst.merging import precision_of
+from torchpatch.estimation.frames.homography import reach
+from torchpatch.reporting import share
+
+BLURRED = 0.8  # Of the sharpest frame's sharpness.
+CLEANER = (
+    0.5  # A blurred frame is worth deblurring with this share of the sharp ones' mean's noise.
+)
+WITHIN_BLUR = 1.0  # Pixels. A blurred reference does not define its view more exactly.
+LITTLE = 0.5  # A frame that counts less than this, beside the usual one, is named.
+FURTHER_TRIES = 2
+
+log = logging.getLogger("torchpatch")
+
+
+class Roles(NamedTuple):
+    """The frames that show the scene.
+
+    Attributes:
+        reference: Gives the view and the exposure.
+        anchor: Is believed where frames disagree. It is the reference, unless that is blurred.
+        others: Are added to the anchor, in this order.
+        long: A blurred frame with much less noise than all those together, if there is one.
+    """
+
+    reference: Relation
+    anchor: Relation
+    others: list[Relation]
+    long: Relation | None
+
+
+def matching(frames: Frames, reference: int, align: bool) -> list[Relation]:
+    """Compare the frames with the reference, or with another if it alone shows something else."""
+    found = compare(frames, reference, align)
+    rest = [index for index in range(len(frames)) if index != reference]
+    for other in rest[: min(FURTHER_TRIES, len(rest) - 1)] if len(found) == 1 else ():
+        with share(1, 1):
+            retried = compare(frames, other, align)
+        if len(retried) > 1:
+            names = frames.names[reference], frames.names[other]
+            log.warning("No frame matches the reference %s: the result has the view of %s", *names)
+            found = retried
+            break
+    for index in sorted(set(range(len(frames))) - {one.index for one in found}):
+        names = frames.names[index], frames.names[found[0].index]
+        log.warning("%s is left out: it is blank, or does not line up with the scene of %s", *names)
+    return found
+
+
+def assign(found: Sequence[Relation], space: Sequence[int], deblurs: bool) -> Roles:
+    """Give the frames their roles. The first is the reference."""
+    reference, best = found[0], max(one.sharpness for one in found)
+    sharp = [one for one in found if one.sharpness >= BLURRED * best]
+    blurred = [one for one in found if one.sharpness < BLURRED * best]
+    anchor, long = sharp[0], min(blurred, key=lambda one: one.variance, default=None)
+    if not deblurs or (long and long.variance * sum(1 / one.variance for one in sharp) > CLEANER):
+        long = None
+    others = [one for one in sharp[1:] + blurred if one is not long]
+    moved = anchor.motion is not None and reach(anchor.motion, space) > WITHIN_BLUR
+    if anchor is not reference and not others and not moved:
+        anchor = replace(anchor, motion=None)
+    return Roles(reference, anchor, others, long)
+
+
+def name_weak_frames(roles: Roles, agreed: Mapping[int, float], names: Sequence[str]) -> None:
+    """Warn of each frame that counted for little, and say why."""
+    used = [roles.anchor, *roles.others]
+    weights = [precision_of(one, roles.anchor) for one in used]
+    usual = sorted(weights)[len(used) // 2]
+    best, gain = max(one.sharpness for one in used), sorted(one.gain for one in used)[0]
+    for one, weight in zip(used, weights, strict=True):
+        area = agreed.get(one.index, 1.0)
+        if one.sharpness < BLURRED * best and weight < usual:
+            reason = "it is blurred"
+        elif area < LITTLE:
+            reason = f"only {area:.0%} of it agrees with {names[roles.anchor.index]}"
+        elif weight < LITTLE * usual:
+            reason = "it is dark" if one.gain > 1.3 * gain else "it is noisy"
+        else:
+            continue
+        counted = 100 * area * weight / usual
+        log.warning("%s counts less, at %.0f%%: %s", names[one.index], counted, reason)

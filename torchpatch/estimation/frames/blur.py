@@ -1,0 +1,103 @@
+"""The blur of one frame, measured against a sharper view of the same scene."""
+
+import math
+
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from torchpatch.estimation.frames.warping import binned, filtered, slopes
+
+CELL, EDGES, PLAINS = 4, 0.15, 0.4  # The shares of the cells that stand for detail and for noise.
+SIGNIFICANT = 4.0  # Standard errors.
+REGION = 384  # The side of the part that a kernel is fitted on.
+RADII = (8, 16, 32, 64)
+ROUNDS = 150
+FAINT = 0.02  # Of the kernel's peak.
+LEAST_ISLAND = 0.03  # Of the kernel's sum.
+
+
+def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float:
+    """Return the strength of a grey frame's fine detail over the reference's, without their noise.
+
+    It is one unless the difference is beyond doubt.
+    """
+    smooth = filtered(torch.cat([reference, frame]))
+    coarse = filtered(filtered(smooth))
+    powers = binned((smooth - coarse).square(), CELL).flatten(1)
+    outline = binned(slopes(coarse.mean(0, keepdim=True)).square().sum(0, keepdim=True), CELL)
+    whole = binned(filtered(valid), CELL).flatten() > 0.999
+    powers = powers[:, whole][:, outline.flatten()[whole].argsort(stable=True)]
+    edges, plains = int(EDGES * powers.shape[1]), int(PLAINS * powers.shape[1])
+    if edges < 16:
+        return 1.0
+    detail = powers[:, -edges:] - powers[:, :plains].mean(1, keepdim=True)
+    # Cells weigh alike, so that the outline of one thing that moved does not decide.
+    detail = detail / (powers[:, -edges:].sum(0) + 1e-12)
+    gap, (theirs, own) = detail[1] - detail[0], detail.mean(1).tolist()
+    if not gap.mean().abs() > SIGNIFICANT * gap.std() / math.sqrt(edges) or max(own, theirs) < 0.1:
+        return 1.0
+    return math.sqrt(max(own, 1e-3) / max(theirs, 1e-3))
+
+
+def kernel_between(sharp: Tensor, blurred: Tensor, weight: Tensor) -> Tensor:
+    """Return the kernel, positive and of sum one, that turns one grey picture into the other."""
+    box = _richest(sharp, weight)
+    edges, target, weight = slopes(sharp)[box], slopes(blurred)[box], filtered(weight)[box] ** 4
+    largest = max(min(weight.shape[1:]) // 5, 1)
+    for radius in sorted({min(radius, largest) for radius in RADII}):
+        support = edges.new_ones(2 * radius + 1, 2 * radius + 1)
+        kernel = _fit(edges, target, weight, support)
+        if kernel[2:-2, 2:-2].sum() > 0.97 * kernel.sum():
+            break
+    kernel = _fit(edges, target, weight, _support(kernel))
+    if not kernel.sum() > 0:
+        return kernel.new_ones(1, 1)
+    used = int((kernel.nonzero() - radius).abs().max())
+    kernel = kernel[radius - used : radius + used + 1, radius - used : radius + used + 1]
+    return kernel / kernel.sum()
+
+
+def _richest(sharp: Tensor, weight: Tensor) -> tuple[slice, ...]:
+    """Return the region with the most edges."""
+    step = REGION // 8
+    edges = binned(slopes(sharp).norm(dim=0, keepdim=True) * weight, step)
+    scores = functional.avg_pool2d(edges, [min(8, n) for n in edges.shape[1:]], 1)
+    top, left = (step * n for n in divmod(int(scores.argmax()), scores.shape[2]))
+    return slice(None), slice(top, top + REGION), slice(left, left + REGION)
+
+
+def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor) -> Tensor:
+    """Solve the non-negative least squares on `support`, by accelerated projected gradients."""
+    side, space = len(support), edges.shape[1:]
+    radius, spectrum = side // 2, torch.fft.rfft2(edges)
+    # In a circular convolution with the kernel in the corner, only these pixels do not wrap.
+    weight = weight.roll((radius, radius), (1, 2))
+    weight[:, : side - 1], weight[:, :, : side - 1] = 0, 0
+    target = target.roll((radius, radius), (1, 2))
+
+    def gradient(kernel: Tensor, wanted: Tensor | float) -> Tensor:
+        misfit = torch.fft.irfft2(spectrum * torch.fft.rfft2(kernel, space), space) - wanted
+        back = (torch.fft.rfft2(weight * misfit) * spectrum.conj()).sum(0)
+        return torch.fft.irfft2(back, space)[:side, :side] * support
+
+    pattern = torch.zeros_like(support)
+    pattern[radius, radius] = 1
+    pattern = pattern + support / side
+    for _ in range(12):
+        pattern = gradient(pattern / (pattern.norm() + 1e-20), 0.0)
+    rate = 0.8 / (pattern.norm() + 1e-20)
+    kernel = ahead = torch.zeros_like(support)
+    for done in range(ROUNDS):
+        moved = (ahead - rate * gradient(ahead, target)).clamp(min=0)
+        kernel, ahead = moved, moved + done / (done + 3) * (moved - kernel)
+    return kernel
+
+
+def _support(kernel: Tensor) -> Tensor:
+    """Return where a kernel is more than the specks that noise leaves."""
+    values = filtered(kernel[None], (1 / 4, 1 / 2, 1 / 4))[0].cpu().numpy()
+    labels, count = ndimage.label(values > FAINT * values.max())
+    sums = ndimage.sum_labels(values, labels, range(count + 1))
+    return kernel.new_tensor((labels > 0) & (sums[labels] > LEAST_ISLAND * values.sum()))

@@ -1,0 +1,103 @@
+"""Reading `(channels, H, W)` pictures between their pixels, and at smaller sizes."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchpatch.backends.indexing import mirror_index
+
+BINOMIAL = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
+SPLINE_POLE, SPLINE_REACH = math.sqrt(3) - 2, 6  # Further taps are under 0.0002.
+STRIP = 2**16  # Pixels read at once, so that the intermediate results stay in the cache.
+MOST_COUNTED = 20_011  # Values that a quantile looks at.
+
+
+def filtered(picture: Tensor, taps: Sequence[float] = BINOMIAL) -> Tensor:
+    """Apply a symmetric filter along the rows and the columns, mirroring at the border."""
+    for axis in (-2, -1):
+        length = picture.shape[axis]
+        padded = picture.index_select(axis, mirror_index(length, len(taps) // 2, picture.device))
+        picture = taps[0] * padded.narrow(axis, 0, length)
+        for shift, tap in enumerate(taps[1:], 1):
+            picture.add_(padded.narrow(axis, shift, length), alpha=tap)
+    return picture
+
+
+def binned(picture: Tensor, factor: int = 2) -> Tensor:
+    """Return the means of square cells. Those at the far borders may be smaller."""
+    return picture if factor == 1 else functional.avg_pool2d(picture, factor, ceil_mode=True)
+
+
+def unbinned(cells: Tensor, factor: int, space: Sequence[int]) -> Tensor:
+    """Interpolate the cells of `binned` at the pixels."""
+    large = functional.interpolate(cells[None], scale_factor=factor, mode="bilinear")
+    return large[0, :, : space[0], : space[1]]
+
+
+def widened(picture: Tensor) -> Tensor:
+    """Return the highest value among each pixel and its eight neighbours."""
+    padded = functional.pad(picture, [1] * 4, mode="replicate")
+    rows = padded[:, :-2].maximum(padded[:, 1:-1]).maximum(padded[:, 2:])
+    return rows[..., :-2].maximum(rows[..., 1:-1]).maximum(rows[..., 2:])
+
+
+def slopes(picture: Tensor) -> Tensor:
+    """Return a grey picture's derivatives along x and y."""
+    padded = functional.pad(picture, [1] * 4, mode="replicate")[0]
+    across, down = padded[1:-1, 2:] - padded[1:-1, :-2], padded[2:, 1:-1] - padded[:-2, 1:-1]
+    return torch.stack([across, down]) / 2
+
+
+def thinned(values: Tensor) -> Tensor:
+    """Return enough of the values for a statistic."""
+    return values.flatten()[:: values.numel() // MOST_COUNTED | 1]
+
+
+def pixel_places(like: Tensor) -> Tensor:
+    """Return each pixel's own x and y, as `(2, H, W)`."""
+    y, x = (torch.arange(n, dtype=like.dtype, device=like.device) for n in like.shape[-2:])
+    return torch.stack(torch.meshgrid(x, y, indexing="xy"))
+
+
+def inside(places: Tensor, space: Sequence[int]) -> Tensor:
+    """Return one where a place lies in a picture of this extent, and else zero."""
+    x, y = places[:1], places[1:]
+    return ((x > -0.5) & (x < space[1] - 0.5) & (y > -0.5) & (y < space[0] - 0.5)).to(places.dtype)
+
+
+def read_linear(picture: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Interpolate bilinearly."""
+    height, width = picture.shape[1:]
+    grid = torch.stack([(x + 0.5) * (2 / width) - 1, (y + 0.5) * (2 / height) - 1], -1)
+    return functional.grid_sample(picture[None], grid[None], "bilinear", "reflection", False)[0]
+
+
+def read_smooth(picture: Tensor, places: Tensor) -> Tensor:
+    """Evaluate the cubic B-spline that has the pixels as coefficients, by four bilinear reads.
+
+    It smooths by nearly the same amount at every fraction of a pixel. Bilinear interpolation does
+    not, and so draws the alignment of noisy frames to half pixels.
+    """
+    strips = []
+    for strip in places.split(max(STRIP // places.shape[2], 1), 1):
+        whole = strip.floor()
+        part = strip - whole
+        square, last = part * part, part**3 / 6
+        second = 2 / 3 - square + 3 * last
+        early = second + (1 - part) ** 3 / 6
+        before, after = whole - 1 + second / early, whole + 1 + last / (1 - early)
+        low, high = (
+            read_linear(picture, after[0], y).lerp(read_linear(picture, before[0], y), early[0])
+            for y in (before[1], after[1])
+        )
+        strips.append(high.lerp(low, early[1]))
+    return torch.cat(strips, 1)
+
+
+def read_sharp(picture: Tensor, places: Tensor) -> Tensor:
+    """Interpolate with the cubic spline through the pixels, which keeps fine detail."""
+    taps = [SPLINE_POLE ** abs(shift) for shift in range(-SPLINE_REACH, SPLINE_REACH + 1)]
+    return read_smooth(filtered(picture, [tap / sum(taps) for tap in taps]), places)

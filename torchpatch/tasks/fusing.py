@@ -1,0 +1,109 @@
+"""The steps from a burst's frames to one restored picture."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.burst.comparison import Relation
+from torchpatch.engine.burst.frames import Frames
+from torchpatch.engine.burst.merging import Merged, merge
+from torchpatch.engine.burst.roles import Roles, assign, matching, name_weak_frames
+from torchpatch.engine.problem import Task
+from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.captures import noise_beside
+from torchpatch.estimation.named import report
+from torchpatch.observation.layout import cast
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.tones import Clipped
+from torchpatch.observation.noise.uneven import uneven
+from torchpatch.observation.observation import Observation
+from torchpatch.reporting import share
+from torchpatch.tasks.long_exposures import long_exposure
+
+COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # Of the progress bar.
+LEAST_VARIANCE = 1e-9  # Of the noisiest frame's: it stands for none.
+
+log = logging.getLogger("torchpatch")
+
+
+@dataclass(frozen=True)
+class Fusing:
+    """A burst, and how to restore it.
+
+    Attributes:
+        frames: The burst.
+        method: Restores the mean.
+        noises: None of the frames' noise models, the reference's, or each frame's.
+        align: Whether to look for motion.
+        nonnegative: As in `Observation`.
+    """
+
+    frames: Frames
+    method: Restorer
+    noises: Sequence[Noise]
+    align: bool
+    nonnegative: bool | None = None
+
+    def run(self, reference: int, variance: bool) -> Restoration:
+        """Return the `(channels, H, W)` result, in the frames' dtype."""
+        frames = self.frames
+        with share(0, COMPARED):
+            found = self._with_given_variances(matching(frames, reference, self.align))
+        roles = assign(found, frames.space, self.method._as_method().hardest == Task.ANY_OPERATOR)
+        with share(COMPARED, MERGED):
+            merged = merge(frames, roles.reference, roles.anchor, roles.others, self.align)
+        name_weak_frames(roles, merged.agreed, frames.names)
+
+        mean, noise = frames.in_data_units(merged.mean), self._noise_of(merged, roles)
+        seen = [
+            Observation(mean, noise=noise, ndim=2, channel_axis=0, nonnegative=self.nonnegative)
+        ]
+        count = sorted(one.variance for one in [roles.anchor, *roles.others])
+        count = count[len(count) // 2] / merged.variance()
+        del merged
+        if roles.long:
+            given = self.noises[roles.long.index] if len(self.noises) > 1 else None
+            with share(MERGED, KERNEL_FOUND):
+                seen.append(long_exposure(frames, roles.long, seen[0], given, self.align))
+        with share(KERNEL_FOUND, 1):
+            result = self.method.restore(*seen, variance=variance)
+        maps = result.maps | {"frames": count.expand_as(mean).to(mean.dtype)} if variance else {}
+        return replace(result, image=cast(result.image, frames.dtype), maps=maps)
+
+    def _with_given_variances(self, found: list[Relation]) -> list[Relation]:
+        if len(self.noises) <= 1:
+            return found
+        given = [(float(self.noises[one.index].sigma) * one.gain) ** 2 for one in found]
+        shares = [max(v / max(given), LEAST_VARIANCE) if any(given) else 1.0 for v in given]
+        return [replace(one, variance=v) for one, v in zip(found, shares, strict=True)]
+
+    def _estimate(self, sample: Tensor) -> Noise:
+        return self.method._estimate_noise(sample, self.frames.space)
+
+    def _noise_of(self, merged: Merged, roles: Roles) -> Noise:
+        """Return the mean's noise: a frame's, lessened by the weights, or else as measured."""
+        frames, variance, anchor = self.frames, merged.variance(), roles.anchor
+        if len(self.noises) > 1:
+            return uneven(self.noises[anchor.index], variance * (anchor.gain**2 / anchor.variance))
+        if self.noises:
+            return uneven(self.noises[0], variance / roles.reference.variance)
+
+        if merged.resampled:
+            # Interpolation takes the edge off white noise, which then passes for a camera's grain.
+            sample = frames.sample(frames.read(anchor.index)).detach().to(frames.centre.dtype)
+            noise = self._estimate(sample)
+            if isinstance(noise.inner[0] if isinstance(noise, Clipped) else noise, White):
+                report(noise, f"Estimated noise of {frames.names[anchor.index]}")
+                noise = noise.inner[0] if isinstance(noise, Clipped) and anchor.exposure else noise
+                return uneven(noise, variance * (anchor.gain**2 / anchor.variance))
+
+        mean, (difference, known) = frames.sample(merged.mean.detach()), merged.difference()
+        factor = variance / variance.median()
+        difference = frames.scale * known * difference / frames.sample(factor).sqrt()
+        noise = noise_beside(frames.in_data_units(mean), difference, self._estimate)
+        report(noise, f"Estimated noise of the mean of {1 + len(roles.others)} captures")
+        return noise if factor.max() < 1.001 else uneven(noise, factor)
