@@ -105,5 +105,6 @@ class Fusing:
         factor = variance / variance.median()
         difference = frames.scale * known * difference / frames.sample(factor).sqrt()
         noise = noise_beside(frames.in_data_units(mean), difference, self._estimate)
-        report(noise, f"Estimated noise of the mean of {1 + len(roles.others)} captures")
+        several = f"the mean of {1 + len(roles.others)} captures"
+        report(noise, f"Estimated noise of {several if roles.others else frames.names[anchor.index]}")
         return noise if factor.max() < 1.001 else uneven(noise, factor)

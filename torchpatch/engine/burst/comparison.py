@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from torchpatch.engine.burst.frames import Frames, grey
+from torchpatch.estimation.automatic import even_sigma
 from torchpatch.estimation.frames.blur import relative_sharpness
 from torchpatch.estimation.frames.exposure import Exposure, find_exposure
-from torchpatch.estimation.frames.homography import Aligner, places_of
+from torchpatch.estimation.frames.homography import LEAST_OVERLAP, Aligner, places_of
 from torchpatch.estimation.frames.warping import (
+    CUBIC,
+    QUINTIC,
+    Spline,
     binned,
     filtered,
     inside,
@@ -23,8 +27,7 @@ from torchpatch.estimation.frames.warping import (
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.reporting import steps
 
-COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the longer side, and in all: for exposure and scene.
-LEAST_OVERLAP = 0.2
+COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the shorter side, and in all: for exposure and scene.
 LEAST_CORRELATION = 0.6  # Of two views of one scene, over what their noise allows.
 PLAIN = 0.7  # The share of the cells that gives a noise level. In the others, things may differ.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
@@ -60,10 +63,10 @@ class Relation:
         """Return where the frame shows some of the reference's pixels, or None for right there."""
         return None if self.motion is None else places_of(self.motion, pixels, space)
 
-    def view(self, frame: Tensor, places: Tensor | None) -> tuple[Tensor, Tensor]:
+    def view(self, frame: Tensor, places: Tensor | None, spline: Spline = QUINTIC) -> tuple[Tensor, Tensor]:
         """Return the frame at these places in the reference's tones, and where it has data."""
         valid = torch.ones_like(frame[:1]) if places is None else inside(places, frame.shape[1:])
-        seen = frame if places is None else read_sharp(frame, places)
+        seen = frame if places is None else read_sharp(frame, places, spline)
         if self.ceiling is not None:
             valid = valid * (filtered((seen >= self.ceiling).any(0, keepdim=True).float()) < 0.2)
         return self.exposure(seen) if self.exposure else seen, valid
@@ -102,7 +105,7 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
         frame = frames[index]
         relation = Relation(index, aligner.find(grey(frame)) if aligner else None)
         places = relation.places(pixels, frames.space)
-        seen, valid = relation.view(frames.sample(frame) if places is None else frame, places)
+        seen, valid = relation.view(frames.sample(frame) if places is None else frame, places, CUBIC)
         if not _same_scene(wanted, seen, valid):
             continue
         relation = _with_exposure(relation, wanted, seen, valid, frames.sample(frame))
@@ -118,12 +121,18 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
         if last is not None:  # Two differences from the reference share only its own noise.
             shares.append((gaps[-1] + gaps[-2] - sample.power(last)) / 2)
         last = sample
-    variances = _variances(own, gaps, shares)
+    if len(found) == 2:  # One difference cannot say whose noise it is.
+        samples = (frames.sample(frames[one.index]) for one in found)
+        sigmas = [even_sigma(sample, correlated=True) for sample in samples]
+        variances = [(sigma * one.gain) ** 2 for sigma, one in zip(sigmas, found, strict=True)]
+    else:
+        variances = _variances(own, gaps, shares)
+    variances = _evened(variances)
     return [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
 
 
 def _cell_size(picture: Tensor) -> int:
-    return min(max(max(picture.shape[1:]) // COARSE_CELLS, 4), 8)
+    return max(4, min(min(picture.shape[1:]) // 14, 8), min(picture.shape[1:]) // COARSE_CELLS)
 
 
 def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
@@ -169,13 +178,18 @@ def _variances(own: list[float], gaps: list[float], shares: list[float]) -> list
     Args:
         own: Each frame's fine power, which is its noise and more.
         gaps: The power of each other frame's difference from the reference.
-        shares: Estimates of the reference's noise. With two frames there is none.
+        shares: Estimates of the reference's noise.
     """
     if not gaps or min(gaps) <= 1e-12:
         return [1.0] * len(own)
-    first = statistics.median(shares) if shares else (gaps[0] + own[0] - own[1]) / 2
+    first = statistics.median(shares)
     first = min(max(first, LEAST_SHARE * min(gaps)), (1 - LEAST_SHARE) * min(gaps))
     variances = [first] + [gap - first for gap in gaps]
-    variances = [max(min(pair), 1e-12) for pair in zip(variances, own, strict=True)]
+    return [min(pair) for pair in zip(variances, own, strict=True)]
+
+
+def _evened(variances: list[float]) -> list[float]:
+    """Return the variances over the usual one, without the differences that may be chance."""
+    variances = [max(v, 1e-6 * max(variances), 1e-12) for v in variances]
     usual = statistics.median_low(variances)
     return [1.0 if 1 / ALIKE < v / usual < ALIKE else v / usual for v in variances]

@@ -8,12 +8,14 @@ from torch import Tensor
 from torchpatch.engine.burst.comparison import Relation
 from torchpatch.engine.burst.frames import Frames, grey
 from torchpatch.estimation.frames.agreement import agreement
+from torchpatch.estimation.frames.blur import lost_detail
 from torchpatch.estimation.frames.flow import local_flow
 from torchpatch.estimation.frames.homography import places_of
 from torchpatch.estimation.frames.warping import inside, pixel_places, read_linear
 from torchpatch.reporting import steps
 
 FILLER = 1e-3  # The weight of a blurred reference, which then counts only where it is alone.
+STILL = 0.99  # The share of a frame that agrees as it is.
 SHARP_ENOUGH, BLUR_POWER = 0.92, 4  # Below this sharpness, a frame's weight falls as this power.
 
 
@@ -23,7 +25,7 @@ class Merged:
     Attributes:
         mean: `(channels, H, W)`.
         agreed: For each frame's index, the share of its pixels that counted.
-        resampled: Whether any frame was read between its pixels.
+        resampled: Whether the camera moved, so that frames were read between their pixels.
     """
 
     def __init__(self, frames: Frames, like: Tensor) -> None:
@@ -43,6 +45,10 @@ class Merged:
         self._signed += signed * self.frames.sample(seen.detach())
         self._signs += signed
 
+    def sharpen(self, anchor: Tensor) -> None:
+        """Give back the fine detail that the anchor, whose weight was one, has over the mean."""
+        self.mean = self.mean + lost_detail(self.mean, anchor, (1 - 1 / self._weight).clamp(min=0))
+
     def variance(self) -> Tensor:
         """Return the mean's noise at each pixel, in the unit of `Relation.variance`."""
         return self._noise / self._weight.square()
@@ -52,7 +58,7 @@ class Merged:
         weight = self.frames.sample(self._weight)
         left = 1 - (self._signs / weight).square()
         gap = (self._signed - self._signs * self.frames.sample(self.mean.detach())) / weight
-        return gap / left.clamp(min=1e-3).sqrt(), left > 0.1
+        return gap / left.clamp(min=1e-3).sqrt(), left > 0.01
 
 
 def precision_of(relation: Relation, anchor: Relation) -> float:
@@ -74,18 +80,36 @@ def merge(
         merged.add(frame, FILLER * (1 - valid), anchor.variance)
         merged.add(seen, valid, anchor.variance)
         merged.resampled = anchor.motion is not None
+    first = merged.mean
     for relation in steps(others):
-        frame = frames[relation.index]
-        places = relation.places(pixels, frames.space)
-        if align:
-            places = _refined(places, relation, frame.detach(), merged, pixels)
-        seen, valid = relation.view(frame, places)
-        expected = merged.variance() + relation.variance
-        weight = agreement(merged.mean.detach(), seen.detach(), valid, expected)
+        seen, weight = _weighed(frames[relation.index], relation, merged, pixels, align)
         merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
         merged.agreed[relation.index] = float(weight.mean())
-        merged.resampled |= places is not None
+        merged.resampled |= relation.motion is not None
+    if merged.resampled and others:
+        merged.sharpen(first)
     return merged
+
+
+def _weighed(
+    frame: Tensor, relation: Relation, merged: Merged, pixels: Tensor, align: bool
+) -> tuple[Tensor, Tensor]:
+    """Return a frame in the reference's view, and how well it agrees with the mean so far."""
+    expected = merged.variance() + relation.variance
+
+    def at(places: Tensor | None) -> tuple[Tensor, Tensor]:
+        seen, valid = relation.view(frame, places)
+        return seen, agreement(merged.mean.detach(), seen.detach(), valid, expected)
+
+    places = relation.places(pixels, frame.shape[1:])
+    if places is not None:
+        return at(_refined(places, relation, frame.detach(), merged, pixels))
+    # On a tripod, flow is looked for only if much has changed: else it would follow the noise.
+    seen, weight = at(None)
+    if align and weight.mean() < STILL:
+        places = _refined(None, relation, frame.detach(), merged, pixels)
+    moved = None if places is None else at(places)
+    return moved if moved and moved[1].mean() > weight.mean() else (seen, weight)
 
 
 def _refined(

@@ -8,18 +8,21 @@ grain, photon noise or a JPEG's.
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.frames.warping import binned, filtered, thinned, unbinned, widened
+from torchpatch.estimation.frames.warping import NARROW, binned, filtered, thinned, unbinned, widened
 from torchpatch.observation.noise.poisson import interpolate
 
-SCALES = 4
+FACTORS = (1, 2, 4)  # The coarser scales, from half size on.
 LEAST_CELLS = 64  # With fewer, noise cannot be told from a change.
-TONES, CELLS_A_TONE = 8, 200
+TONES, CELLS_A_TONE, FEWEST_A_TONE = 8, 200, 24
 QUIET = 0.3  # The quantile that stands for noise: up to two thirds of a frame may have changed.
 LEAST_POWER = 1e-6  # Of the reference's variance.
 # The cube root of a mean of squares is nearly Gaussian. For white noise it has these relative
 # deviations at the finest scale and at the others; real noise may have a multiple.
 SPREADS, MOST_SPREAD = (0.064, 0.13), 2.0
 DOUBTFUL, SURE = 4.0, 6.5  # In those deviations.
+NEAR_CELL, NEAR_BONUS = 4, 3.0  # The latter is added to the deviations beside a change.
+BAND_SAMPLES = 256
+SPIKE = 6.0  # Times the mean size of the neighbours.
 
 
 def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) -> Tensor:
@@ -32,29 +35,42 @@ def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) 
         variance: That of the difference at each pixel, up to a factor.
     """
     difference = (frame - template) * (valid * (variance.mean() / variance).sqrt())
+    difference = _without_faults(difference)
     brightness, counted = binned((frame + template).mean(0, keepdim=True)), binned(valid)
-    power, doubt = binned(difference.square().mean(0, keepdim=True)), torch.zeros_like(counted)
     if (counted > 0.99).sum() < LEAST_CELLS:
         return valid
-    doubt, difference, factor = (
-        _doubt(power, brightness, counted, SPREADS[0]),
-        binned(difference),
-        1,
-    )
-    for _ in range(1, SCALES):
+    power = binned(difference.square().mean(0, keepdim=True))
+    scores, difference = _deviations(power, brightness, counted, SPREADS[0]), binned(difference)
+    for factor in FACTORS:
         # What a finer scale has found is taken out, or it would spread over the wider windows.
-        kept = counted * (1 - widened(doubt))
+        kept = counted * (1 - widened(_doubt(scores)))
         power = binned(difference * kept, factor).square().mean(0, keepdim=True)
-        share = binned(kept, factor)
-        if (share > 0.99).sum() < LEAST_CELLS:
-            break
-        found = _doubt(power, binned(brightness, factor), share, SPREADS[1])
-        doubt, factor = doubt.maximum(unbinned(found, factor, doubt.shape[1:])), 2 * factor
+        found = _deviations(power, binned(brightness, factor), binned(kept, factor), SPREADS[1])
+        scores = scores.maximum(unbinned(found, factor, scores.shape[1:]))
+    # Beside a change, less evidence is enough: parts of a moving thing resemble what they cover.
+    near = filtered(binned(_doubt(scores), NEAR_CELL)).mul(3).clamp(max=1)
+    doubt = _doubt(scores + NEAR_BONUS * unbinned(near, NEAR_CELL, scores.shape[1:]))
     return valid * (1 - unbinned(widened(doubt), 2, valid.shape[1:]))
 
 
-def _doubt(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float) -> Tensor:
-    """Return zero where the local power is that of noise, and one where it surely is not."""
+def _without_faults(difference: Tensor) -> Tensor:
+    """Take out banding and lone spikes. They are noise, and averaging is what helps against them."""
+    for axis in (1, 2):
+        few = difference.unfold(axis, 1, max(difference.shape[axis] // BAND_SAMPLES, 1))[..., 0]
+        band = few.median(axis, keepdim=True).values
+        # Only its fine part: a thing that spans half the picture is no band.
+        difference = difference - (band - filtered(filtered(band)))
+    size = difference.abs()
+    neighbours = (filtered(size, NARROW) - size / 4) / 0.75
+    return difference.where(size <= SPIKE * neighbours, 0)
+
+
+def _doubt(deviations: Tensor) -> Tensor:
+    return ((deviations - DOUBTFUL) / (SURE - DOUBTFUL)).clamp(0, 1)
+
+
+def _deviations(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float) -> Tensor:
+    """Return by how many standard deviations the local power exceeds that of noise."""
     power, brightness = filtered(power), filtered(brightness)
     whole = thinned(counted) > 0.99
     if whole.sum() < LEAST_CELLS:
@@ -63,19 +79,23 @@ def _doubt(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: flo
     roots = (power / noise) ** (1 / 3)
     low, quiet = thinned(roots)[whole].quantile(roots.new_tensor([0.1, QUIET]))
     spread = ((quiet - low) / 0.757).clamp(white_spread, MOST_SPREAD * white_spread)
-    deviations = (roots - 1) / spread - 0.524  # Both numbers are a Gaussian's, for these quantiles.
-    return ((deviations - DOUBTFUL) / (SURE - DOUBTFUL)).clamp(0, 1)
+    return (roots - 1) / spread - 0.524  # Both numbers are a Gaussian's, for these quantiles.
 
 
 def _noise_power(powers: Tensor, tones: Tensor, brightness: Tensor) -> Tensor:
     """Return the power that noise has at each brightness, from samples of both."""
     count = min(max(len(powers) // CELLS_A_TONE, 2), TONES)
-    order = tones.argsort(stable=True)[len(tones) % count :].view(count, -1)
-    knots, levels = tones[order].median(1).values, powers[order].quantile(QUIET, 1)
+    order = tones.argsort(stable=True)
+    groups = list(order.tensor_split(count))
+    while len(groups[-1]) >= 4 * FEWEST_A_TONE:  # Stars are few, and have the most photon noise.
+        groups[-1:] = groups[-1].tensor_split([3 * len(groups[-1]) // 4])
+    knots = torch.stack([tones[group].median() for group in groups])
+    levels = torch.stack([powers[group].quantile(QUIET) for group in groups])
     # A thing that moved may have a tone to itself. Noise grows no faster than photon noise does.
-    for upper in range(max(count - 2, 2), count):
-        growth = (knots[upper] - tones.min()) / (knots[upper - 1] - tones.min() + 1e-6)
-        levels[upper] = levels[upper].minimum(1.5 * growth * levels[upper - 1] + LEAST_POWER)
+    heights = knots - tones.min() + 1e-6
+    for upper in range(max(count - 2, 2), len(groups)):
+        most = 1.5 * (levels[upper - 1] + LEAST_POWER) * heights[upper] / heights[upper - 1]
+        levels[upper] = levels[upper].minimum(most)
     levels[0] = levels[0].minimum(3 * levels[1])
     slope = ((levels[-1] - levels[0]) / (knots[-1] - knots[0] + 1e-6)).clamp(min=0)
     within = interpolate(brightness.clamp(knots[0], knots[-1]), knots, levels)

@@ -7,10 +7,11 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from torchpatch.estimation.frames.warping import binned, filtered, slopes
+from torchpatch.estimation.frames.warping import NARROW, binned, filtered, slopes, thinned
 
 CELL, EDGES, PLAINS = 4, 0.15, 0.4  # The shares of the cells that stand for detail and for noise.
 SIGNIFICANT = 4.0  # Standard errors.
+MOST_BOOST = 1.0
 REGION = 384  # The side of the part that a kernel is fitted on.
 RADII = (8, 16, 32, 64)
 ROUNDS = 150
@@ -39,6 +40,28 @@ def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float
     if not gap.mean().abs() > SIGNIFICANT * gap.std() / math.sqrt(edges) or max(own, theirs) < 0.1:
         return 1.0
     return math.sqrt(max(own, 1e-3) / max(theirs, 1e-3))
+
+
+def lost_detail(mean: Tensor, sharp: Tensor, share: Tensor) -> Tensor:
+    """Return what to add to a mean so that its edges are as steep as those of one `sharp` frame.
+
+    Softer frames, interpolation and small errors of alignment all blur the `share` of the mean that
+    other frames gave. Two factors on its finest bands are fitted where the noise matters least.
+    """
+    smooth = filtered(mean, NARROW)
+    fine = mean - smooth
+    bands = torch.stack([fine, fine - filtered(fine, NARROW)]) * filtered(share)
+    steepness = slopes(filtered(smooth.detach().mean(0, keepdim=True))).square().sum(0)
+    edges = steepness >= thinned(steepness).quantile(1 - EDGES)
+    columns, gap = bands.detach().mean(1)[:, edges], (sharp - mean).detach().mean(0)[edges]
+    normal = columns @ columns.T
+    normal.diagonal().add_(1e-3 * normal.trace() + 1e-12)
+    factors = torch.linalg.solve_ex(normal, columns @ gap)[0]
+    explained = factors @ normal @ factors
+    # Shrunk by what chance explains, and never a blur: a noisy anchor must not soften the mean.
+    trust = (1 - SIGNIFICANT**2 * gap.square().mean() / (explained + 1e-20)).clamp(min=0)
+    trust = trust * (factors @ normal[0] > 0) / (factors.abs().max() / MOST_BOOST).clamp(min=1)
+    return torch.tensordot(factors * trust, bands, 1)
 
 
 def kernel_between(sharp: Tensor, blurred: Tensor, weight: Tensor) -> Tensor:
@@ -97,7 +120,7 @@ def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor) -> Tens
 
 def _support(kernel: Tensor) -> Tensor:
     """Return where a kernel is more than the specks that noise leaves."""
-    values = filtered(kernel[None], (1 / 4, 1 / 2, 1 / 4))[0].cpu().numpy()
+    values = filtered(kernel[None], NARROW)[0].cpu().numpy()
     labels, count = ndimage.label(values > FAINT * values.max())
     sums = ndimage.sum_labels(values, labels, range(count + 1))
     return kernel.new_tensor((labels > 0) & (sums[labels] > LEAST_ISLAND * values.sum()))

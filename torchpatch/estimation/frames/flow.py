@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.frames.warping import (
+    NARROW,
     binned,
     filtered,
     pixel_places,
@@ -23,7 +24,8 @@ LEAST_SIDE, MOST_LEVELS = 24, 5
 FULL_SIZE_UP_TO = 300_000  # Pixels. The flow of a larger picture is found at half its size.
 ROUNDS = 3
 STIFFNESS = 0.1  # Times the noise's power: the squared slope under which a window hardly moves.
-DOUBTFUL, SURE = 0.35, 0.7  # The misfit that a step removes, over the noise's power.
+HIDDEN = 4.0  # How much the misfit that remains near by counts against a step.
+DOUBTFUL, SURE = 0.2, 0.5  # The misfit that a step removes, over the noise's power.
 
 
 def local_flow(template: Tensor, frame: Tensor, valid: Tensor) -> Tensor | None:
@@ -45,7 +47,7 @@ class _Level:
     """The two pictures at one size."""
 
     def __init__(self, level: Tensor) -> None:
-        template, self.frame = filtered(level[:2], (1 / 4, 1 / 2, 1 / 4)).split(1)
+        template, self.frame = filtered(level[:2], NARROW).split(1)
         self.valid, self.space = (level[2:] > 0.99).to(level.dtype), level.shape[1:]
         self.pixels = pixel_places(level)
         self.template, self.unmoved = read_smooth(
@@ -72,7 +74,7 @@ class _Level:
             seen = self._read(flow)
         after = self._misfit(seen)
         # Where even the better fit is poor, something was hidden, and no flow can show it.
-        power = after.maximum(noise)
+        power = after.maximum(noise).maximum(HIDDEN * (widened(widened(after)) - noise))
         stepped = self._believed((before - after) / power)
         moved = self._believed((still - after.minimum(before)) / power)
         flow = first.lerp(flow, stepped) * moved

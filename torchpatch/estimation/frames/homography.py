@@ -29,6 +29,7 @@ NOISE_AREA = 16  # Pixels that share one value of the smoothed noise.
 # The chi-square that a shift must gain over no motion, and a homography over a shift. Frames that
 # differ only by noise, white or not, stay under it.
 EVIDENCE = 40.0
+LEAST_LIKENESS, LEAST_OVERLAP = 0.5, 0.25  # A search finds nearly as much in noise alone.
 
 
 def places_of(matrix: Tensor, pixels: Tensor, space: Sequence[int], factor: int = 1) -> Tensor:
@@ -76,6 +77,8 @@ class Aligner:
         matrix = self.levels[0].refine(pictures[0], self.levels[0].search(pictures[0]), AFFINE)
         for level, picture in zip(self.levels, pictures, strict=True):
             matrix = level.refine(picture, matrix, PROJECTIVE)
+        if self.levels[0].likeness(pictures[0], matrix) < LEAST_LIKENESS:
+            return None
         still = torch.eye(3, dtype=frame.dtype, device=frame.device)
         shift = still.clone()
         shift[:2, 2] = matrix[:2, 2]
@@ -158,6 +161,14 @@ class _Level:
             if step.abs().max() < SETTLED:
                 break
         return matrix
+
+    def likeness(self, frame: Tensor, matrix: Tensor) -> float:
+        """Return the correlation with a moved frame: of the tones or the outlines, if higher."""
+        seen, valid = self._read(frame, matrix)
+        if valid.mean() < LEAST_OVERLAP:
+            return 0.0
+        pairs = torch.cat([seen, self.smooth]), torch.cat([_outlines(seen), _outlines(self.smooth)])
+        return max(float(torch.corrcoef(p[:, valid[0] > 0])[0, 1].nan_to_num()) for p in pairs)
 
     def simplest(self, frame: Tensor, candidates: Sequence[Tensor]) -> int:
         """Return the index of the best candidate, of which each must clearly beat those before."""

@@ -1,16 +1,28 @@
 """Reading `(channels, H, W)` pictures between their pixels, and at smaller sizes."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchpatch.backends.indexing import mirror_index
 
-BINOMIAL = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
-SPLINE_POLE, SPLINE_REACH = math.sqrt(3) - 2, 6  # Further taps are under 0.0002.
+NARROW, BINOMIAL = (1 / 4, 1 / 2, 1 / 4), (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
+# For each tap of a B-spline, its polynomial in the fraction of a pixel, times the degree's factorial.
+Spline = Sequence[Sequence[int]]
+CUBIC = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
+QUINTIC = (
+    (1, -5, 10, -10, 5, -1),
+    (26, -50, 20, 20, -20, 5),
+    (66, 0, -60, 0, 30, -10),
+    (26, 50, 20, -20, -20, 10),
+    (1, 5, 10, 10, 5, -5),
+    (0, 0, 0, 0, 0, 1),
+)
 STRIP = 2**16  # Pixels read at once, so that the intermediate results stay in the cache.
 MOST_COUNTED = 20_011  # Values that a quantile looks at.
 
@@ -75,29 +87,33 @@ def read_linear(picture: Tensor, x: Tensor, y: Tensor) -> Tensor:
     return functional.grid_sample(picture[None], grid[None], "bilinear", "reflection", False)[0]
 
 
-def read_smooth(picture: Tensor, places: Tensor) -> Tensor:
-    """Evaluate the cubic B-spline that has the pixels as coefficients, by four bilinear reads.
+def read_smooth(picture: Tensor, places: Tensor, spline: Spline = CUBIC) -> Tensor:
+    """Evaluate the B-spline that has the pixels as coefficients, two taps to a bilinear read.
 
     It smooths by nearly the same amount at every fraction of a pixel. Bilinear interpolation does
     not, and so draws the alignment of noisy frames to half pixels.
     """
-    strips = []
+    table, strips = places.new_tensor(spline) / math.factorial(len(spline) - 1), []
+    starts = places.new_tensor(range(1 - len(spline) // 2, len(spline) // 2, 2)).view(-1, 1, 1, 1)
     for strip in places.split(max(STRIP // places.shape[2], 1), 1):
         whole = strip.floor()
-        part = strip - whole
-        square, last = part * part, part**3 / 6
-        second = 2 / 3 - square + 3 * last
-        early = second + (1 - part) ** 3 / 6
-        before, after = whole - 1 + second / early, whole + 1 + last / (1 - early)
-        low, high = (
-            read_linear(picture, after[0], y).lerp(read_linear(picture, before[0], y), early[0])
-            for y in (before[1], after[1])
-        )
-        strips.append(high.lerp(low, early[1]))
+        powers = [torch.ones_like(strip), strip - whole]
+        while len(powers) < len(spline):
+            powers.append(powers[-1] * powers[1])
+        taps = torch.tensordot(table, torch.stack(powers), 1)
+        weights = taps[::2] + taps[1::2]
+        at = whole + starts + taps[1::2] / weights.clamp(min=1e-6)
+        total = picture.new_zeros(())
+        for across, down in itertools.product(range(len(starts)), repeat=2):
+            seen = read_linear(picture, at[across, 0], at[down, 1])
+            total = total.addcmul(seen, weights[across, 0] * weights[down, 1])
+        strips.append(total)
     return torch.cat(strips, 1)
 
 
-def read_sharp(picture: Tensor, places: Tensor) -> Tensor:
-    """Interpolate with the cubic spline through the pixels, which keeps fine detail."""
-    taps = [SPLINE_POLE ** abs(shift) for shift in range(-SPLINE_REACH, SPLINE_REACH + 1)]
-    return read_smooth(filtered(picture, [tap / sum(taps) for tap in taps]), places)
+def read_sharp(picture: Tensor, places: Tensor, spline: Spline = QUINTIC) -> Tensor:
+    """Interpolate with the spline through the pixels, which keeps fine detail."""
+    response = np.abs(np.fft.fft([tap[0] for tap in spline], 64))
+    reach = 2 * len(spline) - 2  # Further taps are under 0.0003.
+    taps = np.fft.ifft(1 / response).real[np.arange(-reach, reach + 1)]
+    return read_smooth(filtered(picture, (taps / taps.sum()).tolist()), places, spline)
