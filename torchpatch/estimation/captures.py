@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.automatic import even_sigma
+from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches import box_mean
 
@@ -73,6 +74,9 @@ def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], 
     # The mean's shading, with the differences as its only detail.
     box = (SMOOTHING[mean.ndim - 1],) * (mean.ndim - 1)
     from_differences = estimate(difference + box_mean(box_mean(mean - difference, box), box))
+    spread = float(difference[difference != 0].square().mean().sqrt())
+    if from_differences.sigma > math.exp(MOST_DISAGREEMENT) * spread:  # It took shading for grain.
+        from_differences = White(spread)
     sigmas = float(from_mean.sigma), float(from_differences.sigma)
     agree = min(sigmas) > math.exp(-MOST_DISAGREEMENT) * max(sigmas)
     return from_mean if agree else from_differences

@@ -1,6 +1,6 @@
 """Combining the frames of a hand-held burst."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, overload
 
@@ -78,12 +78,14 @@ def fuse(  # type: ignore[misc]
     >>> bool((tp.fuse(frames) - scene[:64, :64]).std() < 0.05)
     True
     """
-    if isinstance(frames, str) or not (
+    if isinstance(frames, str | Mapping) or not (
         hasattr(frames, "__len__") and hasattr(frames, "__getitem__")
     ):
-        raise TypeError(
-            f"frames must be a list or an array of pictures, got {type(frames).__name__}"
-        )
+        kind = type(frames).__name__
+        raise TypeError(f"frames must be a list or an array of pictures, got {kind}")
+    if getattr(frames, "ndim", 3) < 3 + (channel_axis is not None):
+        shape = tuple(frames.shape)
+        raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
     method, target = method_for(quality, method), usable(device)
     reference = checked_reference(reference, len(frames))
     first = _checked(frames, reference, channel_axis, target)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
@@ -25,6 +26,8 @@ from torchpatch.reporting import share
 from torchpatch.tasks.long_exposures import long_exposure
 
 COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # Of the progress bar.
+# A misfit within these multiples of the usual variance is noise. Real noise varies with the light.
+WHITE_MARGIN, MARGIN = 1.3, 3.0
 LEAST_VARIANCE = 1e-9  # Of the noisiest frame's: it stands for none.
 
 log = logging.getLogger("torchpatch")
@@ -58,7 +61,12 @@ class Fusing:
             merged = merge(frames, roles.reference, roles.anchor, roles.others, self.align)
         name_weak_frames(roles, merged.agreed, frames.names)
 
-        mean, noise = frames.in_data_units(merged.mean), self._noise_of(merged, roles)
+        noise, unit = self._noise_of(merged, roles)
+        if merged.resampled and roles.others:
+            most = (WHITE_MARGIN if _is_white(noise) else MARGIN) * float(torch.as_tensor(noise.sigma).max()) ** 2
+            merged.lean_on_anchor(roles.anchor.variance, unit * most / frames.scale**2)
+        mean, factor = frames.in_data_units(merged.mean), unit * merged.variance()
+        noise = noise if (factor - 1).abs().max() < 1e-3 else uneven(noise, factor)
         seen = [
             Observation(mean, noise=noise, ndim=2, channel_axis=0, nonnegative=self.nonnegative)
         ]
@@ -84,22 +92,22 @@ class Fusing:
     def _estimate(self, sample: Tensor) -> Noise:
         return self.method._estimate_noise(sample, self.frames.space)
 
-    def _noise_of(self, merged: Merged, roles: Roles) -> Noise:
-        """Return the mean's noise: a frame's, lessened by the weights, or else as measured."""
+    def _noise_of(self, merged: Merged, roles: Roles) -> tuple[Noise, float]:
+        """Return a model, and what turns `merged.variance()` into the mean's factor on it."""
         frames, variance, anchor = self.frames, merged.variance(), roles.anchor
         if len(self.noises) > 1:
-            return uneven(self.noises[anchor.index], variance * (anchor.gain**2 / anchor.variance))
+            return self.noises[anchor.index], anchor.gain**2 / anchor.variance
         if self.noises:
-            return uneven(self.noises[0], variance / roles.reference.variance)
+            return self.noises[0], 1 / roles.reference.variance
 
         if merged.resampled:
             # Interpolation takes the edge off white noise, which then passes for a camera's grain.
             sample = frames.sample(frames.read(anchor.index)).detach().to(frames.centre.dtype)
             noise = self._estimate(sample)
-            if isinstance(noise.inner[0] if isinstance(noise, Clipped) else noise, White):
+            if _is_white(noise):
                 report(noise, f"Estimated noise of {frames.names[anchor.index]}")
                 noise = noise.inner[0] if isinstance(noise, Clipped) and anchor.exposure else noise
-                return uneven(noise, variance * (anchor.gain**2 / anchor.variance))
+                return noise, anchor.gain**2 / anchor.variance
 
         mean, (difference, known) = frames.sample(merged.mean.detach()), merged.difference()
         factor = variance / variance.median()
@@ -107,4 +115,8 @@ class Fusing:
         noise = noise_beside(frames.in_data_units(mean), difference, self._estimate)
         several = f"the mean of {1 + len(roles.others)} captures"
         report(noise, f"Estimated noise of {several if roles.others else frames.names[anchor.index]}")
-        return noise if factor.max() < 1.001 else uneven(noise, factor)
+        return noise, 1 / float(variance.median())
+
+
+def _is_white(noise: Noise) -> bool:
+    return isinstance(noise.inner[0] if isinstance(noise, Clipped) else noise, White)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpatch.engine.burst.comparison import Relation
+from torchpatch.engine.burst.comparison import Relation, with_exposure
 from torchpatch.engine.burst.frames import Frames, grey
 from torchpatch.estimation.automatic import even_sigma
 from torchpatch.estimation.frames.agreement import agreement
@@ -36,8 +36,13 @@ def long_exposure(
         pilot = ((pilot - frames.centre) / frames.scale).float()
         seen, valid = long.view(frame, long.places(pixels, frames.space))
         blur, trusted = _blur_between(pilot, seen, valid, valid)
-        if align and long.motion is not None:  # Two pictures of one blur align more exactly.
-            long = replace(long, motion=Aligner(grey(blur(pilot))).find(grey(frame)))
+        # Blur passes for a shift and for less contrast. Pictures of one blur compare more exactly.
+        alike = blur(pilot)
+        if align and long.motion is not None:
+            long = replace(long, motion=Aligner(grey(alike)).find(grey(frame)))
+        long = replace(long, exposure=None, ceiling=None)
+        seen, valid = long.view(frame, long.places(pixels, frames.space))
+        long = with_exposure(long, *map(frames.sample, (alike, seen, valid, frame)))
     seen, valid = long.view(frame, long.places(pixels, frames.space))
     with torch.no_grad():
         blur, trusted = _blur_between(pilot, seen, valid, trusted * valid)

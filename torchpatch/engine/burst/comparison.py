@@ -31,6 +31,7 @@ COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the shorter side, and in all: for 
 LEAST_CORRELATION = 0.6  # Of two views of one scene, over what their noise allows.
 PLAIN = 0.7  # The share of the cells that gives a noise level. In the others, things may differ.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
+RESAMPLING = 0.03  # Of a frame's fine power: what interpolation alone may change.
 LEAST_SHARE = 0.02  # Of a difference's variance: less cannot be told from none.
 
 
@@ -108,7 +109,7 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
         seen, valid = relation.view(frames.sample(frame) if places is None else frame, places, CUBIC)
         if not _same_scene(wanted, seen, valid):
             continue
-        relation = _with_exposure(relation, wanted, seen, valid, frames.sample(frame))
+        relation = with_exposure(relation, wanted, seen, valid, frames.sample(frame))
         seen, unclipped = relation.view(seen, None)
         valid = valid * unclipped
         sample, sharpness = (
@@ -156,9 +157,10 @@ def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
     return bool(signal.min() > 0.2 and correlation > LEAST_CORRELATION * signal.prod().sqrt())
 
 
-def _with_exposure(
+def with_exposure(
     relation: Relation, reference: Tensor, seen: Tensor, valid: Tensor, frame: Tensor
 ) -> Relation:
+    """Fit the tones of `seen`, which is `frame` in the reference's view, to the reference's."""
     size, ceilings = _cell_size(reference), [find_ceiling(reference), find_ceiling(frame)]
     usable = valid
     for picture, ceiling in zip((reference, seen), ceilings, strict=True):
@@ -185,7 +187,7 @@ def _variances(own: list[float], gaps: list[float], shares: list[float]) -> list
     first = statistics.median(shares)
     first = min(max(first, LEAST_SHARE * min(gaps)), (1 - LEAST_SHARE) * min(gaps))
     variances = [first] + [gap - first for gap in gaps]
-    return [min(pair) for pair in zip(variances, own, strict=True)]
+    return [min(max(v, RESAMPLING * most), most) for v, most in zip(variances, own, strict=True)]
 
 
 def _evened(variances: list[float]) -> list[float]:

@@ -11,10 +11,18 @@ from torchpatch.estimation.frames.agreement import agreement
 from torchpatch.estimation.frames.blur import lost_detail
 from torchpatch.estimation.frames.flow import local_flow
 from torchpatch.estimation.frames.homography import places_of
-from torchpatch.estimation.frames.warping import inside, pixel_places, read_linear
+from torchpatch.estimation.frames.warping import (
+    binned,
+    filtered,
+    inside,
+    pixel_places,
+    read_linear,
+    unbinned,
+)
 from torchpatch.reporting import steps
 
 FILLER = 1e-3  # The weight of a blurred reference, which then counts only where it is alone.
+WINDOW_CELL = 4  # Pixels. A misfit is measured over five such cells.
 STILL = 0.99  # The share of a frame that agrees as it is.
 SHARP_ENOUGH, BLUR_POWER = 0.92, 4  # Below this sharpness, a frame's weight falls as this power.
 
@@ -24,12 +32,14 @@ class Merged:
 
     Attributes:
         mean: `(channels, H, W)`.
+        anchor: The mean before any other frame was added.
         agreed: For each frame's index, the share of its pixels that counted.
         resampled: Whether the camera moved, so that frames were read between their pixels.
     """
 
     def __init__(self, frames: Frames, like: Tensor) -> None:
         self.frames, self.mean, self.resampled = frames, torch.zeros_like(like), False
+        self.anchor = self.mean
         self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
         self._signed = torch.zeros_like(frames.sample(like))
         self._signs = torch.zeros_like(self._signed[:1])
@@ -45,9 +55,28 @@ class Merged:
         self._signed += signed * self.frames.sample(seen.detach())
         self._signs += signed
 
-    def sharpen(self, anchor: Tensor) -> None:
+    def sharpen(self) -> None:
         """Give back the fine detail that the anchor, whose weight was one, has over the mean."""
-        self.mean = self.mean + lost_detail(self.mean, anchor, (1 - 1 / self._weight).clamp(min=0))
+        others = (1 - 1 / self._weight).clamp(min=0)
+        self.mean = self.mean + lost_detail(self.mean, self.anchor, others)
+
+    def lean_on_anchor(self, anchor_variance: float, unit: float) -> None:
+        """Move towards the anchor where the mean differs from it by more than their noise.
+
+        Detail near the pixel's size does not survive interpolation. In clean frames, that costs
+        more than averaging gains.
+
+        Args:
+            anchor_variance: The anchor's `Relation.variance`.
+            unit: The most noise, in common units, that a `Relation.variance` of one may stand for.
+        """
+        gained = (anchor_variance - self.variance()).clamp(min=0)
+        misfit = (self.mean - self.anchor).detach().square().mean(0, keepdim=True)
+        noise, misfit = filtered(binned(torch.cat([unit * gained, misfit]), WINDOW_CELL)).split(1)
+        share = (1 - noise / (misfit + 1e-20)).clamp(min=0)
+        share = unbinned(share, WINDOW_CELL, gained.shape[1:])
+        self.mean = self.mean.lerp(self.anchor, share)
+        self._noise += share.square() * gained * self._weight.square()
 
     def variance(self) -> Tensor:
         """Return the mean's noise at each pixel, in the unit of `Relation.variance`."""
@@ -80,14 +109,14 @@ def merge(
         merged.add(frame, FILLER * (1 - valid), anchor.variance)
         merged.add(seen, valid, anchor.variance)
         merged.resampled = anchor.motion is not None
-    first = merged.mean
+    merged.anchor = merged.mean
     for relation in steps(others):
         seen, weight = _weighed(frames[relation.index], relation, merged, pixels, align)
         merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
         merged.agreed[relation.index] = float(weight.mean())
         merged.resampled |= relation.motion is not None
     if merged.resampled and others:
-        merged.sharpen(first)
+        merged.sharpen()
     return merged
 
 

@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 from torchpatch.engine.burst.comparison import Relation, compare
 from torchpatch.engine.burst.frames import Frames
-from torchpatch.engine.burst.merging import precision_of
+from torchpatch.engine.burst.merging import SHARP_ENOUGH, precision_of
 from torchpatch.estimation.frames.homography import reach
 from torchpatch.reporting import share
 
 BLURRED = 0.8  # Of the sharpest frame's sharpness.
-CLEANER = (
-    0.5  # A blurred frame is worth deblurring with this share of the sharp ones' mean's noise.
-)
+CLEANER = 0.5  # A soft frame is worth deblurring with this share of the sharp ones' mean's noise.
 WITHIN_BLUR = 1.0  # Pixels. A blurred reference does not define its view more exactly.
 LITTLE = 0.5  # A frame that counts less than this, beside the usual one, is named.
 FURTHER_TRIES = 2
@@ -59,12 +57,13 @@ def matching(frames: Frames, reference: int, align: bool) -> list[Relation]:
 def assign(found: Sequence[Relation], space: Sequence[int], deblurs: bool) -> Roles:
     """Give the frames their roles. The first is the reference."""
     reference, best = found[0], max(one.sharpness for one in found)
-    sharp = [one for one in found if one.sharpness >= BLURRED * best]
-    blurred = [one for one in found if one.sharpness < BLURRED * best]
-    anchor, long = sharp[0], min(blurred, key=lambda one: one.variance, default=None)
-    if not deblurs or (long and long.variance * sum(1 / one.variance for one in sharp) > CLEANER):
+    soft = [one for one in found if deblurs and one.sharpness < SHARP_ENOUGH * best]
+    long = min(soft, key=lambda one: one.variance, default=None)
+    sharp = [one for one in found if one.sharpness >= BLURRED * best and one is not long]
+    if long and long.variance * sum(1 / one.variance for one in sharp) > CLEANER:
         long = None
-    others = [one for one in sharp[1:] + blurred if one is not long]
+    rest = [one for one in found if one is not long]
+    anchor, *others = sorted(rest, key=lambda one: one.sharpness < BLURRED * best)
     moved = anchor.motion is not None and reach(anchor.motion, space) > WITHIN_BLUR
     if anchor is not reference and not others and not moved:
         anchor = replace(anchor, motion=None)
@@ -79,13 +78,16 @@ def name_weak_frames(roles: Roles, agreed: Mapping[int, float], names: Sequence[
     best, gain = max(one.sharpness for one in used), sorted(one.gain for one in used)[0]
     for one, weight in zip(used, weights, strict=True):
         area = agreed.get(one.index, 1.0)
-        if one.sharpness < BLURRED * best and weight < usual:
+        light = weight < LITTLE * usual
+        if one.sharpness < (SHARP_ENOUGH if light else BLURRED) * best and weight < usual:
             reason = "it is blurred"
+        elif area < LITTLE and one.ceiling is not None:
+            reason = "it is overexposed"
         elif area < LITTLE:
             reason = f"only {area:.0%} of it agrees with {names[roles.anchor.index]}"
-        elif weight < LITTLE * usual:
+        elif light:
             reason = "it is dark" if one.gain > 1.3 * gain else "it is noisy"
         else:
             continue
-        counted = 100 * area * weight / usual
+        counted = 100 * area * min(weight / usual, 1)
         log.warning("%s counts less, at %.0f%%: %s", names[one.index], counted, reason)

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torchpatch.estimation.frames.warping import NARROW, binned, filtered, slopes, thinned
 
 CELL, EDGES, PLAINS = 4, 0.15, 0.4  # The shares of the cells that stand for detail and for noise.
+FEWEST_EDGES = 16
 SIGNIFICANT = 4.0  # Standard errors.
 MOST_BOOST = 1.0
 REGION = 384  # The side of the part that a kernel is fitted on.
@@ -26,13 +27,32 @@ def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float
     """
     smooth = filtered(torch.cat([reference, frame]))
     coarse = filtered(filtered(smooth))
-    powers = binned((smooth - coarse).square(), CELL).flatten(1)
+    band = smooth - coarse
     outline = binned(slopes(coarse.mean(0, keepdim=True)).square().sum(0, keepdim=True), CELL)
     whole = binned(filtered(valid), CELL).flatten() > 0.999
-    powers = powers[:, whole][:, outline.flatten()[whole].argsort(stable=True)]
-    edges, plains = int(EDGES * powers.shape[1]), int(PLAINS * powers.shape[1])
-    if edges < 16:
+    if EDGES * whole.sum() < FEWEST_EDGES:
         return 1.0
+    products = binned(torch.cat([band.square(), band[:1] * band[1:]]), CELL).flatten(1)
+    products = products[:, whole][:, outline.flatten()[whole].argsort(stable=True)]
+    ratios = _over_plain_cells(products[:2]), _over_shared_detail(products[:2], products[2])
+    return max(ratios, key=lambda ratio: abs(math.log(ratio)))
+
+
+def _over_shared_detail(powers: Tensor, shared: Tensor) -> float:
+    """Find a clean, blurred picture, even in a scene that is all texture.
+
+    It has less power than it shares with the sharp one. Noise and motion can only hide that.
+    """
+    for own, exponent in zip(powers, (-1, 1), strict=True):
+        gap = shared - own
+        if gap.mean() > SIGNIFICANT * gap.std() / math.sqrt(len(gap)):
+            return float(own.mean() / shared.mean()) ** exponent
+    return 1.0
+
+
+def _over_plain_cells(powers: Tensor) -> float:
+    """Compare the edges, less the noise that the plain cells show. Those come first."""
+    edges, plains = int(EDGES * powers.shape[1]), int(PLAINS * powers.shape[1])
     detail = powers[:, -edges:] - powers[:, :plains].mean(1, keepdim=True)
     # Cells weigh alike, so that the outline of one thing that moved does not decide.
     detail = detail / (powers[:, -edges:].sum(0) + 1e-12)
