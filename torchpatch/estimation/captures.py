@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.white import white_sigma
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches import box_mean
@@ -30,6 +31,16 @@ def capture_weights(samples: Sequence[Tensor]) -> list[float]:
         return [1 / count] * count
     precisions = [float(v == 0) if least == 0 else least / v for v in variances]
     return [precision / sum(precisions) for precision in precisions]
+
+
+def one_cameras_sigmas(samples: Sequence[Tensor]) -> list[float]:
+    """Return each picture's sigma, as that of the white noise that does as much harm.
+
+    Blurred texture passes for grain. So none may have much coarser grain than the others.
+    """
+    pairs = [(even_sigma(sample, correlated=True), white_sigma(sample)) for sample in samples]
+    coarseness = min((harm / finest for harm, finest in pairs if finest), default=1.0)
+    return [min(harm, ALIKE * coarseness * finest) if finest else harm for harm, finest in pairs]
 
 
 def _from_triples(samples: Sequence[Tensor]) -> list[float]:

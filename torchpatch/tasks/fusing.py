@@ -23,7 +23,7 @@ from torchpatch.observation.noise.tones import Clipped
 from torchpatch.observation.noise.uneven import uneven
 from torchpatch.observation.observation import Observation
 from torchpatch.reporting import share
-from torchpatch.tasks.long_exposures import long_exposure
+from torchpatch.tasks.long_exposures import long_exposure, with_hidden_blur
 
 COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # Of the progress bar.
 # A misfit within these multiples of the usual variance is noise. Real noise varies with the light.
@@ -56,6 +56,8 @@ class Fusing:
         frames = self.frames
         with share(0, COMPARED):
             found = self._with_given_variances(matching(frames, reference, self.align))
+            with share(1, 1):
+                found = with_hidden_blur(frames, found)
         roles = assign(found, frames.space, self.method._as_method().hardest == Task.ANY_OPERATOR)
         with share(COMPARED, MERGED):
             merged = merge(frames, roles.reference, roles.anchor, roles.others, self.align)
@@ -63,7 +65,9 @@ class Fusing:
 
         noise, unit = self._noise_of(merged, roles)
         if merged.resampled and roles.others:
-            most = (WHITE_MARGIN if _is_white(noise) else MARGIN) * float(torch.as_tensor(noise.sigma).max()) ** 2
+            most = (WHITE_MARGIN if _is_white(noise) else MARGIN) * float(
+                torch.as_tensor(noise.sigma).max()
+            ) ** 2
             merged.lean_on_anchor(roles.anchor.variance, unit * most / frames.scale**2)
         mean, factor = frames.in_data_units(merged.mean), unit * merged.variance()
         noise = noise if (factor - 1).abs().max() < 1e-3 else uneven(noise, factor)
@@ -114,7 +118,9 @@ class Fusing:
         difference = frames.scale * known * difference / frames.sample(factor).sqrt()
         noise = noise_beside(frames.in_data_units(mean), difference, self._estimate)
         several = f"the mean of {1 + len(roles.others)} captures"
-        report(noise, f"Estimated noise of {several if roles.others else frames.names[anchor.index]}")
+        report(
+            noise, f"Estimated noise of {several if roles.others else frames.names[anchor.index]}"
+        )
         return noise, 1 / float(variance.median())
 
 

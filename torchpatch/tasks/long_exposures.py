@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchpatch.engine.burst.comparison import Relation, with_exposure
 from torchpatch.engine.burst.frames import Frames, grey
+from torchpatch.engine.burst.merging import SHARP_ENOUGH
 from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.captures import one_cameras_sigmas
 from torchpatch.estimation.frames.agreement import agreement
 from torchpatch.estimation.frames.blur import kernel_between
-from torchpatch.estimation.frames.homography import Aligner
+from torchpatch.estimation.frames.homography import LEAST_SIDE, Aligner
 from torchpatch.estimation.frames.warping import filtered, pixel_places, widened
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.observation.noise.gaussian import Map
@@ -19,10 +22,47 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
 
+DOMINANT = 0.25  # Of the next frame's variance.
+LEAST_CORE = 0.85  # Of a sharp frame's kernel, in 3 x 3 pixels.
+MOST_LEFT = 0.6  # Of the misfit, which a real blur must explain.
 KERNEL_ERROR = 0.05  # Of the detail that the blur removes: what an estimated kernel gets wrong.
 IGNORED = 10.0  # The sigma, over the picture's contrast, of a pixel that says nothing.
 
 log = logging.getLogger("torchpatch")
+
+
+@torch.no_grad()
+def with_hidden_blur(frames: Frames, found: list[Relation]) -> list[Relation]:
+    """Look again at a clean frame that seems sharp, since it would outweigh all the others.
+
+    Their noise may have hidden its blur. A kernel from a denoised one shows it.
+    """
+    clean, *rest = sorted(found, key=lambda one: one.variance)
+    if not rest or min(frames.space) < LEAST_SIDE or clean.variance > DOMINANT * rest[0].variance:
+        return found
+    if clean.sharpness < SHARP_ENOUGH * max(one.sharpness for one in rest):
+        return found
+    pixels = frames.sample(pixel_places(frames[clean.index]))
+    (seen, valid), (noisy, covered) = (
+        one.view(
+            frames[one.index], pixels if one.motion is None else one.places(pixels, frames.space)
+        )
+        for one in (clean, rest[0])
+    )
+    noisy = grey(noisy)
+    pilot = ProgressiveBayes("fast")(noisy, even_sigma(noisy, correlated=True))
+    seen, valid = grey(seen), valid * covered
+    kernel = kernel_between(pilot, seen, valid)
+    before, after = (
+        float(((x - seen) * valid).square().sum()) for x in (pilot, Blur(kernel)(pilot))
+    )
+    core = float(
+        functional.avg_pool2d(functional.pad(kernel[None], [1] * 4), 3, 1, divisor_override=1).max()
+    )
+    if core > LEAST_CORE or after > MOST_LEFT * before:
+        return found
+    blurred = replace(clean, sharpness=core * rest[0].sharpness)
+    return [blurred if one is clean else one for one in found]
 
 
 def long_exposure(
@@ -32,8 +72,9 @@ def long_exposure(
     frame = frames[long.index]
     pixels = pixel_places(frame)
     with torch.no_grad():
-        pilot = ProgressiveBayes("fast").restore(short, variance=False).image
-        pilot = ((pilot - frames.centre) / frames.scale).float()
+        pilot = frames.in_common_units(
+            ProgressiveBayes("fast").restore(short, variance=False).image
+        )
         seen, valid = long.view(frame, long.places(pixels, frames.space))
         blur, trusted = _blur_between(pilot, seen, valid, valid)
         # Blur passes for a shift and for less contrast. Pictures of one blur compare more exactly.
@@ -46,8 +87,8 @@ def long_exposure(
     seen, valid = long.view(frame, long.places(pixels, frames.space))
     with torch.no_grad():
         blur, trusted = _blur_between(pilot, seen, valid, trusted * valid)
-        sample = frames.sample(frame)
-        own = float(noise.sigma) / frames.scale if noise else even_sigma(sample, correlated=True)
+        samples = [frames.sample(one) for one in (frame, frames.in_common_units(short.data))]
+        own = float(noise.sigma) / frames.scale if noise else one_cameras_sigmas(samples)[0]
         lost = filtered(filtered((pilot - blur(pilot)).square().mean(0, keepdim=True)))
         variance = (own * long.gain) ** 2 + KERNEL_ERROR**2 * lost
         sigma = (variance / trusted.square().clamp(min=1e-12)).sqrt().clamp(max=IGNORED)

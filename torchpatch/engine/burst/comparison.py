@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.engine.burst.frames import Frames, grey
-from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.captures import one_cameras_sigmas
 from torchpatch.estimation.frames.blur import relative_sharpness
 from torchpatch.estimation.frames.exposure import Exposure, find_exposure
 from torchpatch.estimation.frames.homography import LEAST_OVERLAP, Aligner, places_of
@@ -64,7 +64,9 @@ class Relation:
         """Return where the frame shows some of the reference's pixels, or None for right there."""
         return None if self.motion is None else places_of(self.motion, pixels, space)
 
-    def view(self, frame: Tensor, places: Tensor | None, spline: Spline = QUINTIC) -> tuple[Tensor, Tensor]:
+    def view(
+        self, frame: Tensor, places: Tensor | None, spline: Spline = QUINTIC
+    ) -> tuple[Tensor, Tensor]:
         """Return the frame at these places in the reference's tones, and where it has data."""
         valid = torch.ones_like(frame[:1]) if places is None else inside(places, frame.shape[1:])
         seen = frame if places is None else read_sharp(frame, places, spline)
@@ -106,7 +108,9 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
         frame = frames[index]
         relation = Relation(index, aligner.find(grey(frame)) if aligner else None)
         places = relation.places(pixels, frames.space)
-        seen, valid = relation.view(frames.sample(frame) if places is None else frame, places, CUBIC)
+        seen, valid = relation.view(
+            frames.sample(frame) if places is None else frame, places, CUBIC
+        )
         if not _same_scene(wanted, seen, valid):
             continue
         relation = with_exposure(relation, wanted, seen, valid, frames.sample(frame))
@@ -123,8 +127,7 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
             shares.append((gaps[-1] + gaps[-2] - sample.power(last)) / 2)
         last = sample
     if len(found) == 2:  # One difference cannot say whose noise it is.
-        samples = (frames.sample(frames[one.index]) for one in found)
-        sigmas = [even_sigma(sample, correlated=True) for sample in samples]
+        sigmas = one_cameras_sigmas([frames.sample(frames[one.index]) for one in found])
         variances = [(sigma * one.gain) ** 2 for sigma, one in zip(sigmas, found, strict=True)]
     else:
         variances = _variances(own, gaps, shares)

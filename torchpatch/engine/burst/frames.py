@@ -30,7 +30,11 @@ class Frames:
         return len(self.names)
 
     def __getitem__(self, index: int) -> Tensor:
-        return ((self.read(index).to(self.centre.dtype) - self.centre) / self.scale).float()
+        return self.in_common_units(self.read(index))
+
+    def in_common_units(self, picture: Tensor) -> Tensor:
+        """Return a picture as float32, with about zero as its level and one as its contrast."""
+        return ((picture.to(self.centre.dtype) - self.centre) / self.scale).float()
 
     def in_data_units(self, picture: Tensor) -> Tensor:
         """Undo the change of units."""

@@ -8,7 +8,14 @@ grain, photon noise or a JPEG's.
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.frames.warping import NARROW, binned, filtered, thinned, unbinned, widened
+from torchpatch.estimation.frames.warping import (
+    NARROW,
+    binned,
+    filtered,
+    thinned,
+    unbinned,
+    widened,
+)
 from torchpatch.observation.noise.poisson import interpolate
 
 FACTORS = (1, 2, 4)  # The coarser scales, from half size on.

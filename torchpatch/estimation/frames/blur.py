@@ -11,6 +11,7 @@ from torchpatch.estimation.frames.warping import NARROW, binned, filtered, slope
 
 CELL, EDGES, PLAINS = 4, 0.15, 0.4  # The shares of the cells that stand for detail and for noise.
 FEWEST_EDGES = 16
+CLEARLY = 1.1  # Interpolation and a slightly wrong exposure change detail by less.
 SIGNIFICANT = 4.0  # Standard errors.
 MOST_BOOST = 1.0
 REGION = 384  # The side of the part that a kernel is fitted on.
@@ -44,9 +45,10 @@ def _over_shared_detail(powers: Tensor, shared: Tensor) -> float:
     It has less power than it shares with the sharp one. Noise and motion can only hide that.
     """
     for own, exponent in zip(powers, (-1, 1), strict=True):
-        gap = shared - own
-        if gap.mean() > SIGNIFICANT * gap.std() / math.sqrt(len(gap)):
-            return float(own.mean() / shared.mean()) ** exponent
+        slope = shared.sum() / (own.sum() + 1e-12)
+        error = (shared - slope * own).norm() / (own.sum() + 1e-12)
+        if slope > CLEARLY and slope - 1 > SIGNIFICANT * error:
+            return float(slope) ** -exponent
     return 1.0
 
 
