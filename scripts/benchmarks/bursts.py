@@ -30,7 +30,7 @@ def psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 
 def shaken(scene: np.ndarray, rng: np.random.Generator, amount: float = 1.0) -> np.ndarray:
-    """Return the middle of a scene: turned by 1.5 degrees, scaled by 1% and shifted by 8 at most."""
+    """Return the scene, turned, scaled and shifted by up to 1.5°, 1% and 8 pixels."""
     angle, zoom = (
         np.radians(1.5) * amount * rng.uniform(-1, 1),
         1 + amount * rng.uniform(-0.01, 0.01),

@@ -1,6 +1,7 @@
 """The steps from a burst's frames to one restored picture."""
 
 import logging
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -74,8 +75,8 @@ class Fusing:
         seen = [
             Observation(mean, noise=noise, ndim=2, channel_axis=0, nonnegative=self.nonnegative)
         ]
-        count = sorted(one.variance for one in [roles.anchor, *roles.others])
-        count = count[len(count) // 2] / merged.variance()
+        usual = statistics.median_high(one.variance for one in [roles.anchor, *roles.others])
+        count = usual / merged.variance()
         del merged
         if roles.long:
             given = self.noises[roles.long.index] if len(self.noises) > 1 else None

@@ -97,7 +97,7 @@ class _Sample(NamedTuple):
 
 @torch.no_grad()
 def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
-    """Return the frames that show the reference's scene, the reference first and then by nearness."""
+    """Return the frames that show the reference's scene, itself first and then by nearness."""
     picture = frames[reference]
     aligner = Aligner(grey(picture)) if align else None
     pixels, wanted = frames.sample(pixel_places(picture)), frames.sample(picture)
@@ -116,10 +116,8 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
         relation = with_exposure(relation, wanted, seen, valid, frames.sample(frame))
         seen, unclipped = relation.view(seen, None)
         valid = valid * unclipped
-        sample, sharpness = (
-            _Sample.of(seen, valid),
-            relative_sharpness(*map(grey, (wanted, seen)), valid),
-        )
+        sample = _Sample.of(seen, valid)
+        sharpness = relative_sharpness(grey(wanted), grey(seen), valid)
         found.append(replace(relation, sharpness=sharpness))
         own.append(sample.power())
         gaps.append(sample.power(first))

@@ -61,7 +61,7 @@ def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) 
 
 
 def _without_faults(difference: Tensor) -> Tensor:
-    """Take out banding and lone spikes. They are noise, and averaging is what helps against them."""
+    """Take out banding and lone spikes. They are noise, and averaging helps against them."""
     for axis in (1, 2):
         few = difference.unfold(axis, 1, max(difference.shape[axis] // BAND_SAMPLES, 1))[..., 0]
         band = few.median(axis, keepdim=True).values

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchpatch.backends.indexing import mirror_index
 
 NARROW, BINOMIAL = (1 / 4, 1 / 2, 1 / 4), (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
-# For each tap of a B-spline, its polynomial in the fraction of a pixel, times the degree's factorial.
+# A B-spline's taps, as polynomials in the fraction of a pixel, times the degree's factorial.
 Spline = Sequence[Sequence[int]]
 CUBIC = ((1, -3, 3, -1), (4, 0, -6, 3), (1, 3, 3, -3), (0, 0, 0, 1))
 QUINTIC = (
