@@ -7,10 +7,12 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 import torch
+from doc_pictures import save
 from measuring import measure, pictures, run_sections
 from scipy import ndimage
 
 import torchpatch as tp
+from torchpatch.experiments.datasets import load
 from torchpatch.io.matrix import read_matrix
 
 SIDE, COUNT, SIGMA, SQUARE, STEP = 256, 8, 25.0, 40, 14
@@ -31,10 +33,8 @@ def psnr(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 def shaken(scene: np.ndarray, rng: np.random.Generator, amount: float = 1.0) -> np.ndarray:
     """Return the scene, turned, scaled and shifted by up to 1.5°, 1% and 8 pixels."""
-    angle, zoom = (
-        np.radians(1.5) * amount * rng.uniform(-1, 1),
-        1 + amount * rng.uniform(-0.01, 0.01),
-    )
+    angle = np.radians(1.5) * amount * rng.uniform(-1, 1)
+    zoom = 1 + amount * rng.uniform(-0.01, 0.01)
     matrix = zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     centre = (np.array(scene.shape) - 1) / 2 + amount * rng.uniform(-8, 8, 2)
     offset = centre - matrix @ np.full(2, (SIDE - 1) / 2)
@@ -131,5 +131,25 @@ def real(data: Path) -> None:
         print(f"{name:12}{seconds:6.1f} s, {busy:6.1f} s of CPU, {mebibytes:5.0f} MiB")
 
 
+def picture(data: Path) -> None:
+    """Draw docs/images/burst.png from a CC0 photograph, with a ball that crosses the view."""
+    rng, scene = np.random.default_rng(0), load(data / "train_cc0" / "city-lossless.png").numpy()
+    rows, columns = np.mgrid[:SIDE, :SIDE]
+    frames = []
+    for index in range(COUNT):
+        views = [shaken(plane, np.random.default_rng(index), float(index > 0)) for plane in scene]
+        ball = np.hypot(rows - 165, columns - 90 - STEP * index) < 13
+        clean = np.where(ball, np.array([220, 60, 40])[:, None, None], views)
+        frames.append(torch.tensor(clean + rng.normal(0, SIGMA, clean.shape)).float())
+    result = tp.fuse(frames, variance=True)
+    panels = {
+        "one of 8 frames": frames[0],
+        "that frame, denoised": tp.denoise(frames[0]),
+        "tp.fuse": result.image,
+        "frames that agreed": 255 / COUNT * result.maps["frames"],
+    }
+    save("burst", {title: panel[:, 64:192, 64:192] for title, panel in panels.items()})
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, simulated, pairs, real)
+    run_sections(__doc__, simulated, pairs, real, picture)

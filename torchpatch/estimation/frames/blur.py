@@ -16,8 +16,9 @@ SIGNIFICANT = 4.0  # Standard errors.
 MOST_BOOST = 1.0
 REGION = 384  # The side of the part that a kernel is fitted on.
 RADII = (8, 16, 32, 64)
-ROUNDS = 150
-FAINT = 0.02  # Of the kernel's peak.
+SEARCH_ROUNDS, ROUNDS = 40, 150  # The search for the support stops before it fits the noise.
+FAINT = 0.05  # Of the kernel's peak.
+SPECKS = 5.0  # Times the mean at the kernel's rim, where there is only noise.
 LEAST_ISLAND = 0.03  # Of the kernel's sum.
 
 
@@ -93,10 +94,10 @@ def kernel_between(sharp: Tensor, blurred: Tensor, weight: Tensor) -> Tensor:
     largest = max(min(weight.shape[1:]) // 5, 1)
     for radius in sorted({min(radius, largest) for radius in RADII}):
         support = edges.new_ones(2 * radius + 1, 2 * radius + 1)
-        kernel = _fit(edges, target, weight, support)
+        kernel = _fit(edges, target, weight, support, SEARCH_ROUNDS)
         if kernel[2:-2, 2:-2].sum() > 0.97 * kernel.sum():
             break
-    kernel = _fit(edges, target, weight, _support(kernel))
+    kernel = _fit(edges, target, weight, _support(kernel), ROUNDS)
     if not kernel.sum() > 0:
         return kernel.new_ones(1, 1)
     used = int((kernel.nonzero() - radius).abs().max())
@@ -113,7 +114,7 @@ def _richest(sharp: Tensor, weight: Tensor) -> tuple[slice, ...]:
     return slice(None), slice(top, top + REGION), slice(left, left + REGION)
 
 
-def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor) -> Tensor:
+def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor, rounds: int) -> Tensor:
     """Solve the non-negative least squares on `support`, by accelerated projected gradients."""
     side, space = len(support), edges.shape[1:]
     radius, spectrum = side // 2, torch.fft.rfft2(edges)
@@ -134,7 +135,7 @@ def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor) -> Tens
         pattern = gradient(pattern / (pattern.norm() + 1e-20), 0.0)
     rate = 0.8 / (pattern.norm() + 1e-20)
     kernel = ahead = torch.zeros_like(support)
-    for done in range(ROUNDS):
+    for done in range(rounds):
         moved = (ahead - rate * gradient(ahead, target)).clamp(min=0)
         kernel, ahead = moved, moved + done / (done + 3) * (moved - kernel)
     return kernel
@@ -143,6 +144,8 @@ def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor) -> Tens
 def _support(kernel: Tensor) -> Tensor:
     """Return where a kernel is more than the specks that noise leaves."""
     values = filtered(kernel[None], NARROW)[0].cpu().numpy()
-    labels, count = ndimage.label(values > FAINT * values.max())
+    rim = (values.sum() - values[1:-1, 1:-1].sum()) / (4 * len(values) - 4)
+    least = min(max(FAINT * values.max(), SPECKS * rim), 4 * FAINT * values.max())
+    labels, count = ndimage.label(values > least)
     sums = ndimage.sum_labels(values, labels, range(count + 1))
     return kernel.new_tensor((labels > 0) & (sums[labels] > LEAST_ISLAND * values.sum()))
