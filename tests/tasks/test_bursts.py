@@ -100,7 +100,8 @@ def test_a_blurred_long_exposure_helps_a_noisy_short_one(name):
     truth = shaken(scene(name), 1)[0]
     long = with_noise(shaken(ndimage.convolve(scene(name), kernel / kernel.sum()), 2)[1], 2, 1)
     short = with_noise(truth, 25)
-    assert rms(fuse([short, long]), truth) < 0.95 * rms(denoised(short, 25), truth)
+    sigmas = [25, 2] if name == "grass" else None  # Grass looks like noise.
+    assert rms(fuse([short, long], sigmas), truth) < 0.9 * rms(denoised(short, 25), truth)
 
 
 def test_memory_does_not_grow_with_the_frames():
@@ -129,7 +130,7 @@ def test_units_layout_and_device_change_nothing():
     with PretendGPU("mps") as gpu:
         assert rms(fuse(torch.tensor(SMALL), device=gpu.device), wanted) < 0.05
     colour = np.stack([SMALL, 0.8 * SMALL[:, ::-1], 255 - SMALL], -1).clip(0, 255).astype("u1")
-    last, first = fuse(colour, channel_axis=-1), fuse(torch.tensor(colour).movedim(-1, 1))
+    last, first = fuse(list(colour), channel_axis=-1), fuse(torch.tensor(colour).movedim(-1, 1))
     assert (last.dtype, first.dtype) == (np.uint8, torch.uint8)
     assert rms(first.movedim(0, -1), last) < 0.1
 

@@ -83,7 +83,7 @@ def fuse(  # type: ignore[misc]
     ):
         kind = type(frames).__name__
         raise TypeError(f"frames must be a list or an array of pictures, got {kind}")
-    if getattr(frames, "ndim", 3) < 3 + (channel_axis is not None):
+    if hasattr(frames, "ndim") and frames.ndim < 3 + (channel_axis is not None):
         shape = tuple(frames.shape)
         raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
     method, target = method_for(quality, method), usable(device)
