@@ -54,7 +54,7 @@ def simulate(scene: np.ndarray, other: np.ndarray, seed: int) -> Burst:
     )
 
 
-def baseline(frames: np.ndarray, tolerance: float = 0.6) -> np.ndarray:
+def baseline(frames: np.ndarray, tolerance: float = 0.9) -> np.ndarray:
     """Take DIS flow between fast results, warp by Lanczos, weigh by the difference, and denoise."""
     pilots = [tp.denoise(frame, SIGMA, "fast") for frame in frames]
     as_bytes = [pilot.clip(0, 255).round().astype("u1") for pilot in pilots]

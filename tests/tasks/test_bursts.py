@@ -104,6 +104,19 @@ def test_a_blurred_long_exposure_helps_a_noisy_short_one(name):
     assert rms(fuse([short, long], sigmas), truth) < 0.9 * rms(denoised(short, 25), truth)
 
 
+def test_a_long_exposure_helps_several_short_ones_and_never_blurs_them():
+    shorts = with_noise(CLEAN[:3], 25)
+    frames = [*shorts, with_noise(ndimage.gaussian_filter(CLEAN[3], 1.5), 2, 1)]
+    without = rms(fuse(shorts), TRUTH)
+    assert rms(fuse(frames), TRUTH) < 0.95 * without
+    assert rms(fuse(frames, method=tp.NLBayes()), TRUTH) < 1.1 * without  # It cannot deblur.
+
+
+def test_motion_without_alignment_gets_a_warning(caplog):
+    fuse(SMALL[:2], 15, align=False)
+    assert "Alignment is off, but frame 1" in caplog.text
+
+
 def test_memory_does_not_grow_with_the_frames():
     class OnDemand:
         def __init__(self, count):

@@ -25,8 +25,10 @@ from torchpatch.estimation.frames.warping import (
     thinned,
 )
 from torchpatch.estimation.saturation import find_ceiling
+from torchpatch.estimation.white import white_sigma
 from torchpatch.reporting import steps
 
+BLURRED = 0.8  # Of the sharpest frame's sharpness.
 COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the shorter side, and in all: for exposure and scene.
 LEAST_CORRELATION = 0.6  # Of two views of one scene, over what their noise allows.
 PLAIN = 0.7  # The share of the cells that gives a noise level. In the others, things may differ.
@@ -130,7 +132,23 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
     else:
         variances = _variances(own, gaps, shares)
     variances = _evened(variances)
-    return [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
+    found = [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
+    return _with_long_exposure(frames, found) if len(found) > 2 else found
+
+
+def _with_long_exposure(frames: Frames, found: list[Relation]) -> list[Relation]:
+    """Measure the cleanest blurred frame's noise alone: differences take its blur for noise."""
+    sharp = max(found, key=lambda one: one.sharpness)
+    blurred = [one for one in found if one.sharpness < BLURRED * sharp.sharpness]
+    if not blurred:
+        return found
+    long = min(blurred, key=lambda one: white_sigma(frames.sample(frames[one.index])) * one.gain)
+    own, theirs = one_cameras_sigmas([frames.sample(frames[one.index]) for one in (long, sharp)])
+    share = (own * long.gain / max(theirs * sharp.gain, 1e-6)) ** 2
+    if share > 1 / ALIKE**2:
+        return found
+    variance = min(long.variance, max(share, 1e-6) * sharp.variance)
+    return [replace(one, variance=variance) if one is long else one for one in found]
 
 
 def _cell_size(picture: Tensor) -> int:

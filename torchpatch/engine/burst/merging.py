@@ -93,7 +93,9 @@ class Merged:
 def precision_of(relation: Relation, anchor: Relation) -> float:
     """Return a frame's weight where it agrees, over the anchor's."""
     sharpness = min(relation.sharpness / anchor.sharpness / SHARP_ENOUGH, 1)
-    return anchor.variance / relation.variance * sharpness**BLUR_POWER
+    precision = anchor.variance / relation.variance
+    # However clean a soft frame is, it must not outweigh a sharp one.
+    return precision if sharpness == 1 else min(precision, 1) * sharpness**BLUR_POWER
 
 
 def merge(

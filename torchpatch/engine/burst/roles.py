@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchpatch.engine.burst.comparison import Relation, compare
-from torchpatch.engine.burst.frames import Frames
+from torchpatch.engine.burst.comparison import BLURRED, Relation, compare
+from torchpatch.engine.burst.frames import Frames, grey
 from torchpatch.engine.burst.merging import SHARP_ENOUGH, precision_of
-from torchpatch.estimation.frames.homography import reach
+from torchpatch.estimation.frames.homography import Aligner, reach
 from torchpatch.reporting import share
 
-BLURRED = 0.8  # Of the sharpest frame's sharpness.
 CLEANER = 0.5  # A soft frame is worth deblurring with this share of the sharp ones' mean's noise.
 WITHIN_BLUR = 1.0  # Pixels. A blurred reference does not define its view more exactly.
 LITTLE = 0.5  # A frame that counts less than this, beside the usual one, is named.
@@ -51,7 +50,16 @@ def matching(frames: Frames, reference: int, align: bool) -> list[Relation]:
     for index in sorted(set(range(len(frames))) - {one.index for one in found}):
         names = frames.names[index], frames.names[found[0].index]
         log.warning("%s is left out: it is blank, or does not line up with the scene of %s", *names)
+    if not align and len(found) > 1:
+        _warn_of_motion(frames, found[0].index, found[-1].index)
     return found
+
+
+def _warn_of_motion(frames: Frames, first: int, last: int) -> None:
+    motion = Aligner(grey(frames[first])).find(grey(frames[last]))
+    if motion is not None and (pixels := reach(motion, frames.space)) > WITHIN_BLUR:
+        names = frames.names[last], pixels, frames.names[first]
+        log.warning("Alignment is off, but %s lies %.0f pixels from %s: expect blur", *names)
 
 
 def assign(found: Sequence[Relation], space: Sequence[int], deblurs: bool) -> Roles:
