@@ -77,8 +77,10 @@ def test_a_signal_takes_a_row_or_a_column(cli, text):
     [
         ("deblur in.tif --kernel k.tif", "is 5 x 5 x 5, so 3-D: pass --ndim 3"),
         ("fuse in.tif in.tif --kernel k.tif", "only deblur has --ndim 3"),
-        ("deblur in.tif", "exactly one of --kernel and --psf"),
-        (f"deblur in.tif --kernel k.tif {WIDEFIELD}", "exactly one of --kernel and --psf"),
+        ("deblur in.tif --ndim 3", "--ndim 3 needs --kernel or --psf"),
+        ("deblur in.tif --aperture 1", "--aperture needs --psf"),
+        ("deblur in.tif --save-kernel k.jpg", "k.jpg must end in"),
+        (f"deblur in.tif --kernel k.tif {WIDEFIELD}", "only one of --kernel and --psf"),
         ("deblur in.tif --kernel k.tif --pinhole 1", "only --psf takes --pinhole"),
         ("deblur in.tif --psf widefield --aperture 1", "needs --wavelength, --refractive-index"),
         (f"deblur in.tif {WIDEFIELD} --pinhole 1", "only --psf confocal takes --pinhole"),

@@ -21,7 +21,7 @@ from torchpatch.operators import Identity
 from torchpatch.tasks import estimate_noise
 from torchpatch.tasks.blind import EstimatedBlur, as_batch, blur_of
 
-KERNEL_SUFFIXES = (".txt", ".npy", ".tif", ".tiff", ".png")
+KERNEL_SUFFIXES, FLAT_SUFFIXES = (".npy", ".tif", ".tiff"), (".txt", ".png")
 
 log = logging.getLogger("torchpatch")
 
@@ -55,17 +55,18 @@ def through(
     return replace(seen, operator=Identity(), noise=White(0.0)), with_its_noise
 
 
-def check_kernel_name(path: Path) -> None:
+def check_kernel_name(path: Path, ndim: int) -> None:
     """Refuse a format that `--kernel` could not read back."""
-    if path.suffix.lower() not in KERNEL_SUFFIXES:
-        raise ValueError(f"--save-kernel {path} must end in {', '.join(KERNEL_SUFFIXES)}")
+    allowed = KERNEL_SUFFIXES + (FLAT_SUFFIXES if ndim < 3 else ())
+    if path.suffix.lower() not in allowed:
+        raise ValueError(f"--save-kernel {path} must end in {', '.join(allowed)}")
 
 
 def kernel_writer(kernel: Tensor, path: Path) -> Callable[[Path], None]:
     """Return a function that writes the kernel in the format of this name."""
-    weights = kernel.cpu().numpy().astype(np.float32)
+    weights = np.atleast_2d(kernel.cpu().numpy().astype(np.float32))
     if path.suffix.lower() == ".txt":
         return lambda target: np.savetxt(target, weights, "%.6g")
     if path.suffix.lower() == ".png":
         weights = np.round(weights / weights.max() * 65535).astype(np.uint16)
-    return io.encode(Picture(weights[..., None]), path)
+    return io.encode(Picture(weights[..., None], "Z" * (weights.ndim - 2)), path)

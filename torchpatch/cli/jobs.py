@@ -21,11 +21,12 @@ class Job:
     uncertainty: Path | None = None
     preview: Path | None = None
     maps: Path | None = None
+    kernel: Path | None = None
 
     @property
     def files(self) -> list[Path]:
         """The files that it writes, without the maps, whose names depend on the method."""
-        return [path for path in (self.output, self.uncertainty, self.preview) if path]
+        return [path for path in (self.output, self.uncertainty, self.preview, self.kernel) if path]
 
 
 def is_zarr(path: Path) -> bool:
@@ -44,6 +45,7 @@ def protected(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:
 def plan(arguments: Namespace) -> list[Job]:
     """Pair each input with its outputs."""
     output, preview = Path(arguments.output), getattr(arguments, "preview", None)
+    kernel = getattr(arguments, "save_kernel", None)
     folders = [path for path in arguments.inputs if path.is_dir() and not is_zarr(path)]
     sources = [
         p for path in arguments.inputs for p in (_listed(path) if path in folders else [path])
@@ -52,10 +54,10 @@ def plan(arguments: Namespace) -> list[Job]:
     if arguments.command == "fuse" or not (folders or named_folder or len(sources) > 1):
         if arguments.command == "hdr":
             preview = preview or output.with_suffix(".preview.png")
-        jobs = [Job(tuple(sources), output, arguments.uncertainty, preview, arguments.maps)]
+        jobs = [Job(tuple(sources), output, arguments.uncertainty, preview, arguments.maps, kernel)]
     else:
-        for folder in (output, arguments.uncertainty, preview):
-            if folder and not folder.is_dir() and folder.suffix.lower() in io.WRITABLE:
+        for folder in (output, arguments.uncertainty, preview, kernel):
+            if folder and not folder.is_dir() and folder.suffix.lower() in (*io.WRITABLE, ".txt"):
                 raise ValueError(f"several inputs need a folder to write to, got {folder}")
         jobs = [_in_folders(source, output, arguments) for source in dict.fromkeys(sources)]
 
@@ -82,10 +84,12 @@ def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     as_tiff = source.name if source.suffix.lower() in (".tif", ".tiff") else f"{source.name}.tif"
     keeps_format = source.suffix.lower() in io.WRITABLE and arguments.command != "hdr"
     preview = (arguments.preview or output) if arguments.command == "hdr" else None
+    kernels = getattr(arguments, "save_kernel", None)
     return Job(
         (source,),
         output / (source.name if keeps_format or is_zarr(source) else as_tiff),
         arguments.uncertainty and arguments.uncertainty / as_tiff,
         preview and preview / f"{source.name}.preview.png",
         arguments.maps and arguments.maps / source.name,
+        kernels and kernels / f"{source.name}.txt",
     )

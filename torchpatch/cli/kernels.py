@@ -24,7 +24,9 @@ def given_blur(picture: Picture, arguments: Namespace) -> Blur:
     if arguments.psf:
         return _microscope(picture, arguments)
     if stray := _given(arguments, (*OPTICS, *CONFOCAL_OPTICS, "voxel_size")):
-        raise ValueError(f"only --psf takes {_flags(stray)}, and --kernel does not" if arguments.kernel else f"{_flags(stray)} needs --psf")
+        if arguments.kernel is None:
+            raise ValueError(f"{_flags(stray)} needs --psf")
+        raise ValueError(f"only --psf takes {_flags(stray)}, and --kernel does not")
     if arguments.kernel is None:
         return estimated_blur(picture, arguments)
     return blur_from_file(arguments.kernel, arguments)

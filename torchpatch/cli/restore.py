@@ -15,6 +15,8 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.cli import terminal
+from torchpatch.cli.blind import check_kernel_name, kernel_writer
+from torchpatch.cli.bursts import Burst, is_burst
 from torchpatch.cli.jobs import Job, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.measurements import MEASUREMENTS
@@ -80,28 +82,41 @@ def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
 
 
 def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
-    pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
-    if arguments.command != "denoise":
-        pictures = [picture.developed() for picture in pictures]
-    measurement = MEASUREMENTS[arguments.command](pictures, arguments)
-    template = measurement.template
+    variance, kernel = bool(job.uncertainty or job.maps), None
+    if job.kernel:
+        check_kernel_name(job.kernel, arguments.ndim)
+    if is_burst(job, arguments):
+        burst = Burst(job.sources, arguments)
+        template = burst.template
+        _check_formats(job, template)
+        result = burst.fused(method, variance)
+    else:
+        pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
+        if arguments.command != "denoise":
+            pictures = [picture.developed() for picture in pictures]
+        measurement = MEASUREMENTS[arguments.command](pictures, arguments)
+        template = measurement.template
+        _check_formats(job, template)
+        seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
+        options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
+        result = measurement.finish(restore(*seen, method=method, variance=variance, **options))
+        kernel = measurement.kernel
+    with io.Outputs() as outputs:
+        for path, picture in _results(job, template, map_pictures(result, Tensor.numpy)).items():
+            if path not in job.files:
+                io.check_output(path, arguments.overwrite, protected(arguments, [job]))
+            outputs.add(path, io.encode(picture, path))
+        if job.kernel and kernel is not None:
+            outputs.add(job.kernel, kernel_writer(kernel, job.kernel))
+
+
+def _check_formats(job: Job, template: io.Picture) -> None:
     if not template.develop:
         io.check_fits(template, job.output)
     if job.preview:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.uint8)), job.preview)
     if job.uncertainty:
         io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.float32)), job.uncertainty)
-
-    seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
-    variance = bool(job.uncertainty or job.maps)
-    options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
-    result = restore(*seen, method=method, variance=variance, **options)
-    arrays = map_pictures(measurement.finish(result), Tensor.numpy)
-    with io.Outputs() as outputs:
-        for path, picture in _results(job, template, arrays).items():
-            if path not in job.files:
-                io.check_output(path, arguments.overwrite, protected(arguments, [job]))
-            outputs.add(path, io.encode(picture, path))
 
 
 def _results(job: Job, template: io.Picture, result: Restoration[Pixels]) -> dict[Path, io.Picture]:

@@ -25,9 +25,14 @@ def streams(job: Job, arguments: Namespace) -> bool:
         if getattr(arguments, "scheduler", None):
             raise ValueError("--scheduler is for Zarr arrays: other files are restored in memory")
         return False
-    if not all(map(is_zarr, paths)) or job.maps or not hasattr(arguments, "scheduler"):
+    if (
+        not all(map(is_zarr, paths))
+        or job.maps
+        or job.kernel
+        or not hasattr(arguments, "scheduler")
+    ):
         raise ValueError(
-            "Zarr works with denoise, deblur, upscale and demosaic, without --maps, "
+            "Zarr works with denoise, deblur, upscale and demosaic, without --maps or --save-kernel, "
             "and the input and every output must be .zarr"
         )
     return True

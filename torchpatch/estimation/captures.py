@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.white import white_sigma
+from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches import box_mean
 
@@ -31,6 +33,16 @@ def capture_weights(samples: Sequence[Tensor]) -> list[float]:
     return [precision / sum(precisions) for precision in precisions]
 
 
+def one_cameras_sigmas(samples: Sequence[Tensor]) -> list[float]:
+    """Return each picture's sigma, as that of the white noise that does as much harm.
+
+    Blurred texture passes for grain. So none may have much coarser grain than the others.
+    """
+    pairs = [(even_sigma(sample, correlated=True), white_sigma(sample)) for sample in samples]
+    coarseness = min((harm / finest for harm, finest in pairs if finest), default=1.0)
+    return [min(harm, ALIKE * coarseness * finest) if finest else harm for harm, finest in pairs]
+
+
 def _from_triples(samples: Sequence[Tensor]) -> list[float]:
     """Return each capture's variance: its differences from two others share only its own noise."""
     count = len(samples)
@@ -53,21 +65,29 @@ def _from_triples(samples: Sequence[Tensor]) -> list[float]:
 def noise_of_mean(
     samples: Sequence[Tensor], weights: Sequence[float], estimate: Callable[[Tensor], Noise]
 ) -> Noise:
-    """Return the noise of the captures' weighted mean.
+    """Return the noise of the captures' weighted mean."""
+    mean = torch.stack([w * sample for w, sample in zip(weights, samples, strict=True)]).sum(0)
+    signed = [weight * (-1) ** index for index, weight in enumerate(weights)]
+    parts = [w * (sample - mean) for w, sample in zip(signed, samples, strict=True)]
+    difference = torch.stack(parts).sum(0) / max(1 - sum(signed) ** 2, 1e-12) ** 0.5
+    return noise_beside(mean, difference, estimate)
+
+
+def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], Noise]) -> Noise:
+    """Return a mean's noise, given a difference of its captures that has as much.
 
     Differences hold the noise without the scene's texture, so they overrule an estimate from the
     mean alone where that is clearly off. Else that one stays: it also sees what all captures share.
     """
-    mean = torch.stack([w * sample for w, sample in zip(weights, samples, strict=True)]).sum(0)
     from_mean = estimate(mean)
-    signed = [weight * (-1) ** index for index, weight in enumerate(weights)]
-    parts = [w * (sample - mean) for w, sample in zip(signed, samples, strict=True)]
-    difference = torch.stack(parts).sum(0) / max(1 - sum(signed) ** 2, 1e-12) ** 0.5
     if not difference.std(correction=0) > 1e-4 * mean.std(correction=0):  # Copies of one capture.
         return from_mean
     # The mean's shading, with the differences as its only detail.
     box = (SMOOTHING[mean.ndim - 1],) * (mean.ndim - 1)
     from_differences = estimate(difference + box_mean(box_mean(mean - difference, box), box))
+    spread = float(difference[difference != 0].square().mean().sqrt())
+    if from_differences.sigma > math.exp(MOST_DISAGREEMENT) * spread:  # It took shading for grain.
+        from_differences = White(spread)
     sigmas = float(from_mean.sigma), float(from_differences.sigma)
     agree = min(sigmas) > math.exp(-MOST_DISAGREEMENT) * max(sigmas)
     return from_mean if agree else from_differences

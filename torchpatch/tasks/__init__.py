@@ -13,6 +13,7 @@ They share these conventions.
 """
 
 from torchpatch.tasks.blind import estimate_blur
+from torchpatch.tasks.bursts import fuse
 from torchpatch.tasks.deblurring import deblur
 from torchpatch.tasks.denoising import denoise, estimate_noise
 from torchpatch.tasks.exposures import hdr
@@ -26,6 +27,7 @@ __all__ = [
     "denoise",
     "estimate_blur",
     "estimate_noise",
+    "fuse",
     "hdr",
     "inpaint",
     "restore",

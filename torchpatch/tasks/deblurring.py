@@ -89,7 +89,9 @@ def _deblur_blind(
         with share(0, SEARCH_SHARE):
             blur = find(picture)
         if not blur.is_none:
-            one = Observation(picture, noise=own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative)
+            one = Observation(
+                picture, noise=own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative
+            )
             with share(SEARCH_SHARE, 1):
                 picture = blur.calmed(run(blur.observed(one)))
         results.append(picture)
