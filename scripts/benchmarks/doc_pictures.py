@@ -6,6 +6,7 @@ import skimage.data
 import torch
 from matplotlib.figure import Figure
 from measuring import with_noise
+from shakes import shake
 from torch import Tensor
 
 import torchpatch as tp
@@ -70,6 +71,14 @@ def inverse_problems(face: Tensor, man: Tensor) -> None:
     blur = Blur.motion(13, 30)
     blurred = with_noise(blur(man), 2.55)
     save("deblurring", {"blurred": blurred, "restored": tp.deblur(blurred, blur.kernel)})
+
+    hand = Blur(shake(4, 13))
+    blurred = with_noise(hand(face), 1.5).clamp(0, 255)
+    found = tp.estimate_blur(blurred)
+    kernel = torch.nn.functional.pad(255 * found.kernel / found.kernel.max(), (4,) * 4)[None]
+    save(
+        "blind", {"shaken": blurred, "kernel found": kernel, "restored": tp.deblur(blurred, found)}
+    )
 
     small = simulations.Upscaling(2, True, 0)(man, 0)
     raw = simulations.Demosaicking("RGGB", 0)(face[:, 60:140, 60:140], 0)

@@ -32,8 +32,8 @@ def streams(job: Job, arguments: Namespace) -> bool:
         or not hasattr(arguments, "scheduler")
     ):
         raise ValueError(
-            "Zarr works with denoise, deblur, upscale and demosaic, without --maps or --save-kernel, "
-            "and the input and every output must be .zarr"
+            "Zarr works with denoise, deblur, upscale and demosaic, without --maps or "
+            "--save-kernel, and the input and every output must be .zarr"
         )
     return True
 

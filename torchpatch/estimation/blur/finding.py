@@ -17,7 +17,7 @@ from torchpatch.estimation.blur.shapes import (
     disc,
     likeness,
     scaled,
-    spread,
+    spreads,
     squared_radii,
 )
 from torchpatch.estimation.blur.sharpness import sharpness
@@ -31,6 +31,7 @@ CLEAR_SHAPE, DISC_ALLOWANCE = 0.1, 0.01  # The best disc's surprise, over the fr
 ROUND, ROUND_ALLOWANCE = 0.8, 0.06  # A free kernel this like the disc gives way sooner.
 IN_FOCUS = 0.75  # A lens in focus keeps this share of the light in three by three pixels.
 CENTRAL = 0.45  # The peak's distance from the centre, over the spread.
+PATH_WIDTH, PATH_CORE = 0.4, 0.4  # A steady hand may peak in the middle too, but is thin and even.
 EDGES_OVER_NOISE = 3.0
 NEAR_CEILING = 0.98  # JPEG ruffles a clipped light.
 TILE, HARMED, HARM = 32, 0.15, 0.03  # A kernel may not add this surprise on this share of tiles.
@@ -102,7 +103,9 @@ def _grey(batch: Tensor) -> Size:
 def _is_softness(kernel: Tensor, behind: float) -> bool:
     """Return whether a kernel is what a scene's soft edges give: a blob, or a star round a peak."""
     peak = squared_radii(kernel).flatten()[kernel.argmax()].sqrt()
-    return behind < CLEAR_SHAPE or float(peak) < max(CENTRAL * spread(kernel), 1.5)
+    width, length = spreads(kernel)
+    is_path = width < PATH_WIDTH * length and core_share(kernel) < PATH_CORE
+    return behind < CLEAR_SHAPE or (float(peak) < max(CENTRAL * length, 1.5) and not is_path)
 
 
 def _has_edges(size: Size) -> bool:

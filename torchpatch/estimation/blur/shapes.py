@@ -68,9 +68,15 @@ def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
 
 def spread(kernel: Tensor) -> float:
     """Return the standard deviation of the light along its longest direction, in pixels."""
+    return spreads(kernel)[1]
+
+
+def spreads(kernel: Tensor) -> list[float]:
+    """Return the standard deviations along the shortest and the longest direction."""
     weights = kernel.cpu().numpy()
     places = np.indices(weights.shape).reshape(2, -1)
-    return math.sqrt(np.linalg.eigvalsh(np.cov(places, aweights=weights.ravel(), ddof=0))[-1])
+    variances = np.linalg.eigvalsh(np.cov(places, aweights=weights.ravel(), ddof=0))
+    return [math.sqrt(max(variance, 0)) for variance in variances]
 
 
 def core_share(kernel: Tensor) -> float:

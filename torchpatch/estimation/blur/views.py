@@ -84,7 +84,7 @@ class Size:
         )
         first, second, mixed = means.unbind(1)
         weakest = (first + second - torch.hypot(first - second, 2 * mixed)).clamp(min=0).cpu()
-        corners = []
+        corners: list[tuple[int, int, int]] = []
         while len(corners) < count and weakest.max() >= 0:
             frame, y, x = map(int, torch.unravel_index(weakest.argmax(), weakest.shape))
             corners.append((frame, y * CELL, x * CELL))
