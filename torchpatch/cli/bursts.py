@@ -39,8 +39,6 @@ def is_burst(job: Job, arguments: Namespace) -> bool:
         return len(arguments.kernel or []) <= len(job.sources)
     if arguments.reference:
         raise ValueError("--reference needs alignment, which --kernel turns off: leave one out")
-    if arguments.align:
-        log.info("With --kernel, the captures are taken as aligned and equally exposed")
     return False
 
 
