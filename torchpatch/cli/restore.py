@@ -95,7 +95,8 @@ def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
         template = measurement.template
         _check_formats(job, template)
         seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
-        result = restore(*seen, method=method, variance=variance, device=arguments.device)
+        options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
+        result = restore(*seen, method=method, variance=variance, **options)
         result = measurement.finish(result)
     with io.Outputs() as outputs:
         for path, picture in _results(job, template, map_pictures(result, Tensor.numpy)).items():

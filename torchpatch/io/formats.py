@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from torchpatch.io import exif, exr, jpeg, npy, png, raw, tiff
+from torchpatch.io import conventions, exif, exr, jpeg, npy, png, raw, tiff
 from torchpatch.io.picture import FileError, Picture, optional
 
 DEFAULT_MAX_PIXELS = 1_000_000_000  # Over all pages: ten 100-megapixel frames.
@@ -127,6 +127,7 @@ def format_for(path: Path) -> Format:
 def check_fits(picture: Picture, path: Path) -> None:
     """Refuse an output format that would clip, quantise or drop part of the picture."""
     kind = format_for(path)
+    picture = conventions.without_idle_alpha(picture, kind.name)
     if kind.name == "OpenEXR":
         optional("OpenEXR", "exr")
     names = {1: "grey", 3: "RGB"}
@@ -143,6 +144,7 @@ def encode(picture: Picture, path: Path) -> Callable[[Path], None]:
     """Return a function that writes the picture to any path, in the format of this one."""
     check_fits(picture, path)
     kind = format_for(path)
+    picture = conventions.with_alpha_for(picture, kind.name)
     if kind.name == picture.source:
         picture = picture.stored()
     else:
