@@ -52,7 +52,7 @@ def test_readers_agree_with_second_ones(shared):
     for path in sorted((shared / "files").glob("*/*")):
         other = (
             cv2.imread(str(path), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR)
-            if path.suffix in io.READABLE
+            if io.registry.named(path)
             else None
         )
         picture = other is not None and io.read(path)

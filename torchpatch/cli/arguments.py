@@ -10,7 +10,10 @@ from typing import Any, NamedTuple, NoReturn
 from torchpatch import __version__
 
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
-_FILE_NAME = re.compile(r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr)$", re.IGNORECASE)
+_FILE_NAME = re.compile(
+    r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr|gz|nii|fits|mrc|dcm|czi|lif|nd2|heic|avif)$",
+    re.IGNORECASE,
+)
 
 NOISES = (
     "auto",
@@ -33,8 +36,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--ndim": {
         "type": int,
         "choices": [1, 2, 3],
-        "default": 2,
-        "help": "1 for signals, 3 to treat a stack as a volume",
+        "help": "1 for signals, 2 for pictures, 3 for volumes (default: from the file)",
     },
     "--uncertainty": {
         "type": Path,
@@ -161,6 +163,7 @@ COMMANDS = {
         "--kernel each",
         "--sigma each",
     ),
+    "info": Command("print a file's axes, type, spacing and noise", "info", ["--max-pixels"]),
     "fit": Command(
         "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
     ),
@@ -200,7 +203,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         help="files or folders, and settings such as method=nl_bayes" if command.inputs else None,
     )
     target = f"default: {command.output}" if command.output else "a file, or a folder for several"
-    parser.add_argument("-o", "--output", required=not command.output, help=target)
+    if name != "info":
+        parser.add_argument("-o", "--output", required=not command.output, help=target)
     for option in command.options:
         parser.add_argument(option.split()[0], **OPTIONS[option])
     arguments = parser.parse_intermixed_args(argv[1:], argparse.Namespace(command=name))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.cli.observing import refuse_gaps
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.io.picture import Picture
 from torchpatch.noise import White
@@ -31,6 +32,7 @@ def estimated_blur(picture: Picture, arguments: Namespace) -> EstimatedBlur:
     if arguments.ndim != 2 or is_lazy(picture.pixels):
         found = "a Zarr array" if arguments.ndim == 2 else f"--ndim {arguments.ndim}"
         raise ValueError(f"only a picture's blur can be estimated: {found} needs --kernel or --psf")
+    refuse_gaps(picture, "deblur without a kernel")
     batch = as_batch(picture.batch(2), 1)
     if len(batch) > 1:
         log.info("One blur is estimated for all %d frames", len(batch))
@@ -62,7 +64,7 @@ def check_kernel_name(path: Path, ndim: int) -> None:
         raise ValueError(f"--save-kernel {path} must end in {', '.join(allowed)}")
 
 
-def kernel_writer(kernel: Tensor, path: Path) -> Callable[[Path], None]:
+def kernel_writer(kernel: Tensor, path: Path) -> Callable[[Path], object]:
     """Return a function that writes the kernel in the format of this name."""
     weights = np.atleast_2d(kernel.cpu().numpy().astype(np.float32))
     if path.suffix.lower() == ".txt":

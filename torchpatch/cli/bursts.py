@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
 from torchpatch.cli.jobs import Job
-from torchpatch.cli.measurements import given_noise
+from torchpatch.cli.observing import check_units, given_noise, refuse_gaps
 from torchpatch.engine.burst.frames import Frames
 from torchpatch.engine.restorer import Restorer
 from torchpatch.engine.stages.check import check
@@ -43,20 +43,29 @@ def is_burst(job: Job, arguments: Namespace) -> bool:
 
 
 class Burst:
-    """The files, and the reference's picture as the `template` of the output."""
+    """One series of each file, and the reference's as the `template` of the output."""
 
-    def __init__(self, paths: Sequence[Path], arguments: Namespace) -> None:
-        self.paths, self.arguments = paths, arguments
+    def __init__(
+        self, paths: Sequence[Path], series: int, template: io.Picture, arguments: Namespace
+    ) -> None:
+        self.paths, self.series, self.arguments = paths, series, arguments
         if len(sigmas := arguments.sigma or []) not in (0, 1, len(paths)):
             raise ValueError(f"got {len(sigmas)} sigmas for {len(paths)} captures")
         self.reference = checked_reference(arguments.reference, len(paths))
-        self.template = self._picture(self.reference)
+        self.template = template
+        refuse_gaps(template, "a burst")
 
     def _picture(self, index: int) -> io.Picture:
         try:
-            return io.read(self.paths[index], self.arguments.max_pixels).developed()
-        except io.FileError as error:
+            active = io.read_all(self.paths[index], self.arguments.max_pixels).active
+            if len(active) <= self.series:
+                raise ValueError(f"it has {len(active)} series, fewer than the reference")
+            picture = active[self.series].developed()
+            refuse_gaps(picture, "a burst")
+            check_units(picture, self.template)
+        except ValueError as error:
             raise io.FileError(f"{self.paths[index]}: {error}") from error
+        return picture
 
     def _frame(self, page: int, index: int) -> Tensor:
         wanted = self.template.batch(2)
@@ -78,7 +87,8 @@ class Burst:
     def _noises(self, page: int) -> list[Noise]:
         """Return what `--sigma` and `--noise` say: of each frame, of the reference, or nothing."""
         data = self.template.batch(2)[page : page + 1]
-        sigmas = self.arguments.sigma or [None]
+        scale = abs(self.template.scale)
+        sigmas: Sequence[float | None] = [s / scale for s in self.arguments.sigma or []] or [None]
         given = [given_noise(data, Identity(), sigma, self.arguments) for sigma in sigmas]
         return [n if isinstance(n, Noise) else White(n) for n in given if n is not None]
 

@@ -3,13 +3,16 @@
 import logging
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchpatch import io
-from torchpatch.experiments.datasets import picture_files
+from torchpatch.io import registry
+from torchpatch.io.folders import is_one_picture, picture_files
 
 EXTRA_INPUTS = ("mask", "kernel", "exposure")
+
+log = logging.getLogger("torchpatch")
 
 
 @dataclass(frozen=True)
@@ -42,22 +45,31 @@ def protected(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:
     return [source for job in jobs for source in job.sources] + flat
 
 
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path) and not is_one_picture(path)
+
+
+def sources_of(inputs: Sequence[Path]) -> list[Path]:
+    """Return the inputs, with each folder's pictures in its place."""
+    return [p for path in inputs for p in (_listed(path) if _is_folder(path) else [path])]
+
+
 def plan(arguments: Namespace) -> list[Job]:
     """Pair each input with its outputs."""
     output, preview = Path(arguments.output), getattr(arguments, "preview", None)
     kernel = getattr(arguments, "save_kernel", None)
-    folders = [path for path in arguments.inputs if path.is_dir() and not is_zarr(path)]
-    sources = [
-        p for path in arguments.inputs for p in (_listed(path) if path in folders else [path])
-    ]
+    folders = [path for path in arguments.inputs if _is_folder(path)]
+    sources = sources_of(arguments.inputs)
     named_folder = arguments.output.endswith("/") or (output.is_dir() and not is_zarr(output))
+    if len(sources) == 1 and sources[0].is_dir() and not is_zarr(sources[0]):
+        named_folder = False  # A folder of slices becomes a folder of slices.
     if arguments.command == "fuse" or not (folders or named_folder or len(sources) > 1):
         if arguments.command == "hdr":
             preview = preview or output.with_suffix(".preview.png")
         jobs = [Job(tuple(sources), output, arguments.uncertainty, preview, arguments.maps, kernel)]
     else:
         for folder in (output, arguments.uncertainty, preview, kernel):
-            if folder and not folder.is_dir() and folder.suffix.lower() in (*io.WRITABLE, ".txt"):
+            if folder and not folder.is_dir() and _names_a_file(folder):
                 raise ValueError(f"several inputs need a folder to write to, got {folder}")
         jobs = [_in_folders(source, output, arguments) for source in dict.fromkeys(sources)]
 
@@ -75,21 +87,35 @@ def _listed(folder: Path) -> list[Path]:
     files = picture_files(folder)
     if not files:
         raise ValueError(f"{folder} holds no pictures")
-    if others := sum(not path.name.startswith(".") for path in folder.iterdir()) - len(files):
-        logging.getLogger("torchpatch").info("%s: %d entries are not pictures", folder, others)
+    skipped = sorted(p.name for p in folder.iterdir() if p not in files and p.name[0] != ".")
+    if skipped:
+        log.warning("%s: skipped, as no pictures: %s", folder, ", ".join(skipped))
     return files
+
+
+def _names_a_file(path: Path) -> bool:
+    return (registry.is_writable(path) and not is_zarr(path)) or path.suffix.lower() == ".txt"
 
 
 def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     as_tiff = source.name if source.suffix.lower() in (".tif", ".tiff") else f"{source.name}.tif"
-    keeps_format = source.suffix.lower() in io.WRITABLE and arguments.command != "hdr"
+    name = as_tiff if arguments.command == "hdr" else _output_name(source)
     preview = (arguments.preview or output) if arguments.command == "hdr" else None
     kernels = getattr(arguments, "save_kernel", None)
     return Job(
         (source,),
-        output / (source.name if keeps_format or is_zarr(source) else as_tiff),
+        output / name,
         arguments.uncertainty and arguments.uncertainty / as_tiff,
         preview and preview / f"{source.name}.preview.png",
         arguments.maps and arguments.maps / source.name,
         kernels and kernels / f"{source.name}.txt",
     )
+
+
+def _output_name(source: Path) -> str:
+    if registry.is_writable(source) or is_zarr(source):
+        return source.name
+    kind = registry.named(source)
+    with suppress(OSError, ValueError):  # Reading it will say what is wrong.
+        kind = registry.recognised(source)
+    return source.name + ("" if kind and kind.bare else kind.written_as if kind else ".tif")

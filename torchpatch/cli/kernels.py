@@ -34,7 +34,7 @@ def given_blur(picture: Picture, arguments: Namespace) -> Blur:
 
 def blur_from_file(path: str, arguments: Namespace) -> Blur:
     """Return the blur of a kernel file, and refuse one with more axes than the data."""
-    ndim = getattr(arguments, "ndim", 2)
+    ndim = arguments.ndim
     kernel = read_matrix(Path(path), ndim=ndim)
     if ndim == 1 and kernel.size == max(kernel.shape):  # A row or a column.
         kernel = kernel.ravel()
@@ -43,7 +43,7 @@ def blur_from_file(path: str, arguments: Namespace) -> Blur:
     if kernel.ndim > ndim:
         if kernel.ndim > 3:
             advice = "save one channel and one time point of it"
-        elif hasattr(arguments, "ndim"):
+        elif arguments.command == "deblur":
             advice = f"pass --ndim {kernel.ndim}, or give a {ndim}-D kernel"
         else:
             advice = f"{arguments.command} takes 2-D kernels, and only deblur has --ndim 3"

@@ -41,8 +41,11 @@ def painted(path: Path, picture: Picture, max_pixels: int) -> Pixels:
 
 
 def erased(picture: Picture) -> Pixels:
-    """Return where a picture is more transparent than its most opaque part."""
+    """Return where a picture is more transparent than its most opaque part, or has no data."""
     opacity = picture.opacity()
+    if opacity is None and (gaps := picture.gaps()) is not None:
+        log.info("Filling what has no data: %.3g%% of the picture", 100 * gaps.mean())
+        return np.asarray(gaps.any(-1))
     if opacity is not None and not opacity.any():
         raise ValueError("the whole picture is transparent, so nothing is known")
     if opacity is None or not (holes := _strokes(1 - opacity / opacity.max(), lossy=False)).any():
@@ -71,6 +74,16 @@ def made_opaque(picture: Picture, holes: Pixels, keep_background: bool) -> Pictu
         holes[frame] &= ~kept[labels]
     alpha[holes] = highest
     return replace(picture, pixels=pixels)
+
+
+def made_valid(picture: Picture, holes: Pixels) -> Picture:
+    """Return the picture with data in the holes, so that what fills them stays."""
+    if picture.gaps() is None:
+        return picture
+    pixels = picture.pixels.copy()
+    pixels[holes, : picture.channels] = picture.blank == 0
+    valid = None if picture.valid is None else picture.valid | holes[..., None]
+    return replace(picture, pixels=pixels, valid=valid)
 
 
 def _strokes(cover: Pixels, lossy: bool) -> Pixels:

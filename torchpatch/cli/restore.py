@@ -5,28 +5,22 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpatch import io
-from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.aggregation.restoration import map_pictures
 from torchpatch.cli import terminal
-from torchpatch.cli.blind import check_kernel_name, kernel_writer
-from torchpatch.cli.bursts import Burst, is_burst
-from torchpatch.cli.jobs import Job, plan, protected
+from torchpatch.cli.jobs import Job, is_zarr, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
-from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.streaming import stream, streams
+from torchpatch.cli.works import works_of
+from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.configuration import build_method, choose_device, compose
-from torchpatch.io.display import as_shades, tone_map
-from torchpatch.io.picture import Pixels
-from torchpatch.observation.layout import as_tensor
-from torchpatch.tasks import restore
+from torchpatch.reporting import steps
 
 METHOD_FLAGS = ("quality", "strength")
 
@@ -59,7 +53,10 @@ def run(arguments: Namespace) -> int:
             try:
                 _check_outputs(job, arguments.overwrite, inputs)
                 with terminal.bar(name, arguments.quiet):
-                    (stream if streams(job, arguments) else _restore)(job, arguments, method)
+                    if streams(job, arguments):
+                        stream(job, arguments, method)
+                    else:
+                        _restore(job, arguments, method, inputs)
             except USER_ERRORS as error:
                 if len(jobs) == 1:
                     raise ValueError(f"{name}: {one_line(error)}") from error
@@ -73,62 +70,21 @@ def run(arguments: Namespace) -> int:
 
 
 def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse what is plain before the input is read. A folder of slices is checked by its files."""
     for path in job.files:
-        io.check_output(path, overwrite, inputs)
+        if not (path.is_dir() and job.sources[0].is_dir() and not is_zarr(path)):
+            io.check_output(path, overwrite, inputs)
     if job.maps:
         io.check_output(job.maps / "maps.png", overwrite, inputs)
-        for path in job.maps.glob("*.png") if not overwrite else ():
+        for path in job.maps.rglob("*.png") if not overwrite else ():
             io.check_output(path, overwrite)
 
 
-def _restore(job: Job, arguments: Namespace, method: Restorer) -> None:
-    variance, kernel = bool(job.uncertainty or job.maps), None
-    if job.kernel:
-        check_kernel_name(job.kernel, arguments.ndim)
-    if is_burst(job, arguments):
-        burst = Burst(job.sources, arguments)
-        template = burst.template
-        _check_formats(job, template)
-        result = burst.fused(method, variance)
-    else:
-        pictures = [io.read(source, arguments.max_pixels) for source in job.sources]
-        if arguments.command != "denoise":
-            pictures = [picture.developed() for picture in pictures]
-        measurement = MEASUREMENTS[arguments.command](pictures, arguments)
-        template = measurement.template
-        _check_formats(job, template)
-        seen = [replace(one, data=as_tensor(one.data, "data")) for one in measurement.seen]
-        options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
-        result = measurement.finish(restore(*seen, method=method, variance=variance, **options))
-        kernel = measurement.kernel
-    with io.Outputs() as outputs:
-        for path, picture in _results(job, template, map_pictures(result, Tensor.numpy)).items():
-            if path not in job.files:
-                io.check_output(path, arguments.overwrite, protected(arguments, [job]))
-            outputs.add(path, io.encode(picture, path))
-        if job.kernel and kernel is not None:
-            outputs.add(job.kernel, kernel_writer(kernel, job.kernel))
-
-
-def _check_formats(job: Job, template: io.Picture) -> None:
-    if not template.develop:
-        io.check_fits(template, job.output)
-    if job.preview:
-        io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.uint8)), job.preview)
-    if job.uncertainty:
-        io.check_fits(replace(template, pixels=np.zeros((1, 1, 1), np.float32)), job.uncertainty)
-
-
-def _results(job: Job, template: io.Picture, result: Restoration[Pixels]) -> dict[Path, io.Picture]:
-    pictures = {job.output: template.with_batch(result.image).developed()}
-    if job.preview:
-        pictures[job.preview] = replace(template, pixels=tone_map(pictures[job.output].pixels))
-    if result.variance is None:
-        return pictures
-    if job.uncertainty:
-        pictures[job.uncertainty] = template.with_measure(np.sqrt(result.variance))
-    if job.maps:
-        for name, values in ({"variance": result.variance} | result.maps).items():
-            shown = as_shades(template.with_measure(values.mean(1, keepdims=True)))
-            pictures[job.maps / f"{name}{'.tif' if shown.frame_axes else '.png'}"] = shown
-    return pictures
+def _restore(job: Job, arguments: Namespace, method: Restorer, inputs: Sequence[Path]) -> None:
+    content, works = works_of(job, arguments)
+    templates = [work.measurement.template for work in works]
+    writing = Writing(job, content, templates, arguments, inputs)
+    writing.check([stand_in(work.measurement, work.ndim) for work in works])
+    variance = bool(job.uncertainty or job.maps)
+    results = [map_pictures(work.run(method, variance), Tensor.numpy) for work in steps(works)]
+    writing.write(results, works[0].measurement.kernel)

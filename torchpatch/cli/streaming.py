@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchpatch import io
+from torchpatch.cli.axes import for_series
 from torchpatch.cli.jobs import Job, is_zarr
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.engine.restorer import Restorer
-from torchpatch.io.npy import from_array, to_array
+from torchpatch.io.formats.npy import from_array, to_array
 from torchpatch.io.picture import optional
 from torchpatch.reporting import reached
 
@@ -49,7 +50,7 @@ def stream(job: Job, arguments: Namespace, method: Restorer) -> None:
         ) from error
     with _cluster(arguments.scheduler), io.Outputs() as outputs:
         picture = from_array(arrays.from_zarr(source))
-        seen = MEASUREMENTS[arguments.command]([picture], arguments).seen
+        seen = MEASUREMENTS[arguments.command]([picture], for_series(picture, arguments)).seen
         result = method.restore(*seen, variance=bool(job.uncertainty), device=arguments.device)
         batches = [result.image]
         if result.variance is not None:

@@ -9,15 +9,10 @@ import torch
 from torch import Tensor
 
 from torchpatch import io
+from torchpatch.io.folders import picture_files as picture_files
 
 PACKAGED = ("camera", "astronaut", "coffee", "coins")  # Public domain or CC0, in scikit-image.
 LUMA = (0.299, 0.587, 0.114)
-
-
-def picture_files(folder: Path) -> list[Path]:
-    """Return a folder's picture files in name order, without hidden ones."""
-    files = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(p for p in files if p.suffix.lower() in io.READABLE and not p.is_dir())
 
 
 def packaged(name: str) -> Tensor:

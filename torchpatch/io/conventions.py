@@ -1,4 +1,4 @@
-"""Carrying transparency into a format that stores it in another way."""
+"""Carrying transparency and units into a format that stores them in another way."""
 
 from dataclasses import replace
 
@@ -36,3 +36,14 @@ def with_alpha_for(picture: Picture, target: str) -> Picture:
     pixels = picture.pixels.copy()
     pixels[..., : picture.channels] = colours
     return replace(picture, pixels=pixels)
+
+
+def in_true_units(picture: Picture) -> Picture:
+    """Apply the scale and the offset, which only a picture's own format keeps apart."""
+    if not picture.scaled:
+        return picture
+    exact = picture.pixels.astype(np.float64) * picture.scale + picture.offset
+    if (gaps := picture.gaps()) is not None:
+        exact[..., : picture.channels][gaps] = np.nan
+    pixels = exact.astype(np.result_type(picture.pixels.dtype, np.float32))
+    return replace(picture, pixels=pixels, scale=1.0, offset=0.0, bits=None, blank=None)

@@ -1,7 +1,5 @@
 """Float pictures as 8-bit ones to look at."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from torchpatch.io.picture import Picture, Pixels
@@ -18,7 +16,8 @@ def to_bytes(values: Pixels) -> Pixels:
 def as_shades(picture: Picture) -> Picture:
     """Show a map from black at zero to white at its 99th percentile."""
     values = np.nan_to_num(picture.pixels)
-    return replace(picture, pixels=to_bytes(values / (np.quantile(values, 0.99) or 1)), source="")
+    shades = to_bytes(values / (np.quantile(values, 0.99) or 1))
+    return Picture(shades, picture.frame_axes, dpi=picture.dpi)
 
 
 def tone_map(irradiance: Pixels) -> Pixels:

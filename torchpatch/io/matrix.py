@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpatch.io import formats
+from torchpatch.io import files, registry
 from torchpatch.io.picture import FileError, Picture, Pixels
 
 LARGEST_TEXT = 2**26
@@ -34,9 +34,9 @@ def read_matrix(path: Path, *, ndim: int = 2) -> Pixels:
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_TEXT)
-        if not any(content.startswith(kind.signatures) for kind in formats.FORMATS):
+        if not registry.recognised(path):
             return parse_matrix(_decode(content))
-        return _values(formats.read(path), ndim)
+        return _values(files.read(path), ndim)
     except OSError as error:
         raise FileError(f"{path}: {error.strerror}") from error
     except FileError as error:

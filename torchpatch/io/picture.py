@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpatch.io.alpha import enlarged_alpha
+from torchpatch.io.gaps import like, with_gaps_kept
 
 Pixels = NDArray[Any]
 
@@ -24,6 +25,7 @@ _TURNS = {
     7: (True, True, True),
     8: (True, True, False),
 }
+_SWAPPED = {"X": "Y", "Y": "X"}
 
 
 class FileError(ValueError):
@@ -32,11 +34,12 @@ class FileError(ValueError):
 
 @dataclass(frozen=True)
 class Picture:
-    """The content of a picture file.
+    """One series of a file.
 
     Attributes:
         pixels: `(*frames, H, W, samples)`, upright, with white as the high value.
-        frame_axes: A letter for each leading axis, as in tifffile: Z, T, C, or Q for unknown.
+        frame_axes: A letter for each leading axis, as in tifffile: Z, T, C, R for position, or Q
+            for unknown.
         extra_samples: How many of the last samples are alpha or the like, and are not restored.
         bits: The significant bits of unsigned samples, if fewer than the dtype's.
         cmyk: Whether the samples are inks.
@@ -47,6 +50,19 @@ class Picture:
         source: The name of the file's format.
         native: What only that format's writer understands.
         develop: For camera raw, turns the sensor's planes into a colour picture.
+        xmp: The XMP packet.
+        name: What the file calls this series.
+        spacing: The steps that the file states, by axis: Z, Y and X in micrometres, T in seconds.
+            Y and X are those of the upright picture.
+        channel_names: Those along the axis C, or else of the samples.
+        volume: Whether Z is restored as a third axis of space, unless the user says otherwise.
+        passive: Whether this is data that passes through untouched, such as depth or labels.
+        valid: False where there is no data: `(..., H, W, 1)`, or one flag for each sample.
+        blank: The value that marks no data. NaN and the infinities always do.
+        scale: With `offset`, gives the true value of a stored one.
+        offset: See `scale`.
+        zoom: How many times finer the pixels are than the file's were. Corners stay in place.
+        measure: Whether the pixels are floats about the file's, such as their uncertainty.
     """
 
     pixels: Pixels
@@ -61,6 +77,39 @@ class Picture:
     source: str = ""
     native: dict[str, Any] = field(default_factory=dict)
     develop: "Callable[[Pixels], Picture] | None" = None
+    xmp: bytes | None = None
+    name: str = ""
+    spacing: dict[str, float] = field(default_factory=dict)
+    channel_names: tuple[str, ...] = ()
+    volume: bool = False
+    passive: bool = False
+    valid: Pixels | None = None
+    blank: float | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    zoom: int = 1
+    measure: bool = False
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the stored values differ from the true ones."""
+        return (self.scale, self.offset) != (1, 0)
+
+    def length(self, axis: str) -> int:
+        """Return the length of a frame axis, or one if there is none."""
+        return self.pixels.shape[self.frame_axes.index(axis)] if axis in self.frame_axes else 1
+
+    def gaps(self) -> Pixels | None:
+        """Return which of the samples to restore have no data, or None if all have."""
+        values = self.pixels[..., : self.channels]
+        if not isinstance(values, np.ndarray):  # A lazy array is never read whole.
+            return None
+        found = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros((), bool)
+        if self.blank is not None:
+            found = found | (values == self.blank)
+        if self.valid is not None:
+            found = found | ~np.broadcast_to(self.valid, self.pixels.shape)[..., : self.channels]
+        return found if found.any() else None
 
     @property
     def channels(self) -> int:
@@ -100,17 +149,39 @@ class Picture:
         """Return a camera raw picture in colour, and any other as it is."""
         return self.develop(self.pixels) if self.develop else self
 
+    def like_developed(self) -> "Picture":
+        """Return a picture of the kind that `developed` gives, without the work."""
+        if not self.develop:
+            return self
+        return replace(self, pixels=np.zeros((1, 1, 3), np.uint16), develop=None)
+
     def upright(self) -> "Picture":
         """Turn pixels that were just read to the way that they are displayed."""
         swap, flip_rows, flip_columns = _TURNS.get(self.orientation, (False, False, False))
-        pixels = self.pixels.swapaxes(-2, -3) if swap else self.pixels
-        pixels = pixels[..., :: -1 if flip_rows else 1, :: -1 if flip_columns else 1, :]
-        return replace(self, pixels=pixels, dpi=self.dpi[::-1] if swap and self.dpi else self.dpi)
+
+        def turned(array: Pixels) -> Pixels:
+            array = array.swapaxes(-2, -3) if swap else array
+            return array[..., :: -1 if flip_rows else 1, :: -1 if flip_columns else 1, :]
+
+        return replace(
+            self,
+            pixels=turned(self.pixels),
+            valid=None if self.valid is None else turned(self.valid),
+            dpi=self.dpi[::-1] if swap and self.dpi else self.dpi,
+            spacing={_SWAPPED.get(a, a) if swap else a: step for a, step in self.spacing.items()},
+        )
 
     def stored(self) -> "Picture":
         """Undo `upright`."""
         inverse = {6: 8, 8: 6}.get(self.orientation, self.orientation)
         return replace(replace(self, orientation=inverse).upright(), orientation=self.orientation)
+
+    def depth_axis(self) -> int:
+        """Return the frame axis that a volume runs along."""
+        stacked = [index for index, axis in enumerate(self.frame_axes) if axis not in "CR"]
+        if not stacked:
+            raise FileError("--ndim 3 needs a stack, and this file holds a single picture")
+        return self.frame_axes.index("Z") if "Z" in self.frame_axes else stacked[-1]
 
     def _batch_order(self, ndim: int) -> list[int]:
         """Return the axes of `pixels` in the order `(*batch, samples, *space)`."""
@@ -119,17 +190,18 @@ class Picture:
         if ndim == 1:
             frames.append(space.pop(int(self.pixels.shape[-2] == 1)))
         if ndim == 3:
-            stacked = [axis for axis in frames if self.frame_axes[axis] != "C"]
-            if not stacked:
-                raise FileError("--ndim 3 needs a stack, and this file holds a single picture")
-            depth = self.frame_axes.index("Z") if "Z" in self.frame_axes else stacked[-1]
+            depth = self.depth_axis()
             frames.remove(depth)
             space.insert(0, depth)
         return [*frames, self.pixels.ndim - 1, *space]
 
     def batch(self, ndim: int) -> Pixels:
         """Return the samples to restore, as `(batch, channels, *space)`."""
-        moved = self.pixels[..., : self.channels].transpose(self._batch_order(ndim))
+        return self.batch_of(self.pixels[..., : self.channels], ndim)
+
+    def batch_of(self, values: Pixels, ndim: int) -> Pixels:
+        """Arrange an array with the axes of `pixels` as `batch` does."""
+        moved = values.transpose(self._batch_order(ndim))
         return moved.reshape(-1, *moved.shape[-ndim - 1 :])
 
     def unbatch(self, batch: Pixels) -> Pixels:
@@ -144,27 +216,41 @@ class Picture:
         if self.bits and pixels.dtype.kind == "u":
             pixels = np.minimum(pixels, 2**self.bits - 1)
         zoom = pixels.shape[-2] // self.pixels.shape[-2]
+        pixels = with_gaps_kept(pixels, self.pixels[..., : self.channels], self.gaps(), self.blank)
         if self.extra_samples:
             extra = self.pixels[..., self.channels :].repeat(zoom, -2).repeat(zoom, -3)
             pixels = np.concatenate([pixels, extra], -1)
             if zoom > 1 and self.alpha is not None:
                 alpha = enlarged_alpha(self.pixels[..., self.alpha], zoom)
                 pixels[..., self.alpha - self.pixels.shape[-1]] = alpha
-        dpi = (self.dpi[0] * zoom, self.dpi[1] * zoom) if self.dpi else None
         same_colours = batch.shape[1] == self.channels
         profile = self.icc_profile if same_colours else None
-        native = self.native | {"zoom": zoom}
-        return replace(self, pixels=pixels, dpi=dpi, icc_profile=profile, native=native)
+        return replace(self._finer(zoom), pixels=pixels, icc_profile=profile)
 
     def with_measure(self, batch: Pixels) -> "Picture":
-        """Return a float picture, such as an uncertainty, that lines up with this one."""
-        shaped = self.with_batch(np.zeros(batch.shape, self.pixels.dtype))
-        pixels = self.unbatch(batch).astype(np.float32)
-        layout: dict[str, Any] = {
-            key: self.native[key] for key in ("shape", "planar") if key in self.native
-        }
-        source = self.source if self.source == "NumPy" else ""
-        return Picture(pixels, self.frame_axes, dpi=shaped.dpi, source=source, native=layout)
+        """Return a float picture, such as an uncertainty, that lines up with this one.
+
+        It has the geometry, and NaN where there is no data.
+        """
+        pixels = self.unbatch(batch).astype(np.float32, copy=False)
+        if (gaps := self.gaps()) is not None:
+            pixels = np.where(like(gaps, pixels), np.float32("nan"), pixels)
+        finer = self._finer(pixels.shape[-2] // self.pixels.shape[-2])
+        kept = ("orientation", "dpi", "source", "native", "name", "spacing", "volume", "zoom")
+        geometry: dict[str, Any] = {name: getattr(finer, name) for name in kept}
+        return Picture(pixels, self.frame_axes, measure=True, **geometry)
+
+    def _finer(self, zoom: int) -> "Picture":
+        """Return the description of this picture for pixels that are `zoom` times as fine."""
+        if zoom == 1:
+            return self
+        return replace(
+            self,
+            dpi=self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom),
+            spacing={a: step / zoom if a in "YX" else step for a, step in self.spacing.items()},
+            valid=None if self.valid is None else self.valid.repeat(zoom, -2).repeat(zoom, -3),
+            zoom=self.zoom * zoom,
+        )
 
 
 def check_size(shape: tuple[int, ...], samples: int, max_pixels: int) -> None:

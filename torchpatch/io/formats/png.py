@@ -9,6 +9,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
+from torchpatch.io.content import Format, reading_one, starting_with, writing_one
 from torchpatch.io.exif import orientation_of
 from torchpatch.io.picture import FileError, Picture, check_size
 
@@ -86,3 +87,15 @@ def write(picture: Picture, path: Path) -> None:
             file.write(struct.pack(">I", len(body)) + kind + body)
             file.write(struct.pack(">I", zlib.crc32(kind + body)))
         file.write(content[_HEADER_END:])
+
+
+FORMAT = Format(
+    "PNG",
+    (".png",),
+    starting_with(SIGNATURE),
+    reading_one(read),
+    writing_one(write),
+    dtypes=("uint8", "uint16"),
+    layouts=("grey", "grey with alpha", "RGB", "RGB with alpha"),
+    holds=("colour profile", "EXIF data", "resolution"),
+)

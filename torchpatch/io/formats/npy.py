@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpatch.io.content import Format, reading_one, starting_with, writing_one
 from torchpatch.io.picture import FileError, Picture, Pixels, check_size
 
 MOST_COLOUR_CHANNELS = 4
@@ -47,3 +48,8 @@ def write(picture: Picture, path: Path) -> None:
     pixels = to_array(picture.pixels, picture.native.get("shape", ()))
     with path.open("wb") as file:
         np.save(file, np.ascontiguousarray(pixels), allow_pickle=False)
+
+
+FORMAT = Format(
+    "NumPy", (".npy",), starting_with(b"\x93NUMPY"), reading_one(read), writing_one(write)
+)

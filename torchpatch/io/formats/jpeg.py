@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
+from torchpatch.io.content import Format, reading_one, starting_with, writing_one
 from torchpatch.io.exif import PREFIX, orientation_of
 from torchpatch.io.picture import FileError, Picture, check_size
 
@@ -63,3 +64,15 @@ def write(picture: Picture, path: Path) -> None:
     image.save(
         path, "JPEG", quality=QUALITY, subsampling=0, icc_profile=picture.icc_profile, **options
     )
+
+
+FORMAT = Format(
+    "JPEG",
+    (".jpg", ".jpeg"),
+    starting_with(b"\xff\xd8\xff", b"BM", b"GIF8", b"RIFF"),
+    reading_one(read),
+    writing_one(write),
+    dtypes=("uint8",),
+    layouts=("grey", "RGB", "CMYK"),
+    holds=("colour profile", "EXIF data", "resolution"),
+)

@@ -1,6 +1,8 @@
 """TIFF through tifffile, with ImageJ's and OME's axes and spacing."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,10 @@ from PIL import Image
 from tifffile import PHOTOMETRIC
 
 from torchpatch.io import exif
+from torchpatch.io.content import Format, reading_one, starting_with, writing_one
 from torchpatch.io.picture import FileError, Picture, Pixels, check_size
 
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOUR_SAMPLES = {
     PHOTOMETRIC.MINISWHITE: 1,
     PHOTOMETRIC.MINISBLACK: 1,
@@ -27,7 +31,7 @@ _EXIF_IFD = 0x8769
 
 def read(path: Path, max_pixels: int) -> Picture:
     """Read all pages of a TIFF file."""
-    with tifffile.TiffFile(path) as file:
+    with _tifffile_errors_raised(), tifffile.TiffFile(path) as file:
         page = file.pages.first
         stored, axes = _read_pages(file, max_pixels)
         if "S" not in axes:
@@ -154,7 +158,7 @@ def write(picture: Picture, path: Path) -> None:
     photometric = "rgb" if picture.channels == 3 else "minisblack"
     if picture.cmyk:
         photometric = "separated"
-    if native.get("white_is_zero") and picture.channels == 1:
+    if native.get("white_is_zero") and picture.channels == 1 and not picture.measure:
         pixels, photometric = _invert(pixels, picture.bits), "miniswhite"
     beyond = pixels.shape[-1] - _COLOUR_SAMPLES[PHOTOMETRIC[photometric.upper()]]
     kinds = tuple(native.get("extrasamples", ()))
@@ -194,7 +198,7 @@ def _extra_tags(picture: Picture) -> list[Any]:
 
 
 def _description(picture: Picture, axes: str) -> dict[str, Any]:
-    native, zoom = picture.native, picture.native.get("zoom", 1)
+    native, zoom = picture.native, picture.zoom
     options: dict[str, Any] = {"ome": "ome" in native, "metadata": {"axes": axes}}
     if "resolution" in native:
         (across, down), unit = native["resolution"]
@@ -211,3 +215,33 @@ def _description(picture: Picture, axes: str) -> dict[str, Any]:
     elif "description" in native:
         options |= {"description": native["description"], "metadata": None}
     return options
+
+
+@contextmanager
+def _tifffile_errors_raised() -> Iterator[None]:
+    """Make errors of the damage that tifffile only logs, such as a lost page."""
+    damage: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            damage.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(collect)
+    try:
+        yield
+    finally:
+        logger.removeFilter(collect)
+    if damage:
+        raise FileError(f"the TIFF file is damaged or truncated ({damage[0]})")
+
+
+FORMAT = Format(
+    "TIFF",
+    (".tif", ".tiff", ".btf", ".tf8"),
+    starting_with(*SIGNATURES),
+    reading_one(read),
+    writing_one(write),
+    holds=("colour profile", "EXIF data", "resolution", "axis names"),
+)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchpatch.io.content import Content, Format, Plan, reading_one, starting_with, writing_one
 from torchpatch.io.picture import FileError, Picture, check_size, optional
 
 _KEPT = ("chromaticities", "owner", "comments", "pixelAspectRatio", "whiteLuminance")
@@ -44,3 +45,20 @@ def write(picture: Picture, path: Path) -> None:
         openexr.File(header, planes).write(str(path))
     except RuntimeError as error:
         raise FileError(f"OpenEXR could not write the file: {error}") from error
+
+
+def plan(content: Content, path: Path) -> Plan:
+    """See `Format.plan`."""
+    optional("OpenEXR", "exr")
+    return writing_one(write)(content, path)
+
+
+FORMAT = Format(
+    "OpenEXR",
+    (".exr",),
+    starting_with(b"\x76\x2f\x31\x01"),
+    reading_one(read),
+    plan,
+    dtypes=("float16", "float32", "uint8", "uint16", "int8", "int16"),
+    layouts=("grey", "grey with alpha", "RGB", "RGB with alpha"),
+)

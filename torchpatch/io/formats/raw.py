@@ -5,10 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
+from torchpatch.io.content import Format, reading_one
+from torchpatch.io.formats.tiff import SIGNATURES as TIFF_SIGNATURES
 from torchpatch.io.picture import Picture, Pixels, check_size, optional
 
 SUFFIXES = {".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".rw2", ".raf", ".pef", ".srw"}
+_DNG_VERSION = 50706
 
 
 def read(path: Path, max_pixels: int) -> Picture:
@@ -36,3 +40,16 @@ def read(path: Path, max_pixels: int) -> Picture:
 def _render(sensor: Any) -> Picture:
     """Demosaic to upright 16-bit sRGB, with the camera's white balance."""
     return Picture(sensor.postprocess(use_camera_wb=True, output_bps=16, gamma=(2.4, 12.92)))
+
+
+def recognises(start: bytes, path: Path) -> bool:
+    """Return whether a file is camera raw. Many makers build theirs on TIFF."""
+    named_so = path.suffix.lower() in SUFFIXES
+    if not start.startswith(TIFF_SIGNATURES):
+        return named_so and not start.startswith((b"\xff\xd8", b"\x89PNG"))
+    with tifffile.TiffFile(path) as file:
+        tags = file.pages.first.tags
+        return _DNG_VERSION in tags or (named_so and "Make" in tags)
+
+
+FORMAT = Format("camera raw", tuple(sorted(SUFFIXES)), recognises, reading_one(read), precedence=1)

@@ -1,0 +1,92 @@
+"""A job's inputs as one piece of work for each series."""
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchpatch import io
+from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.cli.axes import for_series, say_how_taken
+from torchpatch.cli.bursts import Burst, is_burst
+from torchpatch.cli.jobs import Job
+from torchpatch.cli.measurements import MEASUREMENTS
+from torchpatch.cli.observing import Measurement
+from torchpatch.engine.restorer import Restorer
+from torchpatch.observation.layout import as_tensor
+from torchpatch.tasks import restore
+
+SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # They take a raw file's own data.
+
+log = logging.getLogger("torchpatch")
+
+
+class Work(NamedTuple):
+    """One series. `run` takes the method, and whether a variance is wanted."""
+
+    measurement: Measurement
+    ndim: int
+    run: Callable[[Restorer, bool], Restoration]
+
+
+def works_of(job: Job, arguments: Namespace) -> tuple[io.Content, list[Work]]:
+    """Return the file whose description the output gets, and the work on each of its series."""
+    burst = is_burst(job, arguments)
+    paths = [job.sources[arguments.reference]] if burst else job.sources
+    contents = [_without_empty_series(io.read_all(p, arguments.max_pixels)) for p in paths]
+    if len(counts := {len(content.active) for content in contents}) > 1:
+        raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
+    if passive := [p.name or "a further series" for p in contents[0].series if p.passive]:
+        log.info("Not restored: %s", ", ".join(passive))
+    works = []
+    for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
+        if arguments.command not in SENSOR_COMMANDS:
+            pictures = tuple(picture.developed() for picture in pictures)
+        own = for_series(pictures[0], arguments)
+        label = f"{pictures[0].name or f'Series {index}'}, " * (len(contents[0].active) > 1)
+        _describe(pictures[0], label, own.ndim, arguments)
+        if burst:
+            frames = Burst(job.sources, index, pictures[0], own)
+            works.append(Work(Measurement([], pictures[0]), 2, frames.fused))
+        else:
+            works.append(_measured(pictures, own))
+    parts = tuple(part for content in contents for part in content.parts)
+    return replace(contents[0], parts=parts), works
+
+
+def _without_empty_series(content: io.Content) -> io.Content:
+    def is_empty(picture: io.Picture) -> bool:
+        return (gaps := picture.gaps()) is not None and bool(gaps.all())
+
+    if all(empty := [is_empty(picture) for picture in content.active]):
+        raise ValueError("nothing is known: every pixel is NaN or marked as having no data")
+    pairs = zip(content.active, empty, strict=True)
+    return content.with_active([replace(picture, passive=flag) for picture, flag in pairs])
+
+
+def _describe(picture: io.Picture, label: str, ndim: int, arguments: Namespace) -> None:
+    say_how_taken(picture, label, ndim, arguments)
+    if arguments.command != "inpaint" and (gaps := picture.gaps()) is not None:
+        log.info("%s%.3g%% of the samples have no data, and stay so", label, 100 * gaps.mean())
+    if abs(picture.scale) != 1:
+        log.info("%sNoise is reported in stored values, of %g each", label, abs(picture.scale))
+
+
+def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> Work:
+    measurement = MEASUREMENTS[arguments.command](pictures, arguments)
+    return Work(measurement, arguments.ndim, partial(_run, measurement, arguments))
+
+
+def _run(
+    measurement: Measurement, arguments: Namespace, method: Restorer, variance: bool
+) -> Restoration:
+    options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
+    result: Restoration[Any] = restore(
+        *measurement.seen, method=method, variance=variance, **options
+    )
+    plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
+    return measurement.finish(plain)

@@ -1,0 +1,102 @@
+"""A job's outputs: checked and announced before the work, and written together after it."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from torchpatch import io
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.cli.blind import check_kernel_name, kernel_writer
+from torchpatch.cli.jobs import Job
+from torchpatch.cli.observing import Measurement
+from torchpatch.io.content import Content
+from torchpatch.io.display import as_shades, tone_map
+from torchpatch.io.picture import Picture, Pixels
+
+
+def stand_in(measurement: Measurement, ndim: int) -> Restoration[Pixels]:
+    """Return a result of the right shape and type, which takes no memory."""
+    template = measurement.template
+    count, channels, *space = template.batch(ndim).shape
+    shape = (count, measurement.channels or channels, *(n * measurement.zoom for n in space))
+    image = np.broadcast_to(template.pixels.dtype.type(0), shape)
+    return Restoration(image, np.broadcast_to(np.float32(0), shape))
+
+
+class Writing:
+    """The outputs of one job, whose results go into `templates`, the active series of `content`."""
+
+    def __init__(
+        self,
+        job: Job,
+        content: Content,
+        templates: Sequence[Picture],
+        arguments: Namespace,
+        inputs: Sequence[Path],
+    ) -> None:
+        self.job, self.content, self.templates = job, content, templates
+        self.overwrite, self.inputs = arguments.overwrite, [*inputs, *content.parts]
+
+    def check(self, expected: Sequence[Restoration[Pixels]]) -> None:
+        """Refuse what cannot be written, and say what will be dropped."""
+        if self.job.kernel:
+            if len(expected) > 1:
+                raise ValueError(f"--save-kernel takes one series, and there are {len(expected)}")
+            check_kernel_name(self.job.kernel, expected[0].image.ndim - 2)
+            io.check_output(self.job.kernel, self.overwrite, self.inputs)
+        for path, content in self._contents(expected, rehearsal=True):
+            # Only the result itself is expected to keep what the input had.
+            planned = (io.announce if path == self.job.output else io.plan)(content, path)
+            for file in planned.files:
+                io.check_output(file, self.overwrite, self.inputs)
+
+    def write(self, results: Sequence[Restoration[Pixels]], kernel: Tensor | None) -> None:
+        """Write all outputs, or none."""
+        with io.Outputs() as outputs:
+            for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
+                for file, write in io.plan(content, path).files.items():
+                    if path not in self.job.files:
+                        io.check_output(file, self.overwrite, self.inputs)
+                    outputs.add(file, write)
+            if self.job.kernel and kernel is not None:
+                outputs.add(self.job.kernel, kernel_writer(kernel, self.job.kernel))
+
+    def _contents(
+        self, results: Sequence[Restoration[Pixels]], rehearsal: bool
+    ) -> Iterator[tuple[Path, Content]]:
+        job, pairs = self.job, list(zip(self.templates, results, strict=True))
+        pictures = [template.with_batch(result.image) for template, result in pairs]
+        pictures = [p.like_developed() if rehearsal else p.developed() for p in pictures]
+        yield job.output, self._holding(pictures, passive=True)
+        if job.preview:
+            first = pictures[0]
+            shown = np.zeros(first.pixels.shape, np.uint8) if rehearsal else tone_map(first.pixels)
+            yield job.preview, Content((Picture(shown, first.frame_axes, dpi=first.dpi),))
+        if job.uncertainty:
+            spreads = [t.with_measure(_deviation(result, t, rehearsal)) for t, result in pairs]
+            yield job.uncertainty, self._holding(spreads, passive=False)
+
+    def _holding(self, pictures: Sequence[Picture], passive: bool) -> Content:
+        if pictures[0].source != self.content.source:  # It is no longer of the input's kind.
+            return Content(tuple(pictures), lost=(*self.content.lost, *self.content.own))
+        if passive:
+            return self.content.with_active(pictures)
+        return replace(self.content, series=tuple(pictures))
+
+    def _maps(self, results: Sequence[Restoration[Pixels]]) -> Iterator[tuple[Path, Content]]:
+        for index, (template, result) in enumerate(zip(self.templates, results, strict=True)):
+            if not self.job.maps or result.variance is None:
+                continue
+            folder = self.job.maps / f"series-{index}" if len(results) > 1 else self.job.maps
+            for name, values in ({"variance": result.variance} | result.maps).items():
+                shown = as_shades(template.with_measure(values.mean(1, keepdims=True)))
+                yield folder / f"{name}{'.tif' if shown.frame_axes else '.png'}", Content((shown,))
+
+
+def _deviation(result: Restoration[Pixels], template: Picture, rehearsal: bool) -> Pixels:
+    assert result.variance is not None
+    return result.variance if rehearsal else abs(template.scale) * np.sqrt(result.variance)
