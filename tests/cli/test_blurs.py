@@ -79,7 +79,7 @@ def test_a_signal_takes_a_row_or_a_column(cli, text):
         ("fuse in.tif in.tif --kernel k.tif", "only deblur has --ndim 3"),
         ("deblur in.tif --ndim 3", "--ndim 3 needs --kernel or --psf"),
         ("deblur in.tif --aperture 1", "--aperture needs --psf"),
-        ("deblur in.tif --save-kernel k.jpg", "k.jpg must end in"),
+        ("deblur in.tif --kernel k.tif --ndim 3 --save-kernel k.png", "k.png must end in"),
         (f"deblur in.tif --kernel k.tif {WIDEFIELD}", "only one of --kernel and --psf"),
         ("deblur in.tif --kernel k.tif --pinhole 1", "only --psf takes --pinhole"),
         ("deblur in.tif --psf widefield --aperture 1", "needs --wavelength, --refractive-index"),

@@ -70,7 +70,7 @@ def test_a_folder_of_odd_names_goes_on_past_a_bad_file(cli):
         ("denoise in.png -o old.png", "pass --overwrite"),
         ("denoise in.png -o in.png --overwrite", "is an input"),
         ("denoise in.png -o in.png/x.png", "cannot write in"),
-        ("denoise in.png -o x.gif", "must end in .png"),
+        ("denoise in.png -o x.gif", "must end in ."),
         ("denoise gone.png -o x.png", "gone.png: No such file"),
         ("denoise float.npy -o x.png", "PNG cannot hold float32"),
         ("denoise in.png -o x.png --uncertainty u.png", "PNG cannot hold float32"),

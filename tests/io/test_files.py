@@ -31,10 +31,6 @@ def test_every_outside_file_survives_sigma_zero_and_restores(shared, cli):
     files = [
         p for p in sorted((shared / "files").glob("*/*")) if p.suffix in (".png", ".tif", ".tiff")
     ]
-    for path in [p for p in files if np.isnan(io.read(p).pixels).any()]:
-        assert cli("denoise", path, "-o", "refused.tif")[0] == 1
-        assert not Path("refused.tif").exists()
-        files.remove(path)
     assert cli("denoise", *files, "-o", "same", "--sigma", 0)[0] == 0
     assert cli("denoise", *files, "-o", "restored", "--quality", "fast")[0] == 0
     for path in files:

@@ -16,7 +16,7 @@ from torchpatch.cli import terminal
 from torchpatch.cli.jobs import Job, is_zarr, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.streaming import stream, streams
-from torchpatch.cli.works import works_of
+from torchpatch.cli.works import describe, works_of
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.configuration import build_method, choose_device, compose
@@ -85,6 +85,7 @@ def _restore(job: Job, arguments: Namespace, method: Restorer, inputs: Sequence[
     templates = [work.measurement.template for work in works]
     writing = Writing(job, content, templates, arguments, inputs)
     writing.check([stand_in(work.measurement, work.ndim) for work in works])
+    describe(content, works, arguments)
     variance = bool(job.uncertainty or job.maps)
     results = [map_pictures(work.run(method, variance), Tensor.numpy) for work in steps(works)]
     writing.write(results, works[0].measurement.kernel)

@@ -40,15 +40,11 @@ def works_of(job: Job, arguments: Namespace) -> tuple[io.Content, list[Work]]:
     contents = [_without_empty_series(io.read_all(p, arguments.max_pixels)) for p in paths]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
-    if passive := [p.name or "a further series" for p in contents[0].series if p.passive]:
-        log.info("Not restored: %s", ", ".join(passive))
     works = []
     for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
         if arguments.command not in SENSOR_COMMANDS:
             pictures = tuple(picture.developed() for picture in pictures)
         own = for_series(pictures[0], arguments)
-        label = f"{pictures[0].name or f'Series {index}'}, " * (len(contents[0].active) > 1)
-        _describe(pictures[0], label, own.ndim, arguments)
         if burst:
             frames = Burst(job.sources, index, pictures[0], own)
             works.append(Work(Measurement([], pictures[0]), 2, frames.fused))
@@ -68,12 +64,18 @@ def _without_empty_series(content: io.Content) -> io.Content:
     return content.with_active([replace(picture, passive=flag) for picture, flag in pairs])
 
 
-def _describe(picture: io.Picture, label: str, ndim: int, arguments: Namespace) -> None:
-    say_how_taken(picture, label, ndim, arguments)
-    if arguments.command != "inpaint" and (gaps := picture.gaps()) is not None:
-        log.info("%s%.3g%% of the samples have no data, and stay so", label, 100 * gaps.mean())
-    if abs(picture.scale) != 1:
-        log.info("%sNoise is reported in stored values, of %g each", label, abs(picture.scale))
+def describe(content: io.Content, works: Sequence[Work], arguments: Namespace) -> None:
+    """Say how each series is taken."""
+    if passive := [p.name or "a further series" for p in content.series if p.passive]:
+        log.info("Not restored: %s", ", ".join(passive))
+    for index, work in enumerate(works):
+        picture = work.measurement.template
+        label = f"{picture.name or f'Series {index}'}, " * (len(works) > 1)
+        say_how_taken(picture, label, work.ndim, arguments)
+        if (gaps := picture.gaps()) is not None:
+            log.info("%s%.3g%% of the samples have no data, and stay so", label, 100 * gaps.mean())
+        if abs(picture.scale) != 1:
+            log.info("%sNoise is reported in stored values, of %g each", label, abs(picture.scale))
 
 
 def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> Work:

@@ -34,7 +34,7 @@ def read_matrix(path: Path, *, ndim: int = 2) -> Pixels:
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_TEXT)
-        if not registry.recognised(path):
+        if not content or not registry.recognised(path):
             return parse_matrix(_decode(content))
         return _values(files.read(path), ndim)
     except OSError as error:
