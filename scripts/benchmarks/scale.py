@@ -121,7 +121,9 @@ def hole(_: Path) -> None:
     for height, width in ((1000, 1000), (3000, 4000)):
         missing = torch.zeros(height, width, dtype=torch.bool)
         missing[600:800, 600:800] = True
-        report(f"{height * width / 1e6:g} MP", tp.inpaint, large(height, width), missing)
+        report(
+            f"{height * width / 1e6:g} MP", tp.inpaint, large(height, width), missing, texture=False
+        )
 
 
 def cluster(_: Path) -> None:

@@ -105,9 +105,9 @@ def test_an_estimate_that_is_handed_on_gives_the_same_result():
 
 
 def two_blurs():
-    streak = np.ones((1, 15)) / 15
-    scene = skimage.data.astronaut()[:200, 100:356].mean(-1)
-    return np.hstack([shaken(scene, streak)[:, :128], shaken(scene, streak.T)[:, 128:]])
+    streak = np.eye(15) / 15
+    scene = skimage.data.astronaut()[:256, 100:356].mean(-1)
+    return np.hstack([shaken(scene, streak)[:, :128], shaken(scene, streak[::-1])[:, 128:]])
 
 
 @pytest.mark.parametrize(

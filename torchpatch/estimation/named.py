@@ -75,12 +75,12 @@ def noise_through(operator: Operator, values: Tensor) -> Noise:
 
 
 def _few_photons(picture: Tensor, operator: Operator) -> Noise | None:
-    """Return photon noise, unless it is so weak that a kernel's error outweighs it.
+    """Return photon noise, unless a photograph has so little that a kernel's error outweighs it.
 
     The model would then call the shadows exact, and the restoration would diverge in them.
     """
     photons = find_photons(picture)
-    if photons is None or operator.pointwise:
+    if photons is None or operator.pointwise or picture.ndim != 3:
         return photons
     count = (photons.sigma**2 - photons.read_variance) / photons.gain**2
     return photons if count < MANY_PHOTONS else None

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from torchpatch.estimation.blur.judging import surprise
+from torchpatch.estimation.blur.evenness import halves_differ, harms_a_part
 from torchpatch.estimation.blur.lens import best_disc, radius_from_rings
 from torchpatch.estimation.blur.periodic import gradient
 from torchpatch.estimation.blur.search import LARGEST_FITTED, search
 from torchpatch.estimation.blur.shapes import (
+    RIM,
     cleaned,
     core_share,
     disc,
@@ -21,11 +21,11 @@ from torchpatch.estimation.blur.shapes import (
     squared_radii,
 )
 from torchpatch.estimation.blur.sharpness import sharpness
-from torchpatch.estimation.blur.views import Size, View, sizes
+from torchpatch.estimation.blur.views import LEAST_SIDE, Size, sizes
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.estimation.white import white_sigma
+from torchpatch.reporting import share
 
-LEAST_SIDE = 64
 SHARP, NEARLY_SHARP = 2.3, 1.75  # Between them, only a kernel with a clear shape counts.
 CLEAR_SHAPE, DISC_ALLOWANCE = 0.1, 0.01  # The best disc's surprise, over the free kernel's.
 ROUND, ROUND_ALLOWANCE = 0.8, 0.06  # A free kernel this like the disc gives way sooner.
@@ -33,8 +33,9 @@ IN_FOCUS = 0.75  # A lens in focus keeps this share of the light in three by thr
 CENTRAL = 0.45  # The peak's distance from the centre, over the spread.
 PATH_WIDTH, PATH_CORE = 0.4, 0.4  # A steady hand may peak in the middle too, but is thin and even.
 EDGES_OVER_NOISE = 3.0
+RUN_AWAY = 1 / 3  # Of the shorter side. A kernel grows this far where no edges hold it.
+SEARCH_SHARE = 0.4  # Of the progress.
 NEAR_CEILING = 0.98  # JPEG ruffles a clipped light.
-TILE, HARMED, HARM = 32, 0.15, 0.03  # A kernel may not add this surprise on this share of tiles.
 
 
 class Verdict(Enum):
@@ -69,7 +70,8 @@ def find_blur(batch: Tensor) -> Found:
     if (crisp := sharpness(full.pictures, full.clipped, full.noise)) > SHARP:
         return Found(none, Verdict.SHARP)
 
-    kernel, verdict = search(pyramid), Verdict.SHAKE
+    with share(0, SEARCH_SHARE):
+        kernel, verdict = search(pyramid), Verdict.SHAKE
     fine = [size for size in pyramid if max(kernel.shape) / size.shrink <= LARGEST_FITTED]
     size = (fine or pyramid[:1])[-1]
     small = scaled(kernel, 1 / size.shrink) if size.shrink > 1 else kernel
@@ -80,9 +82,13 @@ def find_blur(batch: Tensor) -> Found:
         radius = radius_from_rings(view, radius)
         small, kernel = disc(radius, kernel), disc(radius * size.shrink, kernel)
         verdict = Verdict.DEFOCUS
+    if max(kernel.shape) > RUN_AWAY * min(batch.shape[2:]) + 2 * RIM:
+        return Found(none, Verdict.FEATURELESS)
     if core_share(kernel) > IN_FOCUS or (crisp > NEARLY_SHARP and _is_softness(kernel, behind)):
         return Found(none, Verdict.SHARP)
-    if _harms_a_part(view, small):
+    with share(SEARCH_SHARE, 1):
+        uneven = harms_a_part(view, small) or halves_differ(full)
+    if uneven:
         return Found(none, Verdict.UNEVEN)
     return Found(cleaned(kernel, max(kernel.shape), rim=0), verdict)
 
@@ -112,12 +118,3 @@ def _has_edges(size: Size) -> bool:
     """Return whether slopes vary more than noise makes them. Those of a ramp do not."""
     slopes = gradient(size.pictures)[..., 1:-2, 1:-2]
     return bool(slopes.var((2, 3)).max() > EDGES_OVER_NOISE * 2 * size.noise + 1e-6)
-
-
-def _harms_a_part(view: View, kernel: Tensor) -> bool:
-    """Return whether some of the view is much likelier without the blur."""
-    maps, weight = surprise(view, [disc(0, kernel), kernel])
-    tile = min(TILE, min(weight.shape[1:]) // 4)
-    added, weight = (functional.avg_pool2d(x, tile) for x in ((maps[1] - maps[0]) * weight, weight))
-    judged = weight > 0.5
-    return bool((added > HARM * weight)[judged].sum() > HARMED * judged.sum())

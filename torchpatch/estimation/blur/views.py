@@ -11,6 +11,7 @@ from torchpatch.estimation.blur.periodic import gradient
 
 STEP = 2**0.5  # From one size to the next.
 SMALLEST = 44  # The shorter side at the first size.
+LEAST_SIDE = 64
 WHOLE = 400**2  # Pixels. Of a larger picture, the search sees regions.
 REGION_SIDE, REGION_KERNELS, MOST_REGIONS = 192, 5, 4  # A region holds this many kernels across.
 CELL = 8
