@@ -30,6 +30,9 @@ class Groups:
             each patch as a ridge regression on its group.
         pilot_mean: How much of the prior mean comes from the pilot. The rest is the data's.
         noise_correlation: `(pixels, pixels)` for correlated noise, across pixels only.
+
+    `pilot_mean`, and the fields of a `Weighting`, may have a leading axis with an entry for each
+    frame: for each index along the first axis of `space`, which no group then crosses.
     """
 
     data: Tensor

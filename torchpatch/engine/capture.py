@@ -18,6 +18,7 @@ class Capture:
     """`(channels, *space)` data in its own dtype, with its operator and noise.
 
     `nonnegative` is the observation's, and `ceiling` the value at which the data saturates.
+    The noise may have been `estimated` ahead of the survey.
     """
 
     data: Tensor
@@ -25,6 +26,7 @@ class Capture:
     noise: Noise | None
     nonnegative: bool | None = None
     ceiling: float | None = None
+    estimated: bool = False
 
     def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
         """Apply `change` to the data, and to all that lines up with it."""

@@ -29,7 +29,7 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
         return result
     corner = (slice(None), *[slice(1)] * ndim)
     sample = variance_at(noise, crop(image.detach()))[corner]
-    if not sample.all() or not may_hold_sources(image, sample.mean().sqrt().float()):
+    if not sample.all() or not may_hold_sources(image[None], sample.mean().sqrt().float()):
         return result
 
     fitted, counts = operator(image), capture.trusted()

@@ -36,6 +36,7 @@ class Method:
     correlated: bool
     keeps_flux: bool
     mostly_loops: bool
+    takes_frames: Callable[[Shape], bool]
     estimate_noise: Callable[[Tensor, Shape], Noise]
     learn: Callable[[Problem], object] | None
     solve: Callable[[Sequence[Problem], Sequence[object], bool], list[Restoration]]

@@ -160,6 +160,10 @@ class Restorer(nn.Module):
         """Return the noise of data that came without a model, from a sample of its `space`."""
         return White(even_sigma(picture))
 
+    def _takes_frames(self, shape: Shape) -> bool:
+        """Return whether `solve` takes `Frames` whose pictures are of this `(channels, *space)`."""
+        return False
+
     def _mostly_loops(self) -> bool:
         """Return whether the fused back end's loops do nearly all the work."""
         return False
@@ -177,6 +181,7 @@ class Restorer(nn.Module):
             correlated=self._correlated,
             keeps_flux=self._keeps_flux,
             mostly_loops=self._mostly_loops(),
+            takes_frames=self._takes_frames,
             estimate_noise=self._estimate_noise,
             learn=self._learn if self._learns() else None,
             solve=self._solve_many,

@@ -26,18 +26,37 @@ class Sources(NamedTuple):
     width: float
 
 
-def may_hold_sources(estimate: Tensor, sigma: Tensor) -> bool:
-    """Look at a few pixels, to spare most pictures the search: is much of it one dark level?"""
-    values = estimate.detach().flatten()[:: max(estimate.numel() // 4093, 1)].float()
-    darkest, dark, middle, bright = values.quantile(values.new_tensor([0.005, 0.05, 0.5, 0.995]))
-    return bool((middle - dark < sigma) | (bright - middle > SKEW * (middle - darkest)))
+def may_hold_sources(estimates: Tensor, sigma: Tensor) -> Tensor:
+    """Look at a few pixels of each picture of a batch: is much of it one dark level?
+
+    That spares most pictures the search.
+    """
+    values = estimates.detach().flatten(1)[:, :: max(estimates[0].numel() // 4093, 1)].float()
+    shares = values.new_tensor([0.005, 0.05, 0.5, 0.995])
+    darkest, dark, middle, bright = values.quantile(shares, 1)
+    return (middle - dark < sigma.flatten()) | (bright - middle > SKEW * (middle - darkest))
+
+
+def frames_with_peaks(data: Tensor, fitted: Tensor, sigma: Tensor) -> list[int]:
+    """Return the pictures of a batch that pass the first two tests for a field of spots."""
+    chosen = (may_hold_sources(fitted, sigma) & (sigma.flatten() > 0)).nonzero()[:, 0]
+    if not len(chosen):
+        return []
+    sigma = sigma.to(data.dtype).expand_as(data)
+    planes = [values[chosen].flatten(0, 1) for values in (data, fitted, sigma)]
+    counts = _clear_peaks(planes[0], planes[1], planes[2], len(chosen)).view(len(chosen), -1).sum(1)
+    return chosen[counts >= FEWEST].tolist()
+
+
+def _clear_peaks(data: Tensor, fitted: Tensor, sigma: Tensor, frames: int = 1) -> Tensor:
+    score = _significance(data, fitted, sigma, USUAL_WIDTH, frames)
+    return _is_peak(score, 2) & (score > CLEAR)
 
 
 def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
     """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
     sigma = variance.sqrt()
-    first = _significance(data, fitted, sigma, USUAL_WIDTH)
-    clear = _is_peak(first, 2) & (first > CLEAR)
+    clear = _clear_peaks(data, fitted, sigma)
     if (count := int(clear.sum())) < FEWEST:
         return None
     width = _width(data, fitted, clear)
@@ -58,12 +77,21 @@ def _width(data: Tensor, fitted: Tensor, peaks: Tensor) -> float:
     return min(max(max((4 - fall) / (fall - 1), 0) ** 0.5, WIDTH_RANGE[0]), WIDTH_RANGE[1])
 
 
-def _significance(data: Tensor, fitted: Tensor, sigma: Tensor, width: float) -> Tensor:
-    """Return the matched filter's output over its noise, which may be correlated."""
+def _significance(
+    data: Tensor, fitted: Tensor, sigma: Tensor, width: float, frames: int = 1
+) -> Tensor:
+    """Return the matched filter's output over its noise, which may be correlated.
+
+    The channels may be those of several `frames`, one after another.
+    """
     ground = _opened(gaussian_mean(fitted, width), round(SURROUND * width))
     noise = gaussian_mean(sigma.square(), width).sqrt()
     of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)
-    typical = 1.4826 * (gaussian_mean(data - fitted, width) / noise).flatten()[::7].abs().median()
+    scores = (gaussian_mean(data - fitted, width) / noise).reshape(frames, -1)[:, ::7]
+    typical = 1.4826 * scores.abs().median(1).values
+    typical = (
+        typical.view(-1).repeat_interleave(len(data) // frames).view(-1, *[1] * (data.ndim - 1))
+    )
     return (gaussian_mean(data, width) - ground) / (noise * typical.clamp(min=0.85 * of_white))
 
 

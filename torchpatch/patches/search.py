@@ -25,6 +25,12 @@ class Search:
     stride: Extent
     window: Extent
 
+    def within_frames(self, ndim: int) -> "Search":
+        """Return this search for `(frames, *space)`, where no patch or window leaves its frame."""
+        named = {"patch_size": self.size, "stride": self.stride, "window": self.window}
+        size, stride, window = ((1, *per_axis(value, ndim, name)) for name, value in named.items())
+        return Search(size, self.members, stride, window)
+
     def patches(self, picture: Tensor) -> Patches:
         """Return the patches to use. On a short axis they shrink to leave some to choose from."""
         wanted = per_axis(self.size, picture.ndim - 1, "patch_size")

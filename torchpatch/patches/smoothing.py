@@ -11,6 +11,7 @@ from torchpatch.backends.interface import Shape
 from torchpatch.patches.geometry import box_mean
 
 INTERPOLATION = {1: "linear", 2: "bilinear", 3: "trilinear"}
+SMALL = 2**13  # Up to this many values, one product is faster than a sum for each tap.
 POOLING = {1: functional.avg_pool1d, 2: functional.avg_pool2d, 3: functional.avg_pool3d}
 
 
@@ -45,6 +46,9 @@ def gaussian_mean(picture: Tensor, width: float) -> Tensor:
     taps = bell(width)
     for axis, length in enumerate(picture.shape[1:], 1):
         padded = picture.index_select(axis, mirror_index(length, len(taps) // 2, picture.device))
+        if picture.numel() <= SMALL:
+            picture = padded.unfold(axis, len(taps), 1) @ picture.new_tensor(taps)
+            continue
         picture = torch.zeros_like(picture)
         for shift, tap in enumerate(taps):
             picture.add_(padded.narrow(axis, shift, length), alpha=tap)

@@ -51,8 +51,9 @@ class _Inputs(NamedTuple):
     noise_variance: Floats
     correlation: Floats
     window: Floats
-    pilot_mean: float
-    trust: float
+    pilot_mean: Floats
+    trust: Floats
+    frame: int
 
 
 class _Scratch(NamedTuple):
@@ -65,6 +66,10 @@ class _Scratch(NamedTuple):
     by_member: Floats
     by_pixel: Floats
     by_run: Floats
+    pilot_mean: Floats
+    trust: Floats
+    window: Floats
+    frames: Indices
 
 
 def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
@@ -102,6 +107,10 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
         correlation = scratch(layout.rows * layout.square_pitch // LANES)
         entries = correlation.reshape(layout.rows, -1, LANES)[:, : layout.rows]
         entries[...] = groups.noise_correlation.detach().numpy()[..., None]
+    window = weighting.window.detach().reshape(-1, layout.pixels)
+    shares = [torch.as_tensor(x).detach().flatten() for x in (groups.pilot_mean, weighting.trust)]
+    frames = max(len(window), *map(len, shares))
+    pilot_mean, trust = (flat_floats(share.expand(frames)) for share in shares)
     return _Inputs(
         data,
         data if own_pilot else flat_floats(groups.pilot),
@@ -109,9 +118,10 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
         groups.data[0].numel(),
         flat_floats(groups.noise_variance)[:-LANES],
         correlation,
-        flat_floats(weighting.window),
-        float(groups.pilot_mean),
-        float(weighting.trust),
+        flat_floats(window.expand(frames, -1)),
+        pilot_mean,
+        trust,
+        groups.data[0].numel() // frames,
     )
 
 
@@ -119,7 +129,10 @@ def _scratch(layout: _Layout, runs: Runs) -> _Scratch:
     group = (layout.rows + LANES) * layout.pitch // LANES
     square = layout.rows * layout.square_pitch // LANES
     sizes = (1, group, group, square, square, layout.members, layout.pixels, LANES * len(runs[0]))
-    return _Scratch(np.empty((layout.members, LANES), np.int64), *map(scratch, sizes))
+    floats = [scratch(size) for size in (*sizes, 1, 1, layout.pixels)]
+    return _Scratch._make(
+        [np.empty((layout.members, LANES), np.int64), *floats, np.full(LANES, -1)]
+    )
 
 
 @kernel
@@ -136,12 +149,13 @@ def _filter(
     rows, pitch, steps = layout.rows, layout.pitch, layout.steps
     for first in range(0, len(corners), LANES):
         _take_eight(corners, first, inputs.noise_variance, memory)
+        _take_settings(inputs, layout.pixels, memory)
         gather(inputs.data, inputs.plane, memory.corners, runs, steps, memory.data)
         pilot = memory.data
         if not inputs.own_pilot:
             pilot = memory.pilot
             gather(inputs.pilot, inputs.plane, memory.corners, runs, steps, pilot)
-        _centre(memory.data, pilot, layout, inputs.pilot_mean)
+        _centre(memory.data, pilot, layout, load(memory.pilot_mean, 0))
         gram(pilot, pitch, rows, layout.columns, False, memory.square, layout.square_pitch)
         _rejection(layout, inputs.correlation, memory)
         rejection = memory.work if len(inputs.correlation) else memory.square
@@ -151,7 +165,7 @@ def _filter(
         used = min(len(corners) - first, LANES)
         by_member, by_run, where = memory.by_member, memory.by_run, memory.corners
         for output in range(1, len(band)):
-            _weigh(rejection, layout, inputs, used, output == 2, memory)
+            _weigh(rejection, layout, used, output == 2, memory)
             to_runs(memory.by_pixel, runs, by_run)
             scatter_weights(by_member, by_run, where, runs, origin, plane, band[output])
             if output == 1:
@@ -171,7 +185,22 @@ def _take_eight(corners: Indices, first: int, noise_variance: Floats, memory: _S
 
 
 @step
-def _centre(data: Floats, pilot: Floats, layout: _Layout, pilot_share: float) -> None:
+def _take_settings(inputs: _Inputs, pixels: int, memory: _Scratch) -> None:
+    """Give each lane the settings of its group's frame, unless it has them already."""
+    for lane in range(LANES):
+        frame = memory.corners[0, lane] // inputs.frame
+        if frame != memory.frames[lane]:
+            memory.frames[lane] = frame
+            memory.pilot_mean[lane], memory.trust[lane] = (
+                inputs.pilot_mean[frame],
+                inputs.trust[frame],
+            )
+            for pixel in range(pixels):
+                memory.window[pixel * LANES + lane] = inputs.window[frame * pixels + pixel]
+
+
+@step
+def _centre(data: Floats, pilot: Floats, layout: _Layout, pilot_share: Floats) -> None:
     """Subtract each pixel's mean over the members. `pilot` may be `data` itself."""
     member_step, pixel_step = layout.steps
     for pixel in range(layout.pixels):
@@ -179,7 +208,7 @@ def _centre(data: Floats, pilot: Floats, layout: _Layout, pilot_share: float) ->
         for member in range(layout.members):
             data_mean += load(data, start + member * member_step)
             pilot_mean += load(pilot, start + member * member_step)
-        data_mean += splat(pilot_share) * (pilot_mean - data_mean)
+        data_mean += pilot_share * (pilot_mean - data_mean)
         data_mean *= splat(1 / layout.members)
         pilot_mean *= splat(1 / layout.members)
         for member in range(layout.members):
@@ -212,21 +241,20 @@ def _rejection(layout: _Layout, correlation: Floats, memory: _Scratch) -> None:
 
 
 @step
-def _weigh(
-    rejection: Floats, layout: _Layout, inputs: _Inputs, used: int, variance: bool, memory: _Scratch
-) -> None:
+def _weigh(rejection: Floats, layout: _Layout, used: int, variance: bool, memory: _Scratch) -> None:
     """Write each estimate's weight, or weighted variance, as `by_member * by_pixel`."""
     for member in range(layout.members):
         store(memory.by_member, member * LANES, splat(1))
         for lane in range(used, LANES):
             memory.by_member[member * LANES + lane] = 0
     for pixel in range(layout.pixels):
-        store(memory.by_pixel, pixel * LANES, splat(inputs.window[pixel]))
+        store(memory.by_pixel, pixel * LANES, load(memory.window, pixel * LANES))
+    trust = load(memory.trust, 0)
     by_row = memory.by_pixel if layout.across_pixels else memory.by_member
     for row in range(layout.rows):
         kept = splat(1) - load(rejection, row * (layout.square_pitch + LANES))
         share = minimum(maximum(kept, splat(0)), splat(1)) + splat(1 / layout.members)
-        weight = load(by_row, row * LANES) / (splat(1 - inputs.trust) + splat(inputs.trust) * share)
+        weight = load(by_row, row * LANES) / (splat(1) - trust + trust * share)
         if variance:
             weight *= share * load(memory.noise_variance, 0)
         store(by_row, row * LANES, weight)

@@ -36,7 +36,8 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     for chunk in filtered_chunks(groups):
         kept = (1 - chunk.rejection.diagonal(dim1=1, dim2=2)).clamp(0, 1)
         share = kept.unsqueeze(1 if groups.across == "pixels" else 2) + 1 / chunk.corners.shape[1]
-        weight = weighting.window / (1 - weighting.trust + weighting.trust * share)
+        trust = _own(weighting.trust, 0, groups, chunk.corners)
+        weight = _own(weighting.window, 1, groups, chunk.corners) / (1 - trust + trust * share)
         terms = (weight * chunk.noise, weight, weight * share * chunk.noise_variance)
         index = (chunk.corners[..., None] + offsets).flatten()
         for total, term in zip(totals, terms, strict=False):
@@ -56,7 +57,8 @@ def filtered_chunks(groups: Groups) -> Iterator[FilteredGroups]:
         same = groups.pilot is groups.data
         pilot = data if same else gather_patches(groups.pilot, corners, groups.size)
         data_mean, pilot_mean = data.mean(1, keepdim=True), pilot.mean(1, keepdim=True)
-        data = data - (data_mean + groups.pilot_mean * (pilot_mean - data_mean))
+        share = _own(groups.pilot_mean, 0, groups, corners)
+        data = data - (data_mean + share * (pilot_mean - data_mean))
         pilot = pilot - pilot_mean
 
         noise_variance = groups.noise_variance.expand(groups.data.shape[1:]).take(corners)
@@ -68,6 +70,13 @@ def filtered_chunks(groups: Groups) -> Iterator[FilteredGroups]:
             rejection = _rejection(pilot, noise_variance, None)
             noise = rejection @ data
         yield FilteredGroups(corners, noise, rejection, noise_variance)
+
+
+def _own(setting: Tensor | float, axes: int, groups: Groups, corners: Tensor) -> Tensor | float:
+    """Return each group's value of a setting that has more than its usual `axes` for frames."""
+    if not isinstance(setting, Tensor) or setting.ndim <= axes:
+        return setting
+    return setting.reshape(len(setting), 1, -1)[corners[:, 0] // groups.data[0, 0].numel()]
 
 
 def _rejection(samples: Tensor, noise_variance: Tensor, correlation: Tensor | None) -> Tensor:

@@ -23,19 +23,21 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
     """See `Backend.match`."""
     space, device = tuple(guide.shape[1:]), guide.device
     counts = corner_counts(space, size)
-    tiles = _tiles(tuple(references.shape[:-1]), len(space), device)
+    references = references.cpu()  # The box's size depends on them, and the host must know it.
+    tiles = _tiles(tuple(references.shape[:-1]), window)
     coordinates = references.flatten(0, -2)[tiles]
     starts = window_starts(coordinates, counts, window)
 
     # Each tile searches one box, which holds the windows of all its references.
     spread = (starts.amax(1) - starts.amin(1)).amax(0).tolist()
     box = tuple(extra + extent for extra, extent in zip(spread, window, strict=True))
-    room = torch.tensor(counts, device=device) - torch.tensor(box, device=device)
+    room = references.new_tensor(counts) - references.new_tensor(box)
     origins = starts.amin(1, keepdim=True).minimum(room)
     own = flat_index(coordinates - origins, box)[..., None]
     first = flat_index(starts - origins, box)[..., None]
     in_box, in_window = box_offsets(box, space, device), box_offsets(window, box, device)
     origins = flat_index(origins, space)
+    tiles, origins, own, first = (index.to(device) for index in (tiles, origins, own, first))
 
     region = tuple(span + extent - 1 for span, extent in zip(box, size, strict=True))
     corners = tiles.new_empty(references[..., 0].numel(), members)
@@ -49,15 +51,17 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
     return corners
 
 
-def _tiles(grid: Shape, ndim: int, device: torch.device) -> Tensor:
+def _tiles(grid: Shape, window: Shape) -> Tensor:
     """Return `(tiles, references)` indices into the grid. Edge tiles repeat their last entries.
 
-    References in a plain list may lie anywhere, so each is a tile of its own.
+    References in a plain list may lie anywhere, so each is a tile of its own. Nor does a tile
+    reach along an axis that is not searched, as that of frames.
     """
-    index = torch.zeros(1, 1, dtype=torch.long, device=device)
-    for length in grid:
-        side = min(TILE_SIDE[len(grid)] if len(grid) == ndim else 1, length)
-        along = torch.arange(-(-length // side) * side, device=device).clamp(max=length - 1)
+    index = torch.zeros(1, 1, dtype=torch.long, device="cpu")
+    searched = [extent > 1 and len(grid) == len(window) for extent in window]
+    for length, shared in zip(grid, searched, strict=False):
+        side = min(TILE_SIDE[sum(searched)] if shared else 1, length)
+        along = torch.arange(-(-length // side) * side, device="cpu").clamp(max=length - 1)
         index = index[:, None, :, None] * length + along.view(1, -1, 1, side)
         index = index.flatten(2).flatten(0, 1)
     return index

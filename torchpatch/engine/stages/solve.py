@@ -29,7 +29,7 @@ def _solve_load(load: list[Standardised], method: Method, variance: bool) -> lis
     unsettled = [posed for piece in load for posed in piece.posed if not posed.evidence.settled]
     problems = [posed.problem for posed in unsettled]
     solutions = method.solve(problems, [posed.prior for posed in unsettled], variance)
-    _check(solutions, problems, method.name)
+    check_solutions(solutions, problems, method.name)
     answers = iter(solutions)
     return [
         Solved(piece, [None if posed.evidence.settled else next(answers) for posed in piece.posed])
@@ -37,7 +37,7 @@ def _solve_load(load: list[Standardised], method: Method, variance: bool) -> lis
     ]
 
 
-def _check(solutions: list[Restoration], problems: list[Problem], name: str) -> None:
+def check_solutions(solutions: list[Restoration], problems: list[Problem], name: str) -> None:
     """Refuse what would else be a wrong answer given quietly."""
     for solution, problem in zip(solutions, problems, strict=True):
         if not isinstance(solution, Restoration):

@@ -108,7 +108,21 @@ def _survey_whole(captures: Sequence[Capture], method: Method) -> Surveyed:
 
 
 def _estimate_plain(method: Method, space: Shape, sample: Tensor) -> Noise:
-    return method.estimate_noise(sample, space)
+    # An estimate is hundreds of small decisions, each of which would wait for a GPU.
+    return method.estimate_noise(sample.cpu(), space)
+
+
+def with_estimates(captures: Sequence[Capture], method: Method) -> list[Capture]:
+    """Return small, plain captures with a noise model each. The device is waited for once."""
+    if captures[0].noise is not None:
+        return list(captures)
+    space, found = tuple(captures[0].data.shape[1:]), []
+    pictures = torch.stack([capture.values().detach() for capture in captures]).cpu()
+    for capture, picture in zip(captures, pictures, strict=True):
+        report(noise := method.estimate_noise(picture, space))
+        noise = _lined_up(noise, capture.data, space)
+        found.append(replace(capture, noise=noise, estimated=True))
+    return found
 
 
 def _examine_sample(captures: Sequence[Capture], method: Method) -> Findings:
@@ -121,7 +135,8 @@ def _examine_sample(captures: Sequence[Capture], method: Method) -> Findings:
 def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings:
     """Return the findings for a scene of extent `space`, from its `tiling.sample`."""
     noises = tuple(capture.noise or _estimate(capture, space, method) for capture in sample)
-    blind, gather = sample[0].noise is None, partial(tiling.gather, space=space)
+    blind = sample[0].noise is None or sample[0].estimated
+    gather = partial(tiling.gather, space=space)
     ceilings = tuple(None if c.operator.pointwise else find_ceiling(c.data) for c in sample)
     sample = [
         replace(capture, noise=capture.noise or noise.map_fields(gather), ceiling=ceiling)
@@ -142,7 +157,7 @@ def _estimate(capture: Capture, space: Shape, method: Method) -> Noise:
     """Return a sample's noise, with fields that line up with its whole scene."""
     values = capture.values(torch.nan).detach()
     if isinstance(capture.operator, Identity) and not values.is_complex():
-        noise = method.estimate_noise(values, space)
+        noise = _estimate_plain(method, space, values)
     else:
         noise = noise_through(capture.operator, values)
     report(noise)

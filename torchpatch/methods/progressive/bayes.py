@@ -5,15 +5,19 @@ as in Herbreteau and Kervrann's LIChI, and hands part of the noise on. The const
 squared error on simulations. `denoising`, `pyramid` and `annealing` hold the three loops.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
+import torch
 from torch import Tensor
 
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.problem import NOISE_FLOOR, Problem, Task
+from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.backends.interface import Shape
+from torchpatch.engine.problem import NOISE_FLOOR, Frames, Problem, Task, alike
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
 from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
@@ -30,10 +34,10 @@ from torchpatch.methods.progressive.schedule import (
     fitted,
     fitted_by_scale,
 )
-from torchpatch.methods.progressive.series import denoise_series, is_series
+from torchpatch.methods.progressive.series import MANY_CHANNELS, denoise_series, is_series
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
-from torchpatch.reporting import share
+from torchpatch.reporting import share, steps
 from torchpatch.steps.settings import SearchSettings
 
 # Correlated noise and signals have one set of passes each, and quality sets only their strides.
@@ -92,6 +96,25 @@ class ProgressiveBayes(Restorer):
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages
+
+    def _takes_frames(self, shape: Shape) -> bool:
+        """A subclass may count on single pictures, and signals end with a step of their own."""
+        own = type(self) is ProgressiveBayes and self.aggregation is None
+        return own and len(shape) > 2 and shape[0] < MANY_CHANNELS
+
+    def _solve_many(
+        self, problems: Sequence[Problem], priors: Sequence[object], variance: bool
+    ) -> list[Restoration]:
+        """Solve as one the small problems of one kind, such as the frames of a photon series."""
+        solved: dict[int, Restoration] = {}
+        for places in steps(list(alike(problems, self._takes_frames))):
+            if len(places) == 1:
+                solved[places[0]] = self._solve(problems[places[0]], priors[places[0]], variance)
+                continue
+            result = self.solve(Frames.of([problems[place] for place in places]), None, variance)
+            for frame, place in enumerate(places):
+                solved[place] = map_pictures(result, partial(torch.select, dim=1, index=frame))
+        return [solved[place] for place in range(len(problems))]
 
     def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         """See `Restorer.solve`."""

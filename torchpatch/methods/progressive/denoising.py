@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Backend
-from torchpatch.engine.problem import Problem
+from torchpatch.engine.problem import Frames, Problem
 from torchpatch.methods.progressive.passes import (
     GroupFilter,
     PassNoise,
@@ -62,6 +62,8 @@ class Descent:
         backend: The hot loops.
         correlation: The noise's correlations, if it has any.
         residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
+        framed: Whether the first axis of space holds separate pictures. Each constant then has the
+            shape `(frames, 1, ...)`.
     """
 
     observed: Tensor
@@ -69,6 +71,7 @@ class Descent:
     backend: Backend
     correlation: Tensor | None = None
     residual: Tensor | float = 1.0
+    framed: bool = False
 
     def run(
         self,
@@ -82,7 +85,9 @@ class Descent:
         halfway = self.observed
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
-            groups = GroupFilter.matched(step, state.pilot, self.backend, 3 * index)
+            groups = GroupFilter.matched(
+                step, state.pilot, self.backend, 3 * index, framed=self.framed
+            )
             result = self._filter(
                 groups, state, constants, aggregation if last else None, variance and last
             )
@@ -104,6 +109,7 @@ class Descent:
         """Filter the data under the noise that this pass assumes."""
         assumed = (constants.ridge + constants.ridge_slope * state.unexplained).exp()
         is_chroma = torch.arange(len(state.data), device=assumed.device) > 0
+        is_chroma = is_chroma.view(-1, *[1] * constants.chroma.ndim)
         by_channel, hedged = (constants.chroma * is_chroma).exp(), None
         if self.correlation is not None:
             hedged = _hedged(self.correlation, constants)
@@ -117,7 +123,7 @@ class Descent:
 
     def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
         """Put part of the removed noise back, for the next pass to judge again."""
-        residual, ndim = self.observed - estimate, estimate.ndim - 1
+        residual, ndim = self.observed - estimate, estimate.ndim - 1 - self.framed
         found = residual.square().mean(0) / (self.noise * self.residual)
         unexplained = (1 - box_mean(found, (RESIDUAL_BOX[ndim],) * ndim)).clamp(min=-1)
         kept = constants.keep + constants.keep_slope * unexplained
@@ -147,7 +153,9 @@ def denoise(
     observed, correlation = to_opponent(problem.data), problem.correlation
     if correlation is not None:
         correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
-    descent = Descent(observed, one_map(problem), problem.backend, correlation)
+    descent = Descent(
+        observed, one_map(problem), problem.backend, correlation, framed=isinstance(problem, Frames)
+    )
     return in_data_channels(descend(descent, problem, passes, constants, aggregation, variance))
 
 
@@ -161,7 +169,9 @@ def descend(
 ) -> Trace:
     """Run a schedule at the problem's noise level, in the channels that `descent` holds."""
     observed = descent.observed
-    table = constants[0] + noise_level(problem) * constants[1]
+    level = noise_level(problem)
+    table = constants[(..., *[None] * level.ndim)]
+    table = table[0] + level * table[1]
     trace = descent.run(passes, table, State(observed, observed), aggregation, variance)
     if problem.ndim == 1 and descent.correlation is None:
         averaged = wavelet_wiener(observed, trace.last.image, descent.noise)

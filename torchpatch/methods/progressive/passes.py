@@ -1,6 +1,6 @@
 """One pass of the group filter over opponent channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -42,7 +42,10 @@ class Tapered(Aggregation):
         size = posteriors.patches.size
         offsets = offsets_from_centre(posteriors.patches, [(extent - 1) / 2 for extent in size])
         radius = offsets.to(posteriors.data.dtype).square().sum(0) * (4 / max(size) ** 2)
-        return average(posteriors, Weighting((-self.taper * radius).exp(), self.trust), variance)
+        taper = self.taper
+        if isinstance(taper, Tensor) and taper.ndim:  # One for each frame.
+            taper = taper.reshape(-1, 1)
+        return average(posteriors, Weighting((-taper * radius).exp(), self.trust), variance)
 
 
 @dataclass(frozen=True)
@@ -65,17 +68,28 @@ class GroupFilter:
 
     @classmethod
     def matched(
-        cls, step: Pass, pilot: Tensor, backend: Backend, phase: int, wanted: Tensor | None = None
+        cls,
+        step: Pass,
+        pilot: Tensor,
+        backend: Backend,
+        phase: int,
+        wanted: Tensor | None = None,
+        framed: bool = False,
     ) -> "GroupFilter":
         """Form groups around a grid of references that `phase` shifts.
 
-        With a map of `wanted` pixels, references that hold none are left out.
+        With a map of `wanted` pixels, references that hold none are left out. If `framed`, the
+        first axis of space holds separate pictures.
         """
-        search = step.search(pilot.ndim - 1, len(pilot))
+        ndim = pilot.ndim - 1 - framed
+        search = step.search(ndim, len(pilot))
+        search = search.within_frames(ndim) if framed else search
         guide = pilot.detach()[: 1 if step.across == "members" else BUNDLE]
         patches = search.patches(guide)
-        references = patches.grid(search.stride, phase)
+        # On the host, where the search is planned without waiting for the device.
+        references = replace(patches, device=torch.device("cpu")).grid(search.stride, phase)
         if wanted is not None:
+            references = references.to(guide.device)
             holds = box_mean(wanted.to(guide.dtype), patches.size, centred=False) > 0
             needed = holds.take(patches.corners(references))
             references = references if needed.all() else references.flatten(0, -2)[needed]

@@ -1,0 +1,105 @@
+"""Small pictures that are solved together come out as each would alone."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import torchpatch as tp
+from tests.pictures import noisy, photo, rand, randn
+from tests.pretend_gpu import PretendGPU
+from torchpatch.engine import frames
+from torchpatch.patches.smoothing import gaussian_mean
+
+
+def crops(count, side=24, channels=1):
+    whole = photo(side + 9 * count, side + 9 * count, channels)
+    return torch.stack([whole[:, 9 * n : 9 * n + side, 9 * n : 9 * n + side] for n in range(count)])
+
+
+def assert_as_alone(batch, noises, together, method=None, **layout):
+    method = method or tp.ProgressiveBayes("fast")
+    result = method.restore(tp.Observation(batch, noise=together, **layout))
+    for index, (picture, noise) in enumerate(zip(batch, noises, strict=True)):
+        alone = method.restore(tp.Observation(picture, noise=noise, **layout))
+        scale = float(picture.double().std()) + 1e-3
+        assert (result.image[index] - alone.image).abs().max() < 0.02 * scale
+        assert torch.allclose(result.variance[index], alone.variance, rtol=0.03)
+        assert set(alone.maps) <= set(result.maps)
+        assert type(result.noise[index]) is type(alone.noise[0])
+    return result
+
+
+@pytest.mark.parametrize("backend", ["fused", "tensor"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_each_frame_has_its_own_units_and_noise(backend, channels):
+    gains, sigmas = torch.tensor([1, 1e-3, 50, 1, 0]), torch.tensor([20, 5e-3, 2500, 0, 3])
+    clean = crops(5, channels=channels) * gains.view(-1, 1, 1, 1)
+    batch = clean + (sigmas * (gains > 0)).view(-1, 1, 1, 1) * randn(*clean.shape)
+    each, method = (
+        map(tp.noise.White, sigmas.tolist()),
+        tp.ProgressiveBayes("fast", backend=backend),
+    )
+    result = assert_as_alone(batch, each, tp.noise.White(sigmas), method)
+    assert result.image[3:].equal(batch[3:])
+
+
+def test_volumes_in_several_loads(monkeypatch):
+    monkeypatch.setattr(frames, "frame_budget", lambda _: 2500)
+    batch = noisy(crops(3, 12, 8)[:, None])
+    assert_as_alone(batch, [tp.noise.White(20)] * 3, tp.noise.White(20), ndim=3)
+
+
+def test_photon_counts():
+    torch.manual_seed(0)
+    noise = tp.noise.PoissonGaussian(1.0)
+    assert_as_alone(torch.poisson(crops(3) / 5), [noise] * 3, noise)
+
+
+def test_blind_frames_of_different_kinds_keep_their_order():
+    batch = noisy(crops(3, 48))
+    batch[0] = crops(1, 48)[0].where(rand(1, 48, 48) > 0.2, 255)
+    result = assert_as_alone(batch, [None] * 3, None)
+    assert not isinstance(result.noise[0], tp.noise.White)
+    assert isinstance(result.noise[2], tp.noise.White)
+
+
+def test_a_field_of_stars_among_other_frames_keeps_its_flux():
+    points = torch.zeros(1, 48, 48)
+    points[:, 8::16, 8::16] = 1500
+    batch = noisy(torch.cat([crops(1, 48), gaussian_mean(points, 1.5)[None]]))
+    assert_as_alone(batch, [tp.noise.White(20)] * 2, tp.noise.White(20))
+
+
+def test_gradients_stay_within_their_frame():
+    batch = noisy(crops(3, 16)).requires_grad_()
+    tp.denoise(batch, 20, quality="fast")[1].square().sum().backward()
+    alone = batch[1].detach().requires_grad_()
+    tp.denoise(alone, 20, quality="fast").square().sum().backward()
+    assert not batch.grad[::2].any()
+    assert (batch.grad[1] - alone.grad).norm() < 0.01 * alone.grad.norm()
+
+
+class Counting(TorchFunctionMode):
+    calls = 0
+
+    def __torch_function__(self, function, _, arguments=(), options=None):
+        self.calls += 1
+        return function(*arguments, **options or {})
+
+
+def test_eight_times_the_frames_take_hardly_more_operations():
+    calls = []
+    for count in (2, 16):
+        batch = noisy(crops(count))
+        with Counting() as counting:
+            tp.ProgressiveBayes("fast", backend="tensor")(batch, 20)
+        calls.append(counting.calls)
+    assert calls[1] < 1.3 * calls[0]
+
+
+@pytest.mark.parametrize("count", [1, 6])
+def test_a_blind_denoising_seldom_waits_for_the_device(count):
+    batch = noisy(crops(count, 48))
+    with PretendGPU() as gpu:
+        tp.denoise(batch, quality="fast", device="cuda")
+    assert 0 < gpu.waits < 20
