@@ -1,6 +1,7 @@
 """The size of a voxel in the sample, as a microscope's file states it."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from torchpatch.io.picture import Picture
@@ -15,32 +16,30 @@ _MICROMETRES = {
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
     **dict.fromkeys(("m", "meter", "metre"), 1e6),
 }
-_FIRST_SWAPPED = 5  # EXIF orientations from here on swap rows and columns.
+_SECONDS = {
+    "ns": 1e-9,
+    **dict.fromkeys(("us", "μs", "\\u00b5s", "usec"), 1e-6),
+    **dict.fromkeys(("ms", "msec"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
 
 
 def voxel_size(picture: Picture) -> tuple[float | None, float | None, float | None]:
-    """Return the Z, Y and X steps in micrometres, with None for each that the file leaves out.
-
-    Only OME's and ImageJ's metadata count: a plain resolution is usually that of a print.
-    """
-    z, y, x = (_micrometres(*stated) for stated in _stated(picture.native))
-    return (z, x, y) if picture.orientation >= _FIRST_SWAPPED else (z, y, x)
+    """Return the Z, Y and X steps in micrometres, with None for each that the file leaves out."""
+    return picture.spacing.get("Z"), picture.spacing.get("Y"), picture.spacing.get("X")
 
 
-def _stated(native: dict[str, Any]) -> list[tuple[Any, Any]]:
-    """Return a length and a unit for each of Z, Y and X."""
-    if "ome" in native:
-        ome, names = native["ome"], [f"PhysicalSize{axis}" for axis in "ZYX"]
-        return [(ome.get(name), ome.get(f"{name}Unit", "um")) for name in names]
-    imagej = native.get("imagej", {})
-    (across, down), _ = native.get("resolution", ((0, 0), None))
-    lengths = imagej.get("spacing"), down and 1 / down, across and 1 / across
-    units = [imagej.get(key, imagej.get("unit")) for key in ("zunit", "yunit", "unit")]
-    return list(zip(lengths, units, strict=True))
-
-
-def _micrometres(length: Any, unit: Any) -> float | None:
-    factor = _MICROMETRES.get(str(unit).strip().casefold().removesuffix("s"))
-    if factor is None or not isinstance(length, int | float) or not 0 < abs(length) < math.inf:
-        return None
-    return abs(length) * factor  # A stack that was taken downwards may have a negative step.
+def spacing_of(stated: dict[str, tuple[Any, Any]]) -> dict[str, float]:
+    """Return a `Picture.spacing` from a step and a unit for each axis, where both make sense."""
+    spacing = {}
+    for axis, (step, unit) in stated.items():
+        name = str(unit).strip().casefold()
+        factor = _SECONDS.get(name) if axis == "T" else _MICROMETRES.get(name.removesuffix("s"))
+        with suppress(TypeError, ValueError):
+            # A stack that was taken downwards may have a negative step.
+            if factor and 0 < (length := abs(float(step))) < math.inf:
+                spacing[axis] = length * factor
+    return spacing

@@ -1,0 +1,139 @@
+"""GeoTIFF's georeferencing, and GDAL's no-data value and band metadata."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from torchpatch.io.formats.tiff.tags import DOUBLE, Tags, numeric, text, without
+from torchpatch.io.voxels import spacing_of
+
+PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, RPC = 33550, 33922, 34264, 34735, 50844
+PLACE = (PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, 34736, 34737, RPC)
+METADATA, NO_DATA = 42112, 42113
+_RASTER_TYPE, _PIXEL_IS_POINT, _LINEAR_UNIT, _METRE = 1025, 2, 3076, 9001
+
+
+def blank_of(tags: Tags, dtype: np.dtype[Any]) -> float | None:
+    """Return the no-data value, if it is finite and samples of this type can have it."""
+    try:
+        value = float(tags[NO_DATA].string.replace(b",", b"."))
+    except (KeyError, ValueError):
+        return None
+    if dtype.kind == "f":
+        largest = float(np.finfo(dtype).max)
+        if abs(abs(value) / largest - 1) < 1e-5:  # It is often printed with too few digits.
+            return largest if value > 0 else -largest
+        return float(dtype.type(value)) if abs(value) <= largest else None
+    if dtype.kind not in "iu" or not value.is_integer():
+        return None
+    whole = int(tags[NO_DATA].string) if tags[NO_DATA].string.isdigit() else int(value)
+    return whole if np.iinfo(dtype).min <= whole <= np.iinfo(dtype).max else None
+
+
+def units_of(tags: Tags, samples: int) -> tuple[float, float]:
+    """Return the scale and the offset, if all bands share them."""
+    scales, offsets = (_by_band(tags, role) for role in ("scale", "offset"))
+    each = {(float(scales.get(n, 1)), float(offsets.get(n, 0))) for n in range(samples)}
+    scale, offset = each.pop()
+    return (1.0, 0.0) if each or not scale else (scale, offset)
+
+
+def band_names(tags: Tags, channels: int) -> tuple[str, ...]:
+    """Return the bands' descriptions, if any has one."""
+    names = _by_band(tags, "description")
+    return tuple(names.get(n, f"band {n + 1}") for n in range(channels)) if names else ()
+
+
+def naming_bands(names: Sequence[str]) -> Tags:
+    """Return the tag that gives the samples these names."""
+    root = ElementTree.Element("GDALMetadata")
+    for band, name in enumerate(names):
+        attributes = {"name": "DESCRIPTION", "sample": str(band), "role": "description"}
+        ElementTree.SubElement(root, "Item", attributes).text = name
+    return {METADATA: text(ElementTree.tostring(root, "unicode"))}
+
+
+def with_units(tags: Tags, scale: float, offset: float, channels: int) -> Tags:
+    """Return the tags with this scale and offset for each band."""
+    root = _metadata(tags)
+    root = ElementTree.Element("GDALMetadata") if root is None else root
+    for band in range(channels):
+        for role, value in (("scale", scale), ("offset", offset)):
+            attributes = {"name": role.upper(), "sample": str(band), "role": role}
+            ElementTree.SubElement(root, "Item", attributes).text = repr(value)
+    return tags | {METADATA: text(ElementTree.tostring(root, "unicode"))}
+
+
+def spacing(tags: Tags) -> dict[str, float]:
+    """Return the size of a pixel on the ground, where the map is in metres."""
+    if PIXEL_SCALE not in tags or _key(tags, _LINEAR_UNIT) != _METRE:
+        return {}
+    across, down = tags[PIXEL_SCALE].numbers[:2]
+    return spacing_of({"Y": (down, "m"), "X": (across, "m")})
+
+
+def sidecars(path: Path) -> list[str]:
+    """Name the files beside a picture that hold its place, mask or overviews."""
+    beside = [path.with_suffix(suffix) for suffix in (".tfw", ".tifw", ".wld", ".prj", ".rpb")]
+    beside += [path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk", ".ovr")]
+    return [f"what {file.name} holds" for file in beside if file.is_file()]
+
+
+def refreshed(tags: Tags, same_bands: bool, measure: bool) -> Tags:
+    """Leave out the statistics, and what no longer applies to the bands."""
+    if (root := _metadata(tags)) is None:
+        return tags
+    for item in list(root):
+        is_stale = item.get("name", "").startswith("STATISTICS_")
+        is_stale |= item.get("domain") == "IMAGE_STRUCTURE"
+        is_stale |= measure and item.get("role") in ("scale", "offset", "colorinterp")
+        if is_stale or ("sample" in item.attrib and not same_bands):
+            root.remove(item)
+    if not len(root):
+        return without(tags, [METADATA])
+    return tags | {METADATA: text(ElementTree.tostring(root, "unicode"))}
+
+
+def finer(tags: Tags, zoom: int) -> Tags:
+    """Return the tags for pixels that are `zoom` times as fine, with the corners in place."""
+    centred = (zoom - 1) / 2  # Where the centre of the first old pixel is, among the new centres.
+    shift = centred if _key(tags, _RASTER_TYPE) == _PIXEL_IS_POINT else 0
+    found = {
+        c: tags[c].numbers.astype(float)
+        for c in (PIXEL_SCALE, TIE_POINTS, MATRIX, RPC)
+        if c in tags
+    }
+    if PIXEL_SCALE in found:
+        found[PIXEL_SCALE][:2] /= zoom
+    if TIE_POINTS in found:
+        points = found[TIE_POINTS].reshape(-1, 6)
+        points[:, :2] = points[:, :2] * zoom + shift
+    if MATRIX in found:
+        matrix = found[MATRIX].reshape(4, 4)
+        matrix[:, :2] /= zoom
+        matrix[:, 3] -= shift * matrix[:, :2].sum(1)
+    if RPC in found:  # The offsets of lines and samples, and then their scales.
+        found[RPC][2:4] = found[RPC][2:4] * zoom + centred
+        found[RPC][7:9] *= zoom
+    return tags | {code: numeric(DOUBLE, values) for code, values in found.items()}
+
+
+def _key(tags: Tags, key: int) -> int | None:
+    values = tags[KEYS].numbers.tolist() if KEYS in tags else []
+    return dict(zip(values[4::4], values[7::4], strict=False)).get(key)
+
+
+def _metadata(tags: Tags) -> ElementTree.Element | None:
+    try:
+        return ElementTree.fromstring(tags[METADATA].string) if METADATA in tags else None
+    except ElementTree.ParseError:
+        return None
+
+
+def _by_band(tags: Tags, role: str) -> dict[int, str]:
+    root = _metadata(tags)
+    items = [] if root is None else root.findall(f"Item[@role='{role}'][@sample]")
+    return {int(item.attrib["sample"]): item.text for item in items if item.text}
