@@ -36,8 +36,8 @@ _UNMOVABLE = {
 }
 # The other makers' notes count their offsets from the start of the file.
 _MOVABLE_NOTES = (b"Nikon\0\2", b"Apple iOS", b"FUJIFILM", b"OLYMPUS\0", b"OM SYSTEM", b"PENTAX ")
-_NUMBERS = dict(enumerate("u1 u1 u2 u4 u4 i1 u1 i2 i4 i4 f4 f8 u4".split(), 1))
-_NUMBERS |= {16: "u8", 17: "i8", 18: "u8"}
+_NUMBERS = {1: "u1", 2: "u1", 3: "u2", 4: "u4", 5: "u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4"}
+_NUMBERS |= {10: "i4", 11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8", 18: "u8"}
 _PAIRS, _POINTERS = (5, 10), (13, 18)
 
 
