@@ -196,3 +196,11 @@ def test_the_samples_keep_pixels_and_geometry(shared, cli):
                 for image in (*images[0], *images[1]):
                     del image["Pixels"]["TiffData"]
                 assert images[0] == images[1]
+
+
+def test_a_description_that_a_crop_has_outdated_is_named(cli):
+    tifffile.imwrite("whole.ome.tif", STACK[0, 0])
+    xml = tifffile.tiffcomment("whole.ome.tif")
+    tifffile.imwrite("in.tif", STACK[0, 0, :9], description=xml, metadata=None)
+    assert "does not fit its pages" in cli("denoise", "in.tif", "-o", "out.tif", *SAME)[2]
+    assert np.array_equal(tifffile.imread("out.tif"), STACK[0, 0, :9])

@@ -113,7 +113,8 @@ def refreshed(page: Page, picture: Picture) -> Page:
         if geo.blank_of(found, blank.dtype) != blank.item():
             found = found | {geo.NO_DATA: _no_data(blank.item(), picture)}
     derived = [other for other in page.derived if not (picture.measure and other.is_mask)]
-    page = replace(page, tags=found, derived=derived)
+    tint = page.tint if picture.pixels.dtype.kind == "u" else None
+    page = replace(page, tags=found, derived=derived, tint=tint)
     if picture.measure or not same_bands:
         is_grey = page.photometric == PHOTOMETRIC.MINISBLACK and page.samples > 1
         photometric = PHOTOMETRIC.MINISBLACK if is_grey else None

@@ -3,9 +3,19 @@
 import re
 from typing import Any
 
+import numpy as np
 import tifffile
 
-from torchpatch.io.formats.tiff.tags import DESCRIPTION, Tag, Tags, numeric, text, without
+from torchpatch.io.formats.tiff.tags import (
+    BYTE,
+    DESCRIPTION,
+    LONG,
+    Tag,
+    Tags,
+    numeric,
+    text,
+    without,
+)
 from torchpatch.io.picture import Picture
 from torchpatch.io.voxels import spacing_of
 
@@ -64,5 +74,6 @@ def refreshed(tags: Tags, picture: Picture, recoloured: bool, order: str, lost: 
     tags = without(tags, BINARY)
     if made := tifffile.imagej_metadata_tag(kept, order):
         values = {code: value for code, _, _, value, _ in made}
-        tags |= {BINARY[0]: numeric(4, values[BINARY[0]]), BINARY[1]: Tag(1, values[BINARY[1]])}
+        lengths = np.frombuffer(values[BINARY[0]], order + "u4")
+        tags |= {BINARY[0]: numeric(LONG, lengths), BINARY[1]: Tag(BYTE, values[BINARY[1]])}
     return tags

@@ -19,7 +19,7 @@ TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "u
     "complex64": "complex",
     "complex128": "double-complex",
 }
-_FOLDED = {"A": "A", "P": "P", "H": "H", "E": "E"}  # Axes that a Modulo annotation has a name for.
+_FOLDED = "APHE"  # Axes that a Modulo annotation has a name for.
 
 
 def as_images(picture: Picture) -> Iterator[Picture]:
@@ -40,7 +40,7 @@ def as_images(picture: Picture) -> Iterator[Picture]:
     if valid is not None:
         valid = np.broadcast_to(valid, (*picture.pixels.shape[:-1], valid.shape[-1]))
     for index in range(frames[at]):
-        part = (*[slice(None)] * at, index)
+        part: Any = (*[slice(None)] * at, index)
         own = [planes[n] for n in np.arange(len(planes)).reshape(frames)[part].ravel()]
         word = {"R": "position", "M": "tile"}.get(axes[at], "part")
         yield from as_images(
@@ -68,7 +68,7 @@ def _can_fold(picture: Picture) -> bool:
 
 def _add(document: tifffile.OmeXml, picture: Picture, fields: dict[str, Any]) -> None:
     *frames, height, width, samples = picture.pixels.shape
-    axes = "".join(a if a in "ZTC" else _FOLDED.get(a, "Q") for a in picture.frame_axes)
+    axes = "".join(a if a in "ZTC" + _FOLDED else "Q" for a in picture.frame_axes)
     document.addimage(
         picture.pixels.dtype,
         (*frames, height, width, *[samples] * (samples > 1)),
@@ -92,6 +92,7 @@ def new(pictures: Sequence[Picture]) -> Element:
     for picture in pictures:
         fields = dict(picture.native.get("ome_fields", {}))
         fields.pop("axes", None)
+        fields |= {"SignificantBits": picture.bits} if picture.bits else {}
         for axis in "YX":
             if (key := f"PhysicalSize{axis}") in fields:
                 fields[key] = float(fields[key]) / picture.zoom
@@ -133,7 +134,7 @@ def patched(pictures: Sequence[Picture], lost: list[str]) -> tuple[Element, list
                 pixels.set(key, repr(float(pixels.attrib[key]) / picture.zoom))
         for plane in pixels.findall("Plane"):
             _remove(plane, "HashSHA1")
-    if pictures[0].zoom > 1 and _remove(root, "ROI"):
+    if any(picture.zoom > 1 for picture in pictures) and _remove(root, "ROI"):
         lost.append("OME's regions of interest")
         for parent in list(root.iter()):
             _remove(parent, "ROIRef")

@@ -58,7 +58,8 @@ def _fits_its_pages(picture: Picture) -> bool:
     if native.get("tiff_frames") != (picture.frame_axes, frames) or "tiff_vendor" in native:
         return False
     if "imagej" in native and not imagej.can_hold(picture):
-        return not picture.measure and native["tiff_pages"][0].samples == picture.pixels.shape[-1]
+        as_read = native["tiff_dtype"], native["tiff_pages"][0].samples
+        return as_read == (picture.pixels.dtype, picture.pixels.shape[-1])
     return len(native["tiff_pages"]) in (1, math.prod(frames))
 
 

@@ -73,6 +73,7 @@ def _picture(stack: Stack, sources: Sources) -> Picture:
         "planar": page.planar,
         "tiff_pages": [found and found.page for found in stack.planes],
         "tiff_frames": (axes, pixels.shape[:-3]),
+        "tiff_dtype": pixels.dtype,
         "tiff_dialect": tags.Dialect(file.byteorder, file.is_bigtiff),
     }
     fields: dict[str, Any] = {"spacing": geo.spacing(page.tags)}
@@ -133,7 +134,7 @@ def _plane_by_plane(
 
 def _known(found: Found, stored: Pixels) -> Pixels | None:
     """Return which pixels have data, by the page's mask or by a palette's no-data index."""
-    known = pages.stored_pixels(found.mask).any(-1, keepdims=True) if found.mask else None
+    known: Any = pages.stored_pixels(found.mask).any(-1, keepdims=True) if found.mask else None
     is_indexed = found.page.photometric == PHOTOMETRIC.PALETTE
     if is_indexed and (index := geo.blank_of(found.page.tags, stored.dtype)) is not None:
         return (stored[..., :1] != index) & (True if known is None else known)

@@ -24,10 +24,13 @@ _VENDORS = ("lsm", "stk", "fluoview", "sis", "nih", "scanimage", "mmstack", "ndt
 log = logging.getLogger("torchpatch")
 
 
-def of_pages(pages: Iterable[Found], sources: Sources) -> list[Stack]:
-    """Return each run of pages that look alike as a series, and each thumbnail as a passive one."""
+def of_pages(pages: Iterable[Found], sources: Sources, aside: bool = False) -> list[Stack]:
+    """Return each run of pages that look alike as a series, and each thumbnail as a passive one.
+
+    Thumbnails are restored if the file has nothing else, here or `aside`.
+    """
     pages = list(pages)
-    if all(found.passive for found in pages):
+    if not aside and all(found.passive for found in pages):
         for found in pages:
             found.passive = False
     runs = groupby((f for f in pages if not f.passive), lambda f: look_of(f.source, f.page))
@@ -63,7 +66,9 @@ def of_ome(xml: str, path: Path, sources: Sources) -> list[Stack]:
             continue
         if missing := sorted(file.name for file in needed & absent):
             raise FileError(f"it is part of an OME set that lacks {', '.join(missing)}")
-        planes = [place and _plane(place, size, sources) for place in places]
+        planes = [place and _plane(place, sources) for place in places]
+        if any(found.page.size != size for found in planes if found):
+            continue  # A program has cropped the pages, and copied the description.
         used |= {found.page.position for found in planes if found}
         fields = {"name": name, "spacing": ome.spacing(image), "native": {"ome": (xml, index)}}
         fields["channel_names"] = ome.channel_names(image)
@@ -71,18 +76,15 @@ def of_ome(xml: str, path: Path, sources: Sources) -> list[Stack]:
     pages = {} if path.name.endswith(ome.COMPANION) else sources.pages(path)
     others = [found for found in pages.values() if found.page.position not in used]
     if not stacks:
+        sources.lost.append("its OME metadata, which does not fit its pages")
         return of_pages(others, sources)
-    for found in others:
-        found.passive = True
-    return stacks + [_stack_of([found], sources) for found in others]
+    return stacks + of_pages(others, sources, aside=True)
 
 
-def _plane(place: ome.Plane, size: tuple[int, int], sources: Sources) -> Found:
+def _plane(place: ome.Plane, sources: Sources) -> Found:
     found = sources.pages(place[0]).get(place[1])
     if found is None:
         raise FileError(f"{place[0].name} is truncated: it lacks page {place[1]}")
-    if found.page.size != size:
-        raise FileError(f"its OME-XML says {size} pixels, and a page has {found.page.size}")
     return found
 
 
@@ -123,7 +125,7 @@ def _describes_stack(page: Any) -> bool:
 
 def of_layout(file: tifffile.TiffFile, sources: Sources) -> list[Stack]:
     """Return tifffile's series."""
-    stacks = []
+    stacks: list[Stack] = []
     for series in file.series:
         if not {"Y", "X"} <= set(series.axes):
             raise FileError(f"its axes, {series.axes}, do not hold a picture")

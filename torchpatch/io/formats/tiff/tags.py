@@ -130,7 +130,9 @@ def read_directory(
         dtype = np.dtype(dialect.order + _NUMBERS[kind])
         size = length * dtype.itemsize * (2 if kind in _PAIRS else 1)
         try:
-            data = take(*dialect.pointer.unpack(value), size) if size > len(value) else value[:size]
+            data = (
+                take(dialect.pointer.unpack(value)[0], size) if size > len(value) else value[:size]
+            )
             tag = numeric(kind, np.frombuffer(data, dtype))
             if is_directory:
                 tag = Tag(LONG, b"", read_directory(file, int(tag.numbers[0]), dialect, lost, code))
@@ -174,7 +176,8 @@ def from_exif(block: bytes, lost: list[str]) -> Tags:
     """Return the tags of another format's EXIF block."""
     dialect = Dialect("<" if block.startswith(b"II") else ">")
     try:
-        return read_directory(io.BytesIO(block), *dialect.pointer.unpack(block[4:8]), dialect, lost)
+        (offset,) = dialect.pointer.unpack(block[4:8])
+        return read_directory(io.BytesIO(block), offset, dialect, lost)
     except (EOFError, struct.error):
         lost.append("the damaged EXIF data")
         return {}

@@ -46,7 +46,7 @@ def _mask(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]]:
         np.ones((*picture.pixels.shape[:-1], 1), bool) if picture.valid is None else picture.valid
     )
     options = {"photometric": PHOTOMETRIC.MASK, "compression": "adobe_deflate", "tile": page.tile}
-    return valid.any(-1), options
+    return np.asarray(valid.any(-1)), options
 
 
 def _samples(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]]:
@@ -65,15 +65,16 @@ def _samples(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]
         pixels, bands = pixels[..., np.argsort(pages.alpha_last(page))], page.bands
     if page.tint is not None and pixels.dtype == np.uint8 and photometric == PHOTOMETRIC.MINISBLACK:
         photometric = photometric if bands else PHOTOMETRIC.PALETTE
+    bits = picture.bits if page.samples else None  # Few programs read packed bits: add none.
     options = {
         "photometric": photometric,
         "extrasamples": bands or None,
-        "bitspersample": picture.bits,
+        "bitspersample": bits,
         "iccprofile": picture.icc_profile,
     }
     if photometric == PHOTOMETRIC.PALETTE:
         options["colormap"] = page.tint
-    if not picture.bits:  # tifffile packs bits only into plain strips.
+    if not bits:  # tifffile packs bits only into plain strips.
         can_predict = pixels.dtype.kind == "f" or (
             pixels.dtype.kind in "iu" and pixels.itemsize < 8
         )
