@@ -74,12 +74,14 @@ def make_set(master):
     """Write three planes in a file each, with their description in `master`."""
     head = '<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{}">'
     data = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0"><UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        f'<TiffData FirstZ="{z}" IFD="0">'
+        f'<UUID FileName="z{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
         for z in range(3)
     )
     whole = (
         '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="24" '
-        f'SizeY="16" SizeZ="3" SizeC="1" SizeT="1" PhysicalSizeX="0.2">{data}</Pixels></Image></OME>'
+        f'SizeY="16" SizeZ="3" SizeC="1" SizeT="1" PhysicalSizeX="0.2">{data}'
+        "</Pixels></Image></OME>"
     )
     if not master.endswith(".tif"):
         Path(master).write_text(head.format(9) + whole)
@@ -186,6 +188,7 @@ def test_the_name_asks_for_ome(cli):
 def test_the_samples_keep_pixels_and_geometry(shared, cli):
     for path in sorted((shared / "files/science").glob("*.ome.tif*")):
         assert cli("denoise", path, "-o", path.name, *SAME)[0] == 0
+        assert io.read_all(Path(path.name)).active
         with tifffile.TiffFile(path, is_mmstack=False) as old, tifffile.TiffFile(path.name) as new:
             for before, after in zip(old.series, new.series, strict=True):
                 assert before.axes == after.axes

@@ -143,11 +143,27 @@ def test_a_stack_from_tifffile_keeps_its_shape_and_entries(cli):
     with tifffile.TiffWriter("in.tif") as file:
         file.write(stack, photometric="minisblack", metadata={"axes": "TCZYX", "gain": 3})
         file.write(COLOUR)
+        file.write(GREY[..., None])
     assert cli("denoise", "in.tif", "-o", "out.tif", *SAME)[0] == 0
     with tifffile.TiffFile("out.tif") as file:
         assert (file.series[0].axes, file.shaped_metadata[0]["gain"]) == ("TCZYX", 3)
         assert np.array_equal(file.series[0].asarray(), stack)
         assert np.array_equal(file.series[1].asarray(), COLOUR)
+        assert np.array_equal(file.series[2].asarray(), GREY[..., None])
+
+
+def test_a_slide_keeps_its_levels_and_its_label(cli):
+    slide, options = np.tile(COLOUR, (4, 4, 1)), {"metadata": None, "description": "Aperio 1"}
+    with tifffile.TiffWriter("in.tif") as file:
+        file.write(slide, tile=(16, 16), **options)
+        file.write(slide[::8, ::8], **options)
+        file.write(0 * slide[::2, ::2], tile=(16, 16), **options)
+        file.write(COLOUR[:, :16], subfiletype=1, **options)
+    assert cli("denoise", "in.tif", "-o", "out.tif", *SAME)[0] == 0
+    means = slide.reshape(32, 2, 48, 2, 3).mean((1, 3))
+    assert np.abs(tifffile.imread("out.tif", level=1) - means).max() <= 0.5
+    assert np.array_equal(seen("out.tif")[3], COLOUR[:, :16])
+    assert "the pyramid" in cli("denoise", "in.tif", "-o", "out.png", *SAME)[2]
 
 
 def test_the_samples_keep_their_pixels(shared, cli):

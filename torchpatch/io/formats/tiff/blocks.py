@@ -55,13 +55,16 @@ class Block:
         stated = None
         with suppress(KeyError, ValueError):
             stated = json.loads(self.page.tags[DESCRIPTION].string)
-        if not (isinstance(stated, dict) and "shape" in stated):
+        if not (isinstance(stated, dict) and isinstance(stated.get("shape"), list)):
             if not always:
                 return
             stated = {"shape": [], "axes": "", "name": self.picture.name}
         stated = {key: value for key, value in stated.items() if key != "truncated"}
-        stated["shape"] = self.shape
-        if "axes" in stated:
+        lengths = [[n for n in shape if n > 1] for shape in (stated["shape"], self.shape)]
+        # The reader takes a last axis of length one for a frame, which changes no byte.
+        is_same = lengths[0] == lengths[1] and stated["shape"][-1:] == [1]
+        stated["shape"] = stated["shape"] if is_same else self.shape
+        if "axes" in stated and not is_same:
             axes = self.picture.frame_axes
             has_samples = len(self.shape) > len(axes) + 2
             stated["axes"] = axes + (

@@ -16,6 +16,7 @@ from torchpatch.io.formats.tiff.writing import write
 from torchpatch.io.picture import FileError, Picture
 
 _CLASSIC_LIMIT = 2**32 - 2**25
+_REDUCED = 1  # The NewSubfileType of a pyramid level.
 
 
 def plan(content: Content, path: Path) -> Plan:
@@ -76,7 +77,7 @@ def _own_blocks(picture: Picture, dialect: Dialect, lost: list[str]) -> list[Blo
         stored[0].tags = imagej.refreshed(stored[0].tags, picture, recoloured, dialect.order, lost)
     blocks = list(blocks_of(picture, stored, lost))
     for block in blocks:
-        block.describe_shape(always=False)
+        block.describe_shape(always=block.count > 1 and DESCRIPTION not in block.page.tags)
         _forget_ome(block.page)
     return blocks
 
@@ -116,8 +117,11 @@ def _new_blocks(picture: Picture, lost: list[str]) -> list[Block]:
     lost += [name for key, name in names.items() if key in picture.native]
     for page in stored:
         _forget_ome(page)
-        page.derived = [replace(other, nested=not other.is_mask) for other in page.derived]
-        page.derived = [o for o in page.derived if not o.is_mask or o.size == page.size]
+        levels = [replace(o, nested=True, role=_REDUCED) for o in page.derived if not o.is_mask]
+        masks = [
+            replace(o, nested=False) for o in page.derived if o.is_mask and o.size == page.size
+        ]
+        page.derived = levels + masks
         page.tags = without(page.tags, imagej.BINARY)
         if DESCRIPTION in page.tags and page.tags[DESCRIPTION].data.startswith(
             (b"ImageJ=", b'{"shape"')

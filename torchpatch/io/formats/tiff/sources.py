@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import tifffile
-from tifffile import FILETYPE
 
 from torchpatch.io.formats.tiff.pages import Page, described
 from torchpatch.io.picture import FileError, check_size
@@ -135,7 +134,6 @@ def _adopt(owner: Found, other: Found) -> bool:
         in_proportion = abs(rows * width - columns * height) <= height + width
         if not (is_smaller and in_proportion and (other.page.is_mask or len(kinds) == 1)):
             return False
-        other.page.role |= FILETYPE.REDUCEDIMAGE
     owner.page.derived.append(other.page)
     return True
 
