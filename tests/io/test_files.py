@@ -34,9 +34,10 @@ def test_every_outside_file_survives_sigma_zero_and_restores(shared, cli):
     assert cli("denoise", *files, "-o", "same", "--sigma", 0)[0] == 0
     assert cli("denoise", *files, "-o", "restored", "--quality", "fast")[0] == 0
     for path in files:
-        before, after = io.read(path), io.read(Path("same", path.name))
-        np.testing.assert_array_equal(before.pixels, after.pixels, path.name)
-        assert io.read(Path("restored", path.name)).pixels.shape == before.pixels.shape
+        versions = (path, Path("same", path.name), Path("restored", path.name))
+        for before, after, restored in zip(*(io.read_all(p).series for p in versions), strict=True):
+            np.testing.assert_array_equal(before.pixels, after.pixels, path.name)
+            assert restored.pixels.shape == before.pixels.shape
         if path.suffix == ".png" and not path.name.startswith("tb"):  # Readers differ on tRNS.
             np.testing.assert_array_equal(
                 as_seen(path), as_seen(Path("same", path.name)), path.name
@@ -51,7 +52,7 @@ def test_readers_agree_with_second_ones(shared):
             if io.registry.named(path)
             else None
         )
-        picture = other is not None and io.read(path)
+        picture = other is not None and io.read_all(path).active[0]
         if picture and picture.pixels.dtype == other.dtype and not (picture.cmyk or picture.bits):
             first = picture.pixels.reshape(-1, *picture.pixels.shape[-3:])[
                 0, ..., : picture.channels
