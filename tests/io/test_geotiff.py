@@ -89,6 +89,16 @@ def test_bands_beyond_rgb_are_restored_and_alpha_is_not(cli):
         assert all(rms(file.read(band), CLEAN[0] - 200) < 7 for band in (1, 5, 6))
 
 
+def test_the_no_data_index_of_a_palette_becomes_a_mask(cli):
+    with create(dtype="uint8", nodata=0, photometric="palette") as file:
+        file.write_colormap(1, {0: (9, 9, 9), 1: (0, 200, 0)})
+        file.write(np.uint8(~GAP), 1)
+    assert cli("denoise", "in.tif", "-o", "out.tif", "--sigma", 0)[0] == 0
+    with rasterio.open("out.tif") as file:
+        assert (file.nodata, file.read()[:, -1, -1].tolist()) == (None, [0, 200, 0])
+        assert np.array_equal(file.read_masks(1) == 0, GAP)
+
+
 def test_a_world_file_is_named(cli):
     with create(profile="baseline", tfw="yes") as file:
         file.write(NOISY)

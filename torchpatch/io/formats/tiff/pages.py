@@ -34,6 +34,7 @@ class Page:
         role: TIFF's NewSubfileType.
         bands: The ExtraSamples as they were stored, with alpha wherever it was.
         tint: A palette that only colours measured values.
+        indexed: Whether the page called itself one of indices, tinted or not.
         derived: The masks and pyramid levels that belong to it.
         nested: Whether it is a SubIFD of the page that it belongs to.
     """
@@ -50,6 +51,7 @@ class Page:
     predictor: bool = False
     tile: tuple[int, int] | None = None
     tint: Pixels | None = None
+    indexed: bool = False
     derived: "list[Page]" = field(default_factory=list)
     nested: bool = False
 
@@ -96,6 +98,7 @@ def described(page: tifffile.TiffPage, position: tuple[int, ...], lost: list[str
         predictor=page.predictor != 1,
         tile=tile if page.is_tiled and not any(side % 16 for side in tile) else None,
         tint=page.colormap if tinted and (_bits(page) or 8) >= 8 else None,
+        indexed=photometric == PHOTOMETRIC.PALETTE,
     )
 
 

@@ -63,8 +63,8 @@ def _samples(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]
     bands = (0,) * (picture.channels - pages.COLOUR_SAMPLES[photometric]) + alphas
     if page.bands != bands and sorted(page.bands) == sorted(bands):
         pixels, bands = pixels[..., np.argsort(pages.alpha_last(page))], page.bands
-    if page.tint is not None and pixels.dtype == np.uint8 and photometric == PHOTOMETRIC.MINISBLACK:
-        photometric = photometric if bands else PHOTOMETRIC.PALETTE
+    if page.tint is not None and page.indexed and pixels.dtype == np.uint8 and not bands:
+        photometric = PHOTOMETRIC.PALETTE
     bits = picture.bits if page.samples else None  # Few programs read packed bits: add none.
     options = {
         "photometric": photometric,
