@@ -90,4 +90,5 @@ def test_zarr_volume_with_uncertainty(cli):
     options = ["--ndim", 3, "--quality", "fast", "--sigma", 20, "--uncertainty", "std.zarr"]
     assert cli("denoise", "in.zarr", "-o", "out.zarr", *options)[0] == 0
     assert zarr.open_array("std.zarr")[:].min() > 0
-    assert "every output must be .zarr" in cli("denoise", "in.zarr", "-o", "out.png")[2]
+    mixed = cli("denoise", "in.zarr", "-o", "out.tif", "--scheduler", "unused")
+    assert "every output must be .zarr" in mixed[2]

@@ -1,5 +1,6 @@
 """Clean pictures on 0 to 255, and the noise that is added to them."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,10 +10,14 @@ import torch
 from torch import Tensor
 
 from torchpatch import io
+from torchpatch.io.conventions import in_true_units
 from torchpatch.io.folders import picture_files as picture_files
 
 PACKAGED = ("camera", "astronaut", "coffee", "coins")  # Public domain or CC0, in scikit-image.
 LUMA = (0.299, 0.587, 0.114)
+UNIT_PEAK = 2  # Floats that stay below this are on 0 to 1, with room for overshoot.
+
+log = logging.getLogger("torchpatch")
 
 
 def packaged(name: str) -> Tensor:
@@ -22,13 +27,25 @@ def packaged(name: str) -> Tensor:
 
 
 def load(path: Path) -> Tensor:
-    """Return a file's first frame as `(channels, H, W)`. Unsigned integers go to 0 to 255."""
+    """Return a file's first frame as `(channels, H, W)`.
+
+    Unsigned integers, and floats of 0 to 1, go to 0 to 255.
+    """
     try:
-        picture = io.read(path).developed()
+        picture = in_true_units(io.read(path).developed())
     except io.FileError as error:
         raise io.FileError(f"{path}: {error}") from error
     values = picture.batch(2)[0]
     peak = 2 ** (picture.bits or 8 * values.itemsize) - 1 if values.dtype.kind == "u" else 255
+    if values.dtype.kind == "f":
+        values = values.astype(np.promote_types(values.dtype, np.float32))
+        if not np.isfinite(values).all():
+            raise io.FileError(
+                f"{path}: a clean picture needs every pixel, and this has NaN or inf"
+            )
+        if 0 < np.abs(values).max() < UNIT_PEAK:
+            log.warning("%s: its floats are taken as 0 to 1, and scaled to 0 to 255", path)
+            peak = 1
     return torch.from_numpy(np.ascontiguousarray(values * (255 / peak), np.float32))
 
 

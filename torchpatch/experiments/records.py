@@ -14,7 +14,7 @@ VIEWS = ("before", "after", "residual", "uncertainty")
 
 @dataclass
 class Score:
-    """One picture's result. `key` names its views, and changes with the picture's content."""
+    """One picture's result. `key` names its views, and changes with any input's content."""
 
     name: str
     key: str

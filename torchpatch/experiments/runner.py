@@ -1,7 +1,7 @@
 """Running one method on one task, picture by picture, so that it can resume."""
 
-import hashlib
 import json
+import logging
 import platform
 import re
 import time
@@ -20,17 +20,17 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.engine.stages import check as first_stage
 from torchpatch.experiments import datasets, metrics, selection
 from torchpatch.experiments.configuration import build, build_method, choose_device
+from torchpatch.experiments.fingerprints import digest, of_named_files
 from torchpatch.experiments.records import FILE_NAME, VIEWS, Record, Score, view_path
-from torchpatch.experiments.simulations import Denoising, Trial
+from torchpatch.experiments.simulations import Denoising, SingleShot, Trial
 from torchpatch.io.display import to_bytes
 
 LIBRARIES = ("torch", "numpy", "numba", "kornia")
 VIEW_RANGE = 64.0  # The residual's view spans this much around zero, the uncertainty's half of it.
 TRIAL_SIDE = 32
+DARKEST_PEAK, OVERSHOOT = 16, 64  # Beyond these, a picture is hardly meant for 0 to 255.
 
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:12]
+log = logging.getLogger("torchpatch")
 
 
 def _tiny_trial(config: DictConfig) -> Trial:
@@ -66,7 +66,7 @@ def run(config: DictConfig) -> Record:
         _describe(plain[key]) for key in ("task", "method", "aggregation") if plain[key]
     )
     name = "-".join(re.sub(r"\(.*?\)", "", label).split())
-    folder = Path(config.output) / f"{name}-{_digest(json.dumps(plain, sort_keys=True).encode())}"
+    folder = Path(config.output) / f"{name}-{digest(json.dumps(plain, sort_keys=True).encode())}"
     io.check_output(folder / FILE_NAME, overwrite=True)
     versions = {"torchpatch": __version__, "python": platform.python_version()}
     record = Record(
@@ -79,9 +79,13 @@ def run(config: DictConfig) -> Record:
     sources = selection.select(config.data)
     if isinstance(method, Restorer) and len(done) < len(sources) and device.type == "cpu":
         method.restore(*_tiny_trial(config).seen)  # Keeps loading the loops out of the times.
+    files = of_named_files([plain[key] for key in ("task", "method", "aggregation")])
     for index, source in enumerate(sources):
-        clean, seed = selection.prepare(source.load(), config.data), config.seed + index
-        key = _digest(clean.contiguous().numpy().tobytes() + repr((source.name, seed)).encode())
+        whole, seed = source.load(), config.seed + index
+        _check_range(whole, source.name, isinstance(task, SingleShot) and task.stops is None)
+        clean = selection.prepare(whole, config.data)
+        pixels = clean.contiguous().numpy().tobytes()
+        key = digest(pixels + repr((source.name, seed)).encode() + files)
         score = next((score for score in done if score.key == key), None)
         views: dict[str, Tensor] = {}
         if score is None:
@@ -95,6 +99,13 @@ def run(config: DictConfig) -> Record:
                     path = view_path(folder, score, view)
                     outputs.add(path, io.encode(_viewable(values), path))
     return record
+
+
+def _check_range(picture: Tensor, name: str, irradiance: bool) -> None:
+    low, high = float(picture.min()), float(picture.max())
+    if not irradiance and (low < -OVERSHOOT or not DARKEST_PEAK < high < 255 + OVERSHOOT):
+        message = "%s spans %.4g to %.4g, but sigma and PSNR are for 0 to 255: its scores mislead"
+        log.warning(message, name, low, high)
 
 
 @torch.no_grad()

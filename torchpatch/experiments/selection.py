@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpatch.experiments import datasets
 from torchpatch.experiments.configuration import suggestion
 from torchpatch.experiments.schema import DataConfig
+from torchpatch.io.folders import is_one_picture
 
 # The papers' pictures, and their numbers in Set12.
 CLASSICS = {
@@ -47,6 +48,7 @@ def select(data: DataConfig) -> list[Source]:
         if not root.is_dir():
             raise ValueError(f"data.root={data.root} is not a folder")
         folders = [path for path in sorted(root.iterdir()) if path.is_dir() and data.pictures]
+        folders = [path for path in folders if not is_one_picture(path)]
         files = [file for folder in [*folders, root] for file in datasets.picture_files(folder)]
         sources = {file: Source(file.name, partial(datasets.load, file)) for file in files}
         in_set12 = {

@@ -7,16 +7,26 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Self
 
+from torchpatch.io import stores
 from torchpatch.io.picture import FileError
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work, a path that cannot or must not be written."""
+    inputs = list(inputs)
+    for store in filter(stores.is_node, path.resolve().parents):
+        # A new array may join the group of an input, but no member of that group is replaced.
+        if any(_holds(store, s) if path.exists() else store == s.resolve() for s in inputs):
+            raise FileError(f"{path} lies inside the input {store}: choose a place outside it")
     if path.exists():
         if any(_holds(path, source) for source in inputs):
             raise FileError(f"{path} is an input, and is never replaced: choose another name")
-        is_array = any((path / name).exists() for name in ("zarr.json", ".zarray"))
-        if path.is_dir() and not is_array:
+        if path.is_dir() and not stores.is_array(path):
+            if stores.is_node(path):
+                raise FileError(
+                    f"{path} is a Zarr group, whose members are never deleted: choose another "
+                    "name, or remove it yourself"
+                )
             raise FileError(f"{path} is a folder")
         if not overwrite:
             raise FileError(f"{path} exists: pass --overwrite to replace it")
