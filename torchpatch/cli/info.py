@@ -13,7 +13,10 @@ from torchpatch.cli.axes import described
 from torchpatch.cli.jobs import sources_of
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import CHANNELS
+from torchpatch.cli.streaming import is_large
+from torchpatch.io import stores
 from torchpatch.io.files import FEATURES
+from torchpatch.io.formats.zarr.reading import read_lazily
 from torchpatch.io.picture import Picture
 from torchpatch.tasks import estimate_noise
 
@@ -27,11 +30,17 @@ def run(arguments: Namespace) -> int:
     with terminal.notes(quiet=True):
         for path in sources_of(arguments.inputs):
             try:
-                print(*_lines(path, io.read_all(path, arguments.max_pixels)), sep="\n")
+                print(*_lines(path, _opened(path, arguments.max_pixels)), sep="\n")
             except USER_ERRORS as error:
                 print(f"torchpatch: {path}: {one_line(error)}", file=sys.stderr)
                 status = 1
     return status
+
+
+def _opened(path: Path, max_pixels: int) -> io.Content:
+    if stores.is_node(path) and is_large(content := read_lazily(path)):
+        return content
+    return io.read_all(path, max_pixels)
 
 
 def _lines(path: Path, content: io.Content) -> Iterator[str]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchpatch.io import registry
+from torchpatch.io import registry, stores
 from torchpatch.io.folders import is_one_picture, picture_files
 
 EXTRA_INPUTS = ("mask", "kernel", "exposure")
@@ -33,9 +33,8 @@ class Job:
 
 
 def is_zarr(path: Path) -> bool:
-    """Return whether a path is a Zarr array, or is named like one."""
-    marked = any((path / name).is_file() for name in ("zarr.json", ".zarray"))
-    return marked or path.suffix.lower() == ".zarr"
+    """Return whether a path is a Zarr array or group, or is named like one."""
+    return stores.is_node(path) or path.suffix.lower() == ".zarr"
 
 
 def protected(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:

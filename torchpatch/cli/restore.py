@@ -15,7 +15,7 @@ from torchpatch.aggregation.restoration import map_pictures
 from torchpatch.cli import terminal
 from torchpatch.cli.jobs import Job, is_zarr, plan, protected
 from torchpatch.cli.main import USER_ERRORS, one_line
-from torchpatch.cli.streaming import stream, streams
+from torchpatch.cli.streaming import streamed
 from torchpatch.cli.works import describe, works_of
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
@@ -53,9 +53,7 @@ def run(arguments: Namespace) -> int:
             try:
                 _check_outputs(job, arguments.overwrite, inputs)
                 with terminal.bar(name, arguments.quiet):
-                    if streams(job, arguments):
-                        stream(job, arguments, method)
-                    else:
+                    if not streamed(job, arguments, method):
                         _restore(job, arguments, method, inputs)
             except USER_ERRORS as error:
                 if len(jobs) == 1:
