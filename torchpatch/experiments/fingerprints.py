@@ -1,8 +1,8 @@
 """Digests that tell whether a stored score still belongs to its inputs."""
 
 import hashlib
-import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,9 @@ def _files(node: Any) -> Iterator[Path]:
     if isinstance(node, dict | list):
         for value in node.values() if isinstance(node, dict) else node:
             yield from _files(value)
-    elif isinstance(node, str) and node and os.path.exists(name := os.path.expanduser(node)):
-        if (path := Path(name)).is_file():
-            yield path
-        elif path.is_dir() and is_one_picture(path):
-            yield from sorted(part for part in path.rglob("*") if part.is_file())
+    elif isinstance(node, str) and node:
+        with suppress(OSError, RuntimeError):  # Most settings are no paths at all.
+            if (path := Path(node).expanduser()).is_file():
+                yield path
+            elif path.is_dir() and is_one_picture(path):
+                yield from sorted(part for part in path.rglob("*") if part.is_file())

@@ -10,7 +10,7 @@ from torchpatch.io.picture import FileError, Pixels, optional
 
 
 class Pyramid(NamedTuple):
-    """Empty arrays, the `values` of the first, and the factors by which each further one shrinks."""
+    """Empty arrays, the `values` of the first, and the factors by which the others shrink."""
 
     values: Pixels
     levels: Sequence[Any]

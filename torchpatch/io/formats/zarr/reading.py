@@ -93,7 +93,7 @@ def _found(root: Path) -> Iterator[Stored]:
 
 
 def _images(group: Path) -> Iterator[Path]:
-    """Yield the groups that are images, with 2 before 10. What lies inside one only belongs to it."""
+    """Yield the groups that are images, with 2 before 10. Labels are not among them."""
     part = ome_part(stores.attributes(group))
     if "image-label" in part or "labels" in part:
         return
