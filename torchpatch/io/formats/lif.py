@@ -25,14 +25,15 @@ def _recognises(start: bytes, _: Path) -> bool:
 def read(path: Path, max_pixels: int) -> Content:
     """Read each image. Raw photon counts have no pixels, and are named as lost."""
     with optional("liffile", "lif").LifFile(path) as file:
-        images = [image for image in file.images if not image.is_flim]
+        images = [image for image in file.images if not image.is_flim and image.memory_block.size]
         shapes = [[n for axis, n in image.sizes.items() if axis != "S"] for image in images]
         check_sizes(shapes, max_pixels)
         if sum(image.nbytes for image in images) > path.stat().st_size:
             raise FileError("the LIF file is truncated")
         series = [tile.picture() for image in images for tile in _tiles(_whole(image), image)]
         lost = ["Leica's instrument and display settings"]
-        lost += [f"the photon data {image.path}" for image in file.images if image.is_flim]
+        lost += [f"{one.path}, which has no pixels" for one in file.images if one not in images]
+        lost += ["the wavelengths of a sweep"] * any("E" in one.frame_axes for one in series)
     return Content(tuple(series), lost=tuple(lost))
 
 

@@ -25,7 +25,8 @@ def _unit(array: Any) -> tuple[int, ...]:
 def fill(pyramids: Sequence[Pyramid]) -> None:
     """Compute all values in one go, since a result and its uncertainty share their tasks."""
     dask, arrays = optional("dask", "dask"), optional("dask.array", "dask")
-    sources, targets = [], []
+    sources: list[Any] = []
+    targets: list[Any] = []
     for values, (finest, *_), _factors in pyramids:
         if isinstance(values, np.ndarray):
             finest[...] = values
