@@ -36,8 +36,8 @@ _UNMOVABLE = {
 }
 # The other makers' notes count their offsets from the start of the file.
 _MOVABLE_NOTES = (b"Nikon\0\2", b"Apple iOS", b"FUJIFILM", b"OLYMPUS\0", b"OM SYSTEM", b"PENTAX ")
-_NUMBERS = dict(enumerate("u1 u1 u2 u4 u4 i1 u1 i2 i4 i4 f4 f8 u4".split(), 1))
-_NUMBERS |= {16: "u8", 17: "i8", 18: "u8"}
+_NUMBERS = {1: "u1", 2: "u1", 3: "u2", 4: "u4", 5: "u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4"}
+_NUMBERS |= {10: "i4", 11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8", 18: "u8"}
 _PAIRS, _POINTERS = (5, 10), (13, 18)
 
 
@@ -130,7 +130,9 @@ def read_directory(
         dtype = np.dtype(dialect.order + _NUMBERS[kind])
         size = length * dtype.itemsize * (2 if kind in _PAIRS else 1)
         try:
-            data = take(*dialect.pointer.unpack(value), size) if size > len(value) else value[:size]
+            data = (
+                take(dialect.pointer.unpack(value)[0], size) if size > len(value) else value[:size]
+            )
             tag = numeric(kind, np.frombuffer(data, dtype))
             if is_directory:
                 tag = Tag(LONG, b"", read_directory(file, int(tag.numbers[0]), dialect, lost, code))
@@ -174,7 +176,8 @@ def from_exif(block: bytes, lost: list[str]) -> Tags:
     """Return the tags of another format's EXIF block."""
     dialect = Dialect("<" if block.startswith(b"II") else ">")
     try:
-        return read_directory(io.BytesIO(block), *dialect.pointer.unpack(block[4:8]), dialect, lost)
+        (offset,) = dialect.pointer.unpack(block[4:8])
+        return read_directory(io.BytesIO(block), offset, dialect, lost)
     except (EOFError, struct.error):
         lost.append("the damaged EXIF data")
         return {}
