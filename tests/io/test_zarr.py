@@ -42,7 +42,7 @@ def image(group, data=STACK, **more):
     for level, by in enumerate((1, 2)):
         values = data[..., ::by, ::by] * (level == 0)
         names = {"dimension_names": list("czyx")} if modern else {}
-        group.create_array(f"s{level}", data=values, chunks=(1, 2, 8, 8), fill_value=7, **names)
+        group.create_array(f"s{level}", data=values, chunks=(1, 3, 8, 32), fill_value=7, **names)
         steps = {"scale": [1, 500, 100 * by, 200 * by], "translation": [0, 9, 50 * by, 100 * by]}
         transforms = [{"type": kind, kind: values} for kind, values in steps.items()]
         datasets.append({"path": f"s{level}", "coordinateTransformations": transforms})
