@@ -1,4 +1,4 @@
-"""Carrying transparency and units into a format that stores them in another way."""
+"""Carrying transparency, depth and units into a format that stores them in another way."""
 
 from dataclasses import replace
 
@@ -7,6 +7,8 @@ import numpy as np
 from torchpatch.io.picture import Picture
 
 _ASSOCIATED = 1  # TIFF's code for alpha that the colours are multiplied by.
+_STRAIGHT = ("PNG", "AVIF")
+_MOST_BITS = {"JPEG": 8, "AVIF": 12}
 
 
 def without_idle_alpha(picture: Picture, target: str) -> Picture:
@@ -27,7 +29,7 @@ def with_alpha_for(picture: Picture, target: str) -> Picture:
         kinds = tuple(_ASSOCIATED if sample == picture.alpha else 0 for sample in samples)
         return replace(picture, native=picture.native | {"extrasamples": kinds})
     colours, opacity = picture.pixels[..., : picture.channels], opacity[..., None]
-    if target == "PNG" and picture.premultiplied:
+    if target in _STRAIGHT and picture.premultiplied:
         colours = np.round(colours / np.where(opacity > 0, opacity, 1)).clip(0, picture.opaque)
     elif target == "OpenEXR" and not picture.premultiplied and colours.dtype.kind == "f":
         colours = colours * opacity
@@ -36,6 +38,17 @@ def with_alpha_for(picture: Picture, target: str) -> Picture:
     pixels = picture.pixels.copy()
     pixels[..., : picture.channels] = colours
     return replace(picture, pixels=pixels)
+
+
+def with_depth_for(picture: Picture, target: str) -> Picture:
+    """Round a developed raw picture to the bits that `target` has. Its 16 were only our choice."""
+    bits = _MOST_BITS.get(target)
+    if not bits or not picture.native.get("developed") or picture.pixels.dtype != np.uint16:
+        return picture
+    pixels = np.round(picture.pixels * np.float32((2**bits - 1) / 65535))
+    if bits == 8:
+        return replace(picture, pixels=pixels.astype(np.uint8))
+    return replace(picture, pixels=pixels.astype(np.uint16), bits=bits)
 
 
 def in_true_units(picture: Picture) -> Picture:

@@ -90,6 +90,9 @@ def _for(kind: Format, picture: Picture) -> Picture:
     """Return a picture so that it means the same in a format other than its own."""
     picture = conventions.with_alpha_for(conventions.in_true_units(picture), kind.name)
     picture = replace(picture, orientation=1, exif=exif.made_upright(picture.exif))
+    picture = replace(
+        conventions.with_depth_for(picture, kind.name), xmp=exif.xmp_made_upright(picture.xmp)
+    )
     if picture.bits and kind.name == "PNG":
         stretched = np.round(picture.pixels * (65535 / (2**picture.bits - 1)))
         picture = replace(picture, pixels=stretched.astype(np.uint16), bits=None)

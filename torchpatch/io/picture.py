@@ -118,18 +118,16 @@ class Picture:
 
     @property
     def alpha(self) -> int | None:
-        """The index of the sample that is alpha. TIFF and OpenEXR have other extra samples too."""
+        """The index of the sample that is alpha. TIFF has other extra samples too."""
         flags = [True] * self.extra_samples
         if self.extra_samples and "extrasamples" in self.native:
             flags = [bool(kind) for kind in self.native["extrasamples"]]
-        elif "names" in self.native:
-            flags = [name == "A" for name in self.native["names"][self.channels :]]
         return self.channels + flags.index(True) if True in flags else None
 
     @property
     def premultiplied(self) -> bool:
         """Whether the colours are stored times alpha: in OpenEXR, and TIFF's associated alpha."""
-        associated = "names" in self.native or 1 in self.native.get("extrasamples", ())
+        associated = self.source == "OpenEXR" or 1 in self.native.get("extrasamples", ())
         return associated and self.alpha is not None
 
     @property
