@@ -12,7 +12,7 @@ from torchpatch.io.picture import FileError
 Box = tuple[bytes, bytes]  # Its kind and its body.
 
 XMP_TYPE = b"application/rdf+xml"
-_ESSENTIAL = (b"av1C", b"irot", b"imir")
+_ESSENTIAL = (b"av1C", b"clap", b"irot", b"imir")
 _AUXILIARY = {
     b"alpha": "",
     b"hevc:2015:auxid:1": "",

@@ -11,7 +11,7 @@ import tifffile
 
 from torchpatch.io.content import Content, Format
 from torchpatch.io.formats.tiff import SIGNATURES as TIFF_SIGNATURES
-from torchpatch.io.picture import Picture, Pixels, check_size, optional
+from torchpatch.io.picture import FileError, Picture, Pixels, check_size, optional
 from torchpatch.io.sensor import Sensor
 
 SUFFIXES = {".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".rw2", ".raf", ".pef", ".srw"}
@@ -51,7 +51,10 @@ def _planes(path: Path, max_pixels: int) -> Picture:
 
 def _render(sensor: Any) -> Picture:
     """Demosaic to upright 16-bit sRGB, with the camera's white balance."""
-    pixels = sensor.postprocess(use_camera_wb=True, output_bps=16, gamma=(2.4, 12.92))
+    try:
+        pixels = sensor.postprocess(use_camera_wb=True, output_bps=16, gamma=(2.4, 12.92))
+    except optional("rawpy", "raw").LibRawError as error:
+        raise FileError(f"LibRaw could not develop the picture ({error})") from error
     return Picture(pixels, native={"developed": True})
 
 
