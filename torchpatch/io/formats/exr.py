@@ -37,7 +37,7 @@ def read(path: Path, max_pixels: int) -> Content:
         own += _beyond_pixels(header)
         headers.append(header)
         planes = {name: channel.pixels for name, channel in part.channels.items()}
-        views = [*header.get("multiView", ()), header.get("view")]
+        views = [*header.get("multiView", ()), header.get("view", "")]
         for layer in layers_of(planes, header.get("name", ""), views):
             dtypes = {name: planes[name].dtype for name in layer.channels}
             picture = Picture(

@@ -39,7 +39,8 @@ Segment = tuple[int, bytes]
 
 def _split(content: bytes) -> tuple[list[Segment], bytes]:
     """Return the segments of metadata, and whatever follows the first picture."""
-    segments, at = [], 2
+    segments: list[Segment] = []
+    at = 2
     while found := _MARKER.search(content, at):
         marker, start = found[0][1], found.end()
         if marker == _END:

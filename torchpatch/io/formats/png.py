@@ -64,8 +64,8 @@ def read(path: Path, max_pixels: int) -> Content:
         raise FileError("animated PNG is not supported: save the frames as a multi-page TIFF")
     pixels = np.atleast_3d(imagecodecs.png_decode(content))
     if depth < 8 or colour_type == 3:
-        kind = "a palette" if colour_type == 3 else f"{depth}-bit grey"
-        logging.getLogger("torchpatch").info("%s: %s is expanded to 8 bits", path, kind)
+        stored = "a palette" if colour_type == 3 else f"{depth}-bit grey"
+        logging.getLogger("torchpatch").info("%s: %s is expanded to 8 bits", path, stored)
 
     dpi, profile, xmp = None, None, None
     copied, lost = [], []
