@@ -82,7 +82,8 @@ class Writing:
 
     def _holding(self, pictures: Sequence[Picture], passive: bool) -> Content:
         if pictures[0].source != self.content.source:  # It is no longer of the input's kind.
-            return Content(tuple(pictures), lost=(*self.content.lost, *self.content.own))
+            data = [p.name or "a further series" for p in self.content.series if p.passive]
+            return Content(tuple(pictures), lost=(*self.content.lost, *self.content.own, *data))
         if passive:
             return self.content.with_active(pictures)
         return replace(self.content, series=tuple(pictures))
