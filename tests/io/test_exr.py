@@ -93,3 +93,11 @@ def test_outside_files_keep_pixels_and_attributes(shared, cli):
         [(before, planes)], [(after, result)] = parts(path), parts(path.name)
         assert repr(before) == repr(after)
         np.testing.assert_equal(result, planes)
+
+
+def test_hdr_names_the_data_that_it_leaves_out(cli):
+    openexr.File({}, {"Y": 100 * plane(1), "Z": plane(5)}).write("in.exr")
+    np.savetxt("rows.txt", [[1], [1]])
+    camera = ("--gain", 1, "--read-variance", 1, "--black-level", 0, "--saturation", 999)
+    said = cli("hdr", "in.exr", "-o", "out.exr", "--exposure", "rows.txt", *camera)[2]
+    assert "out.exr will not keep: Z" in said

@@ -30,12 +30,11 @@ def read(path: Path, max_pixels: int) -> Content:
     file = openexr.File(str(path), separate_channels=True)
     if len(file.parts) != len(outline.parts) or not file.parts:
         raise FileError("the OpenEXR file is damaged or truncated")
-    series, headers, own, lost = [], [], [], []
+    series, own, lost = [], [], []
     for index, part in enumerate(file.parts):
         header = {key: value for key, value in part.header.items() if key not in _DERIVED}
         lost += _remove_unwritable(header)
         own += _beyond_pixels(header)
-        headers.append(header)
         planes = {name: channel.pixels for name, channel in part.channels.items()}
         views = [*header.get("multiView", ()), header.get("view", "")]
         for layer in layers_of(planes, header.get("name", ""), views):
@@ -45,13 +44,13 @@ def read(path: Path, max_pixels: int) -> Content:
                 extra_samples=int(layer.alpha),
                 name=layer.name,
                 passive=layer.passive,
-                native={"exr part": index, "exr channels": dtypes},
+                native={"exr part": index, "exr header": header, "exr channels": dtypes},
             )
             series.append(picture)
     if all(picture.passive for picture in series):  # A depth map alone is what the user means.
         series = [replace(p, passive=p.pixels.dtype.kind != "f") for p in series]
     own, lost = list(dict.fromkeys(own)), list(dict.fromkeys(lost))
-    return Content(tuple(series), native={"headers": headers}, own=tuple(own), lost=tuple(lost))
+    return Content(tuple(series), own=tuple(own), lost=tuple(lost))
 
 
 def _check(headers: list[Header], max_pixels: int) -> None:
@@ -102,19 +101,19 @@ def plan(content: Content, path: Path) -> Plan:
 
 
 def _own_parts(content: Content) -> list[Part]:
-    parts: list[Part] = [(header, {}) for header in content.native["headers"]]
+    parts: dict[int, Part] = {}
     for picture in content.series:
         dtypes = picture.native["exr channels"]
         names, samples = list(dtypes), picture.pixels.shape[-1]
         if picture.channels == 3 and len(names) < 3:  # It has been demosaicked.
             names[:1] = [names[0][: names[0].rfind(".") + 1] + colour for colour in "RGB"]
-        planes = parts[picture.native["exr part"]][1]
+        _, planes = parts.setdefault(picture.native["exr part"], (picture.native["exr header"], {}))
         for index, name in enumerate(names[:samples]):
             if name in planes:
                 raise FileError(f"the result would have two channels named {name}")
             dtype = picture.pixels.dtype if picture.measure else dtypes.get(name)
             planes[name] = (picture.pixels[..., index], dtype)
-    return [part for part in parts if part[1]]
+    return list(parts.values())
 
 
 def _new_parts(content: Content) -> list[Part]:
