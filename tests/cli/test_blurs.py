@@ -93,7 +93,7 @@ def test_a_signal_takes_a_row_or_a_column(cli, text):
 )
 def test_a_mistake_names_the_flag(cli, words, message):
     tifffile.imwrite("in.tif", STACK, **imagej(unit="mm"))
-    tifffile.imwrite("k.tif", np.ones((5, 5, 5), np.float32))
+    tifffile.imwrite("k.tif", np.full((5, 5, 5), 1 / 125, np.float32))
     status, _, error = cli(*words.split(), "-o", "out.tif")
     assert status != 0
     assert message in error

@@ -165,3 +165,12 @@ def test_info_prints_axes_type_spacing_and_noise(cli, holding):
         assert fact in text
     sigmas = [float(line.split()[-1]) for line in text.splitlines() if "sigma" in line]
     assert sigmas == pytest.approx([4, 12], rel=0.1)
+
+
+def test_hdr_names_the_alpha_and_the_profile_that_it_drops(cli, holding):
+    pixels = np.stack([CLEAN + 100, np.ones_like(CLEAN)], -1)
+    holding(io.Picture(pixels, extra_samples=1, icc_profile=b"profile"))
+    np.savetxt("exposure.txt", [[1, 2], [2, 1]])
+    camera = "--gain 1 --read-variance 4 --black-level 0 --saturation 4095 --exposure exposure.txt"
+    notes = cli("hdr", "in.toy", "-o", "out.tif", *camera.split(), "--quality", "fast")[2]
+    assert "will not keep: colour profile; alpha" in notes

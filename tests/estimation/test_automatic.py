@@ -310,3 +310,9 @@ def test_real_captures(name, gain, shared):
         for n in (name, name.replace("real", "mean"))
     )
     assert decibels(tp.denoise(y, quality="fast", channel_axis=-1), y, truth) > gain
+
+
+def test_a_few_scattered_photons_are_not_repeated_pixels():
+    torch.manual_seed(1)
+    counts = torch.poisson(torch.full((1, 64, 64), 0.06))
+    assert "Repeated" not in type(tp.estimate_noise(counts)).__name__

@@ -82,7 +82,7 @@ def test_bands_beyond_rgb_are_restored_and_alpha_is_not(cli):
         file.write(bands)
         file.scales, file.offsets = [2] * 6, [-1] * 6
         colours = file.colorinterp
-    assert cli("denoise", "in.tif", "-o", "out.tif", "--sigma", 20, "--quality", "fast")[0] == 0
+    assert cli("denoise", "in.tif", "-o", "out.tif", "--sigma", 10, "--quality", "fast")[0] == 0
     with rasterio.open("out.tif") as file:
         assert (file.colorinterp, file.scales, file.offsets) == (colours, (2,) * 6, (-1,) * 6)
         assert np.array_equal(file.read(4), bands[3])

@@ -15,6 +15,7 @@ from torchpatch.cli.jobs import Job
 from torchpatch.cli.observing import Measurement
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
+from torchpatch.io.files import FEATURES
 from torchpatch.io.picture import Picture, Pixels
 
 
@@ -83,6 +84,11 @@ class Writing:
     def _holding(self, pictures: Sequence[Picture], passive: bool) -> Content:
         if pictures[0].source != self.content.source:  # It is no longer of the input's kind.
             data = [p.name or "a further series" for p in self.content.series if p.passive]
+            data += [
+                name
+                for name, has in (FEATURES | {"alpha": lambda p: p.extra_samples}).items()
+                if any(map(has, self.content.active)) and not any(map(has, pictures))
+            ]
             return Content(tuple(pictures), lost=(*self.content.lost, *self.content.own, *data))
         if passive:
             return self.content.with_active(pictures)

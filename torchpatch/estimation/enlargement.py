@@ -24,8 +24,9 @@ class Headroom(NamedTuple):
 
 def repeats_pixels(picture: Tensor) -> bool:
     """Return whether rows and columns repeat all over a picture, not just in a blank margin."""
-    for axis in (1, 2):
-        fresh = differs_from_last(picture[:, :, ::8] if axis == 1 else picture[:, ::8], axis)
+    # A sample rules most pictures out, but that of a few scattered photons is nearly blank.
+    for step, axis in ((8, 1), (8, 2), (1, 1), (1, 2)):
+        fresh = differs_from_last(picture[:, :, ::step] if axis == 1 else picture[:, ::step], axis)
         places = fresh.nonzero()[:, 0]
         runs = places.diff().clamp(max=8).float()
         if len(runs) < 16 or (runs > 1).float().mean() < 1 / MOST_NEW_ROWS - 1:

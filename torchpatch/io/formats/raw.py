@@ -11,6 +11,7 @@ import tifffile
 
 from torchpatch.io.content import Content, Format
 from torchpatch.io.formats.tiff import SIGNATURES as TIFF_SIGNATURES
+from torchpatch.io.formats.tiff.sources import tifffile_errors_raised
 from torchpatch.io.picture import FileError, Picture, Pixels, check_size, optional
 from torchpatch.io.sensor import Sensor
 
@@ -63,7 +64,8 @@ def recognises(start: bytes, path: Path) -> bool:
     named_so = path.suffix.lower() in SUFFIXES
     if not start.startswith(TIFF_SIGNATURES):
         return named_so and bool(start) and not start.startswith((b"\xff\xd8", b"\x89PNG"))
-    with suppress(Exception), tifffile.TiffFile(path) as file:  # A reader will name the damage.
+    # A reader will name any damage.
+    with suppress(Exception), tifffile_errors_raised(), tifffile.TiffFile(path) as file:
         tags = file.pages.first.tags
         return _DNG_VERSION in tags or (named_so and "Make" in tags)
     return named_so

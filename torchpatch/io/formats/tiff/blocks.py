@@ -96,8 +96,6 @@ def refreshed(page: Page, picture: Picture) -> Page:
     is_indexed = page.photometric == PHOTOMETRIC.PALETTE
     same_bands = page.samples == picture.pixels.shape[-1]
     found = geo.refreshed(page.tags, same_bands, picture.measure)
-    if picture.scaled and not same_bands:
-        found = geo.with_units(found, picture.scale, picture.offset, picture.channels)
     if picture.zoom > 1:
         found = _with_true_size(geo.finer(found, picture.zoom), picture)
         for code in found.keys() & _RESOLUTION[:2]:

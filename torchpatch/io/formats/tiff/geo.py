@@ -33,14 +33,6 @@ def blank_of(tags: Tags, dtype: np.dtype[Any]) -> float | None:
     return whole if np.iinfo(dtype).min <= whole <= np.iinfo(dtype).max else None
 
 
-def units_of(tags: Tags, samples: int) -> tuple[float, float]:
-    """Return the scale and the offset, if all bands share them."""
-    scales, offsets = (_by_band(tags, role) for role in ("scale", "offset"))
-    each = {(float(scales.get(n, 1)), float(offsets.get(n, 0))) for n in range(samples)}
-    scale, offset = each.pop()
-    return (1.0, 0.0) if each or not scale else (scale, offset)
-
-
 def band_names(tags: Tags, channels: int) -> tuple[str, ...]:
     """Return the bands' descriptions, if any has one."""
     names = _by_band(tags, "description")
@@ -54,17 +46,6 @@ def naming_bands(names: Sequence[str]) -> Tags:
         attributes = {"name": "DESCRIPTION", "sample": str(band), "role": "description"}
         ElementTree.SubElement(root, "Item", attributes).text = name
     return {METADATA: text(ElementTree.tostring(root, "unicode"))}
-
-
-def with_units(tags: Tags, scale: float, offset: float, channels: int) -> Tags:
-    """Return the tags with this scale and offset for each band."""
-    root = _metadata(tags)
-    root = ElementTree.Element("GDALMetadata") if root is None else root
-    for band in range(channels):
-        for role, value in (("scale", scale), ("offset", offset)):
-            attributes = {"name": role.upper(), "sample": str(band), "role": role}
-            ElementTree.SubElement(root, "Item", attributes).text = repr(value)
-    return tags | {METADATA: text(ElementTree.tostring(root, "unicode"))}
 
 
 def spacing(tags: Tags) -> dict[str, float]:
@@ -89,7 +70,8 @@ def refreshed(tags: Tags, same_bands: bool, measure: bool) -> Tags:
     for item in list(root):
         is_stale = item.get("name", "").startswith("STATISTICS_")
         is_stale |= item.get("domain") == "IMAGE_STRUCTURE"
-        is_stale |= measure and item.get("role") in ("scale", "offset", "colorinterp")
+        # A deviation has the values' scale, but no offset.
+        is_stale |= measure and item.get("role") in ("offset", "colorinterp")
         if is_stale or ("sample" in item.attrib and not same_bands):
             root.remove(item)
     if not len(root):

@@ -72,7 +72,6 @@ class Look(NamedTuple):
     orientation: int
     profile: bytes | None
     blank: float | None
-    units: tuple[float, float]
 
 
 def described(page: tifffile.TiffPage, position: tuple[int, ...], lost: list[str]) -> Page:
@@ -126,7 +125,6 @@ def look_of(source: tifffile.TiffPage, page: Page) -> Look:
         int(orientation) if orientation in range(1, 9) else 1,
         source.iccprofile,
         blank,
-        geo.units_of(page.tags, page.samples),
     )
 
 

@@ -94,8 +94,6 @@ def _picture(stack: Stack, sources: Sources) -> Picture:
         native=native | fields.pop("native", {}),
         valid=valid,
         blank=look.blank,
-        scale=look.units[0],
-        offset=look.units[1],
         **fields,
     )
 

@@ -58,7 +58,7 @@ class Sources(ExitStack):
         self._pages: dict[Path, dict[int, Found]] = {}
         self._open: list[tifffile.TiffFile] = []
         self._claimed = 0
-        self.enter_context(_tifffile_errors_raised())
+        self.enter_context(tifffile_errors_raised())
 
     def file(self, path: Path) -> tifffile.TiffFile:
         """Return a file, open."""
@@ -153,7 +153,7 @@ def _slide_parts(file: tifffile.TiffFile) -> tuple[set[int], set[int]]:
 
 
 @contextmanager
-def _tifffile_errors_raised() -> Iterator[None]:
+def tifffile_errors_raised() -> Iterator[None]:
     """Make errors of the damage that tifffile only logs, such as a lost page."""
     damage: list[str] = []
 
