@@ -1,0 +1,1 @@
+"""The napari plugin. Only `widget` needs Qt, and torch loads with the first run."""

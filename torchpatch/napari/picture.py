@@ -1,0 +1,157 @@
+"""Restoring any box of one plane or volume as it would come out of the whole."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine import tiling
+from torchpatch.engine.capture import crop
+from torchpatch.engine.lazy import sampled_pictures
+from torchpatch.estimation.named import noise_through, report
+from torchpatch.napari.job import Box, Job, lengths, whole, within
+from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+from torchpatch.operators import Identity, Mask
+from torchpatch.reporting import share
+from torchpatch.tasks import estimate_noise, restore
+from torchpatch.tasks.blind import EstimatedBlur, as_batch, blur_of
+from torchpatch.tasks.deblurring import SEARCH_SHARE
+from torchpatch.tasks.kernels import lossless_blur
+
+# Boxes start on multiples of this, which keeps most grids of patches, halvings and holes in phase.
+GRID = {2: 96, 3: 12}
+AROUND_HOLES = {2: 96, 3: 24}  # A hole draws on this much, and on half its own size.
+BLUR_SIDE = 4096  # The blur of a larger plane is estimated in its middle.
+COLOURS = 3  # A fourth channel is alpha, and stays as it is.
+
+log = logging.getLogger("torchpatch")
+
+
+class Picture:
+    """The plane or volume of a job at `place`, which has an index for each axis but `space`."""
+
+    def __init__(self, job: Job, place: Sequence[int | slice]) -> None:
+        self.job, self.ndim = job, len(job.space)
+        self.shape = tuple(job.shape[axis] for axis in job.space)
+        data = _lazy(job.data)[tuple(place)]
+        self.channels = np.moveaxis(data, -1, 0) if job.rgb else data[None]
+        self.data = self.channels[:COLOURS]
+        if job.task == "Inpaint":
+            self.mask = np.broadcast_to(_lazy(job.mask), job.shape)[tuple(place)]
+
+    def restore(self, box: Box) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Return a box with the data's axes, and the root of its variance over the colours."""
+        blind = self.job.task == "Deblur" and self.job.psf is None
+        with share(0, SEARCH_SHARE * blind):
+            extent = self._extent(box)
+        channels = np.array(self.channels[(slice(None), *extent)])
+        with share(SEARCH_SHARE * blind, 1):
+            result = self._restored(channels[:COLOURS], extent)
+        assert result.variance is not None
+        channels[:COLOURS] = result.image
+        core = (slice(None), *within(box, extent))
+        image = np.moveaxis(channels[core], 0, -1) if self.job.rgb else channels[core][0]
+        return image, np.sqrt(result.variance[core].mean(0))
+
+    def _restored(self, data: NDArray[Any], extent: Box) -> Restoration[Any]:
+        run = partial(restore, quality=self.job.quality)
+        seen = Observation(data, ndim=self.ndim, channel_axis=0)
+        if self.job.task == "Inpaint":
+            missing = self._missing(extent)
+            if not missing.any() and not self.job.sigma:
+                return Restoration(data, np.zeros(data.shape, np.float32))
+            known, noise = Mask(~missing), White(self.job.sigma or 0.0)
+            return run(replace(seen, operator=known, noise=noise), texture=True)
+        if isinstance(blur := self._operator, EstimatedBlur):
+            if blur.is_none:  # It stays as it came, and as unsure as its noise makes it.
+                return Restoration(data, np.full(data.shape, float(self._noise.sigma) ** 2))
+            result = run(replace(seen, operator=blur, noise=self._noise))
+            calm = blur.calmed(as_tensor(result.image, "the image")[None])[0]
+            return replace(result, image=calm.numpy())
+        if extent == whole(self.shape) and self.job.sigma is None:
+            return run(replace(seen, operator=blur))
+        noise_here = self._noise.map_fields(partial(crop, box=extent))
+        return run(replace(seen, operator=blur, noise=noise_here))
+
+    @cached_property
+    def _operator(self) -> Any:
+        if self.job.task != "Deblur":
+            return Identity()
+        if self.job.psf is not None:
+            return lossless_blur(np.asarray(self.job.psf), "unknown")
+        starts = [max(length - BLUR_SIDE, 0) // 2 for length in self.shape]
+        middle = self.data[(slice(None), *(slice(start, start + BLUR_SIDE) for start in starts))]
+        return blur_of(as_batch(np.asarray(middle), 0), None)
+
+    @cached_property
+    def _noise(self) -> Noise:
+        """The noise of the whole picture, so that every box is treated alike."""
+        given, blur = None if self.job.sigma is None else White(self.job.sigma), self._operator
+        layout = Layout.of(self.data, self.ndim, 0)
+        if isinstance(blur, EstimatedBlur):
+            sample = next(sampled_pictures(self.data, layout, None))
+            if blur.is_none:
+                return given or estimate_noise(sample, "white", channel_axis=0)
+            noise = blur.observed(Observation(sample, noise=given, ndim=2, channel_axis=0)).noise
+            assert noise is not None
+            return noise
+        if given:
+            return given
+        if isinstance(blur, Identity):
+            noise = estimate_noise(self.data, ndim=self.ndim, channel_axis=0)
+        else:
+            noise = noise_through(blur, next(sampled_pictures(self.data, layout, None)))
+        report(noise)
+        return noise
+
+    def _missing(self, box: Box) -> NDArray[np.bool_]:
+        missing = np.asarray(self.mask[box]) != 0
+        if self.data.dtype.kind == "f":
+            missing |= ~np.isfinite(np.asarray(self.data[(slice(None), *box)])).all(0)
+        return missing
+
+    def _extent(self, box: Box) -> Box:
+        """Return all that the result in a box depends on."""
+        extent = self._widened(box, tiling.halo([self._operator], self.ndim))
+        while self.job.task == "Inpaint" and extent != whole(self.shape):
+            holes, _ = ndimage.label(self._missing(extent), np.ones((3,) * self.ndim))
+            found, needs = ndimage.find_objects(holes), [extent]
+            for hole in filter(None, np.unique(holes[within(box, extent)])):
+                tight = tuple(
+                    slice(span.start + outer.start, span.stop + outer.start)
+                    for span, outer in zip(found[hole - 1], extent, strict=True)
+                )
+                reach = AROUND_HOLES[self.ndim] + min(lengths(tight)) // 2
+                needs.append(self._widened(tight, reach))
+            needed = tuple(
+                slice(min(span.start for span in spans), max(span.stop for span in spans))
+                for spans in zip(*needs, strict=True)
+            )
+            if needed == extent:
+                break
+            extent = needed
+        return extent
+
+    def _widened(self, box: Box, margin: int) -> Box:
+        grid = GRID[self.ndim]
+        return tuple(
+            slice(max(span.start - margin, 0) // grid * grid, min(span.stop + margin, length))
+            for span, length in zip(box, self.shape, strict=True)
+        )
+
+
+def _lazy(data: Any) -> Any:
+    """Return an array whose slices read nothing yet."""
+    if isinstance(data, np.ndarray | dask.array.Array):
+        return data
+    return dask.array.from_array(data, getattr(data, "chunks", None) or "auto", name=False)

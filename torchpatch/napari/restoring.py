@@ -1,0 +1,75 @@
+"""Restoring a job picture by picture and block by block, so that any size fits in memory."""
+
+import itertools
+import logging
+import math
+import shutil
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from torchpatch.engine.tiling import cover
+from torchpatch.napari.job import Box, Job, Result, lengths, whole, within
+from torchpatch.napari.picture import Picture
+from torchpatch.reporting import reached, steps
+
+BLOCK_SIDE = {2: 8192, 3: 384}  # The most that is read at once.
+IN_MEMORY = 2**30  # Bytes. A larger result goes to a temporary file.
+USUAL = 99.5  # The percentile of the errors that their display reaches to.
+
+log = logging.getLogger("torchpatch")
+
+
+def restore_job(
+    job: Job, box: Box | None = None, entering: Callable[[str], object] = str
+) -> Result:
+    """Restore a box of the data, or all of it. `entering` hears the name of each picture."""
+    box = box or whole(job.shape)
+    image = _allocate((*lengths(box), *job.data.shape[len(box) :]), job.data.dtype)
+    error, high_error = _allocate(lengths(box), np.float32), 0.0
+    region = tuple(box[axis] for axis in job.space)
+    blocks = [tile.core for tile in cover(region, BLOCK_SIDE[len(region)], 0)]
+    indices = [
+        [slice(None)] if axis in job.space else range(span.start, span.stop)
+        for axis, span in enumerate(box)
+    ]
+    places: list[tuple[Any, ...]] = list(itertools.product(*indices))
+    for place in steps(places):
+        name = ", ".join(str(index) for index in place if isinstance(index, int))
+        entering(name and f"[{name}] ")
+        picture = Picture(job, place)
+        target = tuple(
+            index - span.start if isinstance(index, int) else index
+            for index, span in zip(place, box, strict=True)
+        )
+        for block in steps(blocks):
+            reached(0)
+            pixels, errors = picture.restore(block)
+            image[target][within(block, region)] = pixels
+            error[target][within(block, region)] = errors
+            if errors.any():
+                high_error = max(high_error, float(np.percentile(errors[errors > 0], USUAL)))
+    if job.task == "Inpaint" and not high_error:
+        entering("")
+        log.warning("Nothing was changed here: paint what is to be filled in the mask")
+    return Result(image, error, high_error)
+
+
+def _allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= IN_MEMORY:
+        return np.empty(shape, dtype)
+    folder = tempfile.gettempdir()
+    # The files are sparse, and a mapped write to a full disk would kill the viewer. The image and
+    # its error together take at most five times the room of either.
+    if (free := shutil.disk_usage(folder).free) < 5 * size:
+        raise OSError(
+            f"a result of shape {shape} needs up to {5 * size / 1e9:.3g} GB in {folder}, which "
+            f"has {free / 1e9:.3g} GB free: set TMPDIR to a larger disk"
+        )
+    log.info("%.3g GB of the result are in a temporary file: save it to keep it", size / 1e9)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=shape)
