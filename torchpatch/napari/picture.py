@@ -70,8 +70,8 @@ class Picture:
             missing = self._missing(extent)
             if not missing.any() and not self.job.sigma:
                 return Restoration(data, np.zeros(data.shape, np.float32))
-            known, noise = Mask(~missing), White(self.job.sigma or 0.0)
-            return run(replace(seen, operator=known, noise=noise), texture=True)
+            seen = replace(seen, operator=Mask(~missing), noise=White(self.job.sigma or 0.0))
+            return run(seen, texture=True)
         if isinstance(blur := self._operator, EstimatedBlur):
             if blur.is_none:  # It stays as it came, and as unsure as its noise makes it.
                 return Restoration(data, np.full(data.shape, float(self._noise.sigma) ** 2))
@@ -80,8 +80,11 @@ class Picture:
             return replace(result, image=calm.numpy())
         if extent == whole(self.shape) and self.job.sigma is None:
             return run(replace(seen, operator=blur))
-        noise_here = self._noise.map_fields(partial(crop, box=extent))
-        return run(replace(seen, operator=blur, noise=noise_here))
+        noise = self._noise
+        if not isinstance(noise, White):
+            arranged = noise.arranged(Layout.of(self.data, self.ndim, 0)).for_picture(0)
+            noise = arranged.map_fields(partial(crop, box=extent))
+        return run(replace(seen, operator=blur, noise=noise))
 
     @cached_property
     def _operator(self) -> Any:

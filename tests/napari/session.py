@@ -1,0 +1,84 @@
+"""A user's session in the real viewer. It prints what it saw as JSON, for `test_viewer.py`."""
+
+import json
+import sys
+import time
+from importlib.resources import files
+
+import napari
+import npe2
+import numpy as np
+from qtpy.QtWidgets import QApplication
+from skimage import data
+
+seen = {}
+plugins = npe2.PluginManager.instance()
+plugins.discover()
+if "torchpatch" not in plugins:  # An older editable install has no entry point.
+    plugins.register(npe2.PluginManifest.from_file(files("torchpatch.napari") / "napari.yaml"))
+viewer = napari.Viewer()
+dock, widget = viewer.window.add_plugin_dock_widget("torchpatch", "Restore")
+seen["torch at the start"] = "torch" in sys.modules
+
+
+def settle():
+    QApplication.processEvents()
+    while not widget.run.enabled:
+        time.sleep(0.01)
+        QApplication.processEvents()
+    return widget.notes.value
+
+
+def press(button):
+    button.native.click()
+    return settle()
+
+
+def canvas():
+    settle()
+    return viewer.screenshot(flash=False)[..., :3].astype(float)
+
+
+def names():
+    return [layer.name for layer in viewer.layers]
+
+
+seen["without a layer"] = press(widget.run)
+
+clean = data.camera()[100:196, 180:300].astype(np.float32)
+noisy = clean + np.random.default_rng(0).normal(0, 15, (2, *clean.shape)).astype(np.float32)
+layer = viewer.add_image(noisy, name="a", scale=(3, 2, 0.5), translate=(6, 40, -9), gamma=0.8)
+viewer.dims.set_current_step(0, 1)
+viewer.camera.zoom *= 3
+before = canvas()
+widget.quality.value, widget.sigma.value = "fast", "0"
+press(widget.preview)
+seen["preview shape"] = viewer.layers["a denoised preview"].data.shape
+seen["screen contrast"] = before.std()
+seen["screen change"] = np.abs(canvas() - before).mean()
+seen["images offered"] = [choice.name for choice in widget.image.choices]
+
+widget.sigma.value = ""
+widget.run.native.click()
+seen["cancelled"] = press(widget.cancel)
+seen["after cancelling"] = names()
+
+seen["notes"] = press(widget.run)
+seen["after running"], seen["bar"] = names(), widget.bar.value
+seen["error"] = float((viewer.layers["a denoised"].data - clean).std())
+
+widget.task.value = "Inpaint"
+seen["without a mask"] = press(widget.run)
+press(widget.new_mask)
+viewer.layers["a mask"].paint((1, 40, 50), 1)
+press(widget.run)
+changed = viewer.layers["a inpainted"].data != noisy
+seen["filled what was painted"] = np.array_equal(changed, viewer.layers["a mask"].data > 0)
+
+widget.run.native.click()
+worker = widget._worker
+viewer.window.remove_dock_widget(dock)
+viewer.close()
+worker.join()
+seen["result after closing"] = worker.result is not None
+print(json.dumps(seen))
