@@ -75,10 +75,10 @@ press(widget.run)
 changed = viewer.layers["a inpainted"].data != noisy
 seen["filled what was painted"] = np.array_equal(changed, viewer.layers["a mask"].data > 0)
 
+widget.task.value, widget.quality.value = "Denoise", "best"
+widget.image.value = viewer.add_image(np.tile(noisy, (500, 1, 1)))
 widget.run.native.click()
-worker = widget._worker
 viewer.window.remove_dock_widget(dock)
+seen["closed"] = settle()
 viewer.close()
-worker.join()
-seen["result after closing"] = worker.result is not None
 print(json.dumps(seen))

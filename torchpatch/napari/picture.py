@@ -1,6 +1,6 @@
 """Restoring any box of one plane or volume as it would come out of the whole."""
 
-import logging
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,12 +13,13 @@ from scipy import ndimage
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import tiling
-from torchpatch.engine.capture import crop
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.estimation.named import noise_through, report
 from torchpatch.napari.job import Box, Job, lengths, whole, within
 from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.layered import Layered
+from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Identity, Mask
@@ -33,8 +34,6 @@ GRID = {2: 96, 3: 12}
 AROUND_HOLES = {2: 96, 3: 24}  # A hole draws on this much, and on half its own size.
 BLUR_SIDE = 4096  # The blur of a larger plane is estimated in its middle.
 COLOURS = 3  # A fourth channel is alpha, and stays as it is.
-
-log = logging.getLogger("torchpatch")
 
 
 class Picture:
@@ -80,11 +79,7 @@ class Picture:
             return replace(result, image=calm.numpy())
         if extent == whole(self.shape) and self.job.sigma is None:
             return run(replace(seen, operator=blur))
-        noise = self._noise
-        if not isinstance(noise, White):
-            arranged = noise.arranged(Layout.of(self.data, self.ndim, 0)).for_picture(0)
-            noise = arranged.map_fields(partial(crop, box=extent))
-        return run(replace(seen, operator=blur, noise=noise))
+        return run(replace(seen, operator=blur, noise=_in_box(self._noise, extent)))
 
     @cached_property
     def _operator(self) -> Any:
@@ -151,6 +146,18 @@ class Picture:
             slice(max(span.start - margin, 0) // grid * grid, min(span.stop + margin, length))
             for span, length in zip(box, self.shape, strict=True)
         )
+
+
+def _in_box(noise: Noise, box: Box) -> Noise:
+    """Return a picture's estimated noise as that of a box of it."""
+    noise = copy.copy(noise)
+    if isinstance(noise, Layered):
+        noise.inner = tuple(_in_box(inner, box) for inner in noise.inner)
+    elif isinstance(noise, Measured) and noise.place is not None:
+        rows, columns = noise.place.centres
+        centres = rows - box[0].start, columns - box[1].start
+        noise.place = noise.place._replace(centres=centres, space=lengths(box))
+    return noise
 
 
 def _lazy(data: Any) -> Any:

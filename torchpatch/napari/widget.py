@@ -153,6 +153,8 @@ class RestoreWidget(Container):
     def _poll(self) -> None:
         if (worker := self._worker) is None:
             return
+        if self.native.parent() is None and not self.native.isVisible():
+            worker.cancel()  # napari does not destroy a widget that the user has closed.
         running = worker.is_alive()  # Asked first, so that no last note is missed.
         self._say(*worker.new_notes())
         self.bar.value = round(100 * worker.fraction)
