@@ -71,6 +71,10 @@ widget.task.value = "Inpaint"
 seen["without a mask"] = press(widget.run)
 press(widget.new_mask)
 viewer.layers["a mask"].paint((1, 40, 50), 1)
+press(widget.preview)
+seen["before painting on"] = names()[-1]
+viewer.layers["a mask"].paint((1, 44, 54), 2)
+seen["after painting on"] = names()[-1]
 press(widget.run)
 changed = viewer.layers["a inpainted"].data != noisy
 seen["filled what was painted"] = np.array_equal(changed, viewer.layers["a mask"].data > 0)

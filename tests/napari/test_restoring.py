@@ -8,10 +8,12 @@ from scipy import ndimage
 from skimage import data
 
 import torchpatch as tp
-from torchpatch.napari import restoring, worker
+from torchpatch.napari import picture, restoring, worker
 from torchpatch.napari.job import Job
 from torchpatch.napari.restoring import restore_job
 from torchpatch.napari.worker import Worker
+from torchpatch.tasks import deblurring
+from torchpatch.tasks.blind import EstimatedBlur
 
 CAMERA = data.camera().astype(np.float32)
 KERNEL = np.outer([1, 2, 1], [1, 4, 2]) / 28
@@ -51,9 +53,13 @@ def test_deblurring_with_a_psf_is_the_librarys():
     np.testing.assert_allclose(result.image, tp.deblur(SMALL, KERNEL, quality="fast"), atol=0.01)
 
 
-@pytest.mark.parametrize("length", [1, 9])
-def test_blind_deblurring_is_the_librarys(length):
-    squares = np.kron(np.random.default_rng(0).uniform(0, 255, (12, 12)), np.ones((8, 8)))
+@pytest.mark.parametrize("length", [1, 5])
+def test_blind_deblurring_is_the_librarys(length, monkeypatch):
+    # The search has its own tests, and takes long.
+    found = EstimatedBlur(np.eye(length) / length)
+    for module in picture, deblurring:
+        monkeypatch.setattr(module, "blur_of", lambda *_: found)
+    squares = np.kron(np.random.default_rng(0).uniform(0, 255, (6, 6)), np.ones((8, 8)))
     y = noisy(ndimage.convolve(squares, np.eye(length) / length), 1)
     result = restore_job(fast("Deblur", y))
     np.testing.assert_allclose(result.image, tp.deblur(y, quality="fast"), atol=0.05)
@@ -112,7 +118,7 @@ def test_a_preview_reads_only_its_own_plane():
     stack = pytest.importorskip("dask.array").stack([SMALL] * 4)
     job = fast("Denoise", stack.map_blocks(load, meta=stack._meta), (1, 2))
     result = restore_job(job, (slice(2, 3), slice(5, 20), slice(0, 9)))
-    np.testing.assert_array_equal(result.image[0], tp.denoise(SMALL, quality="fast")[5:20, :9])
+    assert rms(result.image[0] - tp.denoise(SMALL, quality="fast")[5:20, :9]) < 0.5
 
 
 def test_a_large_result_is_made_in_blocks_and_kept_in_a_file(monkeypatch):

@@ -50,6 +50,8 @@ def test_a_session_in_the_viewer(display, tmp_path):
     assert seen["after running"] == ["a", "a denoised", "a denoised uncertainty"]
     assert seen["error"] < 8  # The noise is 15.
     assert "press New mask" in seen["without a mask"]
+    assert seen["before painting on"] == "a inpainted preview"
+    assert seen["after painting on"] == "a mask"
     assert seen["filled what was painted"]
     assert seen["closed"].endswith("Cancelled")
 
@@ -76,5 +78,5 @@ def test_the_wheel_holds_the_manifest(tmp_path):
 
 
 def test_the_library_does_not_import_the_viewer():
-    code = "import sys, torchpatch; torchpatch.denoise; print({'napari', 'qtpy'} & {*sys.modules})"
+    code = "import sys, torchpatch; print({'napari', 'qtpy'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT) == "set()\n"

@@ -97,9 +97,9 @@ class Picture:
         given, blur = None if self.job.sigma is None else White(self.job.sigma), self._operator
         layout = Layout.of(self.data, self.ndim, 0)
         if isinstance(blur, EstimatedBlur):
-            sample = next(sampled_pictures(self.data, layout, None))
             if blur.is_none:
-                return given or estimate_noise(sample, "white", channel_axis=0)
+                return given or estimate_noise(self.data, "white", channel_axis=0)
+            sample = next(sampled_pictures(self.data, layout, None))
             noise = blur.observed(Observation(sample, noise=given, ndim=2, channel_axis=0)).noise
             assert noise is not None
             return noise

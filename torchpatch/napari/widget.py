@@ -171,14 +171,19 @@ class RestoreWidget(Container):
             self._show(self._source, worker.job.task, worker.result, worker.box)
             self._say(f"Done in {time.perf_counter() - self._started:.1f} s")
 
+    def _remove_preview(self, _: object = None) -> None:
+        for old in [layer for layer in self._viewer.layers if PREVIEW in layer.metadata]:
+            self._viewer.layers.remove(old)
+
     def _show(self, source: "Image", task: str, result: Result, box: Box | None) -> None:
         layers = self._viewer.layers
         active = layers.selection.active
-        for old in [layer for layer in layers if PREVIEW in layer.metadata]:
-            layers.remove(old)
+        self._remove_preview()
         if box is not None:
             preview = showing.preview_layer(source, task, result, box)
             self._viewer.add_image(**preview, metadata={PREVIEW: True})
+            if task == "Inpaint" and self.mask.value is not None:  # It would hide new strokes.
+                self.mask.value.events.paint.connect(self._remove_preview)
             if active in layers:  # So that the brush stays in the user's hand.
                 layers.selection.active = active
             return

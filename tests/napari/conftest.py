@@ -1,0 +1,1 @@
+collect_ignore = ["session.py"]  # Importing it for doctests would open a viewer.
