@@ -1,5 +1,6 @@
 """A user's session in the real viewer. It prints what it saw as JSON, for `test_viewer.py`."""
 
+import faulthandler
 import json
 import sys
 import time
@@ -11,6 +12,8 @@ import numpy as np
 from qtpy.QtWidgets import QApplication
 from skimage import data
 
+faulthandler.enable()
+faulthandler.dump_traceback_later(800, exit=True)  # A viewer that hangs says where.
 seen = {}
 plugins = npe2.PluginManager.instance()
 plugins.discover()
