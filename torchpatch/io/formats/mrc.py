@@ -3,7 +3,7 @@
 import math
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,9 +23,11 @@ _IMOD = 1146047817
 _START, _SAMPLING = ("nxstart", "nystart", "nzstart"), ("mx", "my", "mz")
 
 
-def _byte_order(start: bytes) -> str | None:
+def _byte_order(start: bytes) -> Literal["<", ">"] | None:
     """Return the order in which a header makes sense. The machine stamp is often wrong."""
-    for order in "<>" if len(start) >= 76 else "":
+    if len(start) < 76:
+        return None
+    for order in ("<", ">"):
         *shape, mode = struct.unpack_from(f"{order}4i", start)
         axes = sorted(struct.unpack_from(f"{order}3i", start, 64))
         known = mode in _TYPES or mode in _COMPLEX
@@ -131,6 +133,8 @@ def plan(content: Content, path: Path) -> Plan:
     count, depth = math.prod(frames), picture.length("Z")
 
     if not is_own:
+        if depth == 1 and _suffix(path) in _VOLUMES:
+            depth = count
         _describe(header, picture, (width, height, depth))
     elif picture.zoom > 1:
         dropped += _refine(header, picture.zoom, _imod_flags(block, order) is not None)
@@ -153,7 +157,7 @@ def plan(content: Content, path: Path) -> Plan:
         header["dmin"], header["dmax"], header["dmean"], header["rms"] = _statistics(pixels)
         with packed.packing(target, path) as file:
             file.write(header.tobytes() + extended)
-            packed.write_array(file, pixels, dtype.newbyteorder(order))
+            packed.write_array(file, pixels, np.dtype(order + dtype.char))
 
     return Plan(
         {path: write}, tuple(dropped + ["axis names"] * bool(picture.frame_axes.strip("ZQI")))

@@ -45,7 +45,7 @@ def read(path: Path, max_pixels: int) -> Content:
         block = bytes(packed.read_bytes(file, _SIZES[version]))
         header = _header_class(version)(block, check=False)
         shape, dtype = _stored_as(header)
-        check_size(shape[-2::-1], shape[-1], max_pixels)
+        check_size(shape[7 - header["dim"][0] : -1], shape[-1], max_pixels)
         offset, parts = int(header["vox_offset"]), []
         packed.check_metadata(offset, max_pixels)
         if header["magic"] == header.single_magic:
@@ -60,6 +60,8 @@ def read(path: Path, max_pixels: int) -> Content:
     if header["intent_code"] in _LABELS:
         log.warning("%s: its header says that the values are labels, not brightness", path)
     picture = _picture(array, header, _has_gradients(path), extensions)
+    if picture.length("T") >= JOINT_FROM:
+        log.info("%s: a .bval file beside it would have its volumes restored together", path)
     own = ["the NIfTI header"] + ["the affines"] * (PATIENT_AFFINE in picture.native)
     own += ["NIfTI extensions"] * bool(extensions[0])
     return Content((picture,), parts=tuple(parts), own=tuple(own))

@@ -72,15 +72,13 @@ def decoded(pydicom: Any, dataset: Any) -> Pixels:
 
 
 def _codec(pydicom: Any, dataset: Any) -> Any:
-    """Return a decoder for the compressions for which pydicom would need further packages."""
+    """Return a decoder for the compressions that pydicom cannot all decode by itself."""
     syntax, uid = dataset.file_meta.TransferSyntaxUID, pydicom.uid
     if syntax in uid.JPEGLSTransferSyntaxes:
         return imagecodecs.jpegls_decode
-    if syntax in (uid.HTJ2K, uid.HTJ2KLossless, uid.HTJ2KLosslessRPCL):
+    if syntax in uid.JPEG2000TransferSyntaxes:
         return imagecodecs.jpeg2k_decode
     deep = dataset.get("BitsStored", 0) > 8
-    if syntax in uid.JPEG2000TransferSyntaxes and deep and dataset.SamplesPerPixel > 1:
-        return imagecodecs.jpeg2k_decode
     if syntax in (uid.JPEGLossless, uid.JPEGLosslessSV1) or (syntax == _JPEG_EXTENDED and deep):
         space = "RGB" if dataset.SamplesPerPixel > 1 else None  # The same in and out: as stored.
         return lambda data, out: imagecodecs.jpeg8_decode(

@@ -78,6 +78,9 @@ def derived(pydicom: Any, frames: Sequence[Frame], picture: Picture, series: str
     remove(pydicom, dataset, (*_OUTDATED, *_STALE))
     if syntax in _LOSSY:
         dataset.LossyImageCompression = "01"
+    if not syntax.is_implicit_VR:  # Some files claim to state their types, and do not.
+        for tag in [raw.tag for raw in dataset.elements() if raw.VR is None]:
+            dataset[tag] = dataset[tag]  # Reading it looks its type up.
     if not syntax.is_little_endian:
         for element in dataset.iterall():
             if (size := {"OW": 2, "OF": 4, "OL": 4, "OD": 8}.get(element.VR)) and element.value:

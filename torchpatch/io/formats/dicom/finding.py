@@ -23,7 +23,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def recognises(start: bytes, path: Path) -> bool:
-    """A folder counts if it has several DICOM files, and they are over two thirds of its pictures."""
+    """A folder counts if it has several DICOM files, as over two thirds of its pictures."""
     if start:
         return _is_marked(start)
     try:

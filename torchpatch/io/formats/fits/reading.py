@@ -31,7 +31,7 @@ log = logging.getLogger("torchpatch")
 def read(path: Path, max_pixels: int) -> Content:
     """Read every unit. Rows stay in the file's order, which viewers show from the bottom up."""
     with units.library() as fits, packed.unpacking(path) as file:
-        found = list(units.read_units(fits, file, max_pixels))
+        found, has_more = units.read_units(fits, file, max_pixels)
         images = {i: unit for i, unit in enumerate(found) if units.image_shape(unit.header)}
         series = [_picture(i, unit, *units.image_of(fits, unit)) for i, unit in images.items()]
     if series and all(picture.passive for picture in series):  # A mask, a PSF or a spectrum.
@@ -44,7 +44,8 @@ def read(path: Path, max_pixels: int) -> Content:
                 log.warning("%s is a colour mosaic (%s), which only demosaic heeds", path, bayer)
     tables = [u.name or f"unit {i}" for i, u in enumerate(found) if u.data and i not in images]
     own = ["the FITS headers, with any world coordinates", *(f"the table {n}" for n in tables)]
-    return Content(tuple(series), native={"fits_units": found}, own=tuple(own))
+    lost = ("the bytes after the last HDU",) * has_more
+    return Content(tuple(series), native={"fits_units": found}, own=tuple(own), lost=lost)
 
 
 def _picture(index: int, unit: units.Unit, header: Any, array: Pixels) -> Picture:
@@ -64,7 +65,8 @@ def _picture(index: int, unit: units.Unit, header: Any, array: Pixels) -> Pictur
     kinds = [str(header.get(f"CTYPE{n}", "")).strip().upper() for n in range(array.ndim, 2, -1)]
     colours = bool(kinds) and (kinds[0] in _SAMPLES or (kinds == [""] and len(array) == 3))
     pixels = np.moveaxis(array, 0, -1) if colours else np.atleast_2d(array)[..., None]
-    axes, lengths, numbers = "", [], {"X": 1, "Y": 2}
+    axes, numbers = "", {"X": 1, "Y": 2}
+    lengths: list[int] = []
     for number, kind in enumerate(kinds[colours:][::-1], 3):
         if (length := array.shape[-number]) > 1:
             letter = _LETTERS.get(kind, "Z")

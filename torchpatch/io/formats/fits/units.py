@@ -1,6 +1,5 @@
 """A FITS file as its header and data units, in bytes."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -70,9 +69,9 @@ def image_shape(header: Any) -> tuple[int, ...]:
     return shape if all(shape) else ()
 
 
-def read_units(fits: Any, file: BufferedIOBase, max_pixels: int) -> Iterator[Unit]:
-    """Yield each unit. Its size counts against the limit before its data is read."""
-    pixels = others = 0
+def read_units(fits: Any, file: BufferedIOBase, max_pixels: int) -> tuple[list[Unit], bool]:
+    """Return the units, and whether more follows. Sizes are checked before data is read."""
+    found, pixels, others = [], 0, 0
     while (text := file.read(BLOCK)).startswith((b"SIMPLE  =", b"XTENSION")):
         blocks = [text + packed.read_bytes(file, BLOCK - len(text))]
         while not any(blocks[-1][at : at + 8] == b"END     " for at in range(0, BLOCK, CARD)):
@@ -88,10 +87,11 @@ def read_units(fits: Any, file: BufferedIOBase, max_pixels: int) -> Iterator[Uni
             check_size((pixels := pixels + math.prod(shape),), 1, max_pixels)
         others += len(text) + max(size - 8 * math.prod(shape), 0)
         packed.check_metadata(others, max_pixels)
-        yield Unit(header, text, packed.read_bytes(file, size))
+        found.append(Unit(header, text, packed.read_bytes(file, size)))
         file.read(-size % BLOCK)  # Some cameras leave the last padding out.
-    if text.strip(b"\0 \r\n"):
-        raise FileError("the file is damaged: what follows a unit is not the start of another")
+    if text and b"XTENSION".startswith(text):
+        raise FileError("the file is truncated at the start of an extension")
+    return found, bool(text.strip(b"\0 \r\n"))
 
 
 def image_of(fits: Any, unit: Unit) -> tuple[Any, Pixels]:
@@ -132,7 +132,7 @@ def compressed(fits: Any, header: Any, array: Pixels, like: Any) -> Unit:
     tiled = fits.CompImageHDU(array, plain, compression_type=method, quantize_level=0)
     fits.HDUList([fits.PrimaryHDU(), tiled]).writeto(buffer := BytesIO(), output_verify="ignore")
     buffer.seek(0)
-    table = next(itertools.islice(read_units(fits, buffer, 4 * array.size), 1, None))
+    table = read_units(fits, buffer, 4 * array.size)[0][1]
     table.header.update({key: header[key] for key in SCALING if key in header})
     if array.dtype.kind == "f":
         table.header["ZQUANTIZ"] = "NONE"

@@ -1,5 +1,6 @@
 """Writing pictures into the units that they came from, or into new ones."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from torchpatch.io.picture import FileError, Picture, Pixels
 
 _KINDS = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "C": "CHANNEL", "S": "SAMPLE"}
 _FOR_COORDINATES = ("WCSDVARR", "D2IMARR", "WCS-TAB")
-_STATISTICS = {
+_STATISTICS: dict[str, Callable[[Pixels], Any]] = {
     **dict.fromkeys(("DATAMIN", "IRAF-MIN"), np.min),
     **dict.fromkeys(("DATAMAX", "IRAF-MAX"), np.max),
     "DATAMEAN": np.mean,
