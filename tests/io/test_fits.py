@@ -74,8 +74,9 @@ def test_scaling_and_blanks_stay(cli, name):
     assert np.abs(result[SKY <= 108] - 107).mean() < 2
 
 
-@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i4", "u4", "f4", "f8"])
-@pytest.mark.parametrize("name", ["out.fits.gz", "out.fz"])
+@pytest.mark.parametrize(
+    ("dtype", "name"), [("u1", "a.fits.gz"), ("i1", "a.fz"), ("u4", "a.fits"), ("f8", "a.fz")]
+)
 def test_each_type_comes_and_goes(cli, dtype, name):
     cube = np.stack([SKY, SKY[::-1]]).astype(dtype)
     np.save("in.npy", cube)

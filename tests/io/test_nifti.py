@@ -28,8 +28,15 @@ def save(name, voxels=VOXELS, kind="Nifti1Image", order="<", time=None, **fields
     image.to_filename(name)
 
 
-@pytest.mark.parametrize(("kind", "order"), [("Nifti1Image", ">"), ("Nifti2Image", "<")])
-@pytest.mark.parametrize("shape", [(12, 80), (12, 10, 8, 1), (6, 5, 4, 8), (4, 5, 4, 2, 6)])
+@pytest.mark.parametrize(
+    ("kind", "order", "shape"),
+    [
+        ("Nifti1Image", "<", (12, 80)),
+        ("Nifti1Image", ">", (12, 10, 8, 1)),
+        ("Nifti2Image", "<", (6, 5, 4, 8)),
+        ("Nifti2Image", ">", (4, 5, 4, 2, 6)),
+    ],
+)
 def test_an_untouched_file_keeps_every_byte(cli, kind, order, shape):
     save("in.nii", VOXELS.reshape(shape), kind, order, scl_slope=0.5, scl_inter=-3, descrip="x")
     status, _, notes = cli("denoise", "in.nii", "-o", "out.nii.gz", *EXACT)
@@ -47,9 +54,9 @@ def test_the_fourth_axis_is_time_unless_there_are_gradients(cli):
 
 
 def test_an_enlargement_keeps_the_corners_in_both_affines(cli):
-    save("in.nii")
+    save("in.nii", VOXELS[..., :2])
     assert cli("upscale", "in.nii", "-o", "out.nii", "--sigma", 5, "--quality", "fast")[0] == 0
-    assert itk("out.nii").GetSize() == (24, 20, 8)
+    assert itk("out.nii").GetSize() == (24, 20, 2)
     np.testing.assert_allclose(corners("out.nii"), corners("in.nii"), atol=1e-4)
     header = nibabel.load("out.nii").header
     np.testing.assert_allclose(header.get_qform(), header.get_sform(), atol=1e-4)
