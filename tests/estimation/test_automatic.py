@@ -316,3 +316,8 @@ def test_a_few_scattered_photons_are_not_repeated_pixels():
     torch.manual_seed(1)
     counts = torch.poisson(torch.full((1, 64, 64), 0.06))
     assert "Repeated" not in type(tp.estimate_noise(counts)).__name__
+
+
+def test_a_tensor_may_have_its_channels_last():
+    noise = 3 * torch.randn(48, 48, 3, generator=torch.Generator().manual_seed(0))
+    assert tp.estimate_noise(noise, "white", channel_axis=-1).sigma == pytest.approx(3, rel=0.05)

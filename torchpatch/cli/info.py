@@ -1,8 +1,10 @@
 """`torchpatch info`: what a file holds, as the other commands see it."""
 
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +17,14 @@ from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import CHANNELS
 from torchpatch.cli.streaming import is_large
 from torchpatch.io import stores
+from torchpatch.io.conventions import in_true_units
 from torchpatch.io.files import FEATURES
 from torchpatch.io.formats.zarr.reading import read_lazily
 from torchpatch.io.picture import Picture
 from torchpatch.tasks import estimate_noise
 
 MOST_CHANNELS = 8  # Those whose noise is listed.
+LONGEST_LINE = 120
 UNITS = {"m": 1e6, "mm": 1e3, "µm": 1.0, "nm": 1e-3}
 
 
@@ -80,20 +84,30 @@ def _step(axis: str, step: float) -> str:
 
 
 def _noises(picture: Picture) -> Iterator[str]:
-    """Yield each channel's noise, measured on its middle frame, in the file's true units."""
-    values, gaps = picture.pixels[..., : picture.channels], picture.gaps()
-    count = picture.length("C")
+    """Yield each channel's noise, in true units, on the middle picture or volume of the series."""
+    ndim = 3 if picture.volume and picture.length("Z") > 1 else 2
+    count, lengths = picture.length("C"), picture.pixels.shape
     for channel in range(min(count, MOST_CHANNELS)):
-        lengths = zip(picture.frame_axes, values.shape, strict=False)
-        at = tuple(channel if axis == "C" else length // 2 for axis, length in lengths)
-        frame = (
-            values[at] * np.float32(picture.scale) + picture.offset
-            if picture.scaled
-            else values[at]
+        places = (
+            channel if a == "C" else n // 2
+            for a, n in zip(picture.frame_axes, lengths, strict=False)
         )
-        frame = np.moveaxis(frame if gaps is None else np.ma.array(frame, mask=gaps[at]), -1, 0)
-        if gaps is not None and gaps[at].all():
-            found = "unknown: the middle frame has no data"
-        else:
-            found = estimate_noise(frame[None], channel_axis=CHANNELS).describe()
-        yield f"channel {channel}: {found}" if count > 1 else found
+        at = tuple(
+            slice(None) if axis == "Z" and ndim == 3 else slice(place, place + 1)
+            for axis, place in zip(picture.frame_axes, places, strict=True)
+        )
+        valid = picture.valid
+        if valid is not None:
+            valid = np.broadcast_to(valid, picture.pixels.shape)[at]
+        part = in_true_units(replace(picture, pixels=np.asarray(picture.pixels[at]), valid=valid))
+        yield f"channel {channel}: " * (count > 1) + _noise(part, ndim)
+
+
+def _noise(picture: Picture, ndim: int) -> str:
+    data, gaps = picture.batch(ndim), picture.gaps()
+    if gaps is not None:
+        if gaps.all():
+            return "unknown: the middle frame has no data"
+        data = np.ma.array(data, mask=picture.batch_of(gaps, ndim))
+    noise = estimate_noise(data, ndim=ndim, channel_axis=CHANNELS)
+    return textwrap.shorten(noise.describe(), LONGEST_LINE)

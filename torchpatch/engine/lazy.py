@@ -39,7 +39,8 @@ def is_lazy(data: Any) -> bool:
 
 def _as_batch(data: Any, layout: Layout) -> Any:
     if layout.channel_axis is not None:
-        data = np.moveaxis(data, layout.channel_axis, -layout.ndim - 1)
+        move_axis: Any = torch.movedim if isinstance(data, Tensor) else np.moveaxis
+        data = move_axis(data, layout.channel_axis, -layout.ndim - 1)
     return data[(None,) * (layout.ndim + 2 - data.ndim)]
 
 
