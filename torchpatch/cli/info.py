@@ -101,6 +101,8 @@ def _noises(picture: Picture) -> Iterator[str]:
             valid = np.broadcast_to(valid, picture.pixels.shape)[at]
         part = in_true_units(replace(picture, pixels=np.asarray(picture.pixels[at]), valid=valid))
         yield f"channel {channel}: " * (count > 1) + _noise(part, ndim)
+    if count > MOST_CHANNELS:
+        yield f"not estimated for {count - MOST_CHANNELS} more channels"
 
 
 def _noise(picture: Picture, ndim: int) -> str:
