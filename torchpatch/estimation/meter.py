@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from safetensors import safe_open
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torchpatch.estimation.statistics import FEATURES
+from torchpatch.estimation.weights import loaded
 
 WEIGHTS = Path(__file__).with_suffix(".safetensors")
 FORMAT, VERSION = "torchpatch.NoiseMeter", "1"
@@ -84,13 +84,4 @@ class Meter(nn.Module):
 @cache
 def trained(device: torch.device) -> Meter:
     """Return the meter in the package."""
-    with safe_open(WEIGHTS, "pt") as file, torch.inference_mode(False):
-        found = [(file.metadata() or {}).get(key) for key in ("format", "version")]
-        if found != [FORMAT, VERSION]:
-            raise ValueError(f"{WEIGHTS} is {found[0]} version {found[1]}, not {FORMAT} {VERSION}")
-        with torch.device("meta"):  # Random first weights would use the global generator.
-            meter = Meter()
-        with torch.device("cpu"):
-            weights = {key: file.get_tensor(key).to(device, torch.float32) for key in file.keys()}  # noqa: SIM118
-        meter.load_state_dict(weights, assign=True)
-    return meter.requires_grad_(False)
+    return loaded(Meter, WEIGHTS, (FORMAT, VERSION), device)

@@ -35,10 +35,11 @@ from torchpatch.methods.progressive.schedule import (
     fitted_by_scale,
 )
 from torchpatch.methods.progressive.series import MANY_CHANNELS, denoise_series, is_series
+from torchpatch.methods.progressive.touch_up import touched_up
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import share, steps
-from torchpatch.steps.settings import SearchSettings
+from torchpatch.steps.settings import UNCHANGED, SearchSettings
 
 # Correlated noise and signals have one set of passes each, and quality sets only their strides.
 STRIDE_CHANGES = {"fast": 2, "balanced": 0, "best": -2}
@@ -169,7 +170,13 @@ class ProgressiveBayes(Restorer):
         table = problem.data.new_tensor(fitted()[name])
         if is_series(problem):
             return "series", denoise_series(problem, passes, table, self.aggregation, variance)
-        return name, denoise(problem, passes, table, self.aggregation, variance)
+        if not (name == "best" and problem.ndim == 2 and self._has_own_passes()):
+            return name, denoise(problem, passes, table, self.aggregation, variance)
+        return name, touched_up(problem.data, denoise(problem, passes, table, None, True))
+
+    def _has_own_passes(self) -> bool:
+        """Return whether the passes are those whose errors the touch-up has learned."""
+        return self.aggregation is None and self._changes == UNCHANGED
 
     def _schedule(self, problem: Problem) -> tuple[str, list[Pass]]:
         """Return the name of the constants for white or correlated noise, and the passes."""
