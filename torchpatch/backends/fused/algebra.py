@@ -1,13 +1,27 @@
-"""Dense linear algebra on eight matrices at once, one to a vector lane.
+"""Dense linear algebra on several matrices at once, one to a vector lane.
 
-Entry `(i, j)` of all eight is the vector at `i * pitch + j * LANES` of a flat array. Small
+Entry `(i, j)` of them all is the vector at `i * pitch + j * LANES` of a flat array. Small
 factorisations are chains of dependent steps, so they vectorise well across matrices only.
+
+All work is done in blocks of up to twelve sums, which with four operands fill the AVX registers.
 """
 
-import numpy as np
+from itertools import product
 
-from torchpatch.backends.fused.lanes import LANES, load, maximum, splat, sqrt, store
-from torchpatch.backends.fused.runtime import Floats, inlined, step
+from torchpatch.backends.fused.lanes import (
+    LANES,
+    Vector,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+)
+from torchpatch.backends.fused.runtime import Floats
+from torchpatch.backends.fused.tracing import Variable, loop, routine
+
+Block = list[list[Vector]]
 
 
 def pitch_for(columns: int) -> int:
@@ -15,153 +29,136 @@ def pitch_for(columns: int) -> int:
     return (columns | 1) * LANES
 
 
-@inlined
-def _block(
+def _next(count: int, start: int, end: int, spacing: int) -> list[int]:
+    """Return where `count` rows or columns start. Past the end the last repeats, with no branch."""
+    return [minimum(start + i, end - 1) * spacing for i in range(count)]
+
+
+def _dots(
     left: Floats,
-    rows: tuple[int, int, int, int],
+    rows: list[int],
     right: Floats,
-    columns: tuple[int, int, int],
+    columns: list[int],
     right_step: int,
     first: int,
     depth: int,
-) -> tuple[tuple[Floats, Floats, Floats], ...]:
-    """Return 4 x 3 dot products. Twelve sums and four operands fill the sixteen AVX registers."""
-    s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = s30 = s31 = s32 = splat(0)
-    for term in range(first, depth):
-        at, along = term * right_step, term * LANES
-        b0, b1 = load(right, at + columns[0]), load(right, at + columns[1])
-        b2 = load(right, at + columns[2])
-        a = load(left, rows[0] + along)
-        s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
-        a = load(left, rows[1] + along)
-        s10, s11, s12 = s10 + a * b0, s11 + a * b1, s12 + a * b2
-        a = load(left, rows[2] + along)
-        s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
-        a = load(left, rows[3] + along)
-        s30, s31, s32 = s30 + a * b0, s31 + a * b1, s32 + a * b2
-    return (s00, s01, s02), (s10, s11, s12), (s20, s21, s22), (s30, s31, s32)
+) -> Block:
+    """Return the dot products of rows with three or four columns, over terms `first:depth`."""
+    sums = [[Variable(splat(0.0)) for _ in columns] for _ in rows]
+    pairs = list(product(range(len(rows)), range(len(columns))))
+    if len(rows) < len(columns):  # The shorter side stays in registers.
+        pairs.sort(key=lambda pair: pair[1])
+    for term in loop(first, depth):
+        lefts, rights = {}, {}
+        for i, j in pairs:
+            if i not in lefts:
+                lefts[i] = load(left, rows[i] + term * LANES)
+            if j not in rights:
+                rights[j] = load(right, columns[j] + term * right_step)
+            sums[i][j] += lefts[i] * rights[j]
+    return sums
 
 
-@inlined
-def _four(start: int, count: int, pitch: int) -> tuple[int, int, int, int]:
-    """Return where four rows start. Past the end the last row repeats, which needs no branch."""
-    last = count - 1
-    return (
-        start * pitch,
-        min(start + 1, last) * pitch,
-        min(start + 2, last) * pitch,
-        min(start + 3, last) * pitch,
-    )
+def _put(out: Floats, rows: list[int], columns: list[int], block: Block) -> None:
+    """Store a block backwards, so that a true entry overwrites its repeats."""
+    for row, entries in reversed(list(zip(rows, block, strict=True))):
+        for column, entry in reversed(list(zip(columns, entries, strict=False))):
+            store(out, row + column, entry)
 
 
-@inlined
-def _put(
-    out: Floats,
-    rows: tuple[int, int, int, int],
-    columns: tuple[int, int, int],
-    sums: tuple[tuple[Floats, Floats, Floats], ...],
-) -> None:
-    _put_row(out, rows[0], columns, sums[0])
-    _put_row(out, rows[1], columns, sums[1])
-    _put_row(out, rows[2], columns, sums[2])
-    _put_row(out, rows[3], columns, sums[3])
+@routine
+def gram(matrix: Floats, pitch: int, size: int, depth: int, out: Floats, out_pitch: int) -> None:
+    """Write the lower triangle of `matrix @ matrix.T`."""
+    for i in loop(0, size, 3):
+        for j in loop(0, i + 1, 3):
+            rows, columns = _next(3, i, size, pitch), _next(3, j, size, pitch)
+            sums = _dots(matrix, rows, matrix, columns, LANES, 0, depth)
+            _put(out, _next(3, i, size, out_pitch), _next(3, j, size, LANES), sums)
 
 
-@inlined
-def _put_row(
-    out: Floats, row: int, columns: tuple[int, int, int], sums: tuple[Floats, Floats, Floats]
-) -> None:
-    store(out, row + columns[0], sums[0])
-    store(out, row + columns[1], sums[1])
-    store(out, row + columns[2], sums[2])
-
-
-@step
-def gram(
-    matrix: Floats, pitch: int, size: int, depth: int, upper: bool, out: Floats, out_pitch: int
-) -> None:
-    """Write the lower triangle of `matrix @ matrix.T`. An `upper` triangular matrix is faster."""
-    for i in range(0, size, 4):
-        for j in range(0, min(i + 4, size), 3):
-            rows, columns = _four(i, size, pitch), _four(j, size, pitch)[:3]
-            sums = _block(matrix, rows, matrix, columns, LANES, i if upper else 0, depth)
-            _put(out, _four(i, size, out_pitch), _four(j, size, LANES)[:3], sums)
-
-
-@step
+@routine
 def multiply(
     square: Floats, pitch: int, size: int, right: Floats, right_pitch: int, width: int, out: Floats
 ) -> None:
     """Write `square @ right` to `out`, which has the layout of `right`."""
-    for j in range(0, width, 3):
-        columns = _four(j, width, LANES)[:3]
-        for i in range(0, size, 4):
-            sums = _block(square, _four(i, size, pitch), right, columns, right_pitch, 0, size)
-            _put(out, _four(i, size, right_pitch), columns, sums)
+    for j in loop(0, width, 4):
+        columns = _next(4, j, width, LANES)
+        for i in loop(0, size, 3):
+            sums = _dots(square, _next(3, i, size, pitch), right, columns, right_pitch, 0, size)
+            _put(out, _next(3, i, size, right_pitch), columns, sums)
 
 
-@inlined
-def _eliminate(
-    matrix: Floats, rows: tuple[int, int, int, int], factor: Floats, at: int, first: int, j: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return column `j` of four rows, less their dot products with the factor's row at `at`."""
-    end = j * LANES
-    s0, s1 = load(matrix, rows[0] + end), load(matrix, rows[1] + end)
-    s2, s3 = load(matrix, rows[2] + end), load(matrix, rows[3] + end)
-    for term in range(first, j):
-        along = term * LANES
-        value = load(factor, at + along)
-        s0 -= value * load(matrix, rows[0] + along)
-        s1 -= value * load(matrix, rows[1] + along)
-        s2 -= value * load(matrix, rows[2] + along)
-        s3 -= value * load(matrix, rows[3] + along)
-    return s0, s1, s2, s3
-
-
-@inlined
-def _put_column(
-    matrix: Floats,
-    rows: tuple[int, int, int, int],
-    j: int,
-    sums: tuple[Floats, Floats, Floats, Floats],
-    scale: Floats,
+def _substitute(
+    matrix: Floats, i: int, height: int, factor: Floats, pitch: int, size: int, first: int, j: int
 ) -> None:
-    store(matrix, rows[0] + j * LANES, sums[0] * scale)
-    store(matrix, rows[1] + j * LANES, sums[1] * scale)
-    store(matrix, rows[2] + j * LANES, sums[2] * scale)
-    store(matrix, rows[3] + j * LANES, sums[3] * scale)
+    """Take three rows from `i` on through columns `j : j + 3` of a forward substitution."""
+    rows, pivots = _next(3, i, height, pitch), _next(3, j, size, pitch)
+    columns = _next(3, j, size, LANES)
+    block = _dots(matrix, rows, factor, pivots, LANES, first, j)
+    for b, (pivot, column) in enumerate(zip(pivots, columns, strict=True)):
+        for row, entries in zip(rows, block, strict=True):
+            rest = load(matrix, row + column) - entries[b]
+            for c in range(b):
+                rest -= entries[c] * load(factor, pivot + columns[c])
+            entries[b] = rest * load(factor, pivot + column)
+    _put(matrix, rows, columns, block)
 
 
-@step
+@routine
 def cholesky(matrix: Floats, pitch: int, size: int, height: int) -> None:
     """Replace a lower triangle by its Cholesky factor L, with reciprocals on the diagonal.
 
     Each further row `b`, up to `height`, becomes `L^-1 b`.
     """
-    for j in range(size):
-        diagonal = j * pitch + j * LANES
-        scale = smallest = load(matrix, diagonal) * splat(np.float32(1e-7))
-        for i in range(j, height, 4):
-            rows = _four(i, height, pitch)
-            sums = _eliminate(matrix, rows, matrix, j * pitch, 0, j)
-            if i == j:
-                scale = splat(1) / sqrt(maximum(sums[0], smallest))
-            _put_column(matrix, rows, j, sums, scale)
-        store(matrix, diagonal, scale)
+    for j in loop(0, size, 3):
+        rows, columns = _next(3, j, size, pitch), _next(3, j, size, LANES)
+        sums = _dots(matrix, rows, matrix, rows, LANES, 0, j)
+        corner: Block = [[], [], []]
+        for a in range(3):
+            for b in range(a + 1):
+                entry = load(matrix, rows[a] + columns[b])
+                rest = entry - sums[a][b]
+                for c in range(b):
+                    rest -= corner[a][c] * corner[b][c]
+                last = rest * corner[b][b] if b < a else 1 / sqrt(maximum(rest, entry * 1e-7))
+                corner[a].append(last)
+        _put(matrix, rows, columns, corner)
+        for i in loop(minimum(j + 3, size), height, 3):
+            _substitute(matrix, i, height, matrix, pitch, size, 0, j)
 
 
-@step
-def invert(factor: Floats, pitch: int, size: int, work: Floats) -> None:
-    """Replace the output of `cholesky` by the whole inverse of the matrix that it factored."""
-    for i in range(size):
-        for j in range(size):
-            store(work, i * pitch + j * LANES, splat(1 if i == j else 0))
-    for j in range(size):
-        scale = load(factor, j * pitch + j * LANES)
-        for i in range(0, j + 1, 4):
-            rows = _four(i, j + 1, pitch)
-            _put_column(work, rows, j, _eliminate(work, rows, factor, j * pitch, i, j), scale)
-    gram(work, pitch, size, size, True, factor, pitch)
-    for i in range(size):
-        for j in range(i):
-            store(factor, j * pitch + i * LANES, load(factor, i * pitch + j * LANES))
+@routine
+def invert(factor: Floats, pitch: int, size: int, scale: Floats, work: Floats) -> None:
+    """Replace the output of `cholesky` by the whole inverse of its input, times `scale`."""
+    root = sqrt(load(scale, 0))
+    for i in loop(0, size):
+        for j in loop(maximum(i - 2, 0), size):
+            store(work, i * pitch + j * LANES, splat(0.0))
+        store(work, i * (pitch + LANES), root)
+    for j in loop(0, size, 3):
+        for i in loop(0, j + 1, 3):
+            _substitute(work, i, size, factor, pitch, size, i, j)
+    for i in loop(0, size, 3):  # `work` is the upper triangle of `L^-T`.
+        for j in loop(0, i + 1, 3):
+            rows, columns = _next(3, i, size, pitch), _next(3, j, size, pitch)
+            sums = _dots(work, rows, work, columns, LANES, i, size)
+            _put(factor, rows, _next(3, j, size, LANES), sums)
+            _put(factor, columns, _next(3, i, size, LANES), [*map(list, zip(*sums, strict=True))])
+
+
+@routine
+def substitute_back(matrix: Floats, pitch: int, size: int) -> None:
+    """Multiply the row after the output L of `cholesky` by `L^-T`."""
+    row = size * pitch
+    for done in loop(0, size):
+        i = size - 1 - done
+        value = load(matrix, row + i * LANES) * load(matrix, i * (pitch + LANES))
+        store(matrix, row + i * LANES, value)
+        for j in loop(0, i * LANES, LANES):
+            store(matrix, row + j, load(matrix, row + j) - value * load(matrix, i * pitch + j))
+
+
+@routine
+def squared_norm(matrix: Floats, start: int, size: int, out: Floats) -> None:
+    """Write the sum of squares of the row at `start`."""
+    store(out, 0, _dots(matrix, [start], matrix, [start], LANES, 0, size)[0][0])

@@ -1,4 +1,4 @@
-"""Gaussian conditioning of patches with missing pixels, eight at a time, on the known ones only."""
+"""Gaussian conditioning of patches with missing pixels, one in each lane, on the known ones only."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.fused.algebra import cholesky, invert, pitch_for
-from torchpatch.backends.fused.lanes import LANES, load, splat, store
+from torchpatch.backends.fused.algebra import cholesky, invert, pitch_for, squared_norm, substitute_back
+from torchpatch.backends.fused.lanes import LANES
 from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch, step
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
@@ -29,6 +29,7 @@ class _Scratch(NamedTuple):
     matrix: Floats
     work: Floats
     pitch: int
+    ones: Floats
 
 
 def condition(
@@ -49,7 +50,7 @@ def condition(
         sums = np.zeros(((model[part].max() + 1 - first) * summing, pixels, pixels), np.float32)
         matrices = (scratch(rows * pitch // LANES) for rows in (2 * pixels + 1, pixels))
         indices = (np.empty(shape, np.int64) for shape in ((LANES, pixels), (LANES,)))
-        memory = _Scratch(next(indices), next(indices), next(matrices), next(matrices), pitch)
+        memory = _Scratch._make([*indices, *matrices, pitch, np.ones(LANES, np.float32)])
         results = (evidence[part], shifts[part], variances[part])
         _condition(models, model[part], patch[part], factors[part], memory, *results, first, sums)
         return first, sums
@@ -86,17 +87,17 @@ def _condition(
         for lane in range(used):
             _read_evidence(memory, lane, size, evidence[first + lane])
         for pixel in range(height - size - 1):
-            store(memory.work, 0, _squared_norm(matrix, (size + 1 + pixel) * pitch, size))
+            squared_norm(matrix, (size + 1 + pixel) * pitch, size, memory.work)
             for lane in range(used):
                 prior = models.covariances[model[first + lane], pixel, pixel]
                 variances[first + lane, pixel] = max(prior - memory.work[lane], 0)
         if len(shifts):
-            _substitute_back(matrix, pitch, size)
+            substitute_back(matrix, pitch, size)
             for lane in range(used):
                 covariance = models.covariances[model[first + lane]]
                 _add_shift(memory, lane, size, covariance, shifts[first + lane])
         if len(sums):
-            invert(matrix, pitch, size, memory.work)
+            invert(matrix, pitch, size, memory.ones, memory.work)
             for lane in range(used):
                 total = sums[model[first + lane] - first_model]
                 _add_precision(memory, lane, weights[first + lane], total)
@@ -151,26 +152,6 @@ def _read_evidence(memory: _Scratch, lane: int, size: int, out: Floats) -> None:
         if i % 16 == 15:  # One logarithm serves as many factors as cannot overflow.
             log_determinant, product = log_determinant + np.log(product), 1.0
     out[0], out[1] = -2 * (log_determinant + np.log(product)), distance
-
-
-@step
-def _squared_norm(matrix: Floats, start: int, size: int) -> Floats:
-    total = splat(0)
-    for j in range(size):
-        total += load(matrix, start + j * LANES) * load(matrix, start + j * LANES)
-    return total
-
-
-@step
-def _substitute_back(matrix: Floats, pitch: int, size: int) -> None:
-    """Multiply the row after the factor L by `L^-T`."""
-    row = size * pitch
-    for i in range(size - 1, -1, -1):
-        value = load(matrix, row + i * LANES) * load(matrix, i * (pitch + LANES))
-        store(matrix, row + i * LANES, value)
-        for j in range(i):
-            at = row + j * LANES
-            store(matrix, at, load(matrix, at) - value * load(matrix, i * pitch + j * LANES))
 
 
 @step

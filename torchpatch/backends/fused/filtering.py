@@ -1,4 +1,4 @@
-"""Gaussian conditioning of patch groups, eight at a time, in cache from gather to scatter."""
+"""Gaussian conditioning of patch groups, one in each lane, in cache from gather to scatter."""
 
 import math
 from typing import NamedTuple
@@ -7,27 +7,40 @@ import numpy as np
 import torch
 
 from torchpatch.backends.fused.algebra import cholesky, gram, invert, multiply, pitch_for
-from torchpatch.backends.fused.lanes import LANES, load, maximum, minimum, splat, store
+from torchpatch.backends.fused.lanes import (
+    LANES,
+    RUN,
+    as_float,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+)
 from torchpatch.backends.fused.runtime import (
     Floats,
     Indices,
     flat_floats,
     in_order,
     kernel,
+    per_thread,
     scratch,
-    step,
 )
+from torchpatch.backends.fused.tracing import Variable, loop, routine, when, where
 from torchpatch.backends.fused.transfer import (
+    Band,
+    Placement,
     Runs,
     gather,
     patch_runs,
     scatter,
-    scatter_weights,
+    scatter_variances,
     to_runs,
 )
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
-TASK_GROUPS = 256  # Enough to outweigh a task's private band, and few enough to share out evenly.
+# A task must outweigh its private band and its Python, and be small enough to share out evenly.
+TASK_GROUPS, TASK_PRODUCTS, MOST_TASKS = 256, 2**23, 64
 
 
 class _Layout(NamedTuple):
@@ -40,7 +53,14 @@ class _Layout(NamedTuple):
     columns: int
     pitch: int
     square_pitch: int
-    steps: tuple[int, int]
+
+
+class _Settings(NamedTuple):
+    """What may differ between frames: for each frame, or with a frame's in each lane."""
+
+    window: Floats
+    pilot_mean: Floats
+    trust: Floats
 
 
 class _Inputs(NamedTuple):
@@ -50,54 +70,54 @@ class _Inputs(NamedTuple):
     plane: int
     noise_variance: Floats
     correlation: Floats
-    window: Floats
-    pilot_mean: Floats
-    trust: Floats
+    settings: _Settings
     frame: int
 
 
 class _Scratch(NamedTuple):
-    corners: Indices
-    noise_variance: Floats
-    data: Floats
-    pilot: Floats
+    """Three matrices are all that a pass keeps in cache, so each has several uses."""
+
+    placement: Placement
+    frames: Indices
+    settings: _Settings
+    patches: Floats
     square: Floats
     work: Floats
+    noise_variance: Floats
+    ridge: Floats
     by_member: Floats
     by_pixel: Floats
     by_run: Floats
-    pilot_mean: Floats
-    trust: Floats
-    window: Floats
-    frames: Indices
 
 
 def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     """See `Backend.filter_groups`."""
-    shape, corners = tuple(groups.data.shape), groups.corners.contiguous().numpy()
+    shape, corners = tuple(groups.data.shape), groups.corners.long().contiguous().numpy()
     runs = patch_runs(shape, groups.size)
     layout = _layout(corners.shape[1], shape[0] * math.prod(groups.size), groups.across == "pixels")
     inputs = _inputs(groups, weighting, layout)
+    memory = per_thread(lambda: _scratch(layout, runs))
 
     def task(part: slice) -> tuple[int, Floats]:
-        origin, end = int(corners[part].min()), int(corners[part].max() + runs.offset[-1]) + LANES
-        band = np.zeros((2 + variance, shape[0] * (end - origin)), np.float32)
-        memory = _scratch(layout, runs)
-        _filter(inputs, corners[part], layout, runs, memory, origin, end - origin, band)
-        return origin, band.reshape(len(band), shape[0], -1)
+        origin, end = int(corners[part].min()), int(corners[part].max() + runs.offset[-1]) + RUN
+        sums = np.zeros((2 + variance, shape[0], end - origin), np.float32)
+        band = Band(sums, origin, end - origin, sums[0].size)
+        _filter(inputs, corners[part], layout, memory(), band)
+        return origin, sums
 
+    products = layout.rows**2 * layout.columns
+    each = max(TASK_GROUPS, TASK_PRODUCTS // products, len(corners) // MOST_TASKS)
     totals = np.zeros((2 + variance, shape[0], inputs.plane), np.float32)
-    for origin, band in in_order(task, len(corners), TASK_GROUPS):
-        totals[..., origin : origin + band.shape[2]] += band[..., : inputs.plane - origin]
+    for origin, sums in in_order(task, len(corners), each - each % LANES):
+        totals[..., origin : origin + sums.shape[2]] += sums[..., : inputs.plane - origin]
     value, weight, *rest = torch.from_numpy(totals).view(-1, *shape).to(groups.data.dtype)
     return Sums(value, weight, rest[0] if variance else None)
 
 
 def _layout(members: int, pixels: int, across_pixels: bool) -> _Layout:
     rows, columns = (pixels, members) if across_pixels else (members, pixels)
-    pitch = pitch_for(columns if across_pixels else columns + LANES)
-    steps = (LANES, pitch) if across_pixels else (pitch, LANES)
-    return _Layout(members, pixels, across_pixels, rows, columns, pitch, pitch_for(rows), steps)
+    pitches = pitch_for(columns), pitch_for(rows)
+    return _Layout(members, pixels, across_pixels, rows, columns, *pitches)
 
 
 def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
@@ -116,145 +136,129 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
         data if own_pilot else flat_floats(groups.pilot),
         own_pilot,
         groups.data[0].numel(),
-        flat_floats(groups.noise_variance)[:-LANES],
+        groups.noise_variance.detach().float().contiguous().numpy().reshape(-1),
         correlation,
-        flat_floats(window.expand(frames, -1)),
-        pilot_mean,
-        trust,
+        _Settings(flat_floats(window.expand(frames, -1)), pilot_mean, trust),
         groups.data[0].numel() // frames,
     )
 
 
 def _scratch(layout: _Layout, runs: Runs) -> _Scratch:
-    group = (layout.rows + LANES) * layout.pitch // LANES
-    square = layout.rows * layout.square_pitch // LANES
-    sizes = (1, group, group, square, square, layout.members, layout.pixels, LANES * len(runs[0]))
-    floats = [scratch(size) for size in (*sizes, 1, 1, layout.pixels)]
-    return _Scratch._make(
-        [np.empty((layout.members, LANES), np.int64), *floats, np.full(LANES, -1)]
-    )
+    steps = (LANES, layout.pitch) if layout.across_pixels else (layout.pitch, LANES)
+    placement = Placement(np.empty((layout.members, LANES), np.int64), runs, *steps)
+    settings = _Settings(scratch(layout.pixels), scratch(1), scratch(1))
+    matrix = layout.rows * max(layout.pitch, layout.square_pitch) // LANES
+    sizes = (matrix, matrix, matrix, 1, 1, layout.members, layout.pixels, runs.pixels.size)
+    return _Scratch(placement, np.full(LANES, -1), settings, *map(scratch, sizes))
 
 
 @kernel
 def _filter(
-    inputs: _Inputs,
-    corners: Indices,
-    layout: _Layout,
-    runs: Runs,
-    memory: _Scratch,
-    origin: int,
-    plane: int,
-    band: Floats,
+    inputs: _Inputs, corners: Indices, layout: _Layout, memory: _Scratch, band: Band
 ) -> None:
-    rows, pitch, steps = layout.rows, layout.pitch, layout.steps
+    rows, columns, pitch, square_pitch = layout[3:]
+    placement, settings, patches = memory.placement, memory.settings, memory.patches
+    by_member, by_pixel, by_run = memory.by_member, memory.by_pixel, memory.by_run
+    level, share = memory.noise_variance, settings.pilot_mean
     for first in range(0, len(corners), LANES):
-        _take_eight(corners, first, inputs.noise_variance, memory)
-        _take_settings(inputs, layout.pixels, memory)
-        gather(inputs.data, inputs.plane, memory.corners, runs, steps, memory.data)
-        pilot = memory.data
+        _take_groups(corners, first, inputs.noise_variance, placement.corners, level)
+        _take_settings(placement.corners, inputs.frame, inputs.settings, memory.frames, settings)
+
+        # The rejection N (C + N)^-1 takes centred data to their noise.
+        rejection, spare = memory.square, memory.work
+        gather(inputs.pilot, inputs.plane, placement, False, share, by_run, patches)
+        gram(patches, pitch, rows, columns, rejection, square_pitch)
+        _add_noise(rejection, layout, level, inputs.correlation, memory.ridge)
+        cholesky(rejection, square_pitch, rows, rows)
+        invert(rejection, square_pitch, rows, memory.ridge, spare)
+        if len(inputs.correlation):
+            multiply(inputs.correlation, square_pitch, rows, rejection, square_pitch, rows, spare)
+            rejection, spare = spare, rejection
         if not inputs.own_pilot:
-            pilot = memory.pilot
-            gather(inputs.pilot, inputs.plane, memory.corners, runs, steps, pilot)
-        _centre(memory.data, pilot, layout, load(memory.pilot_mean, 0))
-        gram(pilot, pitch, rows, layout.columns, False, memory.square, layout.square_pitch)
-        _rejection(layout, inputs.correlation, memory)
-        rejection = memory.work if len(inputs.correlation) else memory.square
-        noise = memory.pilot
-        multiply(rejection, layout.square_pitch, rows, memory.data, pitch, layout.columns, noise)
+            gather(inputs.data, inputs.plane, placement, True, share, by_run, patches)
+        multiply(rejection, square_pitch, rows, patches, pitch, columns, spare)
 
-        used = min(len(corners) - first, LANES)
-        by_member, by_run, where = memory.by_member, memory.by_run, memory.corners
-        for output in range(1, len(band)):
-            _weigh(rejection, layout, used, output == 2, memory)
-            to_runs(memory.by_pixel, runs, by_run)
-            scatter_weights(by_member, by_run, where, runs, origin, plane, band[output])
-            if output == 1:
-                scatter(noise, steps, by_member, by_run, where, runs, origin, plane, band[0])
+        used = len(corners) - first
+        for kind in range(1, len(band.sums)):
+            _weigh(rejection, layout, used, kind == 2, level, settings, by_member, by_pixel)
+            to_runs(by_pixel, placement.runs, by_run)
+            if kind == 1:
+                scatter(spare, placement, by_member, by_run, band)
+            else:
+                scatter_variances(placement, by_member, by_run, band)
 
 
-@step
-def _take_eight(corners: Indices, first: int, noise_variance: Floats, memory: _Scratch) -> None:
+@routine
+def _take_groups(
+    corners: Indices, first: int, noise_variance: Floats, taken: Indices, level: Floats
+) -> None:
     """Put a group's corners and noise variance in each lane. Spare lanes repeat the last group."""
-    members = corners.shape[1]
-    for lane in range(LANES):
-        group, total = min(first + lane, len(corners) - 1), np.float32(0)
-        for member in range(members):
-            corner = memory.corners[member, lane] = corners[group, member]
-            total += noise_variance[min(corner, len(noise_variance) - 1)]
-        memory.noise_variance[lane] = total / members
+    members = taken.size // LANES
+    for lane in loop(0, LANES):
+        start, total = minimum((first + lane) * members, corners.size - members), Variable(0.0)
+        for member in loop(0, members):
+            corner = taken[member * LANES + lane] = corners[start + member]
+            total += noise_variance[minimum(corner, noise_variance.size - 1)]
+        level[lane] = total / as_float(members)
 
 
-@step
-def _take_settings(inputs: _Inputs, pixels: int, memory: _Scratch) -> None:
+@routine
+def _take_settings(
+    corners: Indices, frame_size: int, by_frame: _Settings, frames: Indices, taken: _Settings
+) -> None:
     """Give each lane the settings of its group's frame, unless it has them already."""
-    for lane in range(LANES):
-        frame = memory.corners[0, lane] // inputs.frame
-        if frame != memory.frames[lane]:
-            memory.frames[lane] = frame
-            memory.pilot_mean[lane], memory.trust[lane] = (
-                inputs.pilot_mean[frame],
-                inputs.trust[frame],
-            )
-            for pixel in range(pixels):
-                memory.window[pixel * LANES + lane] = inputs.window[frame * pixels + pixel]
+    for lane in loop(0, LANES):
+        frame = corners[lane] // frame_size
+        with when(frame != frames[lane]):
+            frames[lane] = frame
+            for source, target in zip(by_frame, taken, strict=True):
+                count = target.size // LANES
+                for index in loop(0, count):
+                    target[index * LANES + lane] = source[frame * count + index]
 
 
-@step
-def _centre(data: Floats, pilot: Floats, layout: _Layout, pilot_share: Floats) -> None:
-    """Subtract each pixel's mean over the members. `pilot` may be `data` itself."""
-    member_step, pixel_step = layout.steps
-    for pixel in range(layout.pixels):
-        start, data_mean, pilot_mean = pixel * pixel_step, splat(0), splat(0)
-        for member in range(layout.members):
-            data_mean += load(data, start + member * member_step)
-            pilot_mean += load(pilot, start + member * member_step)
-        data_mean += pilot_share * (pilot_mean - data_mean)
-        data_mean *= splat(1 / layout.members)
-        pilot_mean *= splat(1 / layout.members)
-        for member in range(layout.members):
-            at = start + member * member_step
-            centred_data, centred_pilot = load(data, at) - data_mean, load(pilot, at) - pilot_mean
-            store(data, at, centred_data)
-            store(pilot, at, centred_pilot)
-
-
-@step
-def _rejection(layout: _Layout, correlation: Floats, memory: _Scratch) -> None:
-    """Turn the Gram matrix into N (C + N)^-1: in place, or in `work` for correlated noise."""
-    square, rows, pitch = memory.square, layout.rows, layout.square_pitch
-    ridge, floor = load(memory.noise_variance, 0) * splat(layout.columns), splat(0)
-    for i in range(rows):
-        floor += load(square, i * (pitch + LANES)) * splat(RIDGE_FLOOR)
-    for i in range(rows):
-        if len(correlation):
-            for at in range(i * pitch, i * (pitch + LANES) + 1, LANES):
+@routine
+def _add_noise(
+    square: Floats, layout: _Layout, level: Floats, correlation: Floats, ridge_out: Floats
+) -> None:
+    """Add the noise's share to a Gram matrix, and at least what lets float32 factor it."""
+    pitch, ridge = layout.square_pitch, load(level, 0) * as_float(layout.columns)
+    floor, correlated = Variable(splat(0.0)), correlation.size > 0
+    for i in loop(0, layout.rows):
+        floor += load(square, i * (pitch + LANES)) * RIDGE_FLOOR
+    for i in loop(0, layout.rows):
+        diagonal = i * (pitch + LANES)
+        with when(correlated):
+            for at in loop(i * pitch, diagonal + 1, LANES):
                 store(square, at, load(square, at) + ridge * load(correlation, at))
-        at = i * (pitch + LANES)
-        store(square, at, load(square, at) + (floor if len(correlation) else maximum(ridge, floor)))
-    cholesky(square, pitch, rows, rows)
-    invert(square, pitch, rows, memory.work)
-    for i in range(rows):
-        for at in range(i * pitch, i * pitch + rows * LANES, LANES):
-            store(square, at, load(square, at) * ridge)
-    if len(correlation):
-        multiply(correlation, pitch, rows, square, pitch, rows, memory.work)
+        added = where(correlated, floor, maximum(ridge, floor))
+        store(square, diagonal, load(square, diagonal) + added)
+    store(ridge_out, 0, ridge)
 
 
-@step
-def _weigh(rejection: Floats, layout: _Layout, used: int, variance: bool, memory: _Scratch) -> None:
+@routine
+def _weigh(
+    rejection: Floats,
+    layout: _Layout,
+    used: int,
+    variance: bool,
+    level: Floats,
+    settings: _Settings,
+    by_member: Floats,
+    by_pixel: Floats,
+) -> None:
     """Write each estimate's weight, or weighted variance, as `by_member * by_pixel`."""
-    for member in range(layout.members):
-        store(memory.by_member, member * LANES, splat(1))
-        for lane in range(used, LANES):
-            memory.by_member[member * LANES + lane] = 0
-    for pixel in range(layout.pixels):
-        store(memory.by_pixel, pixel * LANES, load(memory.window, pixel * LANES))
-    trust = load(memory.trust, 0)
-    by_row = memory.by_pixel if layout.across_pixels else memory.by_member
-    for row in range(layout.rows):
-        kept = splat(1) - load(rejection, row * (layout.square_pitch + LANES))
-        share = minimum(maximum(kept, splat(0)), splat(1)) + splat(1 / layout.members)
-        weight = load(by_row, row * LANES) / (splat(1) - trust + trust * share)
-        if variance:
-            weight *= share * load(memory.noise_variance, 0)
-        store(by_row, row * LANES, weight)
+    trust, of_mean = load(settings.trust, 0), 1 / as_float(layout.members)
+    for at in loop(0, by_member.size, LANES):
+        store(by_member, at, splat(1.0))
+        for lane in loop(used, LANES):
+            by_member[at + lane] = 0.0
+    for at in loop(0, by_pixel.size, LANES):
+        store(by_pixel, at, load(settings.window, at))
+    for row in loop(0, layout.rows):
+        kept = 1 - load(rejection, row * (layout.square_pitch + LANES))
+        share = minimum(maximum(kept, 0), 1) + of_mean
+        factor = where(variance, share * load(level, 0), 1) / (1 - trust + trust * share)
+        for by_row, spanned in ((by_pixel, layout.across_pixels), (by_member, ~layout.across_pixels)):
+            with when(spanned):
+                store(by_row, row * LANES, load(by_row, row * LANES) * factor)

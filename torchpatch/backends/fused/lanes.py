@@ -1,153 +1,98 @@
-"""A vector of eight floats for Numba.
+"""Vectors of floats, for routines.
 
 The compiler does not keep blocks of a loop of unknown length in registers. With explicit vectors
 it need not, so one compiled loop serves every patch size, group size and dimension. LLVM maps the
-type to AVX, NEON or scalars, whichever the machine has.
+vectors to AVX, NEON or scalars, whichever the machine has.
 """
 
-import operator
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
 
+from torchpatch.backends.fused.tracing import FLOAT, WORD, Value, converted, current, operands, where
+
+RUN = 8  # Neighbouring pixels that are read at once. Few patches are wider.
 LANES = 8
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-_WORD = ir.IntType(64)
+Vector = Any
 
 
-class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x8")
+def _address(array: Any, index: int, width: int) -> Any:
+    pointer = ir.VectorType(FLOAT, width).as_pointer()
+    return current.builder.bitcast(array.address(index, width), pointer)
 
 
-_vector = _Vector()
+def _call(name: str, result: Any, *raws: Any) -> Any:
+    kind = ir.FunctionType(result, [raw.type for raw in raws])
+    function = cgutils.get_or_insert_function(current.builder.module, kind, name)
+    return Value(current.builder.call(function, raws))
 
 
-@register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+def load(array: Any, index: int, width: int = LANES) -> Vector:
+    """Read `array[index : index + width]`."""
+    return Value(current.builder.load(_address(array, index, width), align=4))
 
 
-def _instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make a Numba function of `emit(context, builder, *values)`, which writes LLVM code."""
-
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return emit(context, builder, *values)
-
-        typed = result(*arguments), generate
-        typers = (lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed)
-        return intrinsic(typers[len(arguments) - 1])
-
-    return decorate
+def store(array: Any, index: int, vector: Vector) -> None:
+    """Write a vector from `array[index]` on."""
+    raw = vector.raw
+    current.builder.store(raw, _address(array, index, raw.type.count), align=4)
 
 
-_FLAT = types.Array(types.float32, 1, "C")
+def splat(value: float, width: int = LANES) -> Vector:
+    """Put one float in every lane."""
+    return Value(converted(*operands(value), ir.VectorType(FLOAT, width)))
 
 
-def _address(context: Any, builder: Any, array: Any, index: Any) -> Any:
-    array = context.make_array(_FLAT)(context, builder, array)
-    if context.enable_boundscheck:
-        for end in (index, builder.add(index, _WORD(LANES - 1))):
-            cgutils.do_boundscheck(context, builder, end, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [index]), _FLOATS.as_pointer())
+def as_float(integer: Any) -> Any:
+    """Convert an integer."""
+    return Value(current.builder.sitofp(integer.raw, FLOAT))
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
-
-
-@_instruction(_vector, _FLAT, types.int64)
-def load(context: Any, builder: Any, array: Any, index: Any) -> Any:
-    """Read `array[index : index + 8]`."""
-    return builder.load(_address(context, builder, array, index), align=4)
-
-
-@_instruction(types.void, _FLAT, types.int64, _vector)
-def store(context: Any, builder: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write `array[index : index + 8]`."""
-    builder.store(value, _address(context, builder, array, index), align=4)
-    return context.get_dummy_value()
-
-
-@_instruction(_vector, types.float32)
-def splat(_: Any, builder: Any, value: Any) -> Any:
-    """Put one number in every lane."""
-    first = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
-
-
-@_instruction(_vector, _vector)
-def sqrt(_: Any, builder: Any, value: Any) -> Any:
+def sqrt(vector: Vector) -> Vector:
     """Take each lane's square root."""
-    return _call(builder, "llvm.sqrt.v8f32", _FLOATS, value)
+    raw = vector.raw
+    return _call(f"llvm.sqrt.v{raw.type.count}f32", raw.type, raw)
 
 
-@_instruction(_vector, _vector, _vector)
-def maximum(_: Any, builder: Any, left: Any, right: Any) -> Any:
-    """Take the larger in each lane, and `right` where `left` is NaN."""
-    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+def maximum(left: Any, right: Any) -> Any:
+    """Take the larger, lane by lane, and `right` where `left` is NaN."""
+    return where(left > right, left, right)
 
 
-@_instruction(_vector, _vector, _vector)
-def minimum(_: Any, builder: Any, left: Any, right: Any) -> Any:
-    """Take the smaller in each lane."""
-    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
+def minimum(left: Any, right: Any) -> Any:
+    """Take the smaller, lane by lane."""
+    return where(left < right, left, right)
 
 
-@_instruction(types.uint64, _vector, _vector)
-def bits_below(_: Any, builder: Any, left: Any, right: Any) -> Any:
-    """Set bit `i` where lane `i` of `left` is below that of `right`."""
-    flags = builder.fcmp_ordered("<", left, right)
-    return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _WORD)
+def as_bits(flags: Vector) -> Any:
+    """Pack the outcomes of 64 comparisons into an integer."""
+    return Value(current.builder.bitcast(flags.raw, WORD))
 
 
-@_instruction(types.int64, types.uint64)
-def lowest_bit(_: Any, builder: Any, word: Any) -> Any:
+def count_bits(word: Any) -> Any:
+    """Count the set bits."""
+    return Value(current.builder.ctpop(word.raw))
+
+
+def lowest_bit(word: Any) -> Any:
     """Return the position of the lowest set bit."""
-    return builder.cttz(word, ir.IntType(1)(0))
+    return Value(current.builder.cttz(word.raw, ir.IntType(1)(0)))
 
 
-@_instruction(types.UniTuple(_vector, LANES), types.UniTuple(_vector, LANES))
-def transpose(_: Any, builder: Any, block: Any) -> Any:
-    """Transpose eight vectors, by swapping ever larger off-diagonal blocks."""
-    rows = cgutils.unpack_tuple(builder, block, LANES)
-    for bit in (1, 2, 4):
-        low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
-        high = [lane + LANES if lane & bit else lane + bit for lane in range(LANES)]
-        rows = [
-            builder.shuffle_vector(
-                rows[row & ~bit], rows[row | bit], _INDICES(high if row & bit else low)
-            )
-            for row in range(LANES)
+def transpose(rows: list[Vector]) -> list[Vector]:
+    """Transpose eight vectors of eight, in three rounds of shuffles that AVX has."""
+    rounds = (
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
+    )
+    raws, indices = [row.raw for row in rows], ir.VectorType(ir.IntType(32), RUN)
+    for bit, low, shift in rounds:
+        orders = indices(low), indices([lane + shift for lane in low])
+        raws = [
+            current.builder.shuffle_vector(raws[i & ~bit], raws[i | bit], orders[i & bit > 0])
+            for i in range(RUN)
         ]
-    return cgutils.pack_array(builder, rows)
-
-
-def _define_arithmetic(name: str, *operations: Callable[..., Any]) -> None:
-    @_instruction(_vector, _vector, _vector)
-    def apply(_: Any, builder: Any, left: Any, right: Any) -> Any:
-        return getattr(builder, name)(left, right, flags=("contract",))
-
-    def implementation(left: Any, right: Any) -> Any:
-        return apply(left, right)
-
-    def choose(left: Any, right: Any) -> Any:
-        return implementation if left == right == _vector else None
-
-    for operation in operations:
-        overload(operation, jit_options={"forceinline": True})(choose)
-
-
-_define_arithmetic("fadd", operator.add, operator.iadd)
-_define_arithmetic("fsub", operator.sub, operator.isub)
-_define_arithmetic("fmul", operator.mul, operator.imul)
-_define_arithmetic("fdiv", operator.truediv)
+    return [Value(raws[i]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]

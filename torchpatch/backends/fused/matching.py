@@ -1,170 +1,207 @@
-"""Nearest patches: distances to 64 candidates at a time, then selection by bisection."""
+"""Nearest patches: distances to 64 candidates at a time, then a search for the cut-off.
+
+A tile of candidates is eight runs of eight, one `spacing` after another. A strip is up to four
+pixels of a patch at that same spacing, so that one run of the picture serves several of them.
+"""
 
 import math
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.fused.lanes import LANES, bits_below, load, lowest_bit, splat, store
-from torchpatch.backends.fused.runtime import (
-    Floats,
-    Indices,
-    flat_floats,
-    in_order,
-    inlined,
-    kernel,
-    scratch,
-    step,
+from torchpatch.backends.fused.lanes import (
+    RUN,
+    as_bits,
+    count_bits,
+    load,
+    lowest_bit,
+    minimum,
+    splat,
+    store,
 )
-from torchpatch.backends.indexing import box_offsets, corner_counts, flat_index, window_starts
+from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch
+from torchpatch.backends.fused.tracing import Variable, loop, routine
+from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import Shape
 
-BLOCK = LANES * LANES  # Candidates whose distances stay in registers together.
-TASK_REFERENCES = 512  # About a millisecond of work.
+TILE, LONGEST_STRIP = RUN * RUN, 4
+TASK_REFERENCES, TASK_GAPS = 256, 2**25  # At least so many, for about a millisecond of work.
 FAR = np.float32(np.inf)
+
+
+class _Plan(NamedTuple):
+    """A search, as offsets in the padded picture.
+
+    Attributes:
+        tiles: Where each starts in the window.
+        spacing: Between a tile's runs, and between a strip's pixels.
+        strips: Where each starts in the patch, the shortest first.
+        lengths: Strips of length `n` are `strips[lengths[n - 1] : lengths[n]]`.
+        barred: Infinite for the candidates that only fill a tile, and otherwise zero.
+        places: Each candidate's offset in the picture without padding.
+    """
+
+    tiles: Indices
+    spacing: int
+    strips: Indices
+    lengths: Indices
+    barred: Floats
+    places: Indices
 
 
 def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members: int) -> Tensor:
     """See `Backend.match`."""
-    space = tuple(guide.shape[1:])
-    references = references.flatten(0, -2)
-    starts = window_starts(references, corner_counts(space, size), window)
-    runs, barred, padded_window = _window_runs(window, space)
-    own = flat_index(references - starts, padded_window).numpy()
-    origins = flat_index(starts, space).numpy()
-    offsets = box_offsets((len(guide), *size), tuple(guide.shape), "cpu").numpy()
-    picture = flat_floats(guide)
-    corners = np.empty((len(own), members), np.int64)
+    shape = tuple(guide.shape)
+    padded, (plan, slots) = _padded(shape), _plan(shape, size, window)
+    picture = np.zeros(math.prod(padded) + RUN * (plan.spacing + 1), np.float32)
+    picture[: math.prod(padded)].reshape(padded)[..., : shape[-1]] = guide.detach().numpy()
+
+    places = references.flatten(0, -2).numpy().T
+    last = np.subtract(corner_counts(shape[1:], size), window)
+    starts = np.clip(places - np.array(window)[:, None] // 2, 0, last[:, None])
+    columns = [_flat(places, padded[1:]), _flat(starts, padded[1:]), _flat(starts, shape[1:])]
+    searches = np.stack([*columns, slots[tuple(places - starts)]], 1)
+    corners = np.empty((len(searches), members), np.int64)
 
     def task(part: slice) -> None:
-        distances = scratch(len(runs))
-        _match(picture, offsets, runs, barred, origins[part], own[part], distances, corners[part])
+        distances = scratch(len(plan.barred), 1)
+        _match(picture, plan, searches[part], distances, corners[part])
 
-    list(in_order(task, len(own), TASK_REFERENCES))
+    gaps = len(plan.barred) * shape[0] * math.prod(size)
+    list(in_order(task, len(searches), max(TASK_REFERENCES, TASK_GAPS // gaps)))
     return torch.from_numpy(corners)
 
 
+def _padded(shape: Shape) -> Shape:
+    """Make rows an odd number of cache lines long, so that they fall in different cache sets."""
+    return (*shape[:-1], (-(-shape[-1] // 16) | 1) * 16)
+
+
+def _flat(coordinates: Any, shape: Shape) -> Indices:
+    """Turn `(ndim, ...)` coordinates into flat indices."""
+    return np.asarray(sum(x * step for x, step in zip(coordinates, strides(shape), strict=True)))
+
+
 @lru_cache(64)
-def _window_runs(window: Shape, space: Shape) -> tuple[Indices, Floats, Shape]:
-    """Cut a window into runs of eight candidates, and bar those that only fill a run or block."""
-    padded = (*window[:-1], -(-window[-1] // LANES) * LANES)
-    runs = box_offsets(padded, space, "cpu").numpy()[::LANES]
-    runs = np.pad(runs, (0, -len(runs) % LANES))
-    barred = np.full(len(runs) * LANES, FAR, np.float32)
-    barred[: math.prod(padded)].reshape(padded)[..., : window[-1]] = 0
-    return runs, barred, padded
+def _plan(shape: Shape, size: Shape, window: Shape) -> tuple[_Plan, Indices]:
+    """Return the plan that wastes least, and each place in the window as a candidate's number."""
+    unit, padded = np.eye(len(window), dtype=np.int64), _padded(shape)
+    run = 1 + (RUN - 1) * unit[-1]
+
+    def tile_along(axis: int) -> tuple[Indices, Indices]:
+        extents = run * (1 + (RUN - 1) * unit[axis])
+        return extents, -(-np.array(window) // extents)
+
+    axis = min(range(len(window)), key=lambda a: (tile_along(a)[1].prod(), -size[a] / run[a]))
+    (extents, counts), move = tile_along(axis), run[axis] * unit[axis]
+    tiles = np.indices(tuple(counts)).reshape(len(window), -1) * extents[:, None]
+    within = np.stack([move, unit[-1]], 1) @ np.indices((RUN, RUN)).reshape(2, -1)
+    candidates = (tiles[:, :, None] + within[:, None]).reshape(len(window), -1)
+    inside = (candidates < np.array(window)[:, None]).all(0)
+    slots = np.empty(window, np.int64)
+    slots[tuple(candidates[:, inside])] = np.flatnonzero(inside)
+
+    pixels = np.indices((shape[0], *size)).reshape(len(shape), -1)
+    heads = pixels[:, pixels[axis + 1] // run[axis] % LONGEST_STRIP == 0]
+    length = np.minimum(-((heads[axis + 1] - size[axis]) // run[axis]), LONGEST_STRIP)
+    plan = _Plan(
+        _flat(tiles, padded[1:]),
+        int(_flat(move, padded[1:])),
+        _flat(heads, padded)[np.argsort(length, kind="stable")],
+        np.bincount(length, minlength=LONGEST_STRIP + 1).cumsum(),
+        np.where(inside, np.float32(0), FAR),
+        _flat(candidates, shape[1:]),
+    )
+    return plan, slots
 
 
 @kernel
 def _match(
-    picture: Floats,
-    offsets: Indices,
-    runs: Indices,
-    barred: Floats,
-    origins: Indices,
-    own: Indices,
-    distances: Floats,
-    corners: Indices,
+    picture: Floats, plan: _Plan, searches: Indices, distances: Floats, corners: Indices
 ) -> None:
-    cutoff = np.float32(1)
-    for group in range(len(origins)):
-        origin, chosen = origins[group], corners[group]
-        reference = origin + runs[own[group] // LANES] + own[group] % LANES
-        _measure(picture, offsets, runs, barred, origin, reference, distances)
-        distances[own[group]] = FAR
-        chosen[0] = own[group]
-        cutoff = _select(distances, cutoff, chosen)
-        for member in range(len(chosen)):
-            chosen[member] = origin + runs[chosen[member] >> 3] + (chosen[member] & 7)
-
-
-@inlined
-def _squared_gap(picture: Floats, at: int, value: Floats) -> Floats:
-    gap: Floats = load(picture, at) - value
-    return gap * gap
-
-
-@step
-def _measure(
-    picture: Floats,
-    offsets: Indices,
-    runs: Indices,
-    barred: Floats,
-    origin: int,
-    reference: int,
-    distances: Floats,
-) -> None:
-    """Fill `distances` for every candidate of the window that starts at `origin`."""
-    for run in range(0, len(runs), LANES):
-        r0, r1, r2, r3 = runs[run], runs[run + 1], runs[run + 2], runs[run + 3]
-        r4, r5, r6, r7 = runs[run + 4], runs[run + 5], runs[run + 6], runs[run + 7]
-        d0 = d1 = d2 = d3 = d4 = d5 = d6 = d7 = splat(0)
-        for offset in offsets:
-            value, at = splat(picture[np.uint64(reference + offset)]), origin + offset
-            d0 += _squared_gap(picture, at + r0, value)
-            d1 += _squared_gap(picture, at + r1, value)
-            d2 += _squared_gap(picture, at + r2, value)
-            d3 += _squared_gap(picture, at + r3, value)
-            d4 += _squared_gap(picture, at + r4, value)
-            d5 += _squared_gap(picture, at + r5, value)
-            d6 += _squared_gap(picture, at + r6, value)
-            d7 += _squared_gap(picture, at + r7, value)
-        at = run * LANES
-        for total in (d0, d1, d2, d3, d4, d5, d6, d7):
-            store(distances, at, total + load(barred, at))
-            at += LANES
-
-
-@inlined
-def _count_below(distances: Floats, cutoff: np.float32) -> int:
-    count = np.int32(0)
-    for index in range(len(distances)):
-        count = np.int32(count + np.int32(distances[index] < cutoff))
-    return int(count)
-
-
-@step
-def _select(distances: Floats, guess: np.float32, chosen: NDArray[np.int64]) -> np.float32:
-    """Fill `chosen[1:]` with the smallest distances' positions, and return the cut-off.
+    """A search is its reference and window when padded, its true window, and its own number.
 
     Counting is branch-free, which a heap is not. The neighbour's cut-off is a good first guess.
     """
-    wanted = len(chosen) - 1
-    low, high, cutoff, reach = np.float32(0), FAR, guess, np.float32(1.25)
-    while low < cutoff < high:
-        count = _count_below(distances, cutoff)
-        if count <= wanted:
-            low = cutoff
-        if count >= wanted:
-            high = cutoff
-        if high == FAR or low == 0:
-            cutoff = low * reach if high == FAR else high / reach
-            reach = min(reach * reach, np.float32(1e4))
-        else:
-            cutoff = np.sqrt(low) * np.sqrt(high)
-    found = _collect(distances, np.float32(0), low, chosen, 1)
-    if found <= wanted:  # Ties at the cut-off.
-        found = _collect(distances, low, high, chosen, found)
-    chosen[found:] = chosen[0]  # Only distances that overflow leave a gap.
-    return high if np.float32(1e-30) < high < FAR else guess
+    guess, wanted = np.float32(1), corners.shape[1] - 1
+    for group in range(len(searches)):
+        origin, own, chosen = searches[group, 2], searches[group, 3], corners[group]
+        _measure(picture, plan, searches[group, 0], searches[group, 1], distances)
+        distances[own] = FAR
+
+        low, high, cutoff, reach = np.float32(0), FAR, guess, np.float32(1.25)
+        below = above = 0
+        while low < cutoff < high:
+            count = _count_below(distances, cutoff)
+            if count <= wanted:
+                low, below = cutoff, count
+            if count >= wanted:
+                high, above = cutoff, count
+            if high == FAR or low == 0:
+                cutoff = low * reach if high == FAR else high / reach
+                reach = reach * reach if reach < 100 else reach
+            else:  # Interpolate, but lean to the middle, since counts grow unevenly.
+                share = np.float32(wanted - below + 1) / np.float32(above - below + 2)
+                cutoff = low + (high - low) * (np.float32(0.1) + np.float32(0.8) * share)
+        if np.float32(1e-30) < high < FAR:
+            guess = high
+
+        chosen[0] = origin + plan.places[own]
+        found = _collect(distances, np.float32(0), low, plan.places, origin, chosen, 1)
+        if found <= wanted:  # Ties at the cut-off.
+            found = _collect(distances, low, high, plan.places, origin, chosen, found)
+        for member in range(found, wanted + 1):  # Only distances that overflow leave a gap.
+            chosen[member] = chosen[0]
 
 
-@step
+@routine
+def _measure(picture: Floats, plan: _Plan, reference: int, origin: int, distances: Floats) -> None:
+    """Fill `distances` for every candidate of the window that starts at `origin`."""
+    for tile in loop(0, plan.tiles.size):
+        start, slots = origin + plan.tiles[tile], [tile * TILE + run * RUN for run in range(RUN)]
+        sums = [Variable(load(plan.barred, slot, RUN)) for slot in slots]
+        for length in range(1, LONGEST_STRIP + 1):
+            for strip in loop(plan.lengths[length - 1], plan.lengths[length]):
+                own, other = reference + plan.strips[strip], start + plan.strips[strip]
+                pixels = [splat(picture[own + i * plan.spacing], RUN) for i in range(length)]
+                for row in range(RUN + length - 1):
+                    values = load(picture, other + row * plan.spacing, RUN)
+                    for i in range(max(row - RUN + 1, 0), min(row + 1, length)):
+                        gap = values - pixels[i]
+                        sums[row - i] += gap * gap
+        for slot, total in zip(slots, sums, strict=True):
+            store(distances, slot, total)
+
+
+@routine
+def _count_below(distances: Floats, cutoff: np.float32) -> Any:
+    count = Variable(0)
+    for tile in loop(0, distances.size, TILE):
+        count += count_bits(as_bits(load(distances, tile, TILE) < cutoff))
+    return count
+
+
+@routine
 def _collect(
-    distances: Floats, low: np.float32, high: np.float32, chosen: Indices, found: int
-) -> int:
-    """Append the positions of distances in `[low, high)` while there is room."""
-    for block in range(0, len(distances), BLOCK):
-        bits = np.uint64(0)
-        for shift in range(0, BLOCK, LANES):
-            values = load(distances, block + shift)
-            inside = bits_below(values, splat(high)) & ~bits_below(values, splat(low))
-            bits |= inside << np.uint64(shift)
-        while bits and found < len(chosen):
-            chosen[found] = block + lowest_bit(bits)
-            bits &= bits - np.uint64(1)
-            found += 1
-    return found
+    distances: Floats,
+    low: np.float32,
+    high: np.float32,
+    places: Indices,
+    origin: int,
+    chosen: Indices,
+    found: int,
+) -> Any:
+    """Append the corners at distances in `[low, high)` while there is room, and count them all."""
+    count = Variable(found)
+    for tile in loop(0, distances.size, TILE):
+        values = load(distances, tile, TILE)
+        bits = Variable(as_bits(values < high) & ~as_bits(values < low))
+        end = minimum(count + count_bits(bits), chosen.size)
+        for member in loop(count, end):
+            chosen[member] = origin + places[tile + lowest_bit(bits)]
+            bits.set(bits & (bits - 1))
+        count.set(end)
+    return count

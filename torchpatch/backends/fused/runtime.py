@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,7 +16,7 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.fused.lanes import LANES
+from torchpatch.backends.fused.lanes import LANES, RUN
 from torchpatch.backends.threads import loop_threads
 
 Floats = NDArray[np.float32]
@@ -32,12 +33,6 @@ def step(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Compile a function into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(forceinline=True, **options)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -66,19 +61,25 @@ class _CompilationNotice(event.Listener):
 event.register("numba:compile", _CompilationNotice())
 
 
-def scratch(vectors: int) -> Floats:
+def scratch(vectors: int, width: int = LANES) -> Floats:
     """Return zeros for this many vectors, none of which straddles two cache lines."""
-    memory = np.zeros(vectors * LANES + _CACHE_LINE // 4, np.float32)
+    memory = np.zeros(vectors * width + _CACHE_LINE // 4, np.float32)
     start = -memory.ctypes.data % _CACHE_LINE // 4
-    return memory[start : start + vectors * LANES]
+    return memory[start : start + vectors * width]
 
 
 def flat_floats(tensor: Tensor) -> Floats:
-    """Copy a tensor to flat float32, with room to read a whole vector at its last entry."""
-    flat = np.empty(tensor.numel() + LANES, np.float32)
-    flat[:-LANES].reshape(tensor.shape)[...] = tensor.detach().numpy()
-    flat[-LANES:] = 0
+    """Copy a tensor to flat float32, with room to read a whole run at its last entry."""
+    flat = np.empty(tensor.numel() + RUN, np.float32)
+    flat[:-RUN].reshape(tensor.shape)[...] = tensor.detach().numpy()
+    flat[-RUN:] = 0
     return flat
+
+
+def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
+    """Return a function that gives each thread its own result of `make`, made once."""
+    made = cache(lambda _: make())
+    return lambda: made(threading.get_ident())
 
 
 @cache

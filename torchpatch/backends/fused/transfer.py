@@ -1,7 +1,7 @@
-"""Moving eight groups of patches between a picture and vector lanes.
+"""Moving groups of patches between a picture and vector lanes.
 
 A patch is a list of runs: up to eight pixels that follow each other in memory. Eight runs, one
-from each group, are one transposition away from eight vectors with a group in each lane.
+from each of eight groups, are one transposition away from vectors with a group in each lane.
 """
 
 from functools import lru_cache
@@ -9,145 +9,164 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpatch.backends.fused.lanes import LANES, load, splat, store, transpose
-from torchpatch.backends.fused.runtime import Floats, Indices, inlined, step
+from torchpatch.backends.fused.lanes import (
+    LANES,
+    RUN,
+    Vector,
+    as_float,
+    load,
+    splat,
+    store,
+    transpose,
+)
+from torchpatch.backends.fused.runtime import Floats, Indices
+from torchpatch.backends.fused.tracing import Variable, loop, routine, where
 from torchpatch.backends.indexing import box_offsets
 from torchpatch.backends.interface import Shape
 
-Eight = tuple[Floats, ...]
-
 
 class Runs(NamedTuple):
-    """Each run's channel, offset within the channel, first pixel within the patch, and length."""
+    """The runs of a patch.
+
+    Attributes:
+        channel: Of each run.
+        offset: Of each run, within its channel.
+        pixels: `(runs, RUN)`, within the patch. A short run repeats its last.
+        inside: `(runs, RUN)`, zero for those repeats and otherwise one.
+    """
 
     channel: Indices
     offset: Indices
-    pixel: Indices
-    length: Indices
+    pixels: Indices
+    inside: Floats
+
+
+class Placement(NamedTuple):
+    """Where groups are: in a picture, and in a matrix.
+
+    Attributes:
+        corners: `(members, LANES)`.
+        runs: Those of a patch.
+        member_step: From one member to the next, in the matrix.
+        pixel_step: From one pixel to the next, in the matrix.
+    """
+
+    corners: Indices
+    runs: Runs
+    member_step: int
+    pixel_step: int
 
 
 @lru_cache(64)
 def patch_runs(shape: Shape, size: Shape) -> Runs:
     """Cut a patch of a picture of `shape` into runs."""
     offsets = box_offsets((shape[0], *size), shape, "cpu").numpy()
-    pixel = np.flatnonzero(np.arange(len(offsets)) % size[-1] % LANES == 0)
-    channel, offset = np.divmod(offsets[pixel], int(np.prod(shape[1:])))
-    return Runs(channel, offset, pixel, np.diff(pixel, append=len(offsets)))
+    first = np.flatnonzero(np.arange(len(offsets)) % size[-1] % RUN == 0)
+    channel, offset = np.divmod(offsets[first], int(np.prod(shape[1:])))
+    pixels, end = first[:, None] + np.arange(RUN), np.append(first[1:], len(offsets))[:, None]
+    return Runs(channel, offset, np.minimum(pixels, end - 1), (pixels < end).astype(np.float32))
 
 
-@inlined
-def _load_spaced(array: Floats, at: int, spacing: int) -> Eight:
-    return (
-        load(array, at),
-        load(array, at + spacing),
-        load(array, at + 2 * spacing),
-        load(array, at + 3 * spacing),
-        load(array, at + 4 * spacing),
-        load(array, at + 5 * spacing),
-        load(array, at + 6 * spacing),
-        load(array, at + 7 * spacing),
-    )
+def _pixels(runs: Runs, run: int, spacing: int) -> list[int]:
+    return [runs.pixels[run * RUN + index] * spacing for index in range(RUN)]
 
 
-@inlined
-def _store_spaced(array: Floats, at: int, spacing: int, block: Eight) -> None:
-    store(array, at, block[0])
-    store(array, at + spacing, block[1])
-    store(array, at + 2 * spacing, block[2])
-    store(array, at + 3 * spacing, block[3])
-    store(array, at + 4 * spacing, block[4])
-    store(array, at + 5 * spacing, block[5])
-    store(array, at + 6 * spacing, block[6])
-    store(array, at + 7 * spacing, block[7])
-
-
-@step
+@routine
 def gather(
-    picture: Floats, plane: int, corners: Indices, runs: Runs, steps: tuple[int, int], out: Floats
+    picture: Floats,
+    plane: int,
+    placement: Placement,
+    blend: bool,
+    share: Floats,
+    means: Floats,
+    out: Floats,
 ) -> None:
-    """Copy the patches at `(members, lanes)` corners to `out`, with these member and pixel steps.
+    """Copy the patches to `out`, less their group's mean, which is kept in `means`.
 
-    A short run writes past its end, where the next run or spare room takes the excess.
+    With `blend`, each lane's `share` of that mean comes from what `means` held before.
     """
-    for run in range(len(runs.pixel)):
-        at, target = runs.channel[run] * plane + runs.offset[run], runs.pixel[run] * steps[1]
-        for member in range(len(corners)):
-            block = (
-                load(picture, at + corners[member, 0]),
-                load(picture, at + corners[member, 1]),
-                load(picture, at + corners[member, 2]),
-                load(picture, at + corners[member, 3]),
-                load(picture, at + corners[member, 4]),
-                load(picture, at + corners[member, 5]),
-                load(picture, at + corners[member, 6]),
-                load(picture, at + corners[member, 7]),
-            )
-            _store_spaced(out, target + member * steps[0], steps[1], transpose(block))
+    corners, runs, member_step, pixel_step = placement
+    members = corners.size // LANES
+    for run in loop(0, runs.offset.size):
+        start = runs.channel[run] * plane + runs.offset[run]
+        for first in loop(0, LANES, RUN):
+
+            def read(member: int, start: int = start, first: int = first) -> list[Vector]:
+                at = member * LANES + first
+                return [load(picture, start + corners[at + lane], RUN) for lane in range(RUN)]
+
+            sums = [Variable(splat(0.0, RUN)) for _ in range(RUN)]
+            for member in loop(0, members):
+                for total, values in zip(sums, read(member), strict=True):
+                    total += values
+            kept = [(run * LANES + first + lane) * RUN for lane in range(RUN)]
+            for lane, at in enumerate(kept):
+                mean = sums[lane] * (1 / as_float(members))
+                blended = mean + share[first + lane] * (load(means, at, RUN) - mean)
+                store(means, at, where(blend, blended, mean))
+
+            places = _pixels(runs, run, pixel_step)
+            for member in loop(0, members):
+                centred = [x - load(means, at, RUN) for x, at in zip(read(member), kept, strict=True)]
+                # Backwards, so that a short run's last pixel overwrites what lies beyond it.
+                for place, vector in reversed(list(zip(places, transpose(centred), strict=True))):
+                    store(out, member * member_step + first + place, vector)
 
 
-@step
+@routine
 def to_runs(per_pixel: Floats, runs: Runs, out: Floats) -> None:
-    """Turn one vector a pixel into `(runs, lanes)` vectors, with zeros past each run's end."""
-    for run in range(len(runs.pixel)):
-        at = run * LANES * LANES
-        for index in range(LANES):
-            inside = index < runs.length[run]
-            value = load(per_pixel, (runs.pixel[run] + index) * LANES) if inside else splat(0)
-            store(out, at + index * LANES, value)
-        _store_spaced(out, at, LANES, transpose(_load_spaced(out, at, LANES)))
+    """Turn one vector a pixel into `(runs, LANES, RUN)`, with zeros past each run's end."""
+    for run in loop(0, runs.offset.size):
+        for first in loop(0, LANES, RUN):
+            block = [load(per_pixel, first + place, RUN) for place in _pixels(runs, run, LANES)]
+            inside = load(runs.inside, run * RUN, RUN)
+            for lane, vector in enumerate(transpose(block)):
+                store(out, (run * LANES + first + lane) * RUN, vector * inside)
 
 
-@inlined
-def _add(picture: Floats, at: int, value: Floats) -> None:
-    store(picture, at, load(picture, at) + value)
+class Band(NamedTuple):
+    """Sums over a stretch of a picture: `(kinds, channels, length)`, from pixel `origin` on."""
+
+    sums: Floats
+    origin: int
+    length: int
+    kind_step: int
 
 
-@step
+def _scatter(
+    patches: Floats | None, placement: Placement, by_member: Floats, by_run: Floats, band: Band
+) -> None:
+    corners, runs, member_step, pixel_step = placement
+
+    def add(at: int, vector: Vector) -> None:
+        store(band.sums, at, load(band.sums, at, RUN) + vector)
+
+    # Members of a group overlap, and a read that overlaps a recent write waits. So they go last.
+    for member in loop(0, corners.size // LANES):
+        for first in loop(0, LANES, RUN):
+            for run in loop(0, runs.offset.size):
+                start = runs.channel[run] * band.length + runs.offset[run] - band.origin
+                if patches is not None:
+                    places, source = _pixels(runs, run, pixel_step), member * member_step + first
+                    block = transpose([load(patches, source + place, RUN) for place in places])
+                for lane in range(RUN):
+                    own = member * LANES + first + lane
+                    weight = by_member[own] * load(by_run, (run * LANES + first + lane) * RUN, RUN)
+                    at = start + corners[own]
+                    if patches is not None:
+                        add(at, block[lane] * weight)
+                    add(at + band.kind_step * (2 if patches is None else 1), weight)
+
+
+@routine
 def scatter(
-    patches: Floats,
-    steps: tuple[int, int],
-    by_member: Floats,
-    by_run: Floats,
-    corners: Indices,
-    runs: Runs,
-    origin: int,
-    plane: int,
-    total: Floats,
+    patches: Floats, placement: Placement, by_member: Floats, by_run: Floats, band: Band
 ) -> None:
-    """Add `patches * by_member * by_run` to a band of a picture that starts at `origin`."""
-    for member in range(len(corners)):
-        weight = load(by_member, member * LANES)
-        for run in range(len(runs.pixel)):
-            source = member * steps[0] + runs.pixel[run] * steps[1]
-            p = _load_spaced(patches, source, steps[1])
-            first = (p[0] * weight, p[1] * weight, p[2] * weight, p[3] * weight)
-            block = transpose((*first, p[4] * weight, p[5] * weight, p[6] * weight, p[7] * weight))
-            w = _load_spaced(by_run, run * LANES * LANES, LANES)
-            at = runs.channel[run] * plane + runs.offset[run] - origin
-            _add(total, at + corners[member, 0], block[0] * w[0])
-            _add(total, at + corners[member, 1], block[1] * w[1])
-            _add(total, at + corners[member, 2], block[2] * w[2])
-            _add(total, at + corners[member, 3], block[3] * w[3])
-            _add(total, at + corners[member, 4], block[4] * w[4])
-            _add(total, at + corners[member, 5], block[5] * w[5])
-            _add(total, at + corners[member, 6], block[6] * w[6])
-            _add(total, at + corners[member, 7], block[7] * w[7])
+    """With weights `by_member * by_run`, add to the first two kinds: values, and weights."""
+    _scatter(patches, placement, by_member, by_run, band)
 
 
-@step
-def scatter_weights(
-    by_member: Floats,
-    by_run: Floats,
-    corners: Indices,
-    runs: Runs,
-    origin: int,
-    plane: int,
-    total: Floats,
-) -> None:
-    """Do as `scatter` does for patches of ones."""
-    for member in range(len(corners)):
-        for lane in range(LANES):
-            weight, start = splat(by_member[member * LANES + lane]), corners[member, lane] - origin
-            for run in range(len(runs.pixel)):
-                at = start + runs.channel[run] * plane + runs.offset[run]
-                _add(total, at, weight * load(by_run, (run * LANES + lane) * LANES))
+@routine
+def scatter_variances(placement: Placement, by_member: Floats, by_run: Floats, band: Band) -> None:
+    """Add `by_member * by_run` to the third kind."""
+    _scatter(None, placement, by_member, by_run, band)
