@@ -18,15 +18,15 @@ from torchpatch.backends.fused.lanes import (
     sqrt,
     store,
 )
-from torchpatch.backends.fused.runtime import Floats
+from torchpatch.backends.fused.runtime import Floats, odd_lines
 from torchpatch.backends.fused.tracing import Variable, loop, routine
 
 Block = list[list[Vector]]
 
 
 def pitch_for(columns: int) -> int:
-    """Return a row pitch that is an odd number of vectors, so rows fall in different cache sets."""
-    return (columns | 1) * LANES
+    """Return a row pitch that is an odd number of cache lines."""
+    return odd_lines(columns * LANES)
 
 
 def _next(count: int, start: int, end: int, spacing: int) -> list[int]:

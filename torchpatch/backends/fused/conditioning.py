@@ -1,14 +1,32 @@
-"""Gaussian conditioning of patches with missing pixels, one in each lane, on the known ones only."""
+"""Gaussian conditioning of patches with missing pixels, one a lane, on the known ones only."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.fused.algebra import cholesky, invert, pitch_for, squared_norm, substitute_back
-from torchpatch.backends.fused.lanes import LANES
+from torchpatch.backends.fused.algebra import (
+    cholesky,
+    invert,
+    pitch_for,
+    squared_norm,
+    substitute_back,
+)
+from torchpatch.backends.fused.lanes import (
+    LANES,
+    RUN,
+    Vector,
+    as_float,
+    load,
+    maximum,
+    minimum,
+    pack,
+    store,
+)
 from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch, step
+from torchpatch.backends.fused.tracing import Variable, loop, routine, where
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
 TASK_PAIRS = 512
@@ -22,7 +40,10 @@ class _Models(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    """`matrix` holds the known pixels' covariance, their residual, then a row for each pixel."""
+    """`matrix` holds the known pixels' covariance, their residual, then a row for each pixel.
+
+    `known` is `(pixels, LANES)`. Past a lane's count it holds stale pixels, which are safe to read.
+    """
 
     known: Indices
     counts: Indices
@@ -49,7 +70,7 @@ def condition(
         first, pitch = int(model[part].min()), pitch_for(pixels)
         sums = np.zeros(((model[part].max() + 1 - first) * summing, pixels, pixels), np.float32)
         matrices = (scratch(rows * pitch // LANES) for rows in (2 * pixels + 1, pixels))
-        indices = (np.empty(shape, np.int64) for shape in ((LANES, pixels), (LANES,)))
+        indices = (np.zeros(shape, np.int64) for shape in ((pixels, LANES), (LANES,)))
         memory = _Scratch._make([*indices, *matrices, pitch, np.ones(LANES, np.float32)])
         results = (evidence[part], shifts[part], variances[part])
         _condition(models, model[part], patch[part], factors[part], memory, *results, first, sums)
@@ -74,99 +95,117 @@ def _condition(
     first_model: int,
     sums: Floats,
 ) -> None:
-    pixels, matrix, pitch = models.values.shape[1], memory.matrix, memory.pitch
+    known, counts, matrix, work, pitch, ones = memory
+    pixels, covariances = models.values.shape[1], models.covariances
     for first in range(0, len(model), LANES):
-        used = min(len(model) - first, LANES)
-        size = _find_known(models.noise_variance, patch[first : first + used], memory)
+        size = _find_known(models.noise_variance, pixels, patch, first, known, counts)
         height = size + 1 + (pixels if len(variances) else 0)
-        for lane in range(LANES):
-            pair = first + min(lane, used - 1)
-            _fill(models, model[pair], patch[pair], lane, size, height, memory)
+        _fill(models, model, patch, first, size, height, memory)
         cholesky(matrix, pitch, size, height)
 
+        used = min(len(model) - first, LANES)
         for lane in range(used):
-            _read_evidence(memory, lane, size, evidence[first + lane])
+            _read_evidence(matrix, pitch, lane, counts[lane], size, evidence[first + lane])
         for pixel in range(height - size - 1):
-            squared_norm(matrix, (size + 1 + pixel) * pitch, size, memory.work)
+            squared_norm(matrix, (size + 1 + pixel) * pitch, size, work)
             for lane in range(used):
-                prior = models.covariances[model[first + lane], pixel, pixel]
-                variances[first + lane, pixel] = max(prior - memory.work[lane], 0)
+                left = covariances[model[first + lane], pixel, pixel] - work[lane]
+                variances[first + lane, pixel] = 0 if left < 0 else left
         if len(shifts):
             substitute_back(matrix, pitch, size)
             for lane in range(used):
-                covariance = models.covariances[model[first + lane]]
-                _add_shift(memory, lane, size, covariance, shifts[first + lane])
+                _add_shift(
+                    memory, lane, size, covariances[model[first + lane]], shifts[first + lane]
+                )
         if len(sums):
-            invert(matrix, pitch, size, memory.ones, memory.work)
+            invert(matrix, pitch, size, ones, work)
             for lane in range(used):
                 total = sums[model[first + lane] - first_model]
                 _add_precision(memory, lane, weights[first + lane], total)
 
 
-@step
-def _find_known(noise_variance: Floats, patches: Indices, memory: _Scratch) -> int:
+@routine
+def _find_known(
+    noise_variance: Floats, pixels: int, patch: Indices, first: int, known: Indices, counts: Indices
+) -> Any:
     """List each lane's known pixels, and return the longest list's length."""
-    size = 0
-    for lane in range(LANES):
-        noise, count = noise_variance[patches[min(lane, len(patches) - 1)]], 0
-        for pixel in range(len(noise)):
-            memory.known[lane, count] = pixel
-            count += noise[pixel] < np.inf
-        memory.counts[lane] = count
-        size = max(size, count)
+    size = Variable(0)
+    for lane in loop(0, LANES):
+        start, count = patch[minimum(first + lane, patch.size - 1)] * pixels, Variable(0)
+        for pixel in loop(0, pixels):
+            known[count * LANES + lane] = pixel
+            count += where(noise_variance[start + pixel] < np.inf, 1, 0)
+        counts[lane] = count
+        size.set(maximum(size, count))
     return size
 
 
-@step
+@routine
 def _fill(
-    models: _Models, model: int, patch: int, lane: int, size: int, height: int, memory: _Scratch
+    models: _Models,
+    model: Indices,
+    patch: Indices,
+    first: int,
+    size: int,
+    height: int,
+    memory: _Scratch,
 ) -> None:
-    """Write one lane's matrix. Independent unit variables pad it to `size`."""
-    known, count, covariance = memory.known[lane], memory.counts[lane], models.covariances[model]
-    matrix, pitch = memory.matrix, memory.pitch
-    for i in range(height):
-        start, filled = i * pitch + lane, count
-        if i == size:
-            for j in range(count):
-                gap = models.values[patch, known[j]] - models.means[model, known[j]]
-                matrix[start + j * LANES] = gap
-        elif i < count or i > size:
-            row, filled = covariance[known[i] if i < count else i - size - 1], min(i + 1, count)
-            for j in range(filled):  # Unsigned indices need no test for a negative one.
-                matrix[np.uint64(start + j * LANES)] = row[np.uint64(known[j])]
-        else:
-            filled = 0
-        for j in range(filled, min(i + 1, size)):
-            matrix[start + j * LANES] = i == j
-        if i < count:
-            matrix[start + i * LANES] *= 1 + RIDGE_FLOOR
-            matrix[start + i * LANES] += models.noise_variance[patch, known[i]]
+    """Write each lane's matrix. Independent unit variables pad it to `size`."""
+    known, matrix, pitch = memory.known, memory.matrix, memory.pitch
+    pixels, pairs = known.size // LANES, [minimum(first + i, model.size - 1) for i in range(LANES)]
+    of_model, of_patch = ([index[pair] * pixels for pair in pairs] for index in (model, patch))
+    counts = pack([as_float(memory.counts[lane]) for lane in range(LANES)])
+
+    def read(array: Floats, starts: list[int], j: int) -> Vector:
+        """Return each lane's entry for its `j`th known pixel, or zero if it has fewer."""
+        entries = [array[start + known[j * LANES + lane]] for lane, start in enumerate(starts)]
+        return where(as_float(j) < counts, pack(entries), 0)
+
+    for i in loop(0, size):
+        rows = [(start + known[i * LANES + lane]) * pixels for lane, start in enumerate(of_model)]
+        real, diagonal = as_float(i) < counts, i * (pitch + LANES)
+        for j in loop(0, i + 1):
+            store(matrix, i * pitch + j * LANES, where(real, read(models.covariances, rows, j), 0))
+        noise = read(models.noise_variance, of_patch, i)
+        store(matrix, diagonal, where(real, load(matrix, diagonal) * (1 + RIDGE_FLOOR) + noise, 1))
+        gap = read(models.values, of_patch, i) - read(models.means, of_model, i)
+        store(matrix, size * pitch + i * LANES, gap)
+    for pixel in loop(0, height - size - 1):
+        rows = [(start + pixel) * pixels for start in of_model]
+        for j in loop(0, size):
+            store(matrix, (size + 1 + pixel) * pitch + j * LANES, read(models.covariances, rows, j))
 
 
 @step
-def _read_evidence(memory: _Scratch, lane: int, size: int, out: Floats) -> None:
+def _read_evidence(
+    matrix: Floats, pitch: int, lane: int, count: int, size: int, out: Floats
+) -> None:
     log_determinant, product, distance = 0.0, 1.0, 0.0
-    for i in range(memory.counts[lane]):
-        product *= memory.matrix[i * (memory.pitch + LANES) + lane]
-        distance += memory.matrix[size * memory.pitch + i * LANES + lane] ** 2
-        if i % 16 == 15:  # One logarithm serves as many factors as cannot overflow.
-            log_determinant, product = log_determinant + np.log(product), 1.0
-    out[0], out[1] = -2 * (log_determinant + np.log(product)), distance
-
-
-@step
-def _add_shift(memory: _Scratch, lane: int, size: int, covariance: Floats, out: Floats) -> None:
-    for i in range(memory.counts[lane]):
-        score = memory.matrix[size * memory.pitch + i * LANES + lane]
-        row = covariance[memory.known[lane, i]]
-        for pixel in range(len(out)):
-            out[pixel] += score * row[pixel]
-
-
-@step
-def _add_precision(memory: _Scratch, lane: int, weight: float, total: Floats) -> None:
-    known, count = memory.known[lane], memory.counts[lane]
     for i in range(count):
-        row, start = total[known[i]], i * memory.pitch + lane
-        for j in range(count):
-            row[np.uint64(known[j])] += weight * memory.matrix[np.uint64(start + j * LANES)]
+        residual = np.float64(matrix[size * pitch + i * LANES + lane])
+        product *= matrix[i * (pitch + LANES) + lane]
+        distance += residual * residual
+        if i % 16 == 15:  # One logarithm serves as many factors as cannot overflow.
+            log_determinant, product = log_determinant + math.log(product), 1.0
+    out[0], out[1] = -2 * (log_determinant + math.log(product)), distance
+
+
+@routine
+def _add_shift(memory: _Scratch, lane: int, size: int, covariance: Floats, out: Floats) -> None:
+    pixels, whole = out.size, out.size // RUN * RUN
+    for i in loop(0, memory.counts[lane]):
+        score = memory.matrix[size * memory.pitch + i * LANES + lane]
+        row = memory.known[i * LANES + lane] * pixels
+        for at in loop(0, whole, RUN):
+            store(out, at, load(out, at, RUN) + score * load(covariance, row + at, RUN))
+        for at in loop(whole, pixels):
+            out[at] += score * covariance[row + at]
+
+
+@routine
+def _add_precision(memory: _Scratch, lane: int, weight: float, total: Floats) -> None:
+    known, count, pixels = memory.known, memory.counts[lane], memory.known.size // LANES
+    for i in loop(0, count):
+        row, start = known[i * LANES + lane] * pixels, i * memory.pitch + lane
+        for j in loop(0, count):
+            total[row + known[j * LANES + lane]] += weight * memory.matrix[start + j * LANES]

@@ -40,7 +40,8 @@ from torchpatch.backends.fused.transfer import (
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 # A task must outweigh its private band and its Python, and be small enough to share out evenly.
-TASK_GROUPS, TASK_PRODUCTS, MOST_TASKS = 256, 2**23, 64
+FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 256, 2**23, 2048, 16
+SPREAD = 3
 
 
 class _Layout(NamedTuple):
@@ -106,9 +107,9 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         return origin, sums
 
     products = layout.rows**2 * layout.columns
-    each = max(TASK_GROUPS, TASK_PRODUCTS // products, len(corners) // MOST_TASKS)
+    each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(corners) // TASKS, MOST_GROUPS))
     totals = np.zeros((2 + variance, shape[0], inputs.plane), np.float32)
-    for origin, sums in in_order(task, len(corners), each - each % LANES):
+    for origin, sums in in_order(task, len(corners), each + -each % LANES):
         totals[..., origin : origin + sums.shape[2]] += sums[..., : inputs.plane - origin]
     value, weight, *rest = torch.from_numpy(totals).view(-1, *shape).to(groups.data.dtype)
     return Sums(value, weight, rest[0] if variance else None)
@@ -121,7 +122,8 @@ def _layout(members: int, pixels: int, across_pixels: bool) -> _Layout:
 
 
 def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
-    data, own_pilot = flat_floats(groups.data), groups.pilot is groups.data
+    room = -groups.size[-1] % RUN  # The last patch's last run reads this far past the picture.
+    data, own_pilot = flat_floats(groups.data, room), groups.pilot is groups.data
     correlation = scratch(0)
     if groups.noise_correlation is not None and layout.across_pixels:
         correlation = scratch(layout.rows * layout.square_pitch // LANES)
@@ -133,10 +135,10 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
     pilot_mean, trust = (flat_floats(share.expand(frames)) for share in shares)
     return _Inputs(
         data,
-        data if own_pilot else flat_floats(groups.pilot),
+        data if own_pilot else flat_floats(groups.pilot, room),
         own_pilot,
         groups.data[0].numel(),
-        groups.noise_variance.detach().float().contiguous().numpy().reshape(-1),
+        flat_floats(groups.noise_variance),
         correlation,
         _Settings(flat_floats(window.expand(frames, -1)), pilot_mean, trust),
         groups.data[0].numel() // frames,
@@ -160,8 +162,8 @@ def _filter(
     placement, settings, patches = memory.placement, memory.settings, memory.patches
     by_member, by_pixel, by_run = memory.by_member, memory.by_pixel, memory.by_run
     level, share = memory.noise_variance, settings.pilot_mean
-    for first in range(0, len(corners), LANES):
-        _take_groups(corners, first, inputs.noise_variance, placement.corners, level)
+    for batch in range(0, len(corners), LANES):
+        used = _take_groups(corners, batch, inputs.noise_variance, placement.corners, level)
         _take_settings(placement.corners, inputs.frame, inputs.settings, memory.frames, settings)
 
         # The rejection N (C + N)^-1 takes centred data to their noise.
@@ -178,7 +180,6 @@ def _filter(
             gather(inputs.data, inputs.plane, placement, True, share, by_run, patches)
         multiply(rejection, square_pitch, rows, patches, pitch, columns, spare)
 
-        used = len(corners) - first
         for kind in range(1, len(band.sums)):
             _weigh(rejection, layout, used, kind == 2, level, settings, by_member, by_pixel)
             to_runs(by_pixel, placement.runs, by_run)
@@ -190,16 +191,24 @@ def _filter(
 
 @routine
 def _take_groups(
-    corners: Indices, first: int, noise_variance: Floats, taken: Indices, level: Floats
-) -> None:
-    """Put a group's corners and noise variance in each lane. Spare lanes repeat the last group."""
+    corners: Indices, batch: int, noise_variance: Floats, taken: Indices, level: Floats
+) -> int:
+    """Put a group's corners and noise variance in each lane, and return how many lanes count.
+
+    Lanes take every `SPREAD`th group, since adding to what a neighbour just wrote has to wait.
+    Spare lanes repeat the last group.
+    """
     members = taken.size // LANES
+    count, block = corners.size // members, batch // (SPREAD * LANES) * (SPREAD * LANES)
+    spread = minimum((count - block + LANES - 1) // LANES, SPREAD)
+    first = block + (batch - block) // LANES
     for lane in loop(0, LANES):
-        start, total = minimum((first + lane) * members, corners.size - members), Variable(0.0)
+        start, total = minimum(first + lane * spread, count - 1) * members, Variable(0.0)
         for member in loop(0, members):
             corner = taken[member * LANES + lane] = corners[start + member]
             total += noise_variance[minimum(corner, noise_variance.size - 1)]
         level[lane] = total / as_float(members)
+    return (count - first + spread - 1) // spread
 
 
 @routine
@@ -259,6 +268,9 @@ def _weigh(
         kept = 1 - load(rejection, row * (layout.square_pitch + LANES))
         share = minimum(maximum(kept, 0), 1) + of_mean
         factor = where(variance, share * load(level, 0), 1) / (1 - trust + trust * share)
-        for by_row, spanned in ((by_pixel, layout.across_pixels), (by_member, ~layout.across_pixels)):
+        for by_row, spanned in (
+            (by_pixel, layout.across_pixels),
+            (by_member, ~layout.across_pixels),
+        ):
             with when(spanned):
                 store(by_row, row * LANES, load(by_row, row * LANES) * factor)

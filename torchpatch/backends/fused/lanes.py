@@ -2,18 +2,28 @@
 
 The compiler does not keep blocks of a loop of unknown length in registers. With explicit vectors
 it need not, so one compiled loop serves every patch size, group size and dimension. LLVM maps the
-vectors to AVX, NEON or scalars, whichever the machine has.
+vectors to AVX2, AVX-512, NEON or scalars, whichever the machine has.
 """
 
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 
-from torchpatch.backends.fused.tracing import FLOAT, WORD, Value, converted, current, operands, where
+from torchpatch.backends.fused.tracing import (
+    FLOAT,
+    WORD,
+    Value,
+    converted,
+    current,
+    operands,
+    where,
+)
 
 RUN = 8  # Neighbouring pixels that are read at once. Few patches are wider.
-LANES = 8
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LANES = 16 if "+avx512f" in _FEATURES.split(",") else 8
 
 Vector = Any
 
@@ -45,6 +55,14 @@ def splat(value: float, width: int = LANES) -> Vector:
     return Value(converted(*operands(value), ir.VectorType(FLOAT, width)))
 
 
+def pack(scalars: list[Any]) -> Vector:
+    """Put one float in each lane."""
+    raw = ir.VectorType(FLOAT, len(scalars))(ir.Undefined)
+    for lane, scalar in enumerate(scalars):
+        raw = current.builder.insert_element(raw, scalar.raw, WORD(lane))
+    return Value(raw)
+
+
 def as_float(integer: Any) -> Any:
     """Convert an integer."""
     return Value(current.builder.sitofp(integer.raw, FLOAT))
@@ -64,6 +82,19 @@ def maximum(left: Any, right: Any) -> Any:
 def minimum(left: Any, right: Any) -> Any:
     """Take the smaller, lane by lane."""
     return where(left < right, left, right)
+
+
+def as_counts(flags: Vector) -> Vector:
+    """Turn the outcomes of comparisons into integer ones and zeros."""
+    kind = ir.VectorType(ir.IntType(32), flags.raw.type.count)
+    return Value(current.builder.zext(flags.raw, kind))
+
+
+def total_count(counts: Vector) -> Any:
+    """Add up the lanes of a sum of `as_counts`."""
+    kind = counts.raw.type
+    total = _call(f"llvm.vector.reduce.add.v{kind.count}i32", kind.element, counts.raw)
+    return Value(current.builder.zext(total.raw, WORD))
 
 
 def as_bits(flags: Vector) -> Any:

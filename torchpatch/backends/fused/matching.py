@@ -15,14 +15,16 @@ from torch import Tensor
 from torchpatch.backends.fused.lanes import (
     RUN,
     as_bits,
+    as_counts,
     count_bits,
     load,
     lowest_bit,
     minimum,
     splat,
     store,
+    total_count,
 )
-from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch
+from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, odd_lines, scratch
 from torchpatch.backends.fused.tracing import Variable, loop, routine
 from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import Shape
@@ -76,8 +78,7 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
 
 
 def _padded(shape: Shape) -> Shape:
-    """Make rows an odd number of cache lines long, so that they fall in different cache sets."""
-    return (*shape[:-1], (-(-shape[-1] // 16) | 1) * 16)
+    return (*shape[:-1], odd_lines(shape[-1]))
 
 
 def _flat(coordinates: Any, shape: Shape) -> Indices:
@@ -178,10 +179,13 @@ def _measure(picture: Floats, plan: _Plan, reference: int, origin: int, distance
 
 @routine
 def _count_below(distances: Floats, cutoff: np.float32) -> Any:
-    count = Variable(0)
-    for tile in loop(0, distances.size, TILE):
-        count += count_bits(as_bits(load(distances, tile, TILE) < cutoff))
-    return count
+    def below(tile: int) -> Any:
+        return as_counts(load(distances, tile, TILE) < cutoff)
+
+    counts = Variable(below(0))
+    for tile in loop(TILE, distances.size, TILE):
+        counts += below(tile)
+    return total_count(counts)
 
 
 @routine

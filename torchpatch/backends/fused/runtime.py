@@ -16,7 +16,7 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.fused.lanes import LANES, RUN
+from torchpatch.backends.fused.lanes import LANES
 from torchpatch.backends.threads import loop_threads
 
 Floats = NDArray[np.float32]
@@ -61,6 +61,12 @@ class _CompilationNotice(event.Listener):
 event.register("numba:compile", _CompilationNotice())
 
 
+def odd_lines(floats: int) -> int:
+    """Round a row's length up to an odd number of cache lines, so rows fall in different sets."""
+    line = _CACHE_LINE // 4
+    return (-(-floats // line) | 1) * line
+
+
 def scratch(vectors: int, width: int = LANES) -> Floats:
     """Return zeros for this many vectors, none of which straddles two cache lines."""
     memory = np.zeros(vectors * width + _CACHE_LINE // 4, np.float32)
@@ -68,12 +74,10 @@ def scratch(vectors: int, width: int = LANES) -> Floats:
     return memory[start : start + vectors * width]
 
 
-def flat_floats(tensor: Tensor) -> Floats:
-    """Copy a tensor to flat float32, with room to read a whole run at its last entry."""
-    flat = np.empty(tensor.numel() + RUN, np.float32)
-    flat[:-RUN].reshape(tensor.shape)[...] = tensor.detach().numpy()
-    flat[-RUN:] = 0
-    return flat
+def flat_floats(tensor: Tensor, room: int = 0) -> Floats:
+    """Return a tensor as flat float32, followed by `room` zeros. It is copied only if need be."""
+    flat = np.require(tensor.detach().numpy(), np.float32, "CAW").reshape(-1)
+    return np.concatenate([flat, np.zeros(room, np.float32)]) if room else flat
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

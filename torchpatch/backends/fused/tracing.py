@@ -50,7 +50,7 @@ def converted(raw: Any, kind: Any) -> Any:
 def _operator(on_words: str, on_floats: str, swapped: bool = False) -> Callable[[Any, Any], Any]:
     def apply(self: Any, other: Any) -> "Value":
         left, right = operands(other, self) if swapped else operands(self, other)
-        if isinstance(left.type, ir.IntType):
+        if isinstance(getattr(left.type, "element", left.type), ir.IntType):
             return Value(getattr(current.builder, on_words)(left, right))
         return Value(getattr(current.builder, on_floats)(left, right, flags=("contract",)))
 
@@ -67,7 +67,7 @@ def _comparison(sign: str) -> Callable[[Any, Any], Any]:
 
 
 class Value:
-    """An int64, a float32, a vector of float32, or the outcome of a comparison."""
+    """An int64, a float32, a vector, or the outcome of a comparison."""
 
     def __init__(self, raw: Any) -> None:
         self._raw = raw

@@ -87,17 +87,16 @@ def gather(
     """
     corners, runs, member_step, pixel_step = placement
     members = corners.size // LANES
+
+    def read(start: int, lane: int) -> list[Vector]:
+        return [load(picture, start + corners[lane + i], RUN) for i in range(RUN)]
+
     for run in loop(0, runs.offset.size):
         start = runs.channel[run] * plane + runs.offset[run]
         for first in loop(0, LANES, RUN):
-
-            def read(member: int, start: int = start, first: int = first) -> list[Vector]:
-                at = member * LANES + first
-                return [load(picture, start + corners[at + lane], RUN) for lane in range(RUN)]
-
             sums = [Variable(splat(0.0, RUN)) for _ in range(RUN)]
             for member in loop(0, members):
-                for total, values in zip(sums, read(member), strict=True):
+                for total, values in zip(sums, read(start, member * LANES + first), strict=True):
                     total += values
             kept = [(run * LANES + first + lane) * RUN for lane in range(RUN)]
             for lane, at in enumerate(kept):
@@ -107,7 +106,8 @@ def gather(
 
             places = _pixels(runs, run, pixel_step)
             for member in loop(0, members):
-                centred = [x - load(means, at, RUN) for x, at in zip(read(member), kept, strict=True)]
+                block = read(start, member * LANES + first)
+                centred = [x - load(means, at, RUN) for x, at in zip(block, kept, strict=True)]
                 # Backwards, so that a short run's last pixel overwrites what lies beyond it.
                 for place, vector in reversed(list(zip(places, transpose(centred), strict=True))):
                     store(out, member * member_step + first + place, vector)
