@@ -18,8 +18,7 @@ files = [file.relative_to(root.parent).with_suffix("") for file in root.rglob("*
 names = [".".join(f.parts).removesuffix(".__init__") for f in files if f.name != "__main__"]
 for name in names:
     for loaded in [key for key in sys.modules if key.split(".")[0] == "torchpatch"]:
-        if not loaded.endswith("fused.lanes"):  # Numba refuses a type twice.
-            del sys.modules[loaded]
+        del sys.modules[loaded]
     importlib.import_module(name)
 print(len(names))
 """

@@ -16,6 +16,7 @@ from torchpatch.patches import Patches, Search
 CASES = [
     ((1, 90), Search(11, 7, 5, 30)),
     ((1, 23, 19), Search(5, 12, 3, 9)),
+    ((1, 24, 27), Search((7, 8), 14, 4, (16, 7))),
     ((3, 20, 31), Search((3, 10), 9, 4, (6, 17))),
     ((2, 7, 9, 10), Search(3, 10, 2, 4)),
 ]
@@ -68,6 +69,15 @@ def test_match_finds_the_nearest_patches(backend, shape, search, jitter):
         }
         assert found[0] == own
         assert set(found.tolist()) == set(sorted(distances, key=distances.get)[: search.members])
+
+
+def test_match_is_exact_among_tied_integers(backend):
+    guide, search = (3 * rand(1, 20, 20)).floor(), Search(3, 20, 4, 18)
+    patches, corners = search.patches(guide), search.match(guide, backend)
+    everywhere = patches.extract(guide, patches.corners(patches.grid(1)))
+    found = patches.extract(guide, corners)
+    distances = [(x - found[:, :1]).square().sum(2).sort().values for x in (found, everywhere)]
+    assert torch.equal(distances[0], distances[1][:, :20])
 
 
 def test_match_breaks_ties_without_repeats(backend):

@@ -58,7 +58,7 @@ def condition(
 ) -> Conditioned:
     """See `Backend.condition`."""
     models = _Models(*(field.detach().float().contiguous().numpy() for field in pairs[:4]))
-    model, patch = pairs.model.contiguous().numpy(), pairs.patch.contiguous().numpy()
+    model, patch = (index.long().contiguous().numpy() for index in (pairs.model, pairs.patch))
     count, pixels = len(model), pairs.values.shape[1]
     summing = weights is not None
     factors = np.zeros(0, np.float32) if weights is None else weights.float().contiguous().numpy()

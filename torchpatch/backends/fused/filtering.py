@@ -151,7 +151,7 @@ def _scratch(layout: _Layout, runs: Runs) -> _Scratch:
     settings = _Settings(scratch(layout.pixels), scratch(1), scratch(1))
     matrix = layout.rows * max(layout.pitch, layout.square_pitch) // LANES
     sizes = (matrix, matrix, matrix, 1, 1, layout.members, layout.pixels, runs.pixels.size)
-    return _Scratch(placement, np.full(LANES, -1), settings, *map(scratch, sizes))
+    return _Scratch(placement, np.full(LANES, -1, np.int64), settings, *map(scratch, sizes))
 
 
 @kernel

@@ -83,7 +83,8 @@ def _padded(shape: Shape) -> Shape:
 
 def _flat(coordinates: Any, shape: Shape) -> Indices:
     """Turn `(ndim, ...)` coordinates into flat indices."""
-    return np.asarray(sum(x * step for x, step in zip(coordinates, strides(shape), strict=True)))
+    steps = zip(np.asarray(coordinates, np.int64), strides(shape), strict=True)
+    return np.asarray(sum(along * step for along, step in steps))
 
 
 @lru_cache(64)
