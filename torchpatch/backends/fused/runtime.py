@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -34,12 +35,6 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def inlined(function: Function) -> Function:
-    """Compile a function into its callers."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(forceinline=True, **options)(function))
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep it on disk if any cache folder is writable."""
     try:
@@ -66,19 +61,29 @@ class _CompilationNotice(event.Listener):
 event.register("numba:compile", _CompilationNotice())
 
 
-def scratch(vectors: int) -> Floats:
+def odd_lines(floats: int) -> int:
+    """Round a row's length up to an odd number of cache lines, so rows fall in different sets."""
+    line = _CACHE_LINE // 4
+    return (-(-floats // line) | 1) * line
+
+
+def scratch(vectors: int, width: int = LANES) -> Floats:
     """Return zeros for this many vectors, none of which straddles two cache lines."""
-    memory = np.zeros(vectors * LANES + _CACHE_LINE // 4, np.float32)
+    memory = np.zeros(vectors * width + _CACHE_LINE // 4, np.float32)
     start = -memory.ctypes.data % _CACHE_LINE // 4
-    return memory[start : start + vectors * LANES]
+    return memory[start : start + vectors * width]
 
 
-def flat_floats(tensor: Tensor) -> Floats:
-    """Copy a tensor to flat float32, with room to read a whole vector at its last entry."""
-    flat = np.empty(tensor.numel() + LANES, np.float32)
-    flat[:-LANES].reshape(tensor.shape)[...] = tensor.detach().numpy()
-    flat[-LANES:] = 0
-    return flat
+def flat_floats(tensor: Tensor, room: int = 0) -> Floats:
+    """Return a tensor as flat float32, followed by `room` zeros. It is copied only if need be."""
+    flat = np.require(tensor.detach().numpy(), np.float32, "CAW").reshape(-1)
+    return np.concatenate([flat, np.zeros(room, np.float32)]) if room else flat
+
+
+def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
+    """Return a function that gives each thread its own result of `make`, made once."""
+    made = cache(lambda _: make())
+    return lambda: made(threading.get_ident())
 
 
 @cache
