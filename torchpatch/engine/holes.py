@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from torchpatch.engine.capture import Box, Capture
 from torchpatch.observation.noise.gaussian import Map
@@ -27,6 +26,7 @@ def hole_boxes(captures: Sequence[Capture]) -> list[Box] | None:
     for axis, length in enumerate(space):
         parts = np.split(whole, range(cell, length, cell), axis)
         whole = np.stack([part.all(axis) for part in parts], axis)
+    from scipy import ndimage
 
     near = ndimage.maximum_filter(~whole, size=3)
     while True:  # Boxes of separate holes may overlap. Filling them in merges those.

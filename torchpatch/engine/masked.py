@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.observation.layout import Layout
@@ -29,6 +28,8 @@ def mirrored(data: Any, layout: Layout) -> tuple[NDArray[Any], float]:
 
     Also return the share of the pixels that are masked and touch a valid one.
     """
+    from scipy import ndimage
+
     filled, touching = data.filled(0).copy(), 0
     planes, gaps = (_planes(array, layout) for array in (filled, np.ma.getmaskarray(data)))
     for index in np.ndindex(planes.shape[: -layout.ndim]):

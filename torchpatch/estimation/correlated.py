@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from torchpatch.estimation.blocks import Blocks
@@ -63,6 +62,8 @@ def spectra_of(blocks: Blocks) -> Spectra:
 
 def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlated:
     """Fit the model to the flattest blocks' spectra, with a `factor` on its sigma."""
+    from scipy.optimize import nnls
+
     colours, spectra, profile = found
     ndim, basis = len(blocks.size), blocks.basis[1:].cpu().double().numpy()
     places = np.indices(blocks.size).reshape(ndim, -1)

@@ -10,7 +10,6 @@ import math
 from typing import Unpack
 
 import torch
-from scipy.special import chdtrc, chdtri
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
@@ -76,6 +75,8 @@ class AdaptiveNLMeans(Restorer):
 
     def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         """See `Restorer.solve`."""
+        from scipy.special import chdtrc, chdtri
+
         data, ndim = problem.data, problem.ndim
         size = per_axis(self._size or PATCH_SIZE[ndim], ndim, "patch_size")
         size = tuple(min(side, (n - 1) | 1) for side, n in zip(size, data.shape[1:], strict=True))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 Kernel = NDArray[np.float64]
 
@@ -92,6 +91,8 @@ def _find_background(kernel: Kernel) -> Background | None:
 
 def _darkest_first(kernel: Kernel) -> NDArray[np.intp]:
     """Return the flat indices of the pixels outside the spot, by the light around each."""
+    from scipy import ndimage
+
     inner, outer = RING_WIDTHS
     ones = np.ones_like(kernel)
     light, pixels = (_window_sum(each, outer) - _window_sum(each, inner) for each in (kernel, ones))
@@ -101,6 +102,8 @@ def _darkest_first(kernel: Kernel) -> NDArray[np.intp]:
 
 
 def _window_sum(values: Kernel, width: int) -> Kernel:
+    from scipy import ndimage
+
     return ndimage.uniform_filter(values, width, mode="constant") * width**values.ndim
 
 
@@ -129,6 +132,8 @@ def _significant_light(light: Kernel, background: Background) -> Kernel:
 
 
 def _without_specks(light: Kernel) -> Kernel:
+    from scipy import ndimage
+
     islands, _ = ndimage.label(light > 0, np.ones((3,) * light.ndim))
     held = np.bincount(islands.ravel(), light.ravel())
     return light * (held >= min(SPECK * light.sum(), held.max()))[islands]

@@ -7,7 +7,6 @@ import logging
 
 import numpy as np
 import torch
-from scipy import fft
 from torch import Tensor
 
 from torchpatch.backends.devices import move
@@ -67,6 +66,8 @@ def _summing_to_one(weights: Tensor) -> Tensor:
 
 
 def _repaired(kernel: Kernel) -> Kernel:
+    from scipy import fft
+
     kernel = without_background(kernel)
     if _is_split_by_the_border(kernel) or _is_mirrored_about_the_corner(kernel):
         log.info("The kernel is centred on its corner, as for an FFT: moved to the middle")
@@ -107,6 +108,8 @@ def _is_mirrored_about_the_corner(kernel: Kernel) -> bool:
 
 def _offset(kernel: Kernel) -> Kernel:
     """Return how far a kernel lies from `size // 2` along each axis, or zeros if it is centred."""
+    from scipy import fft
+
     middle = np.array(kernel.shape) // 2
     # Convolved with itself, a kernel peaks at twice the point about which it is most symmetric.
     size = [2 * n for n in kernel.shape]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 
@@ -16,6 +15,8 @@ class Periodic:
     """
 
     def __init__(self, like: Tensor, spare: int) -> None:
+        from scipy.fft import next_fast_len
+
         self.size = [next_fast_len(length + spare, real=True) for length in like.shape[-2:]]
         rows = torch.fft.fftfreq(self.size[0], device=like.device)[:, None]
         columns = torch.fft.rfftfreq(self.size[1], device=like.device)

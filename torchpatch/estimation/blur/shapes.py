@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -51,6 +50,8 @@ def _shares(side: int, factor: float, like: Tensor) -> Tensor:
 
 def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
     """Keep the connected light, centre it, and give it a rim, within `longest` pixels a side."""
+    from scipy import ndimage
+
     weights = kernel.cpu().numpy()
     bright = np.sort(weights, axis=None)[-BRIGHTEST:].mean()
     labels, count = ndimage.label(weights > FAINT * bright, np.ones((3, 3)))

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -143,6 +142,8 @@ def _fit(edges: Tensor, target: Tensor, weight: Tensor, support: Tensor, rounds:
 
 def _support(kernel: Tensor) -> Tensor:
     """Return where a kernel is more than the specks that noise leaves."""
+    from scipy import ndimage
+
     values = filtered(kernel[None], NARROW)[0].cpu().numpy()
     rim = (values.sum() - values[1:-1, 1:-1].sum()) / (4 * len(values) - 4)
     least = min(max(FAINT * values.max(), SPECKS * rim), 4 * FAINT * values.max())

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from scipy.special import bdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -148,6 +147,8 @@ class Impulses(Layered):
 
 def unlikely_count(samples: int, share: float) -> int:
     """Return the least number of impulses among `samples` that is too many for chance."""
+    from scipy.special import bdtrc
+
     return next((n + 1 for n in range(samples) if bdtrc(n, samples, share) < CHANCE), samples + 1)
 
 

@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.special import gammaln, xlogy
 from torch import Tensor
 
 from torchpatch.backends.devices import widen
@@ -123,6 +122,8 @@ def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
 @lru_cache(16)
 def _table(read_variance: float) -> tuple[list[float], list[float]]:
     """Return the transform's mean at rising intensities, and the asymptotic inverse's error."""
+    from scipy.special import gammaln, xlogy
+
     rates = np.linspace(0, math.sqrt(TABLE_PHOTONS), 200) ** 2
     counts = np.arange(2 * TABLE_PHOTONS)
     chances = np.exp(xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1))

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import i0e
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
@@ -120,6 +119,8 @@ def _bias_table() -> tuple[list[float], list[float]]:
 
 def _stabilised_means(signals: NDArray[np.float64]) -> NDArray[np.float64]:
     """Integrate `stabilised` over Rice's density, at a sigma of one."""
+    from scipy.special import i0e
+
     signal = signals[:, None]
     values = np.maximum(signal - 8, 0) + np.linspace(0, 16, 1601)
     density = values * np.exp(-((values - signal) ** 2) / 2) * i0e(values * signal)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from scipy.special import polygamma
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -43,6 +42,8 @@ class Speckle(Layered):
         level: float = 1.0,
         floor: float | None = None,
     ) -> None:
+        from scipy.special import polygamma
+
         self.contrast = float(finite(contrast, "contrast", at_least=0))
         self.offset = float(finite(offset, "offset"))
         self.light = float(finite(level, "level")) - self.offset

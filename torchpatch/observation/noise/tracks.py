@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -72,6 +71,8 @@ def _has_halo(planes: Tensor, places: Sequence[Tensor]) -> Tensor:
 
 def _label(marked: Tensor) -> np.ndarray:
     """Number the connected shapes of each plane from 0, on the host."""
+    from scipy import ndimage
+
     within_planes = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
     return ndimage.label(marked.cpu().numpy(), within_planes)[0] - 1
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchpatch.backends.devices import add_at
@@ -181,6 +180,8 @@ class Blur(Operator):
         space = picture.shape[-self.kernel.ndim :]
         # Unless the picture is periodic, only pixels that the wrap does not reach are ever used.
         axes = zip(space, self._slack, strict=True)
+        from scipy.fft import next_fast_len
+
         size = [n if slack is None else next_fast_len(n + slack, real=True) for n, slack in axes]
         spectrum = self._spectrum(size, picture)
         product = torch.fft.rfftn(picture, size) * (spectrum.conj() if adjoint else spectrum)

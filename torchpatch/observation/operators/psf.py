@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 Floats = NDArray[np.float64]
 
@@ -77,6 +76,8 @@ class Focus:
 
     def intensity(self, depths: Floats, radii: Floats) -> Floats:
         """Return `|I0|² + 2 |I1|² + |I2|²` over `(depths, radii)`."""
+        from scipy import special
+
         phase = self.wavenumber * (radii.max() + depths.max()) * math.sin(self.half_angle)
         nodes, weights = special.roots_legendre(int(phase / 2) + SPARE_NODES)
         angles = self.half_angle * (nodes + 1) / 2

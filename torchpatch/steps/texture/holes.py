@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import ndimage
 from torch import Tensor
 
 from torchpatch.engine.capture import Box
@@ -46,6 +45,8 @@ def large_holes(missing: NDArray[np.bool_]) -> list[Hole]:
         return []
     area = box_around(missing, 2 * RIM)
     gaps = missing[area]
+    from scipy import ndimage
+
     cores = ndimage.minimum_filter(gaps, LEAST_SIDE, mode="constant")
     if not cores.any():
         return []
