@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from torchpatch import io
 from torchpatch.io.picture import Picture, Pixels
@@ -65,6 +64,8 @@ def made_opaque(picture: Picture, holes: Pixels, keep_background: bool) -> Pictu
     pixels, holes = picture.pixels.copy(), holes.copy()
     alpha = pixels[..., picture.alpha]
     highest = alpha.max() or picture.opaque
+    from scipy import ndimage
+
     for frame in np.ndindex(alpha.shape[:-2]) if keep_background else ():
         labels, count = ndimage.label(alpha[frame] < highest)
         kept = np.zeros(count + 1, bool)
@@ -99,4 +100,6 @@ def _strokes(cover: Pixels, lossy: bool) -> Pixels:
     if not lossy:
         return cover > ground
     strokes = cover > min(ground + RINGING, 0.5)
+    from scipy import ndimage
+
     return ndimage.maximum_filter(strokes, 3, axes=(-2, -1)) & (cover > ground)

@@ -33,11 +33,16 @@ class Work(NamedTuple):
     run: Callable[[Restorer, bool], Restoration]
 
 
-def works_of(job: Job, arguments: Namespace) -> tuple[io.Content, list[Work]]:
-    """Return the file whose description the output gets, and the work on each of its series."""
+def works_of(
+    job: Job, arguments: Namespace, read: io.Content | None = None
+) -> tuple[io.Content, list[Work]]:
+    """Return the file whose description the output gets, and the work on each of its series.
+
+    A job's only input may have been `read` already.
+    """
     burst = is_burst(job, arguments)
     paths = [job.sources[arguments.reference]] if burst else job.sources
-    contents = [_without_empty_series(io.read_all(p, arguments.max_pixels)) for p in paths]
+    contents = [_without_empty_series(read or io.read_all(p, arguments.max_pixels)) for p in paths]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
     works = []

@@ -42,8 +42,9 @@ class Writing:
         self.job, self.content, self.templates = job, content, templates
         self.overwrite, self.inputs = arguments.overwrite, [*inputs, *content.parts]
 
-    def check(self, expected: Sequence[Restoration[Pixels]]) -> None:
-        """Refuse what cannot be written, and say what will be dropped."""
+    def check(self, expected: Sequence[Restoration[Pixels]]) -> set[Path]:
+        """Refuse what cannot be written, say what will be dropped, and return the planned files."""
+        files: set[Path] = set()
         if self.job.kernel:
             if len(expected) > 1:
                 raise ValueError(f"--save-kernel takes one series, and there are {len(expected)}")
@@ -54,14 +55,16 @@ class Writing:
             planned = (io.announce if path == self.job.output else io.plan)(content, path)
             for file in planned.files:
                 io.check_output(file, self.overwrite, self.inputs)
+            files.update(planned.files)
+        return files
 
     def write(self, results: Sequence[Restoration[Pixels]], kernel: Tensor | None) -> None:
         """Write all outputs, or none."""
         with io.Outputs() as outputs:
             for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
                 for file, write in io.plan(content, path).files.items():
-                    if path not in self.job.files:
-                        io.check_output(file, self.overwrite, self.inputs)
+                    # Again: the job before was written after this one's check.
+                    io.check_output(file, self.overwrite, self.inputs)
                     outputs.add(file, write)
             if self.job.kernel and kernel is not None:
                 outputs.add(self.job.kernel, kernel_writer(kernel, self.job.kernel))

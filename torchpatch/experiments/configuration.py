@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchpatch.engine.restorer import Restorer
+from torchpatch.experiments.devices import device_named
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries `conf/` inside the package, and a checkout beside it.
@@ -89,12 +90,4 @@ def build_method(config: DictConfig) -> Any:
 
 def choose_device(config: DictConfig) -> torch.device:
     """Return the configured device, if this machine has it."""
-    name = config.device.name
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
-        raise ValueError(f"device.name must be auto, cpu, cuda or cuda:N, got {name!r}")
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device={name}, but torch finds no such GPU: use device=cpu")
-    return device
+    return device_named(config.device.name)

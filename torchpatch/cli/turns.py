@@ -1,0 +1,158 @@
+"""Jobs in turn: while one is computed, the one before is written and the next is read.
+
+Formats' libraries are not all safe on threads, so only the computation overlaps with them. Memory
+holds at most three jobs, and the two that wait are of limited size.
+"""
+
+import logging
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+
+from torch import Tensor
+
+from torchpatch import io
+from torchpatch.aggregation.restoration import map_pictures
+from torchpatch.cli import terminal
+from torchpatch.cli.jobs import Job, is_zarr
+from torchpatch.cli.main import USER_ERRORS, one_line
+from torchpatch.cli.overlap import meanwhile
+from torchpatch.cli.streaming import streamed
+from torchpatch.cli.works import Work, describe, works_of
+from torchpatch.cli.writing import Writing, stand_in
+from torchpatch.engine.restorer import Restorer
+from torchpatch.reporting import steps
+
+WAITING_PIXELS = 2**25  # A larger file is read and written in its own turn.
+
+log = logging.getLogger("torchpatch")
+
+
+class Turn:
+    """One job's steps. A user's error ends the job, and raises only if the job is `alone`."""
+
+    def __init__(
+        self, job: Job, arguments: Namespace, method: Restorer, inputs: Sequence[Path], alone: bool
+    ) -> None:
+        self.job, self.name = job, ", ".join(map(str, job.sources))
+        self.notes, self.failed, self.can_wait = terminal.HeldNotes(), False, False
+        self._arguments, self._method, self._inputs, self._alone = arguments, method, inputs, alone
+        self._seconds = 0.0
+        self._content: io.Content | None = None
+        self._prepared: tuple[list[Work], Writing] | None = None
+        self._write: Callable[[], None] | None = None
+
+    @contextmanager
+    def _step(self) -> Iterator[None]:
+        started = time.perf_counter()
+        with self.notes.collecting():
+            try:
+                yield
+            except USER_ERRORS as error:
+                if self._alone:
+                    raise ValueError(f"{self.name}: {one_line(error)}") from error
+                terminal.say(f"torchpatch: {self.name}: {one_line(error)}")
+                self.failed = True
+        self._seconds += time.perf_counter() - started
+
+    def _is_skipped(self) -> bool:
+        return self._arguments.skip_existing and all(path.exists() for path in self.job.files)
+
+    def may_stream(self) -> bool:
+        """Return whether the job may read and write all the while."""
+        return is_zarr(self.job.sources[0])
+
+    def read_ahead(self) -> None:
+        """Read the input if all goes well. Otherwise it is read in its turn, which says why not."""
+        notes, limit = terminal.HeldNotes(), min(self._arguments.max_pixels, WAITING_PIXELS)
+        with suppress(*USER_ERRORS), notes.collecting():
+            if not (self._is_skipped() or self.may_stream()):
+                self._content, self.notes = io.read_all(self.job.sources[0], limit), notes
+
+    def prepare(self) -> bool:
+        """Read the input and check the outputs. Return whether there is anything to compute."""
+        job, arguments = self.job, self._arguments
+        read, self._content = self._content, None
+        with self._step():
+            if self._is_skipped():
+                log.info("%s: skipped, because %s exists", self.name, job.output)
+                return False
+            _check_outputs(job, arguments.overwrite, self._inputs)
+            if streamed(job, arguments, self._method):
+                self._write = lambda: None
+                return False
+            content, works = works_of(job, arguments, read)
+            templates = [work.measurement.template for work in works]
+            writing = Writing(job, content, templates, arguments, self._inputs)
+            expected = [stand_in(work.measurement, work.ndim) for work in works]
+            files = writing.check(expected)
+            describe(content, works, arguments)
+            samples = sum(result.image.size for result in expected)
+            samples += sum(picture.pixels.size for picture in content.series if picture.passive)
+            # Further files may be the next job's outputs, which it must find there.
+            self.can_wait = samples <= 3 * WAITING_PIXELS and files <= set(job.files)
+            self._prepared = works, writing
+        return not self.failed
+
+    def compute(self) -> None:
+        """Restore each series."""
+        assert self._prepared is not None
+        (works, writing), self._prepared = self._prepared, None
+        variance = bool(self.job.uncertainty or self.job.maps)
+        with self._step():
+            results = (work.run(self._method, variance) for work in steps(works))
+            arrays = [map_pictures(result, Tensor.numpy) for result in results]
+            self._write = partial(writing.write, arrays, works[0].measurement.kernel)
+
+    def finish(self) -> None:
+        """Write what was computed and is not yet written."""
+        write, self._write = self._write, None
+        if write:
+            with self._step():
+                write()
+            if not self.failed:
+                with self.notes.collecting():
+                    log.info("%s -> %s in %.1f s", self.name, self.job.output, self._seconds)
+
+
+def take_turns(turns: Sequence[Turn], quiet: bool) -> None:
+    """Run the jobs, with the notes of each before those of the next."""
+    before: Turn | None = None
+    try:
+        for turn, after in zip_longest(turns, turns[1:]):
+            if before is None or not before.can_wait or turn.may_stream():
+                _hand_over(before, turn)
+            with terminal.bar(turn.name, quiet):
+                if turn.prepare():
+                    # The first job imports and compiles, which a second thread could disturb.
+                    files = partial(_hand_over, before, turn, after)
+                    with meanwhile(files) if before else nullcontext():
+                        turn.compute()
+            _hand_over(before, turn)
+            before = turn
+    finally:
+        if before:  # The last result, or one that was ready when Ctrl-C came.
+            before.finish()
+
+
+def _hand_over(before: Turn | None, turn: Turn, after: Turn | None = None) -> None:
+    if before:
+        before.finish()
+    turn.notes.release()
+    if after:
+        after.read_ahead()
+
+
+def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse what is plain before the input is read. A folder of slices is checked by its files."""
+    for path in job.files:
+        if not (path.is_dir() and job.sources[0].is_dir() and not is_zarr(path)):
+            io.check_output(path, overwrite, inputs)
+    if job.maps:
+        io.check_output(job.maps / "maps.png", overwrite, inputs)
+        for path in job.maps.rglob("*.png") if not overwrite else ():
+            io.check_output(path, overwrite)
