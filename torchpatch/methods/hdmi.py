@@ -5,22 +5,45 @@ EM maximises the noisy patches' likelihood under `sum_k w_k N(m_k, C_k + sigma^2
 mean. Apart from that rank, these are equations (10) and (4) of the paper behind `GMM`.
 """
 
+from collections.abc import Iterator
 from typing import Unpack
 
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
-from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.posteriors import Aggregation, Estimates
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.models.mixture.covariances import subspace
 from torchpatch.models.mixture.em import EM
 from torchpatch.models.mixture.scoring import Components
+from torchpatch.models.mixture.subspaces import Subspaces, SubspaceScorer, suits
 from torchpatch.patches.geometry import Extent
 from torchpatch.steps.bundled import BundledRestorer
-from torchpatch.steps.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
+from torchpatch.steps.mixture_fit import (
+    MODEL_ERROR,
+    NEGLIGIBLE,
+    batch_size,
+    learn,
+    learn_on_subspaces,
+    noise_map,
+)
 from torchpatch.steps.settings import count
 
 PATCH_PIXELS = {1: 48, 2: 100, 3: 64}
+
+
+class _Posteriors(MixturePosteriors):
+    """Finds the patches' means on the components' subspaces, where the noise allows it."""
+
+    def estimates(self, variance: bool) -> Iterator[Estimates]:
+        if variance or not suits(self.noise_variance):
+            yield from super().estimates(variance)
+            return
+        scorer = SubspaceScorer(Subspaces.of(self.mixtures[0]), self.noise_variance)
+        for part in chunks(len(self.corners), scorer.elements_each, self.corners.device):
+            mean = scorer.posterior(self.source.read(self.corners[part])[0].values)
+            yield Estimates(self.corners[part], mean, mean.new_ones(()))
 
 
 class HDMI(BundledRestorer):
@@ -57,12 +80,11 @@ class HDMI(BundledRestorer):
 
     def _learn_bundle(self, problem: Problem) -> Components:
         em, source = EM(problem.backend, subspace, negligible=NEGLIGIBLE), self._source(problem)
-        return learn(em, source, self._components, self._rounds, batch_size(source))
+        fit = learn_on_subspaces if suits(source.noise_variance) else learn
+        return fit(em, source, self._components, self._rounds, batch_size(source))
 
     def _solve_bundle(self, problem: Problem, prior: Components, variance: bool) -> Restoration:
         source = self._source(problem)
         corners = source.patches.corners(source.patches.grid(1))
-        posteriors = MixturePosteriors(
-            source, corners, [prior], problem.backend, model_error=MODEL_ERROR
-        )
+        posteriors = _Posteriors(source, corners, [prior], problem.backend, model_error=MODEL_ERROR)
         return self.aggregation(posteriors, variance)

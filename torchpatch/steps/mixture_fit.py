@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.mixtures import PatchSource
+from torchpatch.backends.devices import widen
 from torchpatch.engine.problem import Problem
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.scoring import Components, Samples
+from torchpatch.models.mixture.subspaces import Subspaces
 from torchpatch.patches import Patches
 from torchpatch.reporting import steps
 
@@ -17,6 +19,8 @@ NEGLIGIBLE = 0.01  # Leaving out smaller responsibilities costs nothing on train
 MODEL_ERROR = 0.02  # A learned subspace is never exact, and fusion would hold the picture to it.
 MEMORY = 0.8  # The weight of a round's statistics in the next round's.
 SMALLEST_BATCH, LARGEST_BATCH = 10_000, 60_000
+# The shares of the rounds that see only a patch's principal components, and of those components.
+SKETCH_ROUNDS, SKETCH_PIXELS, FEWEST_SKETCH_PIXELS = 2 / 3, 0.36, 16
 
 
 def batch_size(source: PatchSource) -> int:
@@ -42,6 +46,17 @@ def _textures(samples: Samples, patches: Patches) -> Tensor:
     return (spectra.abs().square().flatten(1) + 2 * samples.noise_variance.min() + 1e-3) ** 0.25
 
 
+def _affordable(components: int, samples: Samples) -> int:
+    count, pixels = samples.values.shape
+    return max(min(components, count // (PATCHES_PER_PIXEL * pixels)), 1)
+
+
+def _remembering(statistics: Statistics, seen: Statistics | None) -> Statistics:
+    if seen is None:
+        return statistics
+    return statistics.merged(Statistics(seen.counts * MEMORY, *seen[1:]))
+
+
 @torch.no_grad()
 def learn(
     em: EM,
@@ -57,14 +72,49 @@ def learn(
     patches = source.patches
     if isinstance(start, int):
         samples, _ = source.read(patches.sample(batch))
-        most = len(samples.values) // (PATCHES_PER_PIXEL * patches.pixels)
-        start = em.start(samples, max(min(start, most), 1), features=_textures(samples, patches))
+        count = _affordable(start, samples)
+        start = em.start(samples, count, features=_textures(samples, patches))
     components, seen = start, None
     for index in steps(range(rounds)):
         samples, _ = source.read(patches.sample(batch, seed=index))
         statistics, _ = em.expect(components, samples)
         # Early rounds move too fast for old statistics to help.
-        if seen is not None and 2 * index >= rounds:
-            statistics = statistics.merged(Statistics(seen.counts * MEMORY, *seen[1:]))
+        statistics = _remembering(statistics, seen if 2 * index >= rounds else None)
         components, seen = em.maximise(statistics, source.noise_variance.min()), statistics
     return components
+
+
+@torch.no_grad()
+def learn_on_subspaces(
+    em: EM, source: PatchSource, components: int, rounds: int, batch: int
+) -> Components:
+    """Do as `learn` does, for a noise that `subspaces.suits`, and in a third of the time.
+
+    The first rounds sort the patches by a sketch: their strongest principal components. That is
+    cheap, and keeps the components from fitting the noise in the others.
+    """
+    patches, noise = source.patches, source.noise_variance
+    first, _ = source.read(patches.sample(batch))
+    centre = first.values.mean(0)
+    centred = widen(first.values - centre)
+    kept = max(round(SKETCH_PIXELS * patches.pixels), FEWEST_SKETCH_PIXELS)
+    principal = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -kept:]
+    basis = principal.to(centre)
+
+    def sketch(samples: Samples) -> Samples:
+        return Samples((samples.values - centre) @ basis, noise)
+
+    count, textures = _affordable(components, first), _textures(first, patches)
+    mixture = Subspaces.of(em.start(sketch(first), count, features=textures))
+    sketched, seen = int(SKETCH_ROUNDS * rounds), None
+    for index in steps(range(rounds)):
+        samples, _ = source.read(patches.sample(batch, seed=index))
+        if index < sketched:
+            statistics = em.expect_on_subspaces(mixture, sketch(samples))
+        else:
+            if index == sketched:
+                means, axes = mixture.means @ basis.T + centre, principal @ mixture.axes
+                mixture = mixture._replace(means=means, axes=axes)
+            statistics = seen = _remembering(em.expect_on_subspaces(mixture, samples), seen)
+        mixture = em.subspaces(statistics, noise)
+    return mixture.components()

@@ -11,6 +11,7 @@ from torchpatch.backends.devices import running_sum, widen, widest
 from torchpatch.backends.interface import Backend
 from torchpatch.models.mixture.covariances import CovarianceModel, full
 from torchpatch.models.mixture.scoring import Components, Samples, Scorer, scorer_for
+from torchpatch.models.mixture.subspaces import Subspaces, SubspaceScorer
 from torchpatch.reporting import steps
 
 EMPTY = 0.01  # A component with fewer patches than this is restarted.
@@ -79,6 +80,14 @@ class EM:
             likelihood = likelihood + widen(evidence).sum()
         return self.statistics(scorer, samples, chances), likelihood / len(values)
 
+    def expect_on_subspaces(self, mixture: Subspaces, samples: Samples) -> Statistics:
+        """Return the statistics that `expect` does, for a noise that `subspaces.suits`."""
+        scorer, values = SubspaceScorer(mixture, samples.noise_variance), samples.values
+        parts = chunks(len(values), scorer.elements_each, values.device)
+        joint = torch.cat([scorer.log_joint(values[part]) for part in parts], 1)
+        chances = joint.sub_(joint.amax(0)).clamp_(min=-40).exp_()
+        return self.statistics(None, samples, chances.div_(chances.sum(0)).T)
+
     def statistics(self, scorer: Scorer | None, samples: Samples, chances: Tensor) -> Statistics:
         """Sum over the pairs that matter. Without a scorer, the values count as complete."""
         model, patch = (self.negligible < chances.T).nonzero().T
@@ -86,8 +95,8 @@ class EM:
         pixels = samples.values.shape[1]
         counts, means = chances.new_zeros(len(sizes)), chances.new_zeros(len(sizes), pixels)
         covariances = chances.new_zeros(len(sizes), pixels, pixels)
-        for index, members in enumerate(patch.split(sizes)):
-            weights = chances[members, index]
+        each = zip(patch.split(sizes), chances[patch, model].split(sizes), strict=True)
+        for index, (members, weights) in enumerate(each):
             counts[index] = weights.sum()
             weights = weights / counts[index]
             if scorer is not None and samples.noise_variance.ndim:
@@ -95,10 +104,10 @@ class EM:
                     scorer, samples, index, members, weights
                 )
             else:
-                values = samples.values[members]
+                values = samples.values.index_select(0, members)
             if not self.zero_mean:
                 means[index] = weights @ values
-            centred = (values - means[index]) * weights.sqrt()[:, None]
+            centred = values.sub_(means[index]).mul_(weights.sqrt()[:, None])
             covariances[index] += centred.T @ centred
         return Statistics(counts, means, covariances)
 
@@ -116,22 +125,25 @@ class EM:
 
     def maximise(self, statistics: Statistics, noise_variance: Tensor) -> Components:
         """Return the likeliest clean components."""
+        return self.subspaces(statistics, noise_variance).components()
+
+    def subspaces(self, statistics: Statistics, noise_variance: Tensor) -> Subspaces:
+        """Return the likeliest clean components, by their axes."""
         counts, means, noisy = statistics
         eigenvalues, basis = torch.linalg.eigh(widen(noisy))
         clean = self.covariance(eigenvalues, noise_variance).maximum(self.floor - noise_variance)
-        covariances = ((basis * clean[:, None]) @ basis.mT).to(means.dtype)
         counts, means = counts.clone(), means.clone()
         for empty in (counts < EMPTY).nonzero()[:, 0].tolist():
             # Splitting the largest component keeps its moments, so the likelihood hardly moves.
             largest = counts.argmax()
             axis = (SPLIT * clean[largest, -1].sqrt() * basis[largest, :, -1]).to(means.dtype)
-            change, step = axis[:, None] * axis, axis * (not self.zero_mean)
-            covariances[empty] = covariances[largest] + (change if self.zero_mean else -change)
-            covariances[largest] -= change
+            change, step = SPLIT**2 * clean[largest, -1], axis * (not self.zero_mean)
+            clean[empty], basis[empty] = clean[largest], basis[largest]
+            clean[empty, -1] += change if self.zero_mean else -change
+            clean[largest, -1] -= change
             means[empty], means[largest] = means[largest] + step, means[largest] - step
             counts[empty] = counts[largest] = counts[largest] / 2
-            clean[empty], basis[empty] = clean[largest], basis[largest]
-        return Components(counts / counts.sum(), means, covariances)
+        return Subspaces(counts / counts.sum(), means, clean, basis)
 
     @torch.no_grad()
     def start(
