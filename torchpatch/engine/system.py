@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.engine.convolution import Convolution
 from torchpatch.models.solver import improve
 from torchpatch.observation.operators.operator import Operator
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
+MARGIN_SHARE = 0.2  # The share of the rounds that a `Convolution` needs, for its margin alone.
 
 
 class Source(NamedTuple):
@@ -46,18 +48,23 @@ class LinearSystem:
         terms: Each observation's operator, and the inverse of its noise variance.
         information: The sum of `adjoint(weight * data)`.
         sources: The observations behind the terms.
+        convolution: The same equations, if they are those of one blur with even noise.
     """
 
     terms: tuple[tuple[Operator, Tensor], ...]
     information: Tensor
     sources: tuple[Source, ...] = ()
+    convolution: Convolution | None = None
 
     @classmethod
     def of(cls, sources: Sequence[Source], estimate: Tensor | None = None) -> "LinearSystem":
         """Return the equations, with the weights that an estimate gives them."""
         terms = tuple((source.operator, source.weight_at(estimate)) for source in sources)
         parts = [a.adjoint(w * s.data) for (a, w), s in zip(terms, sources, strict=True)]
-        return cls(terms, sum(parts[1:], parts[0]).to(sources[0].weight.dtype), tuple(sources))
+        operator, data, weight, growth = sources[0]
+        alone = len(sources) == 1 and growth is None
+        convolution = Convolution.of(operator, data, weight) if alone else None
+        return cls(terms, sum(parts[1:], parts[0]).to(weight.dtype), tuple(sources), convolution)
 
     def at(self, estimate: Tensor) -> "LinearSystem":
         """Return the equations near an estimate: the same, unless their weights depend on it."""
@@ -71,8 +78,10 @@ class LinearSystem:
 
     def unmeasured(self, picture: Tensor, variance: Tensor | float) -> Tensor:
         """Return the part of a picture that the measurements leave to a prior of this variance."""
-        zero = torch.zeros_like(picture)
-        return replace(self, information=zero).pull(picture, variance, zero, PROBE_ROUNDS)
+        zero, blur = torch.zeros_like(picture), self.convolution
+        blur = blur and replace(blur, data=torch.zeros_like(blur.data))
+        silent = replace(self, information=zero, convolution=blur)
+        return silent.pull(picture, variance, zero, PROBE_ROUNDS)
 
     def highest_precision(self) -> Tensor:
         """Return the precision of the best-measured pattern, by power iteration."""
@@ -95,6 +104,8 @@ class LinearSystem:
 
     def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int) -> Tensor:
         """Approach the posterior mean under a Gaussian prior of independent pixels."""
+        if self.convolution and not (isinstance(variance, Tensor) and variance.ndim):
+            return self.convolution.pull(prior, variance, start, round(MARGIN_SHARE * rounds))
 
         def apply(picture: Tensor) -> Tensor:
             return self.precision_times(picture) + picture / variance

@@ -23,6 +23,7 @@ def conjugate_gradients(
     rounds: int,
     diagonal: Tensor | float = 1.0,
     tolerance: float | None = None,
+    precondition: Callable[[Tensor], Tensor] | None = None,
 ) -> Solved:
     """Solve a positive definite system for each right-hand side along the first axis.
 
@@ -32,14 +33,16 @@ def conjugate_gradients(
         rounds: The most iterations.
         diagonal: The matrix's diagonal, as a Jacobi preconditioner.
         tolerance: Stop once the preconditioned residuals have shrunk by this factor.
+        precondition: Multiplies by about the inverse matrix, in place of `diagonal`.
     """
     axes, tiny = tuple(range(1, right.ndim)), torch.finfo(right.dtype).tiny ** 0.5
 
     def dot(left: Tensor, other: Tensor) -> Tensor:
         return (left * other).sum(axes, keepdim=True)
 
+    precondition = precondition or (lambda values: values / diagonal)
     solution, residual = torch.zeros_like(right), right
-    direction = residual / diagonal
+    direction = precondition(residual)
     energy = first = dot(residual, direction)
     # Past the precision of the dtype, further steps would only divide rounding errors.
     exhausted = first.detach() * torch.finfo(right.dtype).eps ** 2 + tiny
@@ -52,7 +55,7 @@ def conjugate_gradients(
         length = energy * active / dot(direction, image).where(active, 1)
         solution = solution.addcmul(length, direction)
         residual = residual.addcmul(length, image, value=-1)
-        preconditioned = residual / diagonal
+        preconditioned = precondition(residual)
         energy, previous = dot(residual, preconditioned), energy
         direction = preconditioned.addcmul(energy * active / previous.where(active, 1), direction)
     return Solved(solution, (energy.detach() / (first.detach() + tiny)).max().sqrt())

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpatch.engine.convolution import Convolution
 from torchpatch.engine.problem import Problem
 from torchpatch.models.solver import improve
 from torchpatch.patches import box_mean
@@ -16,6 +17,7 @@ SMOOTHING_ROUNDS = 4
 # A Gaussian prior that penalises slope and curvature, chosen on train_cc0.
 STIFFNESS, CHROMA_STIFFNESS = 2.0, 20.0
 MASK_ROUNDS, MIXED_ROUNDS = 40, 150  # What lies beyond a blurred border converges slowly.
+MARGIN_ROUNDS = 40
 LEAST_NOISE = 1e-5  # Keeps the equations within float32.
 
 
@@ -32,13 +34,18 @@ def smooth_fill(data: Tensor, known: Tensor) -> Tensor:
     return filled
 
 
-def first_guess(problem: Problem) -> Tensor:
-    """Return a quick estimate, with the data wherever a pixel has its own."""
+def first_guess(problem: Problem, effort: float = 1.0) -> Tensor:
+    """Return a quick estimate, with the data wherever a pixel has its own.
+
+    `effort` is a factor on the rounds of each solver.
+    """
     data, known, system = problem.data, problem.known, problem.system
     stiffness = data.new_full((len(data), *[1] * problem.ndim), STIFFNESS)
+    if system is not None and system.convolution is not None:
+        return _smooth_inverse(system.convolution, round(effort * MARGIN_ROUNDS))
     if system is not None:
         apply = _with_smooth_prior(system.precision_times, stiffness)
-        return improve(data, apply, system.information, MIXED_ROUNDS)
+        return improve(data, apply, system.information, round(effort * MIXED_ROUNDS))
     if known is None:
         return data
     if (known.any(0) & ~known.all(0)).any():  # The channels fill each other's gaps.
@@ -47,13 +54,27 @@ def first_guess(problem: Problem) -> Tensor:
     neighbours = 2 * problem.ndim
     diagonal = precision + stiffness.mean() * neighbours * (neighbours + 2)
     apply = _with_smooth_prior(precision.mul, stiffness)
-    guess = improve(smooth_fill(data, known), apply, precision * data, MASK_ROUNDS, diagonal)
-    return data.where(known, guess if is_mosaic(known) else continue_textures(problem, guess))
+    rounds = round(effort * MASK_ROUNDS)
+    guess = improve(smooth_fill(data, known), apply, precision * data, rounds, diagonal)
+    if not is_mosaic(known):
+        guess = continue_textures(problem, guess, effort)
+    return data.where(known, guess)
 
 
 def is_mosaic(known: Tensor) -> bool:
     """Return whether most measured pixels lack some of their channels."""
     return bool(2 * known.all(0).sum() < known.any(0).sum())
+
+
+def _smooth_inverse(blur: Convolution, rounds: int) -> Tensor:
+    """Undo a blur under the smooth prior, whose precision is known for each frequency."""
+    values = blur.data if blur.seen is None else smooth_fill(blur.data, blur.seen > 0)
+    bend = values.new_zeros(())
+    for length, kept in zip(values.shape[1:], blur.spectrum.shape, strict=True):
+        angles = torch.arange(kept, device=values.device).to(values) * (torch.pi / length)
+        bend = bend[..., None] + 4 * angles.sin().square()
+    # A kernel that sums to zero leaves the mean to the prior.
+    return blur.explain(values, STIFFNESS * (bend + bend.square()) + LEAST_NOISE, rounds)
 
 
 def _with_smooth_prior(

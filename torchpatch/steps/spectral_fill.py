@@ -1,14 +1,14 @@
 """Carrying periodic textures across scattered gaps, which a smooth guess would blur."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.chunks import chunks
 from torchpatch.backends.indexing import mirror_index
+from torchpatch.backends.interface import Shape
 from torchpatch.engine.problem import Problem
-from torchpatch.patches import Patches
 from torchpatch.steps.colour import to_channels, to_opponent
 
 # Chosen on train_cc0, with and without added stripes.
@@ -17,12 +17,13 @@ ROUNDS, MOMENTUM = 40, 0.8
 FIRST_LEVEL, LAST_LEVEL = 0.2, 0.001
 
 
-def continue_textures(problem: Problem, guess: Tensor) -> Tensor:
+def continue_textures(problem: Problem, guess: Tensor, effort: float = 1.0) -> Tensor:
     """Alternate between putting the data back and shrinking the blocks' weak frequencies."""
     last = LAST_LEVEL + problem.typical_noise()
     ratio, previous = (FIRST_LEVEL / last).clamp(min=2), guess
-    for index in range(ROUNDS):
-        level = last * ratio ** (1 - index / (ROUNDS - 1))
+    rounds = max(round(effort * ROUNDS), 2)
+    for index in range(rounds):
+        level = last * ratio ** (1 - index / (rounds - 1))
         pulled = problem.pull(guess.lerp(previous, -MOMENTUM), 2 * level, guess)
         shrunk = _shrink(to_opponent(pulled), level, 5 * index)
         previous, guess = guess, to_channels(shrunk)
@@ -30,24 +31,36 @@ def continue_textures(problem: Problem, guess: Tensor) -> Tensor:
 
 
 def _shrink(picture: Tensor, level: Tensor, phase: int) -> Tensor:
-    """Apply each tapered block's own Wiener filter, on a grid that `phase` shifts."""
-    space = picture.shape[1:]
-    size = Patches.of(picture, BLOCK_SIDE[len(space)]).size
-    window = picture.new_ones(())
-    for axis, (length, extent) in enumerate(zip(space, size, strict=True), 1):
-        picture = picture.index_select(axis, mirror_index(length, extent // 2, picture.device))
-        angles = torch.arange(1, extent + 1, device=picture.device) * (math.pi / (extent + 1))
+    """Apply each tapered block's own Wiener filter, on a grid that `phase` shifts.
+
+    The blocks overlap by half, so they make up a few tilings, and their squared tapers add up evenly.
+    """
+    space, ndim = picture.shape[1:], picture.ndim - 1
+    halves = [(min(BLOCK_SIDE[ndim], length) + 1) // 2 for length in space]
+    window, inner = picture.new_ones(()), []
+    for axis, (length, half) in enumerate(zip(space, halves, strict=True), 1):
+        before = half + phase % half
+        padded = (-(-(before + length) // half) + 1) * half
+        index = mirror_index(length, 2 * half, picture.device)[2 * half - before :][:padded]
+        picture = picture.index_select(axis, index)
+        inner.append(slice(before, before + length))
+        angles = (torch.arange(2 * half, device=picture.device) + 0.5) * (math.pi / (2 * half))
         window = window[..., None] * (angles.sin() * 2**0.5)
-    blocks, axes = Patches.of(picture, size), tuple(range(-len(size), 0))
-    corners = blocks.corners(blocks.grid([-(-extent // 2) for extent in size], phase))
-    total, cover = torch.zeros_like(picture), torch.zeros_like(picture)
-    for part in chunks(len(corners), 4 * blocks.pixels, picture.device):
-        values = blocks.extract(picture, corners[part]).unflatten(1, (-1, *size))
+    total, axes = torch.zeros_like(picture), tuple(range(-ndim, 0))
+    for starts in itertools.product(*((0, half) for half in halves)):
+        values = _tiling(picture, starts, window.shape).contiguous()
         mean = values.mean(axes, keepdim=True)
-        spectrum = torch.fft.rfftn((values - mean) * window, dim=axes, norm="ortho")
-        energy = spectrum.real.square() + spectrum.imag.square()
-        kept = torch.fft.irfftn(spectrum * (energy / (energy + level)), size, axes, "ortho")
-        blocks.fold(((kept + mean * window) * window).flatten(1), corners[part], total)
-        blocks.fold(window.square().expand_as(values[0]).flatten(), corners[part], cover)
-    inner = (slice(e // 2, e // 2 + length) for length, e in zip(space, size, strict=True))
-    return (total / cover)[(slice(None), *inner)]
+        spectrum = torch.fft.rfftn((values - mean) * window, dim=axes)
+        energy = spectrum.real.square().addcmul(spectrum.imag, spectrum.imag)
+        gain = energy / (energy + level * window.numel())
+        kept = torch.fft.irfftn(spectrum * gain, window.shape, axes)
+        _tiling(total, starts, window.shape).addcmul_(kept.addcmul(mean, window), window)
+    return total[(slice(None), *inner)] / 2**ndim
+
+
+def _tiling(picture: Tensor, starts: Shape, size: Shape) -> Tensor:
+    """View as `(channels, *grid, *size)` the blocks that lie side by side from `starts` on."""
+    picture = picture[(slice(None), *(slice(start, None) for start in starts))]
+    for axis, extent in enumerate(size, 1):
+        picture = picture.unfold(axis, extent, extent)
+    return picture

@@ -16,7 +16,7 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, Layout
 from torchpatch.observation.operators import psf
 from torchpatch.observation.operators.canvas import Crop
-from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.operator import Composition, Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
 NEARLY_POSITIVE = 1.1  # A measured kernel has some noise below zero.
@@ -179,12 +179,15 @@ class Blur(Operator):
             )
         picture = picture.to(torch.promote_types(picture.dtype, torch.float32))
         space = picture.shape[-self.kernel.ndim :]
-        # Unless the picture is periodic, only pixels that the wrap does not reach are ever used.
-        axes = zip(space, self._slack, strict=True)
-        size = [n if slack is None else next_fast_len(n + slack, real=True) for n, slack in axes]
+        size = self._grid(space)
         spectrum = self._spectrum(size, picture)
         product = torch.fft.rfftn(picture, size) * (spectrum.conj() if adjoint else spectrum)
         return torch.fft.irfftn(product, size)[(..., *map(slice, space))]
+
+    def _grid(self, space: Sequence[int]) -> list[int]:
+        """Unless the picture is periodic, only pixels that the wrap does not reach are used."""
+        axes = zip(space, self._slack, strict=True)
+        return [n if slack is None else next_fast_len(n + slack, real=True) for n, slack in axes]
 
     def _spectrum(self, size: list[int], like: Tensor) -> Tensor:
         spectra, key = {} if self._spectra is None else self._spectra, (*size, like.dtype)
@@ -217,3 +220,17 @@ class Blur(Operator):
             axes = zip(self.margin, crop.margin[own], crop.periodic[own], strict=True)
             plain._slack = tuple(None if wraps else max(r - w, 0) for r, w, wraps in axes)
         return crop @ plain
+
+
+def as_periodic(operator: Operator, data: Tensor) -> tuple[Tensor, list[int], Sequence[int]] | None:
+    """If `data` is a crop of a circular convolution, return its spectrum, its grid and the margin."""
+    margin = (0,) * (data.ndim - 1)
+    if isinstance(operator, Composition) and isinstance(operator.outer, Crop):
+        operator, margin = operator.inner, operator.outer.margin
+    if not isinstance(operator, Blur) or type(operator).__call__ is not Blur.__call__:
+        return None
+    # With slack, what lies beyond the canvas is taken as dark, and not as unknown.
+    if operator._mirrors or any(operator._slack) or operator.kernel.ndim != len(margin):
+        return None
+    grid = operator._grid([n + 2 * width for n, width in zip(data.shape[1:], margin, strict=True)])
+    return operator._spectrum(grid, data), grid, margin
