@@ -1,6 +1,6 @@
 """Fit the constants of inverse problems by a derivative-free search, from the stored ones.
 
-python scripts/fits/annealing.py FOLDER gaps mosaic mixed
+python scripts/fits/annealing.py FOLDER gaps scattered mosaic mixed blur
 """
 
 import argparse
@@ -16,6 +16,7 @@ from torchpatch.experiments import datasets
 from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
+FIXED |= {"scattered": ["chroma"], "blur": ["chroma"]}
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 

@@ -161,6 +161,14 @@ def simulate(kind: str, clean: Tensor, variant: int) -> tuple[list[tp.Observatio
         if kept == 1:
             known[random_box(clean, random.choice([12, 24, 40]))] = False
         operator = Mask(known)
+    elif kind == "scattered":
+        cases = [(0.5, 0), (0.2, 0), (0.3, 3), (0.4, 0), (0.12, 0), (0.6, 15), (0.25, 0)]
+        kept, sigma = cases[variant % 7]
+        operator = Mask(torch.rand(space) < kept)
+    elif kind == "blur":
+        kernels = [shake(size) for size in (15, 21, 21, 9, 17, 13)] + [Blur.gaussian(1.4).kernel]
+        operator = Blur(kernels[variant % 7], "unknown" if variant % 2 else "circular")
+        sigma = [2.55, 2.55, 2.55, 2.55, 7, 0.7, 2][variant % 7]
     elif kind == "mosaic":
         operator, sigma = Mosaic(), [0, 0, 5][variant % 3]
     elif kind == "mixed" and variant % 7 == 6:

@@ -21,7 +21,7 @@ from torchpatch.methods.progressive.schedule import PASSES, SIZES
 
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
-NAMES += ["light"]
+NAMES += ["scattered", "blur", "light"]
 NAMES += [f"scales-{quality}{kind}" for quality in SIZES for kind in ("", "-colour")]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 # How far one exposure's brightness, and its position in pixels, differ from the mean. Lamps
@@ -41,7 +41,7 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
         crop = picture[random_box(picture, 192 if kind == "camera" else 96)]
         clean = crop if kind or name == "mosaic" else datasets.grey(crop)
         seen, truth = simulate(kind or name, picture if kind == "signal" else clean, variant)
-        if name == "mixed" and variant % 3 == 0:
+        if name in ("mixed", "blur") and variant % 3 == 0:
             seen = [any_blur(clean)]
         problem, truth = standard_problem(seen, truth)
         _, trace = method._trace(problem, True)

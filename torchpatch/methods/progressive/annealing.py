@@ -1,6 +1,6 @@
 """Inverse problems: the group filter down a schedule of noise levels, with a data step between."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -23,15 +23,52 @@ CYCLE = (
     Pass("members", 8, 32, 7, 32),
     Pass("pixels", 7, 56, 7, 32),
 )
-# Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
-MOSAIC_CYCLE = CYCLE[1::2]
-PASS_COUNTS = {"gaps": 56, "mosaic": 12, "mixed": 20}
 EFFORT = {"fast": 0.3, "balanced": 1.0, "best": 2.5}
+GAPS = ("gaps", "scattered")
 OF_START = 0.2  # The first guess's share in missing pixels: the two errors partly cancel.
 EXACT = 1e-8  # A noise variance that counts as none.
 NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
 HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
 HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edges must cross.
+
+
+class Plan(NamedTuple):
+    """The work that a kind of problem gets.
+
+    Attributes:
+        cycle: The passes, which take turns. Every second one is across pixels, as the last must be.
+        passes: How many are run, at `"balanced"`.
+        matchings: How often in a run each pass forms its groups anew. None is every time.
+        guess: The effort on the first guess.
+        runs_ahead: Whether the pilot has the estimate's momentum.
+    """
+
+    cycle: tuple[Pass, ...]
+    passes: int
+    matchings: int | None = None
+    guess: float = 1.0
+    runs_ahead: bool = True
+
+
+# Scattered gaps gain from many passes of many sizes, and hardly from larger or fresher groups.
+_LIGHT_CYCLE = (
+    Pass("members", 12, 16, 12, 32),
+    Pass("pixels", 4, 24, 4, 16),
+    Pass("members", 8, 16, 8, 32),
+    Pass("pixels", 8, 32, 8, 32),
+    Pass("members", 16, 16, 16, 32),
+    Pass("pixels", 5, 32, 5, 24),
+    Pass("members", 6, 16, 6, 24),
+    Pass("pixels", 6, 40, 6, 32),
+)
+PLANS = {
+    "gaps": Plan(CYCLE, 56),
+    "scattered": Plan(_LIGHT_CYCLE, 40, matchings=1, guess=0.5, runs_ahead=False),
+    # Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
+    "mosaic": Plan(CYCLE[1::2], 12),
+    "mixed": Plan(CYCLE, 20),
+    "blur": Plan(CYCLE, 12, matchings=2),
+}
 
 
 class Annealing(NamedTuple):
@@ -62,17 +99,32 @@ class Annealing(NamedTuple):
 
 
 def kind_of(problem: Problem) -> str:
-    """Name the set of constants for a problem: pixels are missing whole, in part, or are mixed."""
+    """Name the plan and constants for a problem: pixels are missing whole, in part, or are mixed.
+
+    Pictures have quicker plans for a plain blur, and for many small gaps without a hole.
+    """
+    flat = problem.ndim == 2
     if problem.known is None:
-        return "mixed"
-    return "mosaic" if is_mosaic(problem.known) else "gaps"
+        plain = problem.system is not None and problem.system.convolution is not None
+        return "blur" if flat and plain else "mixed"
+    if is_mosaic(problem.known):
+        return "mosaic"
+    nearby, scattered = _surroundings(problem.known)
+    return "scattered" if flat and scattered & (nearby > 0).all() else "gaps"
+
+
+def _surroundings(known: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the share of known pixels around each, and whether much is missing among them."""
+    ndim = known.ndim - 1
+    nearby = box_mean(known.any(0, keepdim=True).float(), (HOLE_SIDE[ndim],) * ndim)
+    return nearby, ((nearby > 0) & ~known).sum() > 0.3 * known.numel()
 
 
 def pass_count(problem: Problem, quality: str = "balanced") -> int:
     """Return the number of passes. A mosaic with gaps of its own, as in HDR, takes more."""
     kind, known = kind_of(problem), problem.known
     gappy = kind == "mosaic" and known is not None and known.any(0).float().mean() < 0.9
-    return round(PASS_COUNTS[kind] * EFFORT[quality] * (3 if gappy else 1))
+    return round(PLANS[kind].passes * EFFORT[quality] * (3 if gappy else 1))
 
 
 def anneal(
@@ -82,11 +134,14 @@ def anneal(
     changes: SearchSettings = UNCHANGED,
     aggregation: Aggregation | None = None,
     variance: bool = False,
+    kind: str | None = None,
 ) -> Trace:
-    """Run `count` passes, rounded up to whole cycles. `aggregation` replaces the last one's own."""
-    count = -(-count // len(CYCLE)) * len(CYCLE)
-    start, first_level = _start(problem, constants, count, changes)
-    rounds = _Rounds.of(problem, constants, changes, skips=aggregation is None)
+    """Run `count` passes, rounded up to a multiple of four. `aggregation` is for the last one."""
+    count, kind = -(-count // 4) * 4, kind or kind_of(problem)
+    start, first_level = first_guess(problem, PLANS[kind].guess), constants.first
+    if kind in ("gaps", "mosaic"):
+        start, first_level = _across_holes(problem, start, constants, count, changes)
+    rounds = _Rounds.of(problem, kind, constants, count, changes, skips=aggregation is None)
     last_level = constants.least + constants.of_noise * problem.typical_noise()
     ratio = (first_level / last_level).clamp(min=2)
 
@@ -95,15 +150,16 @@ def anneal(
         level = last_level * ratio ** (1 - index / (count - 1))
         ahead = estimate.lerp(previous, constants.lag - 1)
         pulled = problem.pull(ahead, rounds.data_share * level, pulled)
+        model = ahead if PLANS[kind].runs_ahead else estimate
         if index < count - 1:
-            result = rounds.filter(index, ahead, pulled, level)
+            result = rounds.filter(index, model, pulled, level)
         else:
-            result = rounds.filter(index, ahead, pulled, level, aggregation, variance)
+            result = rounds.filter(index, model, pulled, level, aggregation, variance)
         previous, estimate = estimate, result.image
         if index == count // 2:
             halfway = estimate
 
-    if kind_of(problem) == "gaps" and problem.known is not None:
+    if kind in GAPS and problem.known is not None:
         estimate = estimate.where(problem.known, estimate.lerp(start, OF_START))
     if problem.system is not None and problem.typical_noise() < NEARLY_EXACT:
         estimate = problem.pull(estimate, constants.data_share * last_level, pulled)
@@ -121,6 +177,8 @@ class _Rounds:
         by_channel: The factor on the level for each opponent channel, in passes across members.
         data_share: The variance that the data step gives the estimate, over the level.
         wanted: The pixels that need work, if the others are exact.
+        lifetime: For how many cycles a pass keeps its groups.
+        groups: Those that are kept, by place in the cycle.
     """
 
     problem: Problem
@@ -129,32 +187,40 @@ class _Rounds:
     by_channel: Tensor
     data_share: Tensor | float
     wanted: Tensor | None
+    lifetime: int
+    groups: dict[int, GroupFilter] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, problem: Problem, constants: Annealing, changes: SearchSettings, skips: bool
+        cls,
+        problem: Problem,
+        kind: str,
+        constants: Annealing,
+        count: int,
+        changes: SearchSettings,
+        skips: bool,
     ) -> "_Rounds":
         """Set up the rounds. With `skips`, patches far from any gap may be left out."""
-        kind, data = kind_of(problem), problem.data
-        cycle = MOSAIC_CYCLE if kind == "mosaic" else CYCLE
+        plan, data = PLANS[kind], problem.data
         by_channel = data.new_full((len(data),), constants.members * constants.chroma)
         by_channel[0] = constants.members
         data_share: Tensor | float = constants.data_share
         wanted = None
-        if kind == "gaps" and problem.known is not None:
+        if kind in GAPS and problem.known is not None:
             # Dense data would else feed its own noise back.
             box = (HOLE_SIDE[problem.ndim],) * problem.ndim
             density = box_mean(problem.known.to(data.dtype), box)
             data_share = data_share / density.clamp(min=0.05).sqrt()
-            if skips and problem.noise_variance.max() < EXACT:
+            if skips and kind == "gaps" and problem.noise_variance.max() < EXACT:
                 wanted = ~problem.known.all(0)
-        passes = [step._replace(changes=changes) for step in cycle]
-        return cls(problem, constants, passes, by_channel, data_share, wanted)
+        passes = [step._replace(changes=changes) for step in plan.cycle]
+        lifetime = -(-count // (len(passes) * (plan.matchings or count)))
+        return cls(problem, constants, passes, by_channel, data_share, wanted, lifetime)
 
     def filter(
         self,
         index: int,
-        ahead: Tensor,
+        estimate: Tensor,
         pulled: Tensor,
         level: Tensor,
         aggregation: Aggregation | None = None,
@@ -163,9 +229,13 @@ class _Rounds:
         """Denoise the data step's result, `pulled`, as if it had noise of this level."""
         data = pilot = to_opponent(pulled)
         if self.constants.pilot_noise < 1 and self.wanted is None:
-            pilot = to_opponent(ahead.lerp(pulled, self.constants.pilot_noise))
-        step = self.cycle[index % len(self.cycle)]
-        groups = GroupFilter.matched(step, pilot, self.problem.backend, index * 5 // 4, self.wanted)
+            pilot = to_opponent(estimate.lerp(pulled, self.constants.pilot_noise))
+        turn, place = divmod(index, len(self.cycle))
+        groups = self.groups.pop(place, None) or GroupFilter.matched(
+            self.cycle[place], pilot, self.problem.backend, index * 5 // 4, self.wanted
+        )
+        if (turn + 1) % self.lifetime:
+            self.groups[place] = groups
         combine = aggregation or Tapered(self.constants.taper, 0.5)
         noise = PassNoise(level, self.by_channel)
         result = from_opponent(groups(data, pilot, noise, combine, 0.0, variance))
@@ -174,23 +244,21 @@ class _Rounds:
         return replace(result, image=result.image.where(self.wanted, self.problem.data))
 
 
-def _start(
-    problem: Problem, constants: Annealing, count: int, changes: SearchSettings
+def _across_holes(
+    problem: Problem, guess: Tensor, constants: Annealing, count: int, changes: SearchSettings
 ) -> tuple[Tensor, float]:
     """Return the first estimate and level. Holes come from the same problem at half size."""
-    guess, space = first_guess(problem), problem.data.shape[1:]
-    side = HOLE_SIDE[problem.ndim]
-    if problem.known is None or min(space) < 2 * side:
+    space = problem.data.shape[1:]
+    if problem.known is None or min(space) < 2 * HOLE_SIDE[problem.ndim]:
         return guess, constants.first
-    share = problem.known.to(guess.dtype)
-    nearby = box_mean(share.amax(0, keepdim=True), (side,) * problem.ndim)
-    scattered = ((nearby > 0) * (1 - share)).sum() > 0.3 * share.numel()
+    nearby, scattered = _surroundings(problem.known)
     first_level = constants.first * (1 if scattered else HOLE_LEVEL)
     if (nearby > 0).all():
         return guess, first_level
-    known = halve(share) > 0
+    known = halve(problem.known.to(guess.dtype)) > 0
     half = replace(problem, data=halve(guess), known=known, noise_variance=problem.typical_noise())
-    coarse = anneal(half, constants, count, changes).last.image
+    kind = "mosaic" if is_mosaic(known) else "gaps"  # The constants suit no quicker plan.
+    coarse = anneal(half, constants, count, changes, kind=kind).last.image
     # The coarse estimate takes over where known pixels are scarce.
-    coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0))
+    coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0).to(guess))
     return guess.where(problem.known, coarse), first_level
