@@ -17,7 +17,7 @@ SMOOTHING_ROUNDS = 4
 # A Gaussian prior that penalises slope and curvature, chosen on train_cc0.
 STIFFNESS, CHROMA_STIFFNESS = 2.0, 20.0
 MASK_ROUNDS, MIXED_ROUNDS = 40, 150  # What lies beyond a blurred border converges slowly.
-MARGIN_ROUNDS = 16
+MARGIN_ROUNDS = 48
 LEAST_NOISE = 1e-5  # Keeps the equations within float32.
 
 

@@ -53,9 +53,9 @@ class Plan(NamedTuple):
 # Scattered gaps gain from many passes of many sizes, and hardly from larger or fresher groups.
 _LIGHT_CYCLE = (
     Pass("members", 12, 16, 12, 32),
-    Pass("pixels", 4, 24, 4, 16),
+    Pass("pixels", 5, 24, 5, 24),
     Pass("members", 8, 16, 8, 32),
-    Pass("pixels", 8, 32, 8, 32),
+    Pass("pixels", 7, 36, 7, 32),
     Pass("members", 16, 16, 16, 32),
     Pass("pixels", 5, 32, 5, 24),
     Pass("members", 6, 16, 6, 24),
@@ -63,11 +63,11 @@ _LIGHT_CYCLE = (
 )
 PLANS = {
     "gaps": Plan(CYCLE, 56),
-    "scattered": Plan(_LIGHT_CYCLE, 40, matchings=1, guess=0.5, runs_ahead=False),
+    "scattered": Plan(_LIGHT_CYCLE, 40, matchings=2, guess=0.7, runs_ahead=False),
     # Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
     "mosaic": Plan(CYCLE[1::2], 12),
     "mixed": Plan(CYCLE, 20),
-    "blur": Plan(CYCLE, 12, matchings=2),
+    "blur": Plan(_LIGHT_CYCLE, 16, matchings=1, guess=0.4, runs_ahead=False),
 }
 
 
@@ -75,7 +75,8 @@ class Annealing(NamedTuple):
     """The constants that `scripts/fits/annealing.py` fits, all positive.
 
     Attributes:
-        first: The first level, a noise variance that the filter assumes.
+        first: The first level, a noise variance that the filter assumes. Among scattered gaps, it
+            is multiplied by the number of missing pixels for each known one.
         least: The last level, without noise in the data.
         of_noise: What the last level gains, over the data's noise variance.
         data_share: The variance that the data step gives the estimate, over the level. Among
@@ -138,9 +139,13 @@ def anneal(
 ) -> Trace:
     """Run `count` passes, rounded up to a multiple of four. `aggregation` is for the last one."""
     count, kind = -(-count // 4) * 4, kind or kind_of(problem)
-    start, first_level = first_guess(problem, PLANS[kind].guess), constants.first
+    stiff = problem.system is not None and bool(problem.typical_noise() < NEARLY_EXACT)
+    start = first_guess(problem, 1.0 if stiff else PLANS[kind].guess)
+    first_level: Tensor | float = constants.first
     if kind in ("gaps", "mosaic"):
         start, first_level = _across_holes(problem, start, constants, count, changes)
+    if kind == "scattered" and problem.known is not None:  # Edges have wider gaps to cross.
+        first_level = first_level * (1 / problem.known.to(start.dtype).mean() - 1)
     rounds = _Rounds.of(problem, kind, constants, count, changes, skips=aggregation is None)
     last_level = constants.least + constants.of_noise * problem.typical_noise()
     ratio = (first_level / last_level).clamp(min=2)
@@ -161,7 +166,7 @@ def anneal(
 
     if kind in GAPS and problem.known is not None:
         estimate = estimate.where(problem.known, estimate.lerp(start, OF_START))
-    if problem.system is not None and problem.typical_noise() < NEARLY_EXACT:
+    if stiff:
         estimate = problem.pull(estimate, constants.data_share * last_level, pulled)
     return Trace(replace(result, image=estimate), last_level, halfway)
 

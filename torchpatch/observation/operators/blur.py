@@ -20,6 +20,7 @@ from torchpatch.observation.operators.operator import Composition, Operator
 from torchpatch.observation.operators.spectral_gaps import sigma_in_gaps
 
 NEARLY_POSITIVE = 1.1  # A measured kernel has some noise below zero.
+SEAM = 8  # Pixels between opposite margins, which a smooth prior would else tie together.
 
 
 class Blur(Operator):
@@ -232,5 +233,6 @@ def as_periodic(operator: Operator, data: Tensor) -> tuple[Tensor, list[int], Se
     # With slack, what lies beyond the canvas is taken as dark, and not as unknown.
     if operator._mirrors or any(operator._slack) or operator.kernel.ndim != len(margin):
         return None
-    grid = operator._grid([n + 2 * width for n, width in zip(data.shape[1:], margin, strict=True)])
+    axes = zip(data.shape[1:], margin, strict=True)
+    grid = operator._grid([n + 2 * width + SEAM * (width > 0) for n, width in axes])
     return operator._spectrum(grid, data), grid, margin
