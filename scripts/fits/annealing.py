@@ -34,7 +34,8 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         return float(-10 * (errors + 1e-4).log10().mean())
 
     start, factors = np.array(stored()[kind]), np.array(FACTORS)
-    free = np.array([name not in FIXED[kind] for name in Annealing._fields])
+    fixed = FIXED[kind] + arguments.keep
+    free = np.array([name not in fixed for name in Annealing._fields])
 
     def constants_at(steps: np.ndarray) -> Annealing:
         values = start.copy()
@@ -53,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=FIXED)
+    parser.add_argument("--keep", nargs="+", default=[], choices=Annealing._fields)
     parser.add_argument("--trials", type=int, default=70)
     parser.add_argument("--crops", type=int, default=14)
     parser.add_argument("--side", type=int, default=112)

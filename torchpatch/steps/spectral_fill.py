@@ -14,6 +14,7 @@ from torchpatch.steps.colour import to_channels, to_opponent
 # Chosen on train_cc0, with and without added stripes.
 BLOCK_SIDE = {1: 128, 2: 24, 3: 8}
 ROUNDS, MOMENTUM = 40, 0.8
+HURRIED_MOMENTUM = 0.88  # For fewer rounds.
 FIRST_LEVEL, LAST_LEVEL = 0.2, 0.001
 
 
@@ -22,9 +23,10 @@ def continue_textures(problem: Problem, guess: Tensor, effort: float = 1.0) -> T
     last = LAST_LEVEL + problem.typical_noise()
     ratio, previous = (FIRST_LEVEL / last).clamp(min=2), guess
     rounds = max(round(effort * ROUNDS), 2)
+    momentum = MOMENTUM if rounds >= ROUNDS else HURRIED_MOMENTUM
     for index in range(rounds):
         level = last * ratio ** (1 - index / (rounds - 1))
-        pulled = problem.pull(guess.lerp(previous, -MOMENTUM), 2 * level, guess)
+        pulled = problem.pull(guess.lerp(previous, -momentum), 2 * level, guess)
         shrunk = _shrink(to_opponent(pulled), level, 5 * index)
         previous, guess = guess, to_channels(shrunk)
     return guess

@@ -69,6 +69,11 @@ PLANS = {
     "mixed": Plan(CYCLE, 20),
     "blur": Plan(_LIGHT_CYCLE, 16, matchings=1, guess=0.4, runs_ahead=False),
 }
+# Channels fill each other's gaps sooner, and their joint patches need larger groups.
+COLOUR_PLANS = PLANS | {
+    "scattered": PLANS["scattered"]._replace(passes=32, guess=0.6),
+    "blur": PLANS["blur"]._replace(cycle=CYCLE, matchings=2),
+}
 
 
 class Annealing(NamedTuple):
@@ -114,6 +119,10 @@ def kind_of(problem: Problem) -> str:
     return "scattered" if flat and scattered & (nearby > 0).all() else "gaps"
 
 
+def _plan(problem: Problem, kind: str) -> Plan:
+    return (PLANS if len(problem.data) == 1 else COLOUR_PLANS)[kind]
+
+
 def _surroundings(known: Tensor) -> tuple[Tensor, Tensor]:
     """Return the share of known pixels around each, and whether much is missing among them."""
     ndim = known.ndim - 1
@@ -125,7 +134,7 @@ def pass_count(problem: Problem, quality: str = "balanced") -> int:
     """Return the number of passes. A mosaic with gaps of its own, as in HDR, takes more."""
     kind, known = kind_of(problem), problem.known
     gappy = kind == "mosaic" and known is not None and known.any(0).float().mean() < 0.9
-    return round(PLANS[kind].passes * EFFORT[quality] * (3 if gappy else 1))
+    return round(_plan(problem, kind).passes * EFFORT[quality] * (3 if gappy else 1))
 
 
 def anneal(
@@ -139,8 +148,9 @@ def anneal(
 ) -> Trace:
     """Run `count` passes, rounded up to a multiple of four. `aggregation` is for the last one."""
     count, kind = -(-count // 4) * 4, kind or kind_of(problem)
+    plan = _plan(problem, kind)
     stiff = problem.system is not None and bool(problem.typical_noise() < NEARLY_EXACT)
-    start = first_guess(problem, 1.0 if stiff else PLANS[kind].guess)
+    start = first_guess(problem, 1.0 if stiff else plan.guess)
     first_level: Tensor | float = constants.first
     if kind in ("gaps", "mosaic"):
         start, first_level = _across_holes(problem, start, constants, count, changes)
@@ -155,7 +165,7 @@ def anneal(
         level = last_level * ratio ** (1 - index / (count - 1))
         ahead = estimate.lerp(previous, constants.lag - 1)
         pulled = problem.pull(ahead, rounds.data_share * level, pulled)
-        model = ahead if PLANS[kind].runs_ahead else estimate
+        model = ahead if plan.runs_ahead else estimate
         if index < count - 1:
             result = rounds.filter(index, model, pulled, level)
         else:
@@ -206,7 +216,7 @@ class _Rounds:
         skips: bool,
     ) -> "_Rounds":
         """Set up the rounds. With `skips`, patches far from any gap may be left out."""
-        plan, data = PLANS[kind], problem.data
+        plan, data = _plan(problem, kind), problem.data
         by_channel = data.new_full((len(data),), constants.members * constants.chroma)
         by_channel[0] = constants.members
         data_share: Tensor | float = constants.data_share
