@@ -9,7 +9,7 @@ from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.aggregation import Fusion, PrecisionEstimate, Sparse, Uniform
 from torchpatch.methods import hbe
 from torchpatch.operators import Blur, Mask
-from torchpatch.steps import filling, group_filter, piecewise_linear
+from torchpatch.steps import filling, group_filter, piecewise_linear, spectral_fill
 
 CLEAN = photo(96, 96)
 NOISY = noisy(CLEAN)
@@ -127,3 +127,10 @@ def test_sparse_uses_only_its_share_of_the_patches():
 
     tp.NLBayes(aggregation=Sparse(Counting(), fraction=0.04))(NOISY, 20)
     assert counts[0] == pytest.approx(0.04 * 90 * 90, rel=0.15)
+
+
+@pytest.mark.parametrize("space", [(301,), (37, 50), (1, 5), (9, 17, 6)])
+@pytest.mark.parametrize("phase", [0, 7])
+def test_the_spectral_fills_blocks_add_up_to_the_picture(space, phase):
+    picture = randn(2, *space).double()
+    torch.testing.assert_close(spectral_fill._shrink(picture, torch.tensor(1e-20), phase), picture)
