@@ -1,6 +1,6 @@
 """Fit the constants of inverse problems by a derivative-free search, from the stored ones.
 
-python scripts/fits/annealing.py FOLDER gaps mosaic mixed
+python scripts/fits/annealing.py FOLDER gaps scattered mosaic mixed blur
 """
 
 import argparse
@@ -16,6 +16,7 @@ from torchpatch.experiments import datasets
 from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
+FIXED |= {"scattered": ["chroma"], "blur": ["chroma"]}
 FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 
@@ -33,7 +34,8 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         return float(-10 * (errors + 1e-4).log10().mean())
 
     start, factors = np.array(stored()[kind]), np.array(FACTORS)
-    free = np.array([name not in FIXED[kind] for name in Annealing._fields])
+    fixed = FIXED[kind] + arguments.keep
+    free = np.array([name not in fixed for name in Annealing._fields])
 
     def constants_at(steps: np.ndarray) -> Annealing:
         values = start.copy()
@@ -52,6 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=FIXED)
+    parser.add_argument("--keep", nargs="+", default=[], choices=Annealing._fields)
     parser.add_argument("--trials", type=int, default=70)
     parser.add_argument("--crops", type=int, default=14)
     parser.add_argument("--side", type=int, default=112)
