@@ -1,6 +1,6 @@
 """Fit the constants for measured noise by autograd, through the meter's errors and the filter.
 
-    python scripts/fits/pyramid.py FOLDER balanced-colour balanced fast-colour fast
+    python scripts/fits/pyramid.py FOLDER balanced-colour balanced-luma balanced
 
 FOLDER is the gb82 image set. A fit goes on from the stored constants, and stores as it goes.
 """
@@ -28,7 +28,7 @@ from torchpatch.engine.problem import Problem
 from torchpatch.engine.stages.check import check
 from torchpatch.estimation.measuring import Measurement
 from torchpatch.methods.progressive import schedule
-from torchpatch.methods.progressive.pyramid import Link, Size, denoise_by_scale
+from torchpatch.methods.progressive.pyramid import Link, denoise_by_scale, sizes_for
 from torchpatch.observation.noise.measured import Measured
 
 # Matches carry no gradient, so the faster back end finds them.
@@ -51,7 +51,15 @@ class Example(NamedTuple):
     kind: str
 
 
-def measured_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> Example:
+def measured_example(photos: Sequence[Picture], rng: Generator, name: str) -> Example:
+    """Return a simulated shot of the kind that the named schedule serves."""
+    while True:
+        example = _any_example(photos, rng, colour=name.endswith(("colour", "luma")))
+        if example.problem.coarse_colour or not name.endswith("luma"):
+            return example
+
+
+def _any_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> Example:
     """Return a simulated shot with the meter's estimate of its noise, and its truth."""
     kinds = COLOUR_KINDS if colour else [str(rng.choice(GREY_KINDS))]
     while True:
@@ -81,16 +89,32 @@ def cropped(whole: Problem, truth: Tensor, rng: Generator, side: int) -> tuple[P
 def first_tables(name: str) -> list[Tensor]:
     """Return each size's two tables: stored ones, or those for white noise with loose links."""
     stored = json.loads(schedule.BY_SCALE.read_text())
+    if name.endswith("luma") and name not in stored:
+        return first_luma_tables(name)
     if known := stored.get(name) or stored.get(f"{name}-colour"):
         return [torch.tensor(table) for size in known for table in size]
     tables = []
-    for quality, weights in zip(schedule.SIZES[name.split("-")[0]], FIRST_WEIGHTS, strict=True):
+    for passes, weights in zip(schedule.SIZES[name], FIRST_WEIGHTS, strict=True):
+        quality = next(key for key, known in schedule.PASSES.items() if known == passes)
         white = torch.tensor(schedule.fitted()[quality + "-colour" * name.endswith("colour")])
         link = dict.fromkeys(Link._fields, 0.0) | {"cleaned": 0.1, "piloted": 0.1}
         link |= dict(zip(("finest", "fine", "coarsest"), weights, strict=True))
         link |= {"strength": 0.3, "merged_low": 0.5}
         links = torch.tensor([list(link.values())] * 2)
         tables += [torch.cat([white, 0 * white[:1]]), torch.stack([links, 0 * links, 0 * links])]
+    return tables
+
+
+def first_luma_tables(name: str) -> list[Tensor]:
+    """Start from the grey tables at the full size, and from the colour ones at the others."""
+    quality = name.split("-")[0]
+    tables = first_tables(quality)[:2] + first_tables(f"{quality}-colour")[2:]
+    for size, (own, known) in enumerate(zip(schedule.SIZES[name], schedule.SIZES[quality], strict=True)):
+        if own != known:
+            tables[2 * size] = tables[2 * size][:, [known.index(step) for step in own]]
+    chroma = dict.fromkeys(Link._fields, 0.0) | {"finest": 0.3, "fine": 0.7, "softened": -0.6}
+    tables[1][:, 1] = 0
+    tables[1][0, 1] = torch.tensor(list(chroma.values()))
     return tables
 
 
@@ -111,12 +135,11 @@ def fit(name: str, photos: Sequence[Picture], arguments: argparse.Namespace) -> 
     rates = [{"params": values}, {"params": slopes, "lr": SLOPE_RATE * arguments.rate}]
     optimiser = torch.optim.Adam(rates, arguments.rate, betas=(0.9, 0.98))
     decay = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.03, arguments.steps)
-    schedules = [schedule.PASSES[quality] for quality in schedule.SIZES[name.split("-")[0]]]
     for step in range(arguments.steps):
-        example = measured_example(photos, rng, name.endswith("colour"))
+        example = measured_example(photos, rng, name)
         problem, truth = cropped(example.problem, example.truth, rng, arguments.side)
         tables = [torch.cat(pair) for pair in zip(values, slopes, strict=True)]
-        sizes = [Size(*parts) for parts in zip(schedules, tables[::2], tables[1::2], strict=True)]
+        sizes = sizes_for(name, schedule.SIZES[name], tables)
         error = (denoise_by_scale(problem, sizes).last.image - truth)[:, 2:-2, 2:-2].square().mean()
         optimiser.zero_grad()
         (error + FLAT_ERROR * (problem.data - truth).square().mean()).log().backward()
@@ -132,7 +155,7 @@ def main() -> None:
     """Fit each named schedule."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("names", nargs="+", help="QUALITY or QUALITY-colour")
+    parser.add_argument("names", nargs="+", choices=schedule.SIZES)
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--rate", type=float, default=0.015)
     parser.add_argument("--side", type=int, default=72)

@@ -5,6 +5,7 @@ python scripts/fits/variance.py FOLDER
 
 import argparse
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from torchpatch.methods.progressive.schedule import PASSES, SIZES
 NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
 NAMES += ["light"]
-NAMES += [f"scales-{quality}{kind}" for quality in SIZES for kind in ("", "-colour")]
+NAMES += [f"scales-{name}" for name in SIZES]
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 # How far one exposure's brightness, and its position in pixels, differ from the mean. Lamps
 # flicker, dyes bleach and tripods shake.
@@ -68,8 +69,8 @@ def measured_examples(name: str, folder: Path, count: int) -> tuple[Tensor, Tens
     method = tp.ProgressiveBayes(name.split("-")[1])
     photos, rng, signs, errors = photographs(folder), np.random.default_rng(0), [], []
     for _ in range(count):
-        problem, truth, kind = measured_example(photos, rng, name.endswith("colour"))
-        _, trace = method._trace(problem, True)
+        problem, truth, kind = measured_example(photos, rng, name)
+        _, trace = method._trace(replace(problem, coarse_colour=name.endswith("luma")), True)
         truth = drifted(truth, kind, rng)
         if kind in ("photons", "stabilised"):
             faint = rng.uniform(0, FAINT_DETAIL) * problem.noise_variance.sqrt()

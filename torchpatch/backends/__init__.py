@@ -32,3 +32,8 @@ def choose(name: str | None, *inputs: Tensor) -> str:
 def load(name: str) -> Backend:
     """Import a back end. Numba stays out of programs that never use it."""
     return cast(Backend, importlib.import_module(f"{__name__}.{name}"))
+
+
+def is_fused(backend: Backend) -> bool:
+    """Return whether these are the compiled loops, without importing them."""
+    return getattr(backend, "__name__", None) == f"{__name__}.fused"

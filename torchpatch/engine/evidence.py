@@ -14,6 +14,7 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import Map
+from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
@@ -143,6 +144,7 @@ class PixelEvidence:
             self.rough,
             octaves,
             magnitudes=self.magnitudes,
+            coarse_colour=self.octaves is not None and has_coarse_colour(self.octaves),
         )
 
     @cached_property

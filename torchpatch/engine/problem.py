@@ -43,6 +43,7 @@ class Problem:
             factors on `noise_variance`. None means that it is white.
         floor: For light under an operator that mixes pixels, the level that no pixel is under.
         magnitudes: Whether the noise is Rician, with its variance evened out.
+        coarse_colour: Whether `octaves` show little fine noise in the colour differences.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
     `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
@@ -58,6 +59,7 @@ class Problem:
     octaves: Tensor | None = None
     floor: Tensor | None = None
     magnitudes: bool = False
+    coarse_colour: bool = False
 
     @property
     def task(self) -> Task:

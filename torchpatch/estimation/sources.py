@@ -1,5 +1,6 @@
 """Finding stars, beads and other spots of one width on a smooth ground."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,6 @@ FAINT, CLEAR = 3.3, 6.0
 FEWEST, LEAST_SHARE = 3, 0.5  # Of the clear peaks, so many must be lone spots.
 RIDGE = 0.4  # What is left of a spot three widths away, at most. A filament keeps more.
 SKEW = 3.0  # How much further the brightest pixels lie from the median than the darkest.
-_MAXIMA = {1: functional.max_pool1d, 2: functional.max_pool2d, 3: functional.max_pool3d}
 
 
 class Sources(NamedTuple):
@@ -55,14 +55,14 @@ def _clear_peaks(data: Tensor, fitted: Tensor, sigma: Tensor, frames: int = 1) -
 
 def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
     """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
-    sigma = variance.sqrt()
+    sigma = (variance if variance.stride(0) else variance[:1]).sqrt()  # Channels may share a map.
     clear = _clear_peaks(data, fitted, sigma)
     if (count := int(clear.sum())) < FEWEST:
         return None
     width = _width(data, fitted, clear)
     score = _significance(data, fitted, sigma, width)
     peaks = _is_peak(score, round(1.5 * width)) & (score > FAINT)
-    lone = peaks & _is_lone(data, fitted, width)
+    lone = _lone(peaks, data, fitted, width)
     if int((lone & (score > CLEAR)).sum()) < max(FEWEST, LEAST_SHARE * count):
         return None
     return Sources(lone | (peaks & (score > 2 * CLEAR)), width)
@@ -84,23 +84,27 @@ def _significance(
 
     The channels may be those of several `frames`, one after another.
     """
-    ground = _opened(gaussian_mean(fitted, width), round(SURROUND * width))
+    seen, explained = gaussian_mean(data, width), gaussian_mean(fitted, width)
+    ground = _opened(explained, round(SURROUND * width))
     noise = gaussian_mean(sigma.square(), width).sqrt()
     of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)
-    scores = (gaussian_mean(data - fitted, width) / noise).reshape(frames, -1)[:, ::7]
+    scores = ((seen - explained) / noise).reshape(frames, -1)[:, ::7]
     typical = 1.4826 * scores.abs().median(1).values
     typical = (
         typical.view(-1).repeat_interleave(len(data) // frames).view(-1, *[1] * (data.ndim - 1))
     )
-    return (gaussian_mean(data, width) - ground) / (noise * typical.clamp(min=0.85 * of_white))
+    return (seen - ground) / (noise * typical.clamp(min=0.85 * of_white))
 
 
 def _dilated(picture: Tensor, reach: int) -> Tensor:
-    for axis in range(picture.ndim - 1):
-        window = [1] * (picture.ndim - 1)
-        window[axis] = 2 * reach + 1
-        padding = [extent // 2 for extent in window]
-        picture = _MAXIMA[picture.ndim - 1](picture[None], window, 1, padding)[0]
+    """Return the maximum within `reach` along each axis, from runs that double in length."""
+    picture = functional.pad(picture, [reach] * 2 * (picture.ndim - 1), value=-torch.inf)
+    for axis in range(1, picture.ndim):
+        run = 1
+        while shift := min(run, 2 * reach + 1 - run):
+            count = picture.shape[axis] - shift
+            picture = picture.narrow(axis, 0, count).maximum(picture.narrow(axis, shift, count))
+            run += shift
     return picture
 
 
@@ -113,16 +117,17 @@ def _is_peak(score: Tensor, reach: int) -> Tensor:
     return score == _dilated(score, reach)
 
 
-def _is_lone(data: Tensor, fitted: Tensor, width: float) -> Tensor:
-    """Return where the picture falls away on both sides along every axis and diagonal."""
+def _lone(peaks: Tensor, data: Tensor, fitted: Tensor, width: float) -> Tensor:
+    """Return the peaks from which the picture falls away along every axis and diagonal."""
     ndim, gap = data.ndim - 1, round(3 * width)
     around = box_mean(fitted, (3,) * ndim)
-    ground = -_dilated(-around, gap)
-    height = gaussian_mean(data, width / 2) - ground
-    lone = torch.ones_like(data, dtype=torch.bool)
-    for direction in torch.cartesian_prod(*[torch.tensor([0, 1, -1], device="cpu")] * ndim)[1:]:
-        shift = [gap * step for step in direction.view(-1).tolist()]
-        axes = list(range(1, data.ndim))
-        sides = around.roll(shift, axes).minimum(around.roll([-step for step in shift], axes))
-        lone &= sides - ground < RIDGE * height
+    places = peaks.nonzero()
+    at = places.unbind(1)
+    ground = -_dilated(-around, gap)[at]
+    height = gaussian_mean(data, width / 2)[at] - ground
+    steps = [(0, *step) for step in itertools.product((0, gap, -gap), repeat=ndim) if any(step)]
+    shifts, shape = places.new_tensor(steps)[:, None], places.new_tensor(data.shape)
+    one, other = (around[((places + way) % shape).unbind(2)] for way in (shifts, -shifts))
+    lone = torch.zeros_like(peaks)
+    lone[at] = (one.minimum(other) - ground < RIDGE * height).all(0)
     return lone

@@ -109,15 +109,28 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
 
     The boxes span the last `len(size)` axes. Those that would stick out slide inwards.
     """
-    for axis, wanted in enumerate(size, picture.ndim - len(size)):
-        length = picture.shape[axis]
-        extent = min(wanted, length)
-        count = length - extent + 1
-        total = picture.narrow(axis, 0, count).clone()
-        for shift in range(1, extent):
-            total += picture.narrow(axis, shift, count)
+    axes = range(picture.ndim - len(size), picture.ndim)
+    extents = {axis: min(n, picture.shape[axis]) for axis, n in zip(axes, size, strict=True)}
+    total, inside = picture, [slice(None)] * picture.ndim
+    for axis, extent in extents.items():
+        total = _run_sums(total, axis, extent)
         before = (extent - 1) // 2 if centred else 0
-        first, last = total.narrow(axis, 0, 1), total.narrow(axis, count - 1, 1)
-        picture = torch.cat([first] * before + [total] + [last] * (extent - 1 - before), axis)
-        picture = picture / extent
-    return picture
+        inside[axis] = slice(before, before + total.shape[axis])
+    share = 1 / math.prod(extents.values())
+    means = picture.new_empty(picture.shape, dtype=torch.result_type(picture, share))
+    means[tuple(inside)] = total
+    for axis, extent in extents.items():
+        if extent > 1:
+            along, start, stop = means.movedim(axis, 0), inside[axis].start, inside[axis].stop
+            along[:start], along[stop:] = along[start], along[stop - 1]
+    return means.mul_(share)
+
+
+def _run_sums(values: Tensor, axis: int, extent: int) -> Tensor:
+    """Sum every run of `extent` values along an axis, from runs of half that length."""
+    if extent == 1:
+        return values
+    half, count = extent // 2, values.shape[axis] - extent + 1
+    halves = _run_sums(values, axis, half)
+    total = halves.narrow(axis, 0, count) + halves.narrow(axis, half, count)
+    return total.add_(values.narrow(axis, extent - 1, count)) if extent % 2 else total

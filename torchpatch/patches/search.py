@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchpatch.backends.interface import Backend
+from torchpatch.backends.interface import Backend, Shape
 from torchpatch.patches.geometry import Extent, Patches, per_axis
 
 
@@ -40,8 +40,15 @@ class Search:
     def match(self, guide: Tensor, backend: Backend, references: Tensor | None = None) -> Tensor:
         """Return `(groups, members)` corners of the patches nearest to each reference."""
         patches = self.patches(guide)
-        window = tuple(map(min, per_axis(self.window, guide.ndim - 1, "window"), patches.counts))
         if references is None:
             references = patches.grid(self.stride)
-        members = min(self.members, math.prod(window))
+        window, members = self._window(guide), self.group_size(guide)
         return backend.match(guide, references, patches.size, window, members)
+
+    def group_size(self, guide: Tensor) -> int:
+        """Return the number of members, which a small window limits."""
+        return min(self.members, math.prod(self._window(guide)))
+
+    def _window(self, guide: Tensor) -> Shape:
+        wanted = per_axis(self.window, guide.ndim - 1, "window")
+        return tuple(map(min, wanted, self.patches(guide).counts))

@@ -45,10 +45,13 @@ def gaussian_mean(picture: Tensor, width: float) -> Tensor:
     """Blur by a Gaussian, with the picture mirrored at its borders."""
     taps = bell(width)
     for axis, length in enumerate(picture.shape[1:], 1):
-        padded = picture.index_select(axis, mirror_index(length, len(taps) // 2, picture.device))
+        index, margin = mirror_index(length, len(taps) // 2, picture.device), len(taps) // 2
         if picture.numel() <= SMALL:
+            padded = picture.index_select(axis, index)
             picture = padded.unfold(axis, len(taps), 1) @ picture.new_tensor(taps)
             continue
+        before, after = (picture.index_select(axis, i) for i in (index[:margin], index[-margin:]))
+        padded = torch.cat([before, picture, after], axis)
         picture = torch.zeros_like(picture)
         for shift, tap in enumerate(taps):
             picture.add_(padded.narrow(axis, shift, length), alpha=tap)

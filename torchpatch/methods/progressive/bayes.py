@@ -25,7 +25,7 @@ from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolve
 from torchpatch.methods.progressive.denoising import denoise
 from torchpatch.methods.progressive.passes import Trace
-from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale
+from torchpatch.methods.progressive.pyramid import Size, denoise_by_scale, sizes_for
 from torchpatch.methods.progressive.schedule import (
     PASSES,
     SCHEDULES,
@@ -184,20 +184,23 @@ class ProgressiveBayes(Restorer):
         return name, self._passes("balanced", STRIDE_CHANGES[self.quality])
 
     def _passes(self, quality: str, stride_change: int = 0) -> list[Pass]:
+        return self._adjusted(SCHEDULES[quality], stride_change)
+
+    def _adjusted(self, passes: Sequence[Pass], stride_change: int) -> list[Pass]:
         return [
             step._replace(stride=step.stride + stride_change, changes=self._changes)
-            for step in SCHEDULES[quality]
+            for step in passes
         ]
 
     def _sizes(self, problem: Problem) -> tuple[str, list[Size]]:
         """Return the name of the constants for measured noise, and the passes at each size."""
         quality = "fast" if self.quality == "fast" else "balanced"
         name = quality + "-colour" * (len(problem.data) > 1)
+        if problem.coarse_colour and self.quality != "best":
+            name = f"{quality}-luma"
         change = STRIDE_CHANGES["best"] if self.quality == "best" else 0
-        return name, [
-            Size(self._passes(passes, change), *map(problem.data.new_tensor, tables))
-            for passes, tables in zip(SIZES[quality], fitted_by_scale()[name], strict=True)
-        ]
+        tables = [problem.data.new_tensor(table) for size in fitted_by_scale()[name] for table in size]
+        return name, sizes_for(name, [self._adjusted(p, change) for p in SIZES[name]], tables)
 
 
 def _is_scan(problem: Problem) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -19,10 +20,12 @@ from torchpatch.methods.progressive.passes import (
     patch_correlation,
 )
 from torchpatch.methods.progressive.schedule import Constants, Pass
+from torchpatch.methods.progressive.thinning import flat_at_half, may_thin
 from torchpatch.patches import box_mean
 from torchpatch.reporting import steps
 from torchpatch.steps.colour import from_opponent, to_channels, to_opponent
 from torchpatch.steps.long_scales import wavelet_wiener
+from torchpatch.steps.resizing import halve
 
 RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
 LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
@@ -64,6 +67,7 @@ class Descent:
         residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
         framed: Whether the first axis of space holds separate pictures. Each constant then has the
             shape `(frames, 1, ...)`.
+        thins: Whether flat places get fewer references.
     """
 
     observed: Tensor
@@ -72,6 +76,11 @@ class Descent:
     correlation: Tensor | None = None
     residual: Tensor | float = 1.0
     framed: bool = False
+    thins: bool = False
+
+    @cached_property
+    def _left_by_perfect(self) -> Tensor:
+        return self.noise * self.residual
 
     def run(
         self,
@@ -80,13 +89,19 @@ class Descent:
         state: State,
         aggregation: Aggregation | None = None,
         variance: bool = False,
+        flat: Tensor | None = None,
     ) -> Trace:
-        """Run the passes, each with its row of `table`. `aggregation` replaces the last's own."""
+        """Run the passes, each with its row of `table`. `aggregation` replaces the last's own.
+
+        If the `flat` places are not known yet, the first pass finds them.
+        """
         halfway = self.observed
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
+            if self.thins and flat is None and state.estimate is not None:
+                flat = flat_at_half(halve(state.estimate), self.noise)
             groups = GroupFilter.matched(
-                step, state.pilot, self.backend, 3 * index, framed=self.framed
+                step, state.pilot, self.backend, 3 * index, framed=self.framed, flat=flat
             )
             result = self._filter(
                 groups, state, constants, aggregation if last else None, variance and last
@@ -107,7 +122,7 @@ class Descent:
         variance: bool,
     ) -> Restoration:
         """Filter the data under the noise that this pass assumes."""
-        assumed = (constants.ridge + constants.ridge_slope * state.unexplained).exp()
+        assumed = (constants.ridge_slope * state.unexplained).add_(constants.ridge).exp_()
         is_chroma = torch.arange(len(state.data), device=assumed.device) > 0
         is_chroma = is_chroma.view(-1, *[1] * constants.chroma.ndim)
         by_channel, hedged = (constants.chroma * is_chroma).exp(), None
@@ -124,13 +139,17 @@ class Descent:
     def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
         """Put part of the removed noise back, for the next pass to judge again."""
         residual, ndim = self.observed - estimate, estimate.ndim - 1 - self.framed
-        found = residual.square().mean(0) / (self.noise * self.residual)
-        unexplained = (1 - box_mean(found, (RESIDUAL_BOX[ndim],) * ndim)).clamp(min=-1)
-        kept = constants.keep + constants.keep_slope * unexplained
-        left = kept * (state.data - estimate) + constants.reinject * residual
-        pilot = estimate + constants.pilot_noise * left
-        if state.estimate is not None:
-            pilot = pilot + constants.momentum * (estimate - state.estimate)
+        power = residual.square().mean(0) if len(residual) > 1 else residual[0].square()
+        found = box_mean(power / self._left_by_perfect, (RESIDUAL_BOX[ndim],) * ndim)
+        unexplained = found.neg_().add_(1).clamp_(min=-1)
+        # In place where gradients allow it: a new picture costs more than its arithmetic.
+        kept = (constants.keep_slope * unexplained).add_(constants.keep)
+        left = (state.data - estimate).mul_(kept).addcmul_(residual, constants.reinject)
+        if state.estimate is None:
+            pilot = estimate.addcmul(left, constants.pilot_noise)
+        else:
+            pilot = estimate.lerp(state.estimate, -constants.momentum)
+            pilot.addcmul_(left, constants.pilot_noise)
         return State(estimate + left, pilot, estimate, unexplained)
 
 
@@ -139,7 +158,7 @@ def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
     stretched = state.data.lerp(filtered, constants.stretch.exp())
     if state.estimate is None:
         return stretched
-    return stretched.lerp(state.estimate, constants.inertia)
+    return stretched.lerp_(state.estimate, constants.inertia)
 
 
 def denoise(
@@ -154,7 +173,12 @@ def denoise(
     if correlation is not None:
         correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
     descent = Descent(
-        observed, one_map(problem), problem.backend, correlation, framed=isinstance(problem, Frames)
+        observed,
+        one_map(problem),
+        problem.backend,
+        correlation,
+        framed=isinstance(problem, Frames),
+        thins=may_thin(problem) and correlation is None and aggregation is None,
     )
     return in_data_channels(descend(descent, problem, passes, constants, aggregation, variance))
 

@@ -12,6 +12,7 @@ from torchpatch.aggregation.posteriors import Aggregation, Posteriors
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Backend, Groups, Shape, Weighting
 from torchpatch.methods.progressive.schedule import Pass
+from torchpatch.methods.progressive.thinning import LEAST_MEMBERS, Thinned
 from torchpatch.patches import Search, box_mean
 from torchpatch.steps.colour import BUNDLE, by_bundle
 
@@ -75,11 +76,12 @@ class GroupFilter:
         phase: int,
         wanted: Tensor | None = None,
         framed: bool = False,
+        flat: Tensor | None = None,
     ) -> "GroupFilter":
         """Form groups around a grid of references that `phase` shifts.
 
         With a map of `wanted` pixels, references that hold none are left out. If `framed`, the
-        first axis of space holds separate pictures.
+        first axis of space holds separate pictures. Places that are `flat_at_half` get fewer references.
         """
         ndim = pilot.ndim - 1 - framed
         search = step.search(ndim, len(pilot))
@@ -88,6 +90,10 @@ class GroupFilter:
         patches = search.patches(guide)
         # On the host, where the search is planned without waiting for the device.
         references = replace(patches, device=torch.device("cpu")).grid(search.stride, phase)
+        if flat is not None and search.group_size(guide) >= LEAST_MEMBERS:
+            thinned = Thinned(references, patches, flat)
+            corners = thinned.completed(search.match(guide, backend, thinned.references))
+            return cls(step, search, guide, corners, backend)
         if wanted is not None:
             references = references.to(guide.device)
             holds = box_mean(wanted.to(guide.dtype), patches.size, centred=False) > 0

@@ -2,17 +2,19 @@
 
 Blotches that are wider than a patch look like content. At a half and a quarter of the size they
 are fine noise, so the passes run there first, and each size starts from what the last one found.
+Cameras leave little fine noise in colour differences, so there the full size may filter luma alone.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, concatenate
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.progressive.denoising import (
@@ -24,6 +26,7 @@ from torchpatch.methods.progressive.denoising import (
 )
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.schedule import Pass
+from torchpatch.methods.progressive.thinning import flat_at_half, may_thin
 from torchpatch.observation.noise.measured import PIXEL_SHARES
 from torchpatch.patches import box_mean
 from torchpatch.reporting import share
@@ -46,15 +49,25 @@ class Size(NamedTuple):
         passes: The passes.
         pass_table: `(3, passes, Constants)`.
         link_table: `(3, luma and chroma, Link)`.
+        luma_only: Whether colour differences come from the coarser size, and skip the passes.
     """
 
     passes: Sequence[Pass]
     pass_table: Tensor
     link_table: Tensor
+    luma_only: bool = False
+
+
+def sizes_for(name: str, passes: Sequence[Sequence[Pass]], tables: Sequence[Tensor]) -> list[Size]:
+    """Return the schedule of this name in `SIZES`, given two tables for each size."""
+    full, *smaller = (Size(*each) for each in zip(passes, tables[::2], tables[1::2], strict=True))
+    return [full._replace(luma_only=name.endswith("luma")), *smaller]
 
 
 class Link(NamedTuple):
     """What ties one size to the noise model and to the next coarser size, for each channel.
+
+    Colour differences that skip the passes use the first four, `softened` and `restored`.
 
     Attributes:
         strength: The log of a factor on the variance that the passes assume.
@@ -100,16 +113,10 @@ def denoise_by_scale(
     tilt = (problem.octaves[0, 2] / problem.octaves[0, 0]).log().div(2).clamp(*TILT_RANGE)
     traits = torch.stack([torch.ones_like(tilt), noise_level(problem), tilt - 1])
     noise = one_map(problem).expand_as(problem.data[:1])
-    levels = [_Level(to_opponent(problem.data), noise, problem.octaves, 0, traits, problem.backend)]
-    while len(levels) < len(sizes):
-        levels.append(levels[-1].halved())
-
-    coarser = None
-    for depth in reversed(range(1, len(sizes))):
-        with share(0 if coarser is None else 4.0 ** -(depth + 1), 4.0**-depth):
-            coarser = levels[depth].denoise(sizes[depth], coarser).last.image
-    with share(1 / 4, 1):
-        return in_data_channels(levels[0].denoise(sizes[0], coarser, aggregation, variance))
+    thins = may_thin(problem) and aggregation is None
+    observed = to_opponent(problem.data)
+    full = _Level(observed, noise, problem.octaves, 0, traits, problem.backend, thins)
+    return in_data_channels(full.denoise(sizes, aggregation, variance))
 
 
 @dataclass(frozen=True)
@@ -123,6 +130,7 @@ class _Level:
         depth: The number of halvings.
         traits: One, the noise's level and its tilt, which weigh the tables.
         backend: The hot loops.
+        thins: Whether flat places get fewer references.
     """
 
     observed: Tensor
@@ -131,42 +139,95 @@ class _Level:
     depth: int
     traits: Tensor
     backend: Backend
+    thins: bool
 
-    def halved(self) -> "_Level":
-        """Return the next coarser level."""
+    @cached_property
+    def half(self) -> "_Level":
+        """The next coarser level."""
         smaller = halve(self.observed)
         return replace(self, observed=smaller, noise=halve(self.noise) / 4, depth=self.depth + 1)
 
     def denoise(
+        self, sizes: Sequence[Size], aggregation: Aggregation | None = None, variance: bool = False
+    ) -> Trace:
+        """Run the coarser sizes, and then the first."""
+        size, coarser, middle = sizes[0], None, 0.0
+        if len(sizes) > 1:
+            with share(0, middle := 1 / 2 if size.luma_only else 1 / 4):
+                coarser = self.half.denoise(sizes[1:], None, variance and size.luma_only)
+        link = _link(torch.tensordot(self.traits, size.link_table, 1), len(self.observed))
+        filtered = slice(1 if size.luma_only else None)
+        start = None if coarser is None else coarser.last.image[filtered]
+        with share(middle, 1):
+            trace = self._filter(filtered, size, link, start, aggregation, variance)
+        if coarser is None or not size.luma_only:
+            return trace
+        chroma = self._chroma(coarser, Link(*(constant[1:] for constant in link)))
+        last = concatenate([trace.last, chroma.last])
+        halfway = torch.cat([trace.halfway, chroma.halfway]) if variance else last.image
+        return Trace(last, trace.noise_variance, halfway)
+
+    def _filter(
         self,
+        channels: slice,
         size: Size,
+        link: Link,
         coarser: Tensor | None,
-        aggregation: Aggregation | None = None,
-        variance: bool = False,
+        aggregation: Aggregation | None,
+        variance: bool,
     ) -> Trace:
         """Run the passes from the coarser level's estimate, with all channels at equal noise."""
-        observed = self.observed
-        link = _link(torch.tensordot(self.traits, size.link_table, 1), len(observed))
-        assumed = _assumed(self.octaves, link)
+        observed, halved = self.observed[channels], self.half.observed[channels]
+        octaves, link = self.octaves[channels], Link(*(constant[channels] for constant in link))
+        assumed = _assumed(octaves, link)
         balance = (assumed / assumed[0]).sqrt().clamp(1 / MOST_CHROMA_RATIO, MOST_CHROMA_RATIO)
-        contrast = _contrast(observed, self.noise * assumed[0])
+        contrast = _contrast(halved, self.half.noise * assumed[0])
         # Cameras leave more noise on edges, and edges hide it.
-        noise = self.noise * assumed[0] * contrast ** link.activity[0]
-        residual = (_pixel_variance(self.octaves, self.depth) / assumed.flatten()).mean()
-        descent = Descent(observed / balance, noise[0], self.backend, residual=residual)
+        factor = (contrast.log() * link.activity[0]).exp() * assumed[0]
+        noise = (self.noise * enlarge(factor, observed.shape[1:]))[0]
+        residual = (_pixel_variance(octaves, self.depth) / assumed.flatten()).mean()
 
-        data, pilot = _start(observed, coarser, link)
+        def balanced(picture: Tensor) -> Tensor:
+            return picture / balance if len(picture) > 1 else picture
+
+        blurred = box_mean(observed, SMALL_BOX)
+        data, pilot = _start(observed, blurred, None if coarser is None else halved - coarser, link)
+        flat = None
+        if self.thins and coarser is not None:
+            flat = flat_at_half(balanced(coarser), noise)
+        descent = Descent(
+            balanced(observed), noise, self.backend, residual=residual, thins=self.thins
+        )
         table = torch.tensordot(self.traits, size.pass_table, 1)
-        state = State(data / balance, pilot / balance)
-        trace = descent.run(size.passes, table, state, aggregation, variance)
+        state = State(balanced(data), balanced(pilot))
+        trace = descent.run(size.passes, table, state, aggregation, variance, flat)
 
         estimate = _merge(trace.last.image * balance, coarser, link)
-        at_half = halve(self.noise) * _pixel_variance(self.octaves, self.depth + 1)[:, None, None]
-        estimate = _polish(estimate, observed, contrast, at_half / 4, link)
+        at_half = self.half.noise * _pixel_variance(octaves, self.depth + 1)[:, None, None]
+        found = (halved - halve(estimate)).square() / at_half
+        estimate = _polish(estimate, blurred, contrast, found, link)
         if trace.last.variance is None:
-            return Trace(Restoration(estimate), noise[0], estimate)
+            return Trace(Restoration(estimate), noise, estimate)
         last = Restoration(estimate, trace.last.variance * balance.square())
-        return Trace(last, noise[0], trace.halfway * balance)
+        return Trace(last, noise, trace.halfway * balance)
+
+    def _chroma(self, coarser: Trace, link: Link) -> Trace:
+        """Enlarge the coarser colour differences, and keep the data's finer detail near edges."""
+        space, estimate = self.observed.shape[1:], coarser.last.image[1:]
+        energy = box_mean((estimate - box_mean(estimate, SMALL_BOX)).square(), SMALL_BOX)
+        noise = self.half.noise * _assumed(self.octaves[1:], link)
+        dropped = noise / (energy + noise) * (1 - link.restored)
+        # The data's share is taken out here, and comes back at the full size with its detail.
+        rest = estimate - (1 - dropped) * self.half.observed[1:]
+        rest = rest.lerp(box_mean(rest, SMALL_BOX), link.softened)
+        kept = enlarge(1 - dropped, space)
+        image = enlarge(rest, space).addcmul(kept, self.observed[1:])
+        if coarser.last.variance is None:
+            return Trace(Restoration(image), self.noise, image)
+        finest = self.noise * self.octaves[1:, :1, None] * PIXEL_SHARES[0]
+        variance = enlarge(coarser.last.variance[1:], space) + kept.square() * finest
+        halfway = image + enlarge(coarser.halfway[1:] - estimate, space)
+        return Trace(Restoration(image, variance), self.noise, halfway)
 
 
 def _link(table: Tensor, channels: int) -> Link:
@@ -188,20 +249,22 @@ def _pixel_variance(octaves: Tensor, depth: int) -> Tensor:
     return shifted @ octaves.new_tensor(PIXEL_SHARES)
 
 
-def _contrast(observed: Tensor, noise: Tensor) -> Tensor:
-    """Return the local energy of middle frequencies over the noise's: about one where flat."""
-    half = halve(observed[:1])
-    detail = box_mean((half - box_mean(half, SMALL_BOX)).square(), ACTIVITY_BOX)
-    return (enlarge(detail, observed.shape[1:]) * 4 / noise + 0.5).clamp(max=MOST_CONTRAST)
+def _contrast(halved: Tensor, noise: Tensor) -> Tensor:
+    """Return the local energy of luma's detail over the noise's: about one where flat."""
+    luma = halved[:1]
+    detail = box_mean((luma - box_mean(luma, SMALL_BOX)).square(), ACTIVITY_BOX)
+    return (detail / noise + 0.5).clamp(max=MOST_CONTRAST)
 
 
-def _start(observed: Tensor, coarser: Tensor | None, link: Link) -> tuple[Tensor, Tensor]:
+def _start(
+    observed: Tensor, blurred: Tensor, coarse_noise: Tensor | None, link: Link
+) -> tuple[Tensor, Tensor]:
     """Return the first pass's data and pilot."""
-    pilot = observed.lerp(box_mean(observed, SMALL_BOX), link.smoothed)
-    if coarser is None:
+    pilot = observed.lerp(blurred, link.smoothed)
+    if coarse_noise is None:
         return observed, pilot
-    found = enlarge(halve(observed) - coarser, observed.shape[1:])
-    return observed - link.cleaned * found, pilot - link.piloted * found
+    found = enlarge(coarse_noise, observed.shape[1:])
+    return observed.addcmul(found, -link.cleaned), pilot.addcmul_(found, -link.piloted)
 
 
 def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
@@ -214,13 +277,14 @@ def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
 
 
 def _polish(
-    estimate: Tensor, observed: Tensor, contrast: Tensor, noise_at_half: Tensor, link: Link
+    estimate: Tensor, blurred: Tensor, contrast: Tensor, found: Tensor, link: Link
 ) -> Tensor:
-    """Trade the finest detail, which is mostly left-over noise, for coarser lost texture."""
-    found = halve(observed - estimate).square() / noise_at_half
+    """Trade the finest detail, which is mostly left-over noise, for coarser lost texture.
+
+    `contrast` and `found`, the energy that was removed over the noise's, are at half the size.
+    """
     excess = 1 - 1 / box_mean(found, EXCESS_BOX).clamp(min=LEAST_FOUND)
     restored = link.restored + link.restored_busy * (1 - 1 / contrast)
-    restored = restored + link.restored_excess * enlarge(excess, estimate.shape[1:])
+    restored = enlarge(restored + link.restored_excess * excess, estimate.shape[1:])
     smooth = box_mean(estimate, SMALL_BOX)
-    removed = box_mean(observed, SMALL_BOX) - smooth
-    return estimate.lerp(smooth, link.softened) + restored * removed
+    return estimate.lerp(smooth, link.softened).addcmul_(restored, blurred - smooth)

@@ -118,7 +118,16 @@ _MAGNITUDE = (
 )
 SCHEDULES = PASSES | {"magnitude": _MAGNITUDE}
 # For measured noise: the passes at full, half and a quarter of the size.
-SIZES = {"fast": ("fast", "fast", "fast"), "balanced": ("balanced", "balanced", "fast")}
+# Those named `luma` are for coarse colour noise, and filter luma alone at the full size.
+_FAST = PASSES["fast"]
+SIZES = {
+    "fast": (_FAST, _FAST, _FAST),
+    "fast-colour": (_FAST, _FAST, _FAST),
+    "fast-luma": (_FAST[:1], _FAST[::2], _FAST),
+    "balanced": (_BALANCED, _BALANCED, _FAST),
+    "balanced-colour": (_BALANCED, _BALANCED, _FAST),
+    "balanced-luma": (_BALANCED, _BALANCED, _FAST),
+}
 
 
 @cache

@@ -18,6 +18,7 @@ PIXEL_SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)
 # The mix of octaves that a filter for white noise does best to assume, on simulated cameras.
 WHITE_SHARES = (0.3, 0.45, 0.25, 0.0)
 COARSE, UNEVEN = 1.5, 1.5  # From these ratios of sigmas on, `describe` mentions them.
+COARSE_COLOUR = 2.0  # The sigma of colour differences in the third octave, over that in the finest.
 
 
 class Place(NamedTuple):
@@ -73,24 +74,25 @@ class Measured(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. This is the mean over the channels."""
-        brightness = signal.detach().real.mean(0, keepdim=True) if signal.ndim > 2 else signal
+        signal = signal.detach().real
+        brightness = signal.mean(0, keepdim=True) if signal.ndim > 2 else signal
         brightness = box_mean(brightness, (BRIGHTNESS_BOX,) * 2)
-        factors = interpolate(brightness, *self.profile.to(brightness))
+        factors = _ramps(brightness, *self.profile.to(brightness))
         if self.per_pixel:
-            factors = factors * self._place_factors(brightness)
-        return widen(factors) * self.sigma**2
+            factors *= self._place_factors(brightness)
+        return widen(factors).mul_(self.sigma**2)
 
     def _place_factors(self, like: Tensor) -> Tensor:
         assert self.place is not None and self.rows is not None and self.columns is not None
         factors = self.place.factors.to(like)
-        for axis, pixels in enumerate((self.rows, self.columns)):
+        for axis, pixels in ((1, self.columns), (0, self.rows)):  # Whole rows are quick to pick.
             centres = self.place.centres[axis].to(like)
             cells = torch.arange(len(centres), dtype=like.dtype, device=like.device)
             position = interpolate(pixels.flatten().to(like), centres, cells)
             before = position.long().clamp(max=len(centres) - 2)
             share = (position - before).unsqueeze(1 - axis)
             ends = factors.index_select(axis, before), factors.index_select(axis, before + 1)
-            factors = ends[0].lerp(ends[1], share)
+            factors = ends[0].lerp_(ends[1], share)
         return factors
 
     def octaves(self) -> Tensor | None:
@@ -125,3 +127,18 @@ class Measured(Noise):
 
     def __repr__(self) -> str:
         return f"Measured({self.describe()})"
+
+
+def has_coarse_colour(octaves: Tensor) -> bool:
+    """Return whether the noise in colour differences lies mostly beyond the finest octave."""
+    chroma = octaves[1:].sum(0)
+    return len(octaves) == 3 and bool(chroma[2] > COARSE_COLOUR**2 * chroma[0])
+
+
+def _ramps(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
+    """Do as `interpolate` does, as a sum of ramps. For a few knots that is faster than a search."""
+    widths = knots.diff().clamp(min=torch.finfo(knots.dtype).tiny)
+    total, ramp = heights[0].expand_as(values).clone(), torch.empty_like(values)
+    for knot, width, rise in zip(knots[:-1], widths, heights.diff(), strict=True):
+        total.addcmul_(torch.sub(values, knot, out=ramp).div_(width).clamp_(0, 1), rise)
+    return total

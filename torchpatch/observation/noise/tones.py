@@ -86,20 +86,25 @@ class Developed(_Untouched):
         """See `Layered.join`."""
         image, variance = parts[0]
         unit = self.sigma or 1.0
-        seen, level = (((p - self.black) / unit).clamp(min=1e-3) for p in (data, image))
-        slope = level ** (SHADOW_GAMMA - 1)
+        seen, level = ((p - self.black).div_(unit).clamp_(min=1e-3) for p in (data, image))
+        slope = _power(level, SHADOW_GAMMA - 1)
         light = level * slope
-        lost = seen**SHADOW_GAMMA - light - SHADOW_GAMMA * slope * (seen - level)
+        lost = (_power(seen, SHADOW_GAMMA) - light).addcmul_(slope, level - seen, value=SHADOW_GAMMA)
         lost = functional.avg_pool2d(lost, min(LIGHT_CELL, *data.shape[1:]), ceil_mode=True)
         padded = functional.pad(lost, [LIGHT_CELLS // 2] * 4, mode="replicate")
         lost = functional.avg_pool2d(padded, LIGHT_CELLS, 1)
         lost = functional.interpolate(lost[None], data.shape[1:], mode="bilinear")[0]
-        lifted = (light + lost.clamp(min=0)) ** (1 / SHADOW_GAMMA)
-        return Estimate(image + unit * (lifted - level), variance)
+        lifted = _power(lost.clamp_(min=0).add_(light), 1 / SHADOW_GAMMA)
+        return Estimate((lifted - level).mul_(unit).add_(image), variance)
 
     def describe(self) -> str:
         """See `Noise.describe`."""
         return f"{self.inner[0].describe()}, clipped in the shadows"
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """Raise positive values to a power, several times as fast as `pow` does on a CPU."""
+    return base.log().mul_(exponent).exp_()
 
 
 class Stabilised(Layered):
