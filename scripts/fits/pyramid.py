@@ -109,7 +109,9 @@ def first_luma_tables(name: str) -> list[Tensor]:
     """Start from the grey tables at the full size, and from the colour ones at the others."""
     quality = name.split("-")[0]
     tables = first_tables(quality)[:2] + first_tables(f"{quality}-colour")[2:]
-    for size, (own, known) in enumerate(zip(schedule.SIZES[name], schedule.SIZES[quality], strict=True)):
+    for size, (own, known) in enumerate(
+        zip(schedule.SIZES[name], schedule.SIZES[quality], strict=True)
+    ):
         if own != known:
             tables[2 * size] = tables[2 * size][:, [known.index(step) for step in own]]
     chroma = dict.fromkeys(Link._fields, 0.0) | {"finest": 0.3, "fine": 0.7, "softened": -0.6}

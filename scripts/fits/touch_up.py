@@ -61,15 +61,21 @@ def main() -> None:
     examples, network = torch.load(arguments.examples), touch_up.TouchUp()
     if touch_up.WEIGHTS.exists():
         network.load_state_dict(load_file(touch_up.WEIGHTS))
-    optimiser = torch.optim.AdamW(network.parameters(), arguments.rate, (0.9, 0.99), weight_decay=0.05)
+    optimiser = torch.optim.AdamW(
+        network.parameters(), arguments.rate, (0.9, 0.99), weight_decay=0.05
+    )
     rates = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, arguments.rate, arguments.steps, pct_start=0.05, cycle_momentum=False
     )
     sums = torch.zeros(2)
     for step in range(1, arguments.steps + 1):
-        crops, weights = map(torch.stack, zip(*(piece(examples) for _ in range(BATCH)), strict=True))
+        crops, weights = map(
+            torch.stack, zip(*(piece(examples) for _ in range(BATCH)), strict=True)
+        )
         errors = (crops[:, -1:] - network(crops[:, :-1]), crops[:, -1:])
-        after, before = ((e[..., 2:-2, 2:-2].square().mean((1, 2, 3)) * weights).mean() for e in errors)
+        after, before = (
+            (e[..., 2:-2, 2:-2].square().mean((1, 2, 3)) * weights).mean() for e in errors
+        )
         optimiser.zero_grad()
         after.backward()
         optimiser.step()
@@ -79,7 +85,9 @@ def main() -> None:
             print(f"{step}: {10 * (sums[0] / sums[1]).log10():.3f} dB gained", flush=True)
             sums.zero_()
             halves = {key: value.half().contiguous() for key, value in network.state_dict().items()}
-            save_file(halves, touch_up.WEIGHTS, {"format": touch_up.FORMAT, "version": touch_up.VERSION})
+            save_file(
+                halves, touch_up.WEIGHTS, {"format": touch_up.FORMAT, "version": touch_up.VERSION}
+            )
 
 
 if __name__ == "__main__":

@@ -206,7 +206,9 @@ class ProgressiveBayes(Restorer):
         if problem.coarse_colour and self.quality != "best":
             name = f"{quality}-luma"
         change = STRIDE_CHANGES["best"] if self.quality == "best" else 0
-        tables = [problem.data.new_tensor(table) for size in fitted_by_scale()[name] for table in size]
+        tables = [
+            problem.data.new_tensor(table) for size in fitted_by_scale()[name] for table in size
+        ]
         return name, sizes_for(name, [self._adjusted(p, change) for p in SIZES[name]], tables)
 
 

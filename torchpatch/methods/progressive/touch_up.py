@@ -43,7 +43,9 @@ class TouchUp(nn.Module):
 def signs_of(data: Tensor, trace: Trace) -> Tensor:
     """Return `(..., SIGNS, H, W)` for the brightness. They follow any scale and shift."""
     image, sigma = trace.last.image, trace.noise_variance.sqrt()
-    data, image, halfway = (x.sum(0) / (len(x) ** 0.5 * sigma) for x in (data, image, trace.halfway))
+    data, image, halfway = (
+        x.sum(0) / (len(x) ** 0.5 * sigma) for x in (data, image, trace.halfway)
+    )
     near, wide = box_mean(image, (3, 3)), box_mean(image, (9, 9))
     details = [(4 * (image - near)).asinh(), (2 * (near - wide)).asinh()]
     return torch.stack([data - image, (5 * (image - halfway)).asinh(), *details], -3)
@@ -64,6 +66,8 @@ def touched_up(data: Tensor, trace: Trace) -> Trace:
         down, across = shift
         padding = (across, (width + across) % CELL, down, (height + down) % CELL)
         found = network(functional.pad(batch, padding, "replicate").flip(axes)).flip(axes)
-        total = total + found[..., down : down + height, across : across + width].reshape(total.shape)
+        total = total + found[..., down : down + height, across : across + width].reshape(
+            total.shape
+        )
     image = trace.last.image + total * trace.noise_variance.sqrt() / (4 * len(data) ** 0.5)
     return trace._replace(last=replace(trace.last, image=image))

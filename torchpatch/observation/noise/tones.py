@@ -89,7 +89,9 @@ class Developed(_Untouched):
         seen, level = ((p - self.black).div_(unit).clamp_(min=1e-3) for p in (data, image))
         slope = _power(level, SHADOW_GAMMA - 1)
         light = level * slope
-        lost = (_power(seen, SHADOW_GAMMA) - light).addcmul_(slope, level - seen, value=SHADOW_GAMMA)
+        lost = (_power(seen, SHADOW_GAMMA) - light).addcmul_(
+            slope, level - seen, value=SHADOW_GAMMA
+        )
         lost = functional.avg_pool2d(lost, min(LIGHT_CELL, *data.shape[1:]), ceil_mode=True)
         padded = functional.pad(lost, [LIGHT_CELLS // 2] * 4, mode="replicate")
         lost = functional.avg_pool2d(padded, LIGHT_CELLS, 1)

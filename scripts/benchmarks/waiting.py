@@ -1,0 +1,113 @@
+"""Seconds where people wait: photographs, inverse problems, batches, and the command's start.
+
+To compare with another release, run a section again with `PYTHONPATH` set to its checkout.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from measuring import measure, pictures, run_sections, with_noise
+from PIL import Image
+from torch import Tensor
+
+import torchpatch as tp
+from torchpatch.experiments import datasets
+from torchpatch.experiments.metrics import psnr
+from torchpatch.experiments.simulations import Deblurring, Inpainting
+
+COMMAND = (sys.executable, "-m", "torchpatch")
+QUALITIES = ("fast", "balanced", "best")
+
+
+def least_seconds(call: Callable[[], object], repeats: int) -> float:
+    """Return the time of the quickest of some calls."""
+    return min(measure(call)[1] for _ in range(repeats))
+
+
+def run(*words: object, folder: str, **environment: str) -> tuple[float, float]:
+    """Return a command's seconds, and its peak memory in MiB."""
+    started = time.perf_counter()
+    command = subprocess.Popen(
+        list(map(str, words)), cwd=folder, env=os.environ | environment, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(command.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(status, command.args)
+    return time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def mosaic(folder: Path, rows: int, columns: int) -> Tensor:
+    """Return a set's noisy crops side by side, repeated as often as it takes."""
+    crops = [datasets.load(path) for path in sorted(folder.glob("*_real.*"))] * rows * columns
+    return torch.cat([torch.cat(crops[row * columns :][:columns], 2) for row in range(rows)], 1)
+
+
+def camera(data: Path) -> None:
+    """Four megapixels of a camera's noise, blind, and then as white noise of a given sigma."""
+    photo = mosaic(data / "camera_noise", 4, 4)
+    white = with_noise(photo, 8)
+    for quality in QUALITIES[:2]:
+        calls = [partial(tp.denoise, quality=quality), partial(tp.denoise, sigma=8, quality=quality)]
+        for call in calls:
+            call(photo[:, :256, :256])
+        blind, given = (measure(call, y)[1] for call, y in zip(calls, (photo, white), strict=True))
+        print(f"{quality}: {blind:.2f} s, {given:.2f} s", flush=True)
+
+
+def jpeg(data: Path) -> None:
+    """The whole command on a JPEG of 12 megapixels, which is made of a camera's noisy crops."""
+    photo = mosaic(data / "camera_jpeg", 6, 8)[:, :3000, :4000]
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray(photo.byte().permute(1, 2, 0).numpy()).save(f"{folder}/in.jpg", quality=95)
+        for quality in QUALITIES[:2]:
+            words = ("denoise", "in.jpg", "-o", f"{quality}.jpg", "--quality", quality)
+            seconds, mebibytes = run(*COMMAND, *words, folder=folder)
+            print(f"{quality}: {seconds:.1f} s, {mebibytes:.0f} MiB", flush=True)
+
+
+def inverse(data: Path) -> None:
+    """Lena, Barbara and Boat, with `balanced`: mean PSNR, and the seconds for one."""
+    shake = partial(Deblurring, str(data / "kernels/levin2.txt"), 2.55)
+    tasks = {"deblurring, circular": shake("circular"), "boundary unknown": shake("unknown")}
+    tasks |= {f"{share:.0%} missing": Inpainting(share, 0) for share in (0.5, 0.8)}
+    cleans = pictures(data / "set12")[7:10]
+    for name, task in tasks.items():
+        tp.restore(*task(cleans[0][:, :96, :96], 0).seen, variance=False)
+        rows = []
+        for index, clean in enumerate(cleans):
+            result, seconds, _ = measure(tp.restore, *task(clean, index).seen, variance=False)
+            rows.append((psnr(result.image, clean), seconds))
+        print("{}: {:.2f} dB, {:.2f} s".format(name, *np.mean(rows, 0)), flush=True)
+
+
+def batch(data: Path) -> None:
+    """One picture of 256 x 256, and its 64 parts of 32 x 32 as a batch."""
+    whole = with_noise(pictures(data / "set12")[0], 25)
+    parts = whole.view(8, 32, 8, 32).transpose(1, 2).reshape(64, 1, 32, 32)
+    one, many = (least_seconds(partial(tp.denoise, y, 25), 9) for y in (whole, parts))
+    print(f"{one:.3f} s, {many:.3f} s: {many / one:.2f} times")
+
+
+def start(data: Path) -> None:
+    """The whole command on 64 x 64 pixels, beside `import torch`. Then with nothing compiled."""
+    crop = with_noise(pictures(data / "set12")[0], 25)[0, :64, :64].clamp(0, 255)
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray(crop.byte().numpy()).save(f"{folder}/in.png")
+        denoise = partial(run, *COMMAND, "denoise", "in.png", "-o", folder=folder)
+        bare = partial(run, sys.executable, "-c", "import torch", folder=folder)
+        whole, least = np.min([(denoise(f"{n}.png")[0], bare()[0]) for n in range(5)], 0)
+        print(f"{whole:.2f} s, {least:.2f} s: {whole / least:.2f} times")
+        first, _ = denoise("first.png", NUMBA_CACHE_DIR=f"{folder}/cache")
+        print(f"the first compilation: {first - whole:.1f} s")
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, camera, jpeg, inverse, batch, start)
