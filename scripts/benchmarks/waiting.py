@@ -55,7 +55,10 @@ def camera(data: Path) -> None:
     photo = mosaic(data / "camera_noise", 4, 4)
     white = with_noise(photo, 8)
     for quality in QUALITIES[:2]:
-        calls = [partial(tp.denoise, quality=quality), partial(tp.denoise, sigma=8, quality=quality)]
+        calls = [
+            partial(tp.denoise, quality=quality),
+            partial(tp.denoise, sigma=8, quality=quality),
+        ]
         for call in calls:
             call(photo[:, :256, :256])
         blind, given = (measure(call, y)[1] for call, y in zip(calls, (photo, white), strict=True))
@@ -74,18 +77,19 @@ def jpeg(data: Path) -> None:
 
 
 def inverse(data: Path) -> None:
-    """Lena, Barbara and Boat, with `balanced`: mean PSNR, and the seconds for one."""
+    """Set12's first ten, with `balanced`: mean PSNR, and the seconds for all."""
     shake = partial(Deblurring, str(data / "kernels/levin2.txt"), 2.55)
     tasks = {"deblurring, circular": shake("circular"), "boundary unknown": shake("unknown")}
     tasks |= {f"{share:.0%} missing": Inpainting(share, 0) for share in (0.5, 0.8)}
-    cleans = pictures(data / "set12")[7:10]
+    cleans = pictures(data / "set12")[:10]
     for name, task in tasks.items():
         tp.restore(*task(cleans[0][:, :96, :96], 0).seen, variance=False)
         rows = []
         for index, clean in enumerate(cleans):
             result, seconds, _ = measure(tp.restore, *task(clean, index).seen, variance=False)
             rows.append((psnr(result.image, clean), seconds))
-        print("{}: {:.2f} dB, {:.2f} s".format(name, *np.mean(rows, 0)), flush=True)
+        scores, times = np.transpose(rows)
+        print(f"{name}: {scores.mean():.2f} dB, {times.sum():.1f} s", flush=True)
 
 
 def batch(data: Path) -> None:

@@ -95,7 +95,7 @@ def first_tables(name: str) -> list[Tensor]:
         return [torch.tensor(table) for size in known for table in size]
     tables = []
     for passes, weights in zip(schedule.SIZES[name], FIRST_WEIGHTS, strict=True):
-        quality = next(key for key, known in schedule.PASSES.items() if known == passes)
+        quality = next(key for key, known in schedule.PASSES.items() if len(known) == len(passes))
         white = torch.tensor(schedule.fitted()[quality + "-colour" * name.endswith("colour")])
         link = dict.fromkeys(Link._fields, 0.0) | {"cleaned": 0.1, "piloted": 0.1}
         link |= dict(zip(("finest", "fine", "coarsest"), weights, strict=True))

@@ -1,93 +1,117 @@
-"""Train the network that ends `best`, on the errors of its passes. Run it after `schedule.py`.
+"""Train a network that ends a schedule, on that schedule's errors. Run it after their own fits.
 
-python scripts/fits/touch_up.py FOLDER
+python scripts/fits/touch_up.py FOLDER best
 """
 
 import argparse
 import random
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle, islice
 from pathlib import Path
 
+import numpy as np
 import torch
+from pyramid import measured_example
 from safetensors.torch import load_file, save_file
+from scenes import photographs
 from schedule import white_example
 from torch import Tensor
-from training import at_three_sizes, stored
+from training import at_three_sizes
 
+import torchpatch as tp
 from torchpatch.backends import fused
+from torchpatch.engine.problem import Problem
 from torchpatch.experiments import datasets
-from torchpatch.methods.progressive import denoising, touch_up
-from torchpatch.methods.progressive.schedule import PASSES
+from torchpatch.methods.progressive import touch_up
+from torchpatch.steps.colour import to_opponent
 
-SIDE, CROP, BATCH = 144, 40, 12
-FLAT_ERROR = 0.03  # Added to the error, in noise variances, so that flat crops do not dominate.
-
-
-def example(clean: Tensor) -> Tensor:
-    """Return the signs of one denoised crop, and then its error in sigmas."""
-    problem, truth = white_example(clean, SIDE)
-    table = torch.tensor(stored()["best"])
-    trace = denoising.denoise(replace(problem, backend=fused), PASSES["best"], table, variance=True)
-    error = (truth - trace.last.image) / trace.noise_variance.sqrt()
-    return torch.cat([touch_up.signs_of(problem.data, trace), error]).half()
+SIDE, CELLS, BATCH = 144, 18, 10
+FLAT_ERROR = 0.04  # Added to the error, in noise variances, so that flat crops do not dominate.
 
 
-def piece(examples: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a random crop, turned, mirrored and negated at random, and its example's weight."""
-    whole = random.choice(examples)
-    top, left = (random.randrange(SIDE - CROP + 1) for _ in range(2))
-    crop = whole[:, top : top + CROP, left : left + CROP].float()
-    crop = crop.flip([axis for axis in (1, 2) if random.random() < 0.5]) * random.choice([1, -1])
-    weight = 1 / (whole[-1].float().square().mean() + FLAT_ERROR)
-    return crop.mT if random.random() < 0.5 else crop, weight
+def shots(name: str, folder: Path) -> Iterator[tuple[Problem, Tensor]]:
+    """Yield the problems that the named schedule serves, each with its truth."""
+    if name.startswith("scales"):
+        photos, rng = photographs(folder), np.random.default_rng(0)
+        while True:
+            yield measured_example(photos, rng, name)[:2]
+    for picture in cycle([datasets.grey(picture) for picture in at_three_sizes(folder)]):
+        problem, truth = white_example(picture, SIDE)
+        yield replace(problem, backend=fused), truth
+
+
+def example(name: str, problem: Problem, truth: Tensor) -> Tensor:
+    """Return the data, the estimate, the one halfway, the truth and sigma, along the channels."""
+    method = tp.ProgressiveBayes(name.removeprefix("scales-").split("-")[0])
+    _, trace = method._trace(problem, True)
+    planes = map(to_opponent, (problem.data, trace.last.image, trace.halfway, truth))
+    return torch.cat([*planes, trace.noise_variance.sqrt().expand_as(truth[:1])])
+
+
+def piece(whole: Tensor, side: int) -> Tensor:
+    """Return a random crop, turned, mirrored and negated at random."""
+    top, left = (random.randrange(length - side + 1) for length in whole.shape[1:])
+    crop = whole[:, top : top + side, left : left + side]
+    crop = crop.flip([axis for axis in (1, 2) if random.random() < 0.5])
+    crop[:-1] *= random.choice([1, -1])
+    return crop.mT if random.random() < 0.5 else crop
+
+
+def weight(whole: Tensor) -> Tensor:
+    """Return the weight under which squared errors add up as decibels do."""
+    data, image, _, truth = whole[:-1].chunk(4)
+    return 1 / ((image - truth).square().mean() + FLAT_ERROR * (data - truth).square().mean())
+
+
+def train(network: touch_up.TouchUp, examples: Tensor, steps: int, rate: float) -> None:
+    """Lower the weighted squared error with AdamW."""
+    optimiser = torch.optim.AdamW(network.parameters(), rate, (0.9, 0.99), weight_decay=0.05)
+    rates = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, rate, steps, pct_start=0.05, cycle_momentum=False
+    )
+    weights, sums = torch.stack([weight(whole) for whole in examples]), torch.zeros(2)
+    for step in range(1, steps + 1):
+        chosen = random.choices(range(len(examples)), k=BATCH)
+        crops = torch.stack([piece(examples[i], CELLS * network.design.cell) for i in chosen])
+        data, image, halfway, truth = crops[:, :-1].chunk(4, 1)
+        results = (image, image + network(data, image, halfway, crops[:, -1:]))
+        errors = [(result - truth)[..., 2:-2, 2:-2].square().mean((1, 2, 3)) for result in results]
+        before, after = ((error * weights[chosen]).mean() for error in errors)
+        optimiser.zero_grad()
+        after.backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        optimiser.step()
+        rates.step()
+        sums += torch.stack([before, after.detach()])
+        if step % 500 == 0:
+            print(f"{step}: {10 * (sums[0] / sums[1]).log10():.3f} dB gained", flush=True)
+            sums.zero_()
 
 
 def main() -> None:
     """Make the examples unless they are stored, and train from the shipped weights, if any."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("--examples", type=Path, default=Path("runs/touch_up.pt"))
-    parser.add_argument("--count", type=int, default=150)
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("name", choices=touch_up.DESIGNS)
+    parser.add_argument("--examples", type=Path, default=Path("runs"), help="where to keep them")
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--rate", type=float, default=2e-3)
     arguments = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)
-    if not arguments.examples.exists():
-        pictures = [datasets.grey(picture) for picture in at_three_sizes(arguments.folder)]
-        made = [example(pictures[index % len(pictures)]) for index in range(arguments.count)]
-        arguments.examples.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(torch.stack(made), arguments.examples)
-    examples, network = torch.load(arguments.examples), touch_up.TouchUp()
-    if touch_up.WEIGHTS.exists():
-        network.load_state_dict(load_file(touch_up.WEIGHTS))
-    optimiser = torch.optim.AdamW(
-        network.parameters(), arguments.rate, (0.9, 0.99), weight_decay=0.05
-    )
-    rates = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, arguments.rate, arguments.steps, pct_start=0.05, cycle_momentum=False
-    )
-    sums = torch.zeros(2)
-    for step in range(1, arguments.steps + 1):
-        crops, weights = map(
-            torch.stack, zip(*(piece(examples) for _ in range(BATCH)), strict=True)
-        )
-        errors = (crops[:, -1:] - network(crops[:, :-1]), crops[:, -1:])
-        after, before = (
-            (e[..., 2:-2, 2:-2].square().mean((1, 2, 3)) * weights).mean() for e in errors
-        )
-        optimiser.zero_grad()
-        after.backward()
-        optimiser.step()
-        rates.step()
-        sums += torch.stack([before, after.detach()])
-        if step % 500 == 0 or step == arguments.steps:
-            print(f"{step}: {10 * (sums[0] / sums[1]).log10():.3f} dB gained", flush=True)
-            sums.zero_()
-            halves = {key: value.half().contiguous() for key, value in network.state_dict().items()}
-            save_file(
-                halves, touch_up.WEIGHTS, {"format": touch_up.FORMAT, "version": touch_up.VERSION}
-            )
+    name, kept = arguments.name, arguments.examples / f"touch-up-{arguments.name}.pt"
+    if not kept.exists():
+        some = islice(shots(name, arguments.folder), arguments.count)
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        torch.save(torch.stack([example(name, *shot) for shot in some]), kept)
+    network = touch_up.TouchUp(touch_up.DESIGNS[name])
+    if (path := touch_up.FOLDER / f"{name}.safetensors").exists():
+        network.load_state_dict(load_file(path))
+    train(network, torch.load(kept), arguments.steps, arguments.rate)
+    halves = {key: value.half().contiguous() for key, value in network.state_dict().items()}
+    save_file(halves, path, {"format": touch_up.FORMAT, "version": touch_up.VERSION})
 
 
 if __name__ == "__main__":

@@ -105,14 +105,14 @@ def test_a_mistake_is_one_line_and_loses_nothing(cli, words, message):
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_an_interrupted_write_leaves_the_old_files(cli, monkeypatch, fault):
-    def write_half(path, *_, **__):
-        path.write_bytes(b"half")
+    def write_half(writer, *_, **__):
+        writer.filehandle.write(b"half")
         raise fault
 
     save("in.png")
     save("out.png")
     before = everything()
-    monkeypatch.setattr(tifffile, "imwrite", write_half)
+    monkeypatch.setattr(tifffile.TiffWriter, "write", write_half)
     assert (
         cli("denoise", "in.png", "-o", "out.png", "--overwrite", "--uncertainty", "u.tif")[0] != 0
     )

@@ -130,7 +130,8 @@ def test_an_operator_with_only_a_call_restores_as_ours_does(method):
         method.restore(tp.Observation(y, operator, tp.noise.White(2))).image
         for operator in (Function(blur), blur)
     )
-    assert rms(own, ours) < 0.1 * rms(ours, CLEAN)
+    assert rms(own, ours) < 0.2 * rms(ours, CLEAN)  # A plain blur has a schedule of its own.
+    assert rms(own, CLEAN) == pytest.approx(rms(ours, CLEAN), rel=0.03)
 
 
 @pytest.mark.parametrize("wrap", [lambda a: a, lambda a: Mask(rand(32, 32) < 0.9) @ a])

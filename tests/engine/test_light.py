@@ -8,7 +8,8 @@ from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 import torchpatch as tp
-from tests.pictures import photo, rand, rms
+from tests.pictures import noisy, photo, rand, rms
+from torchpatch.estimation.sources import find_sources
 from torchpatch.noise import PoissonGaussian
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic
 
@@ -194,3 +195,12 @@ def test_a_photograph_gets_no_stars():
 
     y = (photo(128, 128) / 255) ** 4 * 255 + 10 * (rand(128, 128) - 0.5)  # Mostly dark.
     assert torch.equal(tp.denoise(y, 3, "fast"), Plain("fast")(y, 3))
+
+
+def test_a_sample_of_a_tall_picture_tells_stars_from_a_photograph():
+    points = np.vstack([stars([300, 2e3], 256)] * 4)
+    sky = torch.from_numpy(np.float32(ndimage.gaussian_filter(points, 1.3) + 100))[None]
+    found = find_sources(noisy(sky, 3), sky, torch.full_like(sky, 9))
+    assert found.peaks[0].numpy()[points > 0].mean() > 0.8
+    picture = photo(200, 170).repeat(1, 5, 1)
+    assert find_sources(noisy(picture, 3), picture, torch.full_like(picture, 9)) is None

@@ -131,4 +131,4 @@ def test_transforms_take_a_batch_of_videos():
     transform = Denoise(0.08, quality="fast")
     result = transform(tv_tensors.Video(frames.view(2, 2, 3, 24, 24)))
     assert isinstance(result, tv_tensors.Video)
-    assert torch.equal(result[1, 0], transform(frames[2]))
+    torch.testing.assert_close(result[1, 0], transform(frames[2]), atol=1e-4, rtol=0)

@@ -50,8 +50,11 @@ def test_estimates_sigma(method, device):
 def test_pictures_of_a_batch_are_independent(method, clean):
     batch = torch.stack([noisy(clean, 10), 3 * noisy(clean.flip(1), 30)])
     together = method(batch, torch.tensor([10.0, 90.0]))
-    assert torch.equal(together[0], method(batch[0], 10))
-    assert torch.equal(together[1], method(batch[1], torch.tensor(90.0)))
+    # Pictures that are solved together are summed in another order than one alone.
+    assert rms(together[0], method(batch[0], 10)) < 0.01
+    assert rms(together[1], method(batch[1], torch.tensor(90.0))) < 0.09
+    batch[1] = 1000 - batch[1].flip(2)
+    assert torch.equal(together[0], method(batch, torch.tensor([10.0, 40.0]))[0])
 
 
 def test_sigma_may_be_a_map(method, device):

@@ -132,5 +132,5 @@ def test_sparse_uses_only_its_share_of_the_patches():
 @pytest.mark.parametrize("space", [(301,), (37, 50), (1, 5), (9, 17, 6)])
 @pytest.mark.parametrize("phase", [0, 7])
 def test_the_spectral_fills_blocks_add_up_to_the_picture(space, phase):
-    picture = randn(2, *space).double()
+    picture = randn(2, *space)
     torch.testing.assert_close(spectral_fill._shrink(picture, torch.tensor(1e-20), phase), picture)

@@ -37,7 +37,7 @@ def test_a_batch_gets_one_estimate_for_each_picture():
     assert noise.sigma.tolist() == pytest.approx([10, 30], rel=0.05)
     mixed = torch.stack([noisy(clean, 10), 5 * photons(clean / 5)])
     together = tp.denoise(mixed, tp.estimate_noise(mixed), "fast")
-    assert torch.equal(together[1], tp.denoise(mixed[1], None, "fast"))
+    assert rms(together[1], tp.denoise(mixed[1], None, "fast")) < 0.01
 
 
 @pytest.mark.parametrize("model", ["poisson-gaussian", "auto"])

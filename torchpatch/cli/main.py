@@ -38,6 +38,8 @@ def _for_good() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Without `argv`, the process is the command."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # A large picture's tensors else spend a quarter of its time on page faults.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
     try:
         with _for_good() if argv is None else nullcontext():

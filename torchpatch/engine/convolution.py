@@ -39,15 +39,17 @@ class Convolution:
     @classmethod
     def of(cls, operator: Operator, data: Tensor, weight: Tensor) -> "Convolution | None":
         """Return an observation in this form, if it has it."""
-        even = all(length == 1 for length in weight.shape[1 - data.ndim :])
-        if not even or data.is_complex() or not (periodic := as_periodic(operator, data)):
+        if data.is_complex() or not (periodic := as_periodic(operator, data)):
+            return None
+        corner = weight[(..., *[slice(1)] * min(weight.ndim, data.ndim - 1))]
+        if corner.shape != weight.shape and (weight.requires_grad or (weight != corner).any()):
             return None
         spectrum, grid, margin = periodic
         axes = list(zip(data.shape[1:], margin, grid, strict=True))
         padding = [n for length, first, all_ in axes[::-1] for n in (first, all_ - length - first)]
         seen = pad(torch.ones_like(data[:1]), padding) if any(padding) else None
         canvas = tuple(length + 2 * first for length, first, _ in axes)
-        return cls(spectrum, pad(data, padding), seen, 1 / weight, canvas)
+        return cls(spectrum, pad(data, padding), seen, 1 / corner, canvas)
 
     def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int) -> Tensor:
         """Do as `LinearSystem.pull` does, for one variance. Without a crop it is exact."""

@@ -11,6 +11,7 @@ from torchpatch import backends
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine.method import Method
 
+LARGE = 2**20  # From this many values on, a loop lasts far longer than torch's idle threads spin.
 _lock = threading.Lock()
 # The TF32 switch is global: the last thread out puts the first setting back.
 _restorers: list[Callable[[], None]] = []
@@ -23,7 +24,8 @@ def arithmetic_for(method: Method, data: Tensor) -> Iterator[None]:
         stack.enter_context(torch.autocast(data.device.type, enabled=False))
         if data.device.type == "cuda":
             stack.enter_context(without_tf32())
-        if method.mostly_loops and backends.choose(method.backend, data) == "fused":
+        in_loops = method.mostly_loops and backends.choose(method.backend, data) == "fused"
+        if in_loops and data.numel() < LARGE:
             stack.enter_context(torch_on_one_thread())
         yield
 

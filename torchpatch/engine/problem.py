@@ -144,7 +144,7 @@ def alike(problems: Sequence[Problem], suits: Callable[[Shape], bool]) -> Iterat
 
 
 def frame_budget(device: torch.device) -> int:
-    """Return how many pixels of frames to solve at once. On a CPU, they should stay in its cache."""
+    """Return how many pixels of frames to solve at once: on a CPU, what its cache holds."""
     return 2**17 if device.type == "cpu" else 2**21
 
 

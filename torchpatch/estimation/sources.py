@@ -17,6 +17,8 @@ FAINT, CLEAR = 3.3, 6.0
 FEWEST, LEAST_SHARE = 3, 0.5  # Of the clear peaks, so many must be lone spots.
 RIDGE = 0.4  # What is left of a spot three widths away, at most. A filament keeps more.
 SKEW = 3.0  # How much further the brightest pixels lie from the median than the darkest.
+# A large picture is first searched in every fifth band of rows, if that holds enough peaks.
+BAND, EVERY, TELLING = 40, 5, 40
 
 
 class Sources(NamedTuple):
@@ -56,16 +58,35 @@ def _clear_peaks(data: Tensor, fitted: Tensor, sigma: Tensor, frames: int = 1) -
 def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
     """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
     sigma = (variance if variance.stride(0) else variance[:1]).sqrt()  # Channels may share a map.
+    if data.ndim == 3 and data.shape[1] >= 4 * BAND * EVERY:
+        rows = (torch.arange(data.shape[1], device=data.device) // BAND % EVERY == 1).nonzero()[
+            :, 0
+        ]
+        sample = _search(*(values.index_select(1, rows) for values in (data, fitted, sigma)))
+        if sample.clear >= TELLING and sample.lone < LEAST_SHARE / 2 * sample.clear:
+            return None
+    found = _search(data, fitted, sigma)
+    return found.sources if found.lone >= max(FEWEST, LEAST_SHARE * found.clear) else None
+
+
+class _Search(NamedTuple):
+    """The number of clear peaks, of those that are lone, and all that may be spots."""
+
+    clear: int
+    lone: int = 0
+    sources: Sources | None = None
+
+
+def _search(data: Tensor, fitted: Tensor, sigma: Tensor) -> _Search:
     clear = _clear_peaks(data, fitted, sigma)
     if (count := int(clear.sum())) < FEWEST:
-        return None
+        return _Search(count)
     width = _width(data, fitted, clear)
     score = _significance(data, fitted, sigma, width)
     peaks = _is_peak(score, round(1.5 * width)) & (score > FAINT)
     lone = _lone(peaks, data, fitted, width)
-    if int((lone & (score > CLEAR)).sum()) < max(FEWEST, LEAST_SHARE * count):
-        return None
-    return Sources(lone | (peaks & (score > 2 * CLEAR)), width)
+    sources = Sources(lone | (peaks & (score > 2 * CLEAR)), width)
+    return _Search(count, int((lone & (score > CLEAR)).sum()), sources)
 
 
 def _width(data: Tensor, fitted: Tensor, peaks: Tensor) -> float:

@@ -35,7 +35,7 @@ def continue_textures(problem: Problem, guess: Tensor, effort: float = 1.0) -> T
 def _shrink(picture: Tensor, level: Tensor, phase: int) -> Tensor:
     """Apply each tapered block's own Wiener filter, on a grid that `phase` shifts.
 
-    The blocks overlap by half, so they make up a few tilings, and their squared tapers add up evenly.
+    The blocks overlap by half, so they make a few tilings, whose squared tapers add up evenly.
     """
     space, ndim = picture.shape[1:], picture.ndim - 1
     halves = [(min(BLOCK_SIDE[ndim], length) + 1) // 2 for length in space]

@@ -126,7 +126,7 @@ def _condition(
 
 @routine
 def _find_known(
-    noise_variance: Floats, pixels: int, patch: Indices, first: int, known: Indices, counts: Indices
+    noise_variance: Floats, pixels: int, patch: Indices, first: int, known: Indices, counts: Any
 ) -> Any:
     """List each lane's known pixels, and return the longest list's length."""
     size = Variable(0)

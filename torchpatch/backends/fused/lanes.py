@@ -52,7 +52,7 @@ def store(array: Any, index: int, vector: Vector) -> None:
 
 def splat(value: float, width: int = LANES) -> Vector:
     """Put one float in every lane."""
-    return Value(converted(*operands(value), ir.VectorType(FLOAT, width)))
+    return Value(converted(operands(value)[0], ir.VectorType(FLOAT, width)))
 
 
 def pack(scalars: list[Any]) -> Vector:

@@ -53,13 +53,13 @@ class Plan(NamedTuple):
 # Scattered gaps gain from many passes of many sizes, and hardly from larger or fresher groups.
 _LIGHT_CYCLE = (
     Pass("members", 12, 16, 12, 32),
-    Pass("pixels", 5, 24, 5, 24),
+    Pass("pixels", 4, 20, 4, 32),
     Pass("members", 8, 16, 8, 32),
-    Pass("pixels", 7, 36, 7, 32),
-    Pass("members", 16, 16, 16, 32),
-    Pass("pixels", 5, 32, 5, 24),
-    Pass("members", 6, 16, 6, 24),
-    Pass("pixels", 6, 40, 6, 32),
+    Pass("pixels", 7, 36, 7, 40),
+    Pass("members", 18, 16, 18, 32),
+    Pass("pixels", 6, 32, 6, 32),
+    Pass("members", 5, 16, 5, 24),
+    Pass("pixels", 5, 40, 5, 32),
 )
 PLANS = {
     "gaps": Plan(CYCLE, 56),
@@ -67,12 +67,12 @@ PLANS = {
     # Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
     "mosaic": Plan(CYCLE[1::2], 12),
     "mixed": Plan(CYCLE, 20),
-    "blur": Plan(_LIGHT_CYCLE, 16, matchings=1, guess=0.4, runs_ahead=False),
+    "blur": Plan(_LIGHT_CYCLE, 16, matchings=2, guess=0.4),
 }
 # Channels fill each other's gaps sooner, and their joint patches need larger groups.
 COLOUR_PLANS = PLANS | {
     "scattered": PLANS["scattered"]._replace(passes=32, guess=0.6),
-    "blur": PLANS["blur"]._replace(cycle=CYCLE, matchings=2),
+    "blur": PLANS["blur"]._replace(cycle=CYCLE, runs_ahead=False),
 }
 
 

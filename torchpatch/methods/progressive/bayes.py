@@ -20,6 +20,7 @@ from torchpatch.backends.interface import Shape
 from torchpatch.engine.problem import NOISE_FLOOR, Frames, Problem, Task, alike
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
+from torchpatch.estimation.bulk import MANY_CHANNELS
 from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
 from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolve
@@ -34,8 +35,8 @@ from torchpatch.methods.progressive.schedule import (
     fitted,
     fitted_by_scale,
 )
-from torchpatch.methods.progressive.series import MANY_CHANNELS, denoise_series, is_series
-from torchpatch.methods.progressive.touch_up import touched_up
+from torchpatch.methods.progressive.series import denoise_series, is_series
+from torchpatch.methods.progressive.touch_up import DESIGNS, touched_up
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import share, steps
@@ -122,6 +123,8 @@ class ProgressiveBayes(Restorer):
         if problem.known is not None and problem.correlation is not None:
             return self._fill_then_denoise(problem, variance)
         name, trace = self._trace(problem, variance)
+        if name in DESIGNS and problem.ndim == 2 and self._has_own_passes():
+            trace = touched_up(name, problem.data, trace)
         result = Restoration(trace.last.image)
         if variance:
             weights = problem.data.new_tensor(fitted()[f"variance-{name}"])
@@ -170,9 +173,7 @@ class ProgressiveBayes(Restorer):
         table = problem.data.new_tensor(fitted()[name])
         if is_series(problem):
             return "series", denoise_series(problem, passes, table, self.aggregation, variance)
-        if not (name == "best" and problem.ndim == 2 and self._has_own_passes()):
-            return name, denoise(problem, passes, table, self.aggregation, variance)
-        return name, touched_up(problem.data, denoise(problem, passes, table, None, True))
+        return name, denoise(problem, passes, table, self.aggregation, variance)
 
     def _has_own_passes(self) -> bool:
         """Return whether the passes are those whose errors the touch-up has learned."""

@@ -30,6 +30,7 @@ from torchpatch.steps.resizing import halve
 RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
 LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
 BLOTCH_WIDTH, WHITE_SHARE, BLOTCH_SHARE = 3.0, 0.3, 0.05  # Where the fit starts.
+WORTH_THINNING = 4  # With fewer passes, finding the flat places costs more than it saves.
 COARSE_SHARE = 0.7  # Filters across members see mostly the coarse part of correlated noise.
 
 
@@ -172,13 +173,14 @@ def denoise(
     observed, correlation = to_opponent(problem.data), problem.correlation
     if correlation is not None:
         correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
+    thins = len(passes) >= WORTH_THINNING and correlation is None and aggregation is None
     descent = Descent(
         observed,
         one_map(problem),
         problem.backend,
         correlation,
         framed=isinstance(problem, Frames),
-        thins=may_thin(problem) and correlation is None and aggregation is None,
+        thins=thins and may_thin(problem),
     )
     return in_data_channels(descend(descent, problem, passes, constants, aggregation, variance))
 
@@ -210,9 +212,9 @@ def one_map(problem: Problem) -> Tensor:
 
 
 def in_data_channels(trace: Trace) -> Trace:
-    """Turn a trace from opponent channels back. Without a variance, nobody reads `halfway`."""
+    """Turn a trace from opponent channels back. Only variances and grey touch-ups read `halfway`."""
     last = from_opponent(trace.last)
-    if last.variance is None:
+    if last.variance is None and len(last.image) > 1:
         return Trace(last, trace.noise_variance, last.image)
     return Trace(last, trace.noise_variance, to_channels(trace.halfway))
 

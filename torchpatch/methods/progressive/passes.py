@@ -81,7 +81,7 @@ class GroupFilter:
         """Form groups around a grid of references that `phase` shifts.
 
         With a map of `wanted` pixels, references that hold none are left out. If `framed`, the
-        first axis of space holds separate pictures. Places that are `flat_at_half` get fewer references.
+        first axis of space holds separate pictures. `flat` places get fewer references.
         """
         ndim = pilot.ndim - 1 - framed
         search = step.search(ndim, len(pilot))

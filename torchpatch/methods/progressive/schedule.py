@@ -82,17 +82,17 @@ class Constants(NamedTuple):
 
 
 _BALANCED = (
-    Pass("members", 12, 20, 7, 24),
-    Pass("pixels", 7, 64, 6, 32),
-    Pass("members", 8, 32, 6, 32),
-    Pass("pixels", 6, 48, 6, 32),
-    Pass("members", 8, 24, 5, 24),
-    Pass("pixels", 5, 48, 5, 24),
+    Pass("members", 13, 16, 7, 16),
+    Pass("pixels", 7, 56, 7, 40),
+    Pass("members", 7, 24, 7, 32),
+    Pass("pixels", 6, 40, 6, 40),
+    Pass("members", 7, 24, 6, 24),
+    Pass("pixels", 4, 48, 4, 24),
 )
 PASSES = {
     "fast": (
-        Pass("members", 8, 12, 8, 16),
-        Pass("members", 8, 12, 8, 16),
+        Pass("members", 8, 20, 8, 24),
+        Pass("members", 8, 8, 8, 16),
         Pass("pixels", 5, 24, 5, 8),
     ),
     "balanced": _BALANCED,
@@ -119,7 +119,7 @@ _MAGNITUDE = (
 SCHEDULES = PASSES | {"magnitude": _MAGNITUDE}
 # For measured noise: the passes at full, half and a quarter of the size.
 # Those named `luma` are for coarse colour noise, and filter luma alone at the full size.
-_FAST = PASSES["fast"]
+_FAST = (Pass("members", 8, 12, 8, 16), Pass("members", 8, 12, 8, 16), PASSES["fast"][-1])
 SIZES = {
     "fast": (_FAST, _FAST, _FAST),
     "fast-colour": (_FAST, _FAST, _FAST),

@@ -1,12 +1,14 @@
-"""The last step of `best`: a small network corrects what the passes get wrong in every picture.
+"""A last step: a small network corrects what the passes get wrong in every picture.
 
 Groups know only the picture's own patches. What photographs have in common, such as the shape of a
-faint edge, they cannot learn. `scripts/fits/touch_up.py` trains this on the passes' own errors.
+faint edge, they cannot learn. `scripts/fits/touch_up.py` trains these on the passes' own errors.
+They see only differences over sigma, so they follow any scale and shift, and leave flat areas flat.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,59 +17,122 @@ from torch.nn import functional
 from torchpatch.estimation.weights import loaded
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.patches import box_mean
+from torchpatch.steps.colour import to_channels, to_opponent
+from torchpatch.steps.resizing import enlarge, halve
 
-WEIGHTS = Path(__file__).with_suffix(".safetensors")
+FOLDER = Path(__file__).with_name("touch_ups")
 FORMAT, VERSION = "torchpatch.TouchUp", "1"
-SIGNS, WIDTH, LAYERS, CELL = 4, 40, 4, 2
-LARGEST = 0.1  # About the size of a correction, in sigmas.
+UNIT = 0.1  # About the size of a correction, in sigmas.
+# The axes to mirror, and the shift that puts the cells elsewhere.
+VIEWS = (((), (0, 0)), ((2, 3), (1, 1)), ((2,), (1, 0)), ((3,), (0, 1)))
+
+
+class Design(NamedTuple):
+    """The size of a network.
+
+    Attributes:
+        signs: How many of `_signs` it sees.
+        cell: The side of the blocks of pixels that it takes as one.
+        width: The channels of its layers.
+        dilations: One for each layer.
+        views: How many of `VIEWS` are averaged.
+        colour: Whether it also corrects two colour differences, at half the size.
+    """
+
+    signs: int
+    cell: int
+    width: int
+    dilations: tuple[int, ...]
+    views: int = 1
+    colour: bool = False
+
+
+DESIGNS = {
+    "best": Design(4, 2, 40, (1, 1, 1, 1), views=4),
+    "scales-balanced-luma": Design(3, 4, 48, (1, 2, 1), colour=True),
+    "scales-fast-luma": Design(2, 2, 16, (2,), colour=True),
+    "scales-balanced": Design(3, 2, 24, (1, 2, 4)),
+}
 
 
 class TouchUp(nn.Module):
-    """Turns `(pictures, SIGNS, H, W)` of even extent into corrections, in sigmas."""
+    """Finds corrections for `(pictures, channels, H, W)` in opponent channels, of whole cells."""
 
-    def __init__(self) -> None:
+    def __init__(self, design: Design) -> None:
         super().__init__()
-        self.enter = nn.Conv2d(SIGNS * CELL**2, WIDTH, 3, padding=1)
-        self.layers = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, padding=1) for _ in range(LAYERS))
-        self.leave = nn.Conv2d(WIDTH, CELL**2, 3, padding=1)
+        self.design, width = design, design.width
+        values = design.cell**2 * (3 if design.colour else 2) // 2
+        convolution = partial(nn.Conv2d, kernel_size=3, padding="same", bias=False)
+        self.enter = convolution(design.signs * values, width)
+        self.layers = nn.ModuleList(convolution(width, width, dilation=d) for d in design.dilations)
+        self.leave = convolution(width, values)
 
-    def forward(self, signs: Tensor) -> Tensor:
-        """Return `(pictures, 1, H, W)`."""
-        cells = functional.pixel_unshuffle(signs, CELL)
+    def forward(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
+        """Return what to add to `image`. `sigma` has one channel."""
+        cell, planes = self.design.cell, (data, image, halfway)
+        cells = self._cells(*(plane[:, :1] for plane in planes), sigma, cell)
+        if self.design.colour:
+            halves = [_halved(plane[:, 1:]) for plane in planes[: max(self.design.signs - 1, 2)]]
+            chroma = self._cells(halves[0], halves[1], halves[-1], _halved(sigma), cell // 2)
+            cells = torch.cat([cells, chroma], 1)
         state = self.enter(cells.contiguous(memory_format=torch.channels_last))
         for layer in self.layers:
-            state = state + layer(state.relu())
-        return LARGEST * functional.pixel_shuffle(self.leave(state), CELL)
+            state = layer(state.relu()).add_(state)
+        found = self.leave(state) * UNIT
+        correction = functional.pixel_shuffle(found[:, : cell**2], cell)
+        if self.design.colour:
+            chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2).flatten(0, 1)
+            chroma = enlarge(chroma, data.shape[2:]).unflatten(0, (-1, 2))
+            correction = torch.cat([correction, chroma], 1)
+        return correction * sigma
+
+    def _cells(
+        self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, cell: int
+    ) -> Tensor:
+        signs = _signs(data, image, halfway, sigma, self.design.signs)
+        return functional.pixel_unshuffle(torch.cat(signs, 1), cell)
 
 
-def signs_of(data: Tensor, trace: Trace) -> Tensor:
-    """Return `(..., SIGNS, H, W)` for the brightness. They follow any scale and shift."""
-    image, sigma = trace.last.image, trace.noise_variance.sqrt()
-    data, image, halfway = (
-        x.sum(0) / (len(x) ** 0.5 * sigma) for x in (data, image, trace.halfway)
-    )
-    near, wide = box_mean(image, (3, 3)), box_mean(image, (9, 9))
-    details = [(4 * (image - near)).asinh(), (2 * (near - wide)).asinh()]
-    return torch.stack([data - image, (5 * (image - halfway)).asinh(), *details], -3)
+def _signs(data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, count: int) -> list[Tensor]:
+    """Return the first few of: the noise found, fine and wide detail, the last passes' change."""
+    near = box_mean(image, (3, 3))
+    signs = [(data - image) / sigma, _squashed(image - near, sigma / 4)]
+    if count > 2:
+        signs.append(_squashed(near - box_mean(image, (9, 9)), sigma / 2))
+    if count > 3:
+        signs.append(_squashed(image - halfway, sigma / 5))
+    return signs
+
+
+def _squashed(values: Tensor, unit: Tensor) -> Tensor:
+    """Keep small values as they are, and let no edge count for more than four units."""
+    return values / torch.add(unit, values.abs(), alpha=0.25)
+
+
+def _halved(pictures: Tensor) -> Tensor:
+    return halve(pictures.flatten(0, 1)).unflatten(0, pictures.shape[:2])
 
 
 @cache
-def _trained(device: torch.device, dtype: torch.dtype) -> TouchUp:
-    return loaded(TouchUp, WEIGHTS, (FORMAT, VERSION), device, dtype)
+def _trained(name: str, device: torch.device, dtype: torch.dtype) -> TouchUp:
+    make, path = partial(TouchUp, DESIGNS[name]), FOLDER / f"{name}.safetensors"
+    return loaded(make, path, (FORMAT, VERSION), device, dtype)
 
 
-def touched_up(data: Tensor, trace: Trace) -> Trace:
-    """Correct the brightness of a picture or of frames, with the network's mean over four turns."""
-    signs = signs_of(data, trace)
-    network, (height, width) = _trained(signs.device, signs.dtype), signs.shape[-2:]
-    batch, total = signs.reshape(-1, SIGNS, height, width), torch.zeros_like(data[0])
-    # Each mirror image has its cells elsewhere, too.
-    for axes, shift in (((), (0, 0)), ((2,), (1, 0)), ((3,), (0, 1)), ((2, 3), (1, 1))):
-        down, across = shift
-        padding = (across, (width + across) % CELL, down, (height + down) % CELL)
-        found = network(functional.pad(batch, padding, "replicate").flip(axes)).flip(axes)
-        total = total + found[..., down : down + height, across : across + width].reshape(
-            total.shape
+def touched_up(name: str, data: Tensor, trace: Trace) -> Trace:
+    """Correct a picture, or frames, with the network for the schedule of this name."""
+    network, (height, width) = _trained(name, data.device, data.dtype), data.shape[-2:]
+    sigma = trace.noise_variance.sqrt().expand_as(data[:1])
+    planes = [*map(to_opponent, (data, trace.last.image, trace.halfway)), sigma]
+    planes = [plane.reshape(len(plane), -1, height, width).transpose(0, 1) for plane in planes]
+    cell, corrections = network.design.cell, []
+    for axes, (down, across) in VIEWS[: network.design.views]:
+        padding = (across, -(width + across) % cell, down, -(height + down) % cell)
+        views = (
+            [functional.pad(p, padding, "replicate") for p in planes] if any(padding) else planes
         )
-    image = trace.last.image + total * trace.noise_variance.sqrt() / (4 * len(data) ** 0.5)
+        found = network(*(p.flip(axes) for p in views)).flip(axes) if axes else network(*views)
+        corrections.append(found[..., down : down + height, across : across + width])
+    correction = sum(corrections[1:], corrections[0]).transpose(0, 1).reshape(data.shape)
+    image = trace.last.image.add(to_channels(correction), alpha=1 / len(corrections))
     return trace._replace(last=replace(trace.last, image=image))

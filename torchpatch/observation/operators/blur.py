@@ -225,14 +225,15 @@ class Blur(Operator):
 
 
 def as_periodic(operator: Operator, data: Tensor) -> tuple[Tensor, list[int], Sequence[int]] | None:
-    """If `data` is a crop of a circular convolution, return its spectrum, its grid and the margin."""
+    """If `data` is a crop of a circular convolution, return its spectrum, grid and margin."""
     margin = (0,) * (data.ndim - 1)
-    if isinstance(operator, Composition) and isinstance(operator.outer, Crop):
-        operator, margin = operator.inner, operator.outer.margin
+    if isinstance(operator, Composition) and isinstance(crop := operator.outer, Crop):
+        operator, margin = operator.inner, crop.margin
     if not isinstance(operator, Blur) or type(operator).__call__ is not Blur.__call__:
         return None
     # With slack, what lies beyond the canvas is taken as dark, and not as unknown.
-    if operator._mirrors or any(operator._slack) or operator.kernel.ndim != len(margin):
+    same_axes = operator.kernel.ndim == len(margin) == data.ndim - 1
+    if operator._mirrors or any(operator._slack) or not same_axes:
         return None
     axes = zip(data.shape[1:], margin, strict=True)
     grid = operator._grid([n + 2 * width + SEAM * (width > 0) for n, width in axes])

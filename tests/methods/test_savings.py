@@ -1,0 +1,62 @@
+"""The default's shortcuts cost little, and its last network earns its place."""
+
+import pytest
+import torch
+
+import torchpatch as tp
+from tests.estimation.test_automatic import camera_like, close_up
+from tests.pictures import noisy, photo, randn, rms
+from torchpatch.backends import fused
+from torchpatch.methods.progressive import bayes, thinning, touch_up
+from torchpatch.methods.progressive.passes import GroupFilter, Trace
+from torchpatch.methods.progressive.schedule import Pass
+
+
+def test_best_is_better_for_its_touch_up(monkeypatch):
+    clean = photo(99, 97)
+    touched = tp.denoise(noisy(clean), 20, "best")
+    monkeypatch.setattr(bayes, "DESIGNS", {})
+    assert rms(touched, clean) < 0.995 * rms(tp.denoise(noisy(clean), 20, "best"), clean)
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+def test_a_cameras_noise_is_better_for_the_touch_up(quality, monkeypatch):
+    clean = close_up(63, 62)
+    touched = tp.denoise(camera_like(clean), quality=quality)
+    monkeypatch.setattr(bayes, "DESIGNS", {})
+    assert rms(touched, clean) < 0.995 * rms(tp.denoise(camera_like(clean), None, quality), clean)
+
+
+@pytest.mark.parametrize("space", [(1, 1), (2, 7), (21, 30)])
+@pytest.mark.parametrize("name", touch_up.DESIGNS)
+def test_a_touch_up_follows_scale_and_shift_and_leaves_flat_alone(name, space):
+    def corrected(data, image, sigma):
+        trace = Trace(tp.Restoration(image), torch.tensor(sigma**2).double(), image)
+        return touch_up.touched_up(name, data, trace).last.image
+
+    image = randn(3 if touch_up.DESIGNS[name].colour else 1, *space).double()
+    data, flat = noisy(image, 0.5, seed=1), torch.full_like(image, 3)
+    moved = corrected(8 * data + 5, 8 * image + 5, 4.0)
+    torch.testing.assert_close(moved, 8 * corrected(data, image, 0.5) + 5)
+    torch.testing.assert_close(corrected(flat, flat, 0.5), flat)
+
+
+def test_thinned_groups_are_fewer_and_still_cover_every_pixel():
+    picture, step = randn(1, 61, 83), Pass("members", 8, 16, 8, 16)
+    flat = torch.ones(31, 42, dtype=torch.bool)
+    whole, thinned = (GroupFilter.matched(step, picture, fused, 3, flat=f) for f in (None, flat))
+    covered = torch.zeros(61, 83, dtype=torch.bool)
+    for corner in thinned.corners.flatten().tolist():
+        row, column = divmod(corner, 83)
+        covered[row : row + 8, column : column + 8] = True
+    assert covered.all()
+    assert len(thinned.corners) < 0.45 * len(whole.corners)
+
+
+def test_thinning_costs_a_half_flat_picture_little(monkeypatch):
+    clean = torch.cat([photo(200, 120), torch.full((1, 200, 240), 90.0)], 2)
+    thinned = tp.denoise(noisy(clean), 20)
+    monkeypatch.setattr(thinning, "FLAT", 0)
+    dense = tp.denoise(noisy(clean), 20)
+    assert not torch.equal(thinned, dense)
+    assert rms(thinned, clean) < 1.01 * rms(dense, clean)
