@@ -55,10 +55,7 @@ def camera(data: Path) -> None:
     photo = mosaic(data / "camera_noise", 4, 4)
     white = with_noise(photo, 8)
     for quality in QUALITIES[:2]:
-        calls = [
-            partial(tp.denoise, quality=quality),
-            partial(tp.denoise, sigma=8, quality=quality),
-        ]
+        calls = [partial(tp.denoise, sigma=sigma, quality=quality) for sigma in (None, 8)]
         for call in calls:
             call(photo[:, :256, :256])
         blind, given = (measure(call, y)[1] for call, y in zip(calls, (photo, white), strict=True))

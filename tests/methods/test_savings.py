@@ -32,7 +32,7 @@ def test_a_cameras_noise_is_better_for_the_touch_up(quality, monkeypatch):
 def test_a_touch_up_follows_scale_and_shift_and_leaves_flat_alone(name, space):
     def corrected(data, image, sigma):
         trace = Trace(tp.Restoration(image), torch.tensor(sigma**2).double(), image)
-        return touch_up.touched_up(name, data, trace).last.image
+        return touch_up.touched_up(name, data, trace)
 
     image = randn(3 if touch_up.DESIGNS[name].colour else 1, *space).double()
     data, flat = noisy(image, 0.5, seed=1), torch.full_like(image, 3)

@@ -3,7 +3,7 @@ import skimage.data
 import torch
 
 import torchpatch as tp
-from tests.pictures import noisy, photo, randn
+from tests.pictures import noisy, photo, randn, rms
 from torchpatch.noise import Correlated, PoissonGaussian, White
 from torchpatch.operators import Blur
 

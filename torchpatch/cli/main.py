@@ -1,6 +1,7 @@
 """The entry point. Heavy imports wait until the arguments are parsed."""
 
 import atexit
+import ctypes
 import gc
 import importlib
 import os
@@ -13,6 +14,7 @@ from torchpatch.cli.arguments import COMMANDS, parse
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ArithmeticError)
 INTERRUPTED = 130
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # From malloc.h.
 
 
 def one_line(error: BaseException) -> str:
@@ -35,11 +37,19 @@ def _for_good() -> Iterator[None]:
         atexit.register(gc.freeze)
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse a tile's tensors. New pages for each take a sixth of a large job's time."""
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(M_MMAP_THRESHOLD, 2**25)
+        tune(M_TRIM_THRESHOLD, 2**27)
+        tune(M_ARENA_MAX, 1)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Without `argv`, the process is the command."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    if argv is None:  # A large picture's tensors else spend a quarter of its time on page faults.
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if argv is None:
+        _keep_freed_memory()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
     try:
         with _for_good() if argv is None else nullcontext():

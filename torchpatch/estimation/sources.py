@@ -59,10 +59,8 @@ def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | No
     """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
     sigma = (variance if variance.stride(0) else variance[:1]).sqrt()  # Channels may share a map.
     if data.ndim == 3 and data.shape[1] >= 4 * BAND * EVERY:
-        rows = (torch.arange(data.shape[1], device=data.device) // BAND % EVERY == 1).nonzero()[
-            :, 0
-        ]
-        sample = _search(*(values.index_select(1, rows) for values in (data, fitted, sigma)))
+        rows = [row for row in range(data.shape[1]) if row // BAND % EVERY == 1]
+        sample = _search(*(values[:, rows] for values in (data, fitted, sigma)))
         if sample.clear >= TELLING and sample.lone < LEAST_SHARE / 2 * sample.clear:
             return None
     found = _search(data, fitted, sigma)

@@ -123,9 +123,9 @@ class ProgressiveBayes(Restorer):
         if problem.known is not None and problem.correlation is not None:
             return self._fill_then_denoise(problem, variance)
         name, trace = self._trace(problem, variance)
-        if name in DESIGNS and problem.ndim == 2 and self._has_own_passes():
-            trace = touched_up(name, problem.data, trace)
         result = Restoration(trace.last.image)
+        if name in DESIGNS and problem.ndim == 2 and self._has_own_passes():
+            result = Restoration(touched_up(name, problem.data, trace))
         if variance:
             weights = problem.data.new_tensor(fitted()[f"variance-{name}"])
             spread = calibrated_variance(problem, trace, weights)

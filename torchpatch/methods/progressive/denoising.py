@@ -212,7 +212,7 @@ def one_map(problem: Problem) -> Tensor:
 
 
 def in_data_channels(trace: Trace) -> Trace:
-    """Turn a trace from opponent channels back. Only variances and grey touch-ups read `halfway`."""
+    """Turn a trace from opponent channels back. In colour, only a variance needs `halfway`."""
     last = from_opponent(trace.last)
     if last.variance is None and len(last.image) > 1:
         return Trace(last, trace.noise_variance, last.image)

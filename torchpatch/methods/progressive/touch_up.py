@@ -5,7 +5,6 @@ faint edge, they cannot learn. `scripts/fits/touch_up.py` trains these on the pa
 They see only differences over sigma, so they follow any scale and shift, and leave flat areas flat.
 """
 
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -51,7 +50,6 @@ DESIGNS = {
     "best": Design(4, 2, 40, (1, 1, 1, 1), views=4),
     "scales-balanced-luma": Design(3, 4, 48, (1, 2, 1), colour=True),
     "scales-fast-luma": Design(2, 2, 16, (2,), colour=True),
-    "scales-balanced": Design(3, 2, 24, (1, 2, 4)),
 }
 
 
@@ -119,20 +117,19 @@ def _trained(name: str, device: torch.device, dtype: torch.dtype) -> TouchUp:
     return loaded(make, path, (FORMAT, VERSION), device, dtype)
 
 
-def touched_up(name: str, data: Tensor, trace: Trace) -> Trace:
-    """Correct a picture, or frames, with the network for the schedule of this name."""
+def touched_up(name: str, data: Tensor, trace: Trace) -> Tensor:
+    """Return a picture, or frames, as the network for the schedule of this name corrects it."""
     network, (height, width) = _trained(name, data.device, data.dtype), data.shape[-2:]
     sigma = trace.noise_variance.sqrt().expand_as(data[:1])
-    planes = [*map(to_opponent, (data, trace.last.image, trace.halfway)), sigma]
+    image = to_opponent(trace.last.image)
+    halfway = to_opponent(trace.halfway) if network.design.signs > 3 else image
+    planes = [to_opponent(data), image, halfway, sigma]
     planes = [plane.reshape(len(plane), -1, height, width).transpose(0, 1) for plane in planes]
     cell, corrections = network.design.cell, []
     for axes, (down, across) in VIEWS[: network.design.views]:
         padding = (across, -(width + across) % cell, down, -(height + down) % cell)
-        views = (
-            [functional.pad(p, padding, "replicate") for p in planes] if any(padding) else planes
-        )
+        views = [functional.pad(p, padding, "replicate") if any(padding) else p for p in planes]
         found = network(*(p.flip(axes) for p in views)).flip(axes) if axes else network(*views)
         corrections.append(found[..., down : down + height, across : across + width])
     correction = sum(corrections[1:], corrections[0]).transpose(0, 1).reshape(data.shape)
-    image = trace.last.image.add(to_channels(correction), alpha=1 / len(corrections))
-    return trace._replace(last=replace(trace.last, image=image))
+    return trace.last.image.add(to_channels(correction), alpha=1 / len(corrections))
