@@ -1,2 +1,2 @@
 _target_: torchpatch.aggregation.PrecisionEstimate
-midpoint: 60.0
+midpoint: null  # Thresholds come from the precision map.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.averages import Uniform
+from torchpatch.aggregation.fused import Fused
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import cholesky
@@ -16,6 +17,8 @@ TOLERANCE = 2e-3  # Of the step from the uniform average, which is itself a smal
 # The floor that measures best on train_cc0 falls steeply as the data's weight rises.
 FLOOR_AT_ONE, FLOOR_POWER = 0.5, -3.7
 MOST_PRECISION = 1e6  # For a pixel without noise, in a picture of variance one.
+AVERAGED_BELOW, FUSED_ABOVE = 0.1, 0.75  # Quantiles of the precision, chosen on train_cc0.
+LEAST_RANGE = 0.01  # Of the precision. A map that varies by less shows no edges.
 
 
 def _check_positive(name: str, value: float | None) -> None:
@@ -43,14 +46,23 @@ class Fusion(Aggregation):
         if not 1 <= self.data_weight < float("inf"):
             raise ValueError(f"data_weight must be at least 1, got {self.data_weight!r}")
 
+    @property
+    def fuses(self) -> bool:
+        """See `Aggregation.fuses`."""
+        return True
+
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""
         start = Uniform()(posteriors, variance)
-        image, precision = self.refine(posteriors, start.image)
-        return replace(start, image=image, maps={"precision": precision} if variance else {})
+        fused = self._fuse(posteriors, start.image)
+        return replace(start, image=fused.mean, maps=fused.maps() if variance else {})
 
     def refine(self, posteriors: Posteriors, start: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the fused mean, and the mean of the patches' marginal precisions at each pixel."""
+        """Return the fused mean, found from a guess at it, and each pixel's marginal precision."""
+        fused = self._fuse(posteriors, start)
+        return fused.mean, fused.precision()
+
+    def _fuse(self, posteriors: Posteriors, start: Tensor) -> Fused:
         patches, offsets = posteriors.patches, posteriors.patches.offsets
         data_precision = (1 / posteriors.noise_variance).clamp(max=MOST_PRECISION).expand_as(start)
         own = torch.zeros_like(start) if posteriors.shares_noise else data_precision
@@ -58,11 +70,10 @@ class Fusion(Aggregation):
         floor = share / data_precision.mean()
         identity = torch.eye(patches.pixels, dtype=start.dtype, device=start.device)
 
-        terms, (force, cover, marginal) = [], start.new_zeros(3, *start.shape)
+        terms, (force, cover) = [], start.new_zeros(2, *start.shape)
         for corners, mean, covariance in posteriors.gaussians():
-            spread = covariance.diagonal(dim1=1, dim2=2)[:, None]
-            ridge = floor + 10 * RIDGE_FLOOR * spread.sum(2, keepdim=True)
-            precision = inverse_from(cholesky(covariance + ridge * identity))
+            ridge = floor + 10 * RIDGE_FLOOR * covariance.diagonal(dim1=1, dim2=2).sum(1)
+            precision = inverse_from(cholesky(covariance + ridge[:, None, None] * identity))
             terms.append(Term(corners[..., None], offsets, precision))
             gap = mean - patches.extract(start, corners)
             pull = gap @ precision
@@ -70,36 +81,64 @@ class Fusion(Aggregation):
                 pull = pull + gap * patches.extract(own, corners)
             patches.fold(pull, corners, force)
             patches.fold(start.new_ones(()), corners, cover)
-            patches.fold(1 / (spread.clamp(min=0) + ridge), corners, marginal)
 
         extra = (self.data_weight - 1) * cover * data_precision
         system = PatchPrecision(terms, patches.shape, (cover * own + extra).flatten())
         force = force + extra * (posteriors.data - start)
         step = system.solve(force.view(1, -1), TOLERANCE).view_as(start)
-        return start + step, marginal / cover + own
+        return Fused.of(start + step, system, patches, cover[0].detach())
 
 
 @dataclass(frozen=True)
 class PrecisionEstimate(Aggregation):
-    """Fusion where the patches are sure, and the uniform average where they are not.
+    """Fusion where its marginal precision is high, as in flat areas, and the average elsewhere.
+
+    The surest quarter of the pixels is fused, and the least sure tenth is averaged. In between,
+    fusion's share rises in step with the precision.
 
     Attributes:
         fusion: The fusion to blend in.
-        midpoint: The precision at which the two count equally, in units of the noise's. On
-            train_cc0, fusion gains only above about 40.
+        midpoint: A fixed threshold in place of those from the map: the precision for each patch
+            at which the two count equally, in units of the noise's.
     """
 
-    fusion: Fusion = Fusion(floor=0.01)
-    midpoint: float = 60.0
+    fusion: Fusion = Fusion()
+    midpoint: float | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.fusion, Fusion):
+            raise TypeError(f"fusion must be an instance such as Fusion(), got {self.fusion!r}")
         _check_positive("midpoint", self.midpoint)
+
+    @property
+    def fuses(self) -> bool:
+        """See `Aggregation.fuses`."""
+        return True
 
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""
         uniform = Uniform()(posteriors, variance)
-        fused, precision = self.fusion.refine(posteriors, uniform.image)
-        doubt = self.midpoint / (precision * posteriors.noise_variance.min())
-        share = 1 / (1 + doubt.square())
-        maps = {"precision": precision} if variance else {}
-        return replace(uniform, image=uniform.image.lerp(fused, share), maps=maps)
+        fused = self.fusion._fuse(posteriors, uniform.image)
+        # For each patch: else the borders, which fewer patches cover, would count as edges.
+        share = self._share(fused.precision() / fused.cover, posteriors.noise_variance)
+        image = uniform.image.lerp(fused.mean, share)
+        return replace(uniform, image=image, maps=fused.maps() if variance else {})
+
+    def _share(self, precision: Tensor, noise_variance: Tensor) -> Tensor:
+        if self.midpoint is not None:
+            return 1 / (1 + (self.midpoint / (precision * noise_variance.min())).square())
+        # Missing pixels are ranked apart: any measured one is surer than all of them.
+        missing = noise_variance.isinf().expand_as(precision)
+        return _ramp(precision, missing).where(missing, _ramp(precision, ~missing))
+
+
+def _ramp(precision: Tensor, among: Tensor) -> Tensor:
+    """Rise from 0 to 1 between two quantiles of each channel's precision `among` some pixels."""
+    largest = precision.detach().amax()
+    ranked = precision.where(among, largest).flatten(1).sort(1).values
+    counts = among.flatten(1).sum(1, keepdim=True)
+    low, high = (
+        ranked.gather(1, (counts * quantile).long()) for quantile in (AVERAGED_BELOW, FUSED_ABOVE)
+    )
+    lack = (high - precision.flatten(1)) / (high - low).maximum(LEAST_RANGE * high)
+    return (1 - lack).clamp(0, 1).view_as(precision)

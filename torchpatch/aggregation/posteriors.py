@@ -79,6 +79,11 @@ class Aggregation(ABC):
 
     averages: ClassVar[bool] = False  # Whether it needs only `Posteriors.sums`.
 
+    @property
+    def fuses(self) -> bool:
+        """Whether it makes a fused Gaussian, whose precision map the result then gets."""
+        return False
+
     @abstractmethod
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """Combine the patches."""

@@ -27,6 +27,11 @@ class Sparse(Aggregation):
         if not 0 < self.fraction <= 1:
             raise ValueError(f"fraction must be above 0 and at most 1, got {self.fraction!r}")
 
+    @property
+    def fuses(self) -> bool:
+        """See `Aggregation.fuses`."""
+        return self.inner.fuses
+
     def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
         """See `Aggregation.__call__`."""
         patches = posteriors.patches

@@ -1,24 +1,31 @@
 """The `nn.Module` that every method extends."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
 from torch import Tensor, nn
 
 from torchpatch import backends
+from torchpatch.aggregation.names import fusion_in
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.interface import Shape
-from torchpatch.engine import lazy, masked, pipeline, tiling
+from torchpatch.engine import joint, lazy, masked, pipeline, tiling
+from torchpatch.engine.bundles import Solve, with_fused_precision
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.bulk import MANY_CHANNELS
+from torchpatch.models.fusion.joint import JointGaussian
 from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, White, as_noise
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.patches import per_axis
+from torchpatch.patches.cosines import cosine_basis
 from torchpatch.reporting import steps
 
 Handles = Literal["noise", "missing pixels", "any operator"]
@@ -63,6 +70,7 @@ class Restorer(nn.Module):
     _hardest: ClassVar[Task | None] = None  # The older name of `handles`, which it overrules.
     _correlated: ClassVar[bool] = False
     _keeps_flux: ClassVar[bool] = False  # Whether the engine gives faint spots their flux back.
+    _opponent: ClassVar[bool] = True  # Whether its patches are in opponent channels.
 
     def __init__(
         self, *, ndim: int = 2, backend: str | None = None, tile: int | None = None
@@ -120,6 +128,37 @@ class Restorer(nn.Module):
         run = torch.compiler.disable(self._restore) if _compiling() else self._restore
         return run((seen, *more), variance, device)
 
+    def joint(
+        self, seen: Observation[Data], *more: Observation[Data], device: Device = None
+    ) -> JointGaussian[Data]:
+        """Return the product of the patch posteriors: one Gaussian over the whole picture.
+
+        Its mean is the restoration under the method's own `Fusion`, or else under the default one.
+        It counts each pixel's data once for each patch, so its variance is far too small for error
+        bars: take those from `restore`. The picture is not cut into tiles.
+
+        Args:
+            seen: The observation whose units, layout, container and device the Gaussian gets. Its
+                operator may drop or scale pixels, but not mix them.
+            *more: Further observations of the same picture.
+            device: Where to compute. None is where the data is.
+
+        >>> import torch, torchpatch as tp
+        >>> seen = tp.Observation(torch.randn(24, 24), noise=tp.noise.White(1.0))
+        >>> tp.NLBayes().joint(seen).sample(3).shape
+        torch.Size([3, 24, 24])
+        """
+        if not hasattr(self, "aggregation"):
+            raise TypeError(
+                f"{type(self).__name__} has no patch posteriors to fuse: use a method that takes "
+                "an aggregation, such as NLBayes"
+            )
+        fusing = copy.copy(self)
+        vars(fusing)["aggregation"] = fusion_in(vars(self).get("aggregation"))
+        method = replace(fusing._as_method(), solve=fusing._solve_many)
+        run = torch.compiler.disable(joint.joint) if _compiling() else joint.joint
+        return run((seen, *more), method, self._patch_axes, usable(device))
+
     def solve(self, problem: Problem, prior: Any, variance: bool) -> Restoration:
         """Restore one picture or tile. A subclass writes this.
 
@@ -168,10 +207,27 @@ class Restorer(nn.Module):
         """Return whether the fused back end's loops do nearly all the work."""
         return False
 
+    def _patch_axes(self, problem: Problem) -> Tensor | None:
+        """Return the channels that patches are fused in, as rows over the problem's channels.
+
+        None means that they depend on the picture: a method that follows correlated noise weighs
+        colours by their noise at each scale, and takes many channels by principal components.
+        """
+        channels = len(problem.data)
+        by_scale = channels > 1 and problem.octaves is not None
+        if self._correlated and (by_scale or channels >= MANY_CHANNELS):
+            return None
+        if self._opponent:
+            return cosine_basis(channels, problem.data)
+        return problem.data.new_ones(channels).diag()
+
     def _overrides(self, *names: str) -> bool:
         return any(getattr(type(self), name) is not getattr(Restorer, name) for name in names)
 
     def _as_method(self) -> Method:
+        solve: Solve = self._solve_many
+        if getattr(getattr(self, "aggregation", None), "fuses", False):
+            solve = with_fused_precision(solve, self._patch_axes)
         return Method(
             name=type(self).__name__,
             ndim=self.ndim,
@@ -184,7 +240,7 @@ class Restorer(nn.Module):
             takes_frames=self._takes_frames,
             estimate_noise=self._estimate_noise,
             learn=self._learn if self._learns() else None,
-            solve=self._solve_many,
+            solve=solve,
         )
 
     def _denoise(self, y: Data, sigma: Sigma, ndim: int, channel_axis: int | None) -> Data:

@@ -21,6 +21,8 @@ from torchpatch.steps.settings import count, extent
 class BundledRestorer(Restorer):
     """A method that treats up to three channels at once, and so each such bundle apart."""
 
+    _opponent = False
+
     def __init__(
         self,
         aggregation: str | Aggregation,

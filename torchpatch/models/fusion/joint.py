@@ -1,82 +1,97 @@
 """The exact product of overlapping patch Gaussians, without an image-sized matrix."""
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Generic
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import slices
 from torchpatch.backends.devices import add_at, move, widen, widest
-from torchpatch.models.fusion.block_variance import block_variances
+from torchpatch.models.fusion.covariance import TOLERANCE, Covariance, FusedCovariance
 from torchpatch.models.fusion.precision import TERM_ELEMENTS, PatchPrecision, Term, precisions_of
 from torchpatch.observation.fields import finite
-from torchpatch.observation.layout import ArrayLike, as_tensor, float_type
+from torchpatch.observation.layout import ArrayLike, Data, as_tensor, float_type
 from torchpatch.patches import per_axis
 
-TOLERANCE = 1e-9  # Leaves an error under 1e-4 where the conditioning is 1e5.
-DRAW_TOLERANCE = 1e-4  # Far below the sampling error of the variances that these draws correct.
-TRIAL_DRAWS, MORE_DRAWS = 2, 126
-NEGLIGIBLE_SHARE = 0.005
 
+class JointGaussian(Generic[Data]):
+    """A Gaussian over a whole signal. `Restorer.joint` and `fuse_gaussians` make it."""
 
-class JointGaussian:
-    """A Gaussian over a whole signal. `fuse_gaussians` makes it."""
+    def __init__(
+        self, mean: Callable[[], Tensor], covariance: Covariance, deliver: Callable[[Tensor], Data]
+    ) -> None:
+        self._find_mean, self._covariance, self._deliver = mean, covariance, deliver
 
-    def __init__(self, precision: PatchPrecision, information: Tensor, dtype: torch.dtype) -> None:
-        self._precision, self._information, self._dtype = precision, information, dtype
-
-    def _shaped(self, columns: Tensor) -> Tensor:
-        return columns.reshape(-1, *self._precision.shape).to(self._dtype)
+    def _shaped(self, flat: Tensor) -> Data:
+        """Return a copy, so that a change to it cannot reach what is kept here."""
+        return self._deliver(flat.unflatten(-1, self._covariance.shape).clone())
 
     @cached_property
-    def mean(self) -> Tensor:
-        """The mean, which is also the most likely signal."""
-        # Solving for the departure from a constant keeps a large offset out of the tolerance.
-        of_ones = self._precision.times(torch.ones_like(self._information)[None])
-        level = self._information.sum() / of_ones.sum()
-        rest = self._precision.solve(self._information - level * of_ones, TOLERANCE)
-        return self._shaped(level + rest)[0]
+    def _mean(self) -> Tensor:
+        return self._find_mean()
 
-    def variance(self) -> Tensor:
+    @cached_property
+    def _variance(self) -> Tensor:
+        with _without_autocast():
+            return self._covariance.diagonal()
+
+    @cached_property
+    def mean(self) -> Data:
+        """The mean, which is also the most likely signal."""
+        return self._shaped(self._mean)
+
+    def variance(self) -> Data:
         """Return each pixel's marginal variance.
 
-        Dense blocks give the variance given all that lies outside them, exactly. What the outside
-        adds is measured on draws, as many as its share calls for (Siden and others, 2018).
+        It is exact up to 2304 values. Beyond, it is probed until its median error is about 3%.
         """
-        for count in (TRIAL_DRAWS, MORE_DRAWS):
-            forces = self._precision.random_forces(count, seed=count)
-            draws = self._precision.solve(forces, DRAW_TOLERANCE)
-            inside, outside = block_variances(self._precision, forces, draws)
-            if (outside / inside).median() < NEGLIGIBLE_SHARE:
-                break
-        return self._shaped(inside + outside)[0]
+        return self._shaped(self._variance)
 
-    def correlation(self, pixel: int | Sequence[int]) -> Tensor:
+    def correlation(self, pixel: int | Sequence[int]) -> Data:
         """Return each pixel's correlation with one, given by flat index or by coordinates."""
-        shape = self._precision.shape
+        shape = self._covariance.shape
         place = tuple(pixel) if isinstance(pixel, Sequence) else (int(pixel),)
         limits = shape if isinstance(pixel, Sequence) else (math.prod(shape),)
         if len(place) != len(limits) or not all(
             0 <= i < n for i, n in zip(place, limits, strict=True)
         ):
             raise ValueError(f"pixel {pixel!r} lies outside the shape {shape}")
-        impulse = self._information.new_zeros(limits)
+        impulse = self._variance.new_zeros(limits)
         impulse[place] = 1
-        covariance = self._precision.solve(impulse.view(1, -1), TOLERANCE)[0]
+        if self._variance.view(limits)[place] == 0:
+            raise ValueError(f"pixel {pixel!r} was measured exactly, so it has no correlations")
+        with _without_autocast():
+            covariance = self._covariance.times(impulse.flatten())
         own = covariance.view(limits)[place]
-        variance = self._variance.flatten().where(impulse.flatten() == 0, own)
-        return self._shaped((covariance / (own * variance).sqrt()).clamp(-1, 1))[0]
+        variance = self._variance.where(impulse.flatten() == 0, own)
+        deviations = own.sqrt() * variance.where(variance > 0, 1).sqrt()
+        return self._shaped((covariance / deviations).clamp(-1, 1))
 
-    @cached_property
-    def _variance(self) -> Tensor:
-        return self.variance().to(self._information.dtype)
+    def sample(self, n: int, *, seed: int = 0) -> Data:
+        """Return `n` exact draws along a new first axis, by perturbing each patch and solving."""
+        with _without_autocast():
+            draws = self._covariance.draws(per_axis(n, 1, "n")[0], seed)
+        return self._shaped(self._mean + draws)
 
-    def sample(self, n: int, *, seed: int = 0) -> Tensor:
-        """Return `n` exact draws, by perturbing each patch and solving."""
-        forces = self._precision.random_forces(per_axis(n, 1, "n")[0], seed)
-        return self.mean + self._shaped(self._precision.solve(forces, TOLERANCE**0.75))
+
+@contextmanager
+def _without_autocast() -> Iterator[None]:
+    """Keep float32 products in float32: a restoration's joint is used outside the engine."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def _mean_of(precision: PatchPrecision, information: Tensor) -> Tensor:
+    # Solving for the departure from a constant keeps a large offset out of the tolerance.
+    of_ones = precision.times(torch.ones_like(information)[None])
+    level = information.sum() / of_ones.sum()
+    return level + precision.solve(information - level * of_ones, TOLERANCE)[0]
 
 
 def fuse_gaussians(
@@ -86,7 +101,7 @@ def fuse_gaussians(
     shape: Sequence[int],
     *,
     component: ArrayLike | None = None,
-) -> JointGaussian:
+) -> JointGaussian[Tensor]:
     """Multiply patch Gaussians into one Gaussian over a signal of any dimension.
 
     Args:
@@ -122,7 +137,9 @@ def fuse_gaussians(
     precision = PatchPrecision(terms, shape, torch.zeros_like(information))
     if len(bare := (precision.diagonal == 0).view(shape).nonzero()):
         raise ValueError(f"no patch covers {len(bare)} pixels, the first {tuple(bare[0].tolist())}")
-    return JointGaussian(precision, information, float_type(mean.dtype, mean.device))
+    dtype = float_type(mean.dtype, mean.device)
+    find_mean = partial(_mean_of, precision, information)
+    return JointGaussian(find_mean, FusedCovariance(precision), lambda signal: signal.to(dtype))
 
 
 def _check_indices(indices: Tensor, count: int, name: str) -> None:

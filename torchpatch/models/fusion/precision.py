@@ -94,7 +94,6 @@ class PatchPrecision:
         return total
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
-        """See `Restorer.solve`."""
         """Apply the covariance to `(signals, pixels)`."""
         tolerance = max(tolerance, 10 * torch.finfo(right.dtype).eps)
         solved = conjugate_gradients(
