@@ -51,17 +51,19 @@ class Example(NamedTuple):
     kind: str
 
 
-def measured_example(photos: Sequence[Picture], rng: Generator, name: str) -> Example:
-    """Return a simulated shot of the kind that the named schedule serves."""
+def measured_example(
+    photos: Sequence[Picture], rng: Generator, name: str, kinds: Sequence[str] = COLOUR_KINDS
+) -> Example:
+    """Return a simulated shot that the named schedule serves: in colour, one of `kinds`."""
     while True:
-        example = _any_example(photos, rng, colour=name.endswith(("colour", "luma")))
+        example = _any_example(photos, rng, kinds if name.endswith(("colour", "luma")) else ())
         if example.problem.coarse_colour or not name.endswith("luma"):
             return example
 
 
-def _any_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> Example:
+def _any_example(photos: Sequence[Picture], rng: Generator, in_colour: Sequence[str]) -> Example:
     """Return a simulated shot with the meter's estimate of its noise, and its truth."""
-    kinds = COLOUR_KINDS if colour else [str(rng.choice(GREY_KINDS))]
+    colour, kinds = bool(in_colour), in_colour or [str(rng.choice(GREY_KINDS))]
     while True:
         shot = shoot(photos, rng, SHOT_SIDE, kinds)
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:

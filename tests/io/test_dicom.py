@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import locale
 import numpy as np
 import pytest
 
@@ -197,7 +198,9 @@ def test_compressed_files_are_read(cli, method, colour):
         dataset.save_as("in.dcm")
     else:
         sitk = pytest.importorskip("SimpleITK")
+        before = locale.setlocale(locale.LC_ALL)
         sitk.WriteImage(itk("plain.dcm"), "in.dcm", True, compressor=method)
+        locale.setlocale(locale.LC_ALL, before)  # ITK leaves "C", where later tests misread text.
     assert "not keep: the compression" in cli("denoise", "in.dcm", "-o", "out.dcm", *EXACT)[2]
     assert np.array_equal(values("out.dcm")[0], pixels)
 
