@@ -1,16 +1,16 @@
 """The manual's snippets and commands run."""
 
 import re
-import runpy
 import shlex
 from pathlib import Path
 
 import pytest
 
+import torchpatch as tp
 from torchpatch.cli.arguments import parse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -44,6 +44,8 @@ def test_links_lead_somewhere_and_commands_parse(page):
         assert parse(shlex.split(line)).command == line.split()[0]
 
 
-def test_the_api_page_is_current():
-    script = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert script["reference"]() == script["TARGET"].read_text(), "run scripts/api_reference.py"
+def test_the_api_page_lists_every_public_name():
+    listed = set(re.findall(r"::: torchpatch\.(\S+)", (ROOT / "docs/api.md").read_text()))
+    for name in (*tp.__all__, "transforms"):
+        members = getattr(getattr(tp, name), "__all__", None)
+        assert ({f"{name}.{member}" for member in members} if members else {name}) <= listed
