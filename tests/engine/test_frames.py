@@ -8,6 +8,8 @@ import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU
 from torchpatch.engine import frames
+from torchpatch.engine.framing import Frames
+from torchpatch.operators import Blur, Downsample, Mask, Mosaic
 from torchpatch.patches.smoothing import gaussian_mean
 
 
@@ -68,6 +70,27 @@ def test_a_field_of_stars_among_other_frames_keeps_its_flux():
     points[:, 8::16, 8::16] = 1500
     batch = noisy(torch.cat([crops(1, 48), gaussian_mean(points, 1.5)[None]]))
     assert_as_alone(batch, [tp.noise.White(20)] * 2, tp.noise.White(20))
+
+
+@pytest.mark.parametrize("backend", ["fused", "tensor"])
+@pytest.mark.parametrize(
+    ("operator", "channels"),
+    [
+        (Mask(rand(24, 24) < 0.5), 1),
+        (Mosaic(), 3),
+        (Blur.gaussian(1.0), 3),
+        (Blur(Blur.gaussian(1.0).kernel, "circular"), 1),
+        (Downsample(2), 1),
+    ],
+)
+def test_inverse_problems(operator, channels, backend, monkeypatch):
+    sigmas, stacked, of = torch.tensor([2.0, 200.0]), [], Frames.of
+    monkeypatch.setattr(Frames, "of", lambda parts: stacked.append(len(parts)) or of(parts))
+    clean = crops(2, channels=channels) * torch.tensor([1, 30]).view(-1, 1, 1, 1)
+    batch = torch.stack([noisy(operator(x), sigma) for x, sigma in zip(clean, sigmas, strict=True)])
+    each, method = map(tp.noise.White, sigmas), tp.ProgressiveBayes("fast", backend=backend)
+    assert_as_alone(batch, each, tp.noise.White(sigmas), method, operator=operator)
+    assert stacked == [2]
 
 
 def test_gradients_stay_within_their_frame():

@@ -1,8 +1,8 @@
 """DICOM through the command, checked with ITK."""
 
+import locale
 from pathlib import Path
 
-import locale
 import numpy as np
 import pytest
 

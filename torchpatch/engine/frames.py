@@ -19,8 +19,9 @@ from torchpatch.backends.devices import move, widen
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import Units, noise_of
 from torchpatch.engine.flux import SMALLEST_SIDE, keep_flux
+from torchpatch.engine.framing import LARGEST_FRAME, Frames, frame_budget
 from torchpatch.engine.method import Method
-from torchpatch.engine.problem import LARGEST_FRAME, NOISE_FLOOR, Frames, frame_budget
+from torchpatch.engine.problem import NOISE_FLOOR
 from torchpatch.engine.stages.solve import check_solutions
 from torchpatch.estimation.sources import frames_with_peaks
 from torchpatch.observation.layout import cast, float_type

@@ -1,20 +1,17 @@
 """A restoration problem as methods see it: one picture or tile, centred and scaled."""
 
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.chunks import slices
 from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.system import LinearSystem
 from torchpatch.patches import box_mean
 
 PULL_ROUNDS = 10  # From a warm start, more gain under 0.01 dB in deblurring.
 NOISE_FLOOR = 1e-12  # The variance that stands for none, so that precisions stay finite.
-LARGEST_FRAME = 2**15  # Pixels. A larger picture gains nothing from company.
 
 
 class Task(IntEnum):
@@ -99,53 +96,6 @@ class Problem:
         if self.known is None or self.noise_variance.ndim == 0:
             return self.noise_variance.mean()
         return (self.noise_variance * self.known).sum() / self.known.sum().clamp(min=1)
-
-
-class Frames(Problem):
-    """Several denoising problems as one: `data` is `(channels, frames, *space)`.
-
-    No patch, window or mean reaches across frames. `noise_variance` has the axes of `data`.
-    """
-
-    @classmethod
-    def of(cls, problems: Sequence[Problem]) -> "Frames":
-        """Stack problems of one shape, whose noise variances have one shape too."""
-        first = problems[0]
-        noises = [
-            p.noise_variance[(None,) * (p.data.ndim - p.noise_variance.ndim)] for p in problems
-        ]
-        data = torch.stack([problem.data for problem in problems], 1)
-        return cls(data, torch.stack(noises, 1), first.backend, magnitudes=first.magnitudes)
-
-    @property
-    def ndim(self) -> int:
-        """The number of space axes of a frame."""
-        return self.data.ndim - 2
-
-    def typical_noise(self) -> Tensor:
-        """Return each frame's mean noise variance, as `(frames, 1, ...)`."""
-        return self.noise_variance.mean((0, *range(2, self.data.ndim)), keepdim=True)[0]
-
-
-def alike(problems: Sequence[Problem], suits: Callable[[Shape], bool]) -> Iterator[list[int]]:
-    """Yield the places of problems that can be `Frames` together, and each other one's alone."""
-    kinds: dict[object, list[int]] = {}
-    for place, problem in enumerate(problems):
-        data, noise = problem.data, problem.noise_variance
-        white = problem.correlation is None and problem.octaves is None
-        plain = type(problem) is Problem and problem.task == Task.DENOISING and white
-        fits = plain and data[0].numel() <= LARGEST_FRAME and suits(tuple(data.shape))
-        kind = (data.shape, noise.shape, problem.magnitudes, problem.backend)
-        kinds.setdefault(kind if fits else place, []).append(place)
-    for places in kinds.values():
-        data = problems[places[0]].data
-        parts = slices(len(places), data[0].numel(), frame_budget(data.device))
-        yield from (places[part] for part in parts)
-
-
-def frame_budget(device: torch.device) -> int:
-    """Return how many pixels of frames to solve at once: on a CPU, what its cache holds."""
-    return 2**17 if device.type == "cpu" else 2**21
 
 
 def patch_mean(variance: Tensor, size: Shape, space: Shape) -> Tensor:

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.framing import Frames, parts_of
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, Tapered, Trace
 from torchpatch.methods.progressive.schedule import Pass
@@ -119,6 +121,11 @@ def kind_of(problem: Problem) -> str:
     return "scattered" if flat and scattered & (nearby > 0).all() else "gaps"
 
 
+def is_stiff(problem: Problem) -> bool:
+    """Return whether mixed measurements are so exact that the result is made to agree with them."""
+    return problem.system is not None and bool(problem.typical_noise() < NEARLY_EXACT)
+
+
 def _plan(problem: Problem, kind: str) -> Plan:
     return (PLANS if len(problem.data) == 1 else COLOUR_PLANS)[kind]
 
@@ -147,15 +154,16 @@ def anneal(
     kind: str | None = None,
 ) -> Trace:
     """Run `count` passes, rounded up to a multiple of four. `aggregation` is for the last one."""
-    count, kind = -(-count // 4) * 4, kind or kind_of(problem)
-    plan = _plan(problem, kind)
-    stiff = problem.system is not None and bool(problem.typical_noise() < NEARLY_EXACT)
-    start = first_guess(problem, 1.0 if stiff else plan.guess)
-    first_level: Tensor | float = constants.first
-    if kind in ("gaps", "mosaic"):
-        start, first_level = _across_holes(problem, start, constants, count, changes)
-    if kind == "scattered" and problem.known is not None:  # Edges have wider gaps to cross.
-        first_level = first_level * (1 / problem.known.to(start.dtype).mean() - 1)
+    parts = parts_of(problem)
+    count, kind = -(-count // 4) * 4, kind or kind_of(parts[0])
+    plan, stiff = _plan(problem, kind), is_stiff(parts[0])
+    starts, levels = zip(*(_start(p, kind, constants, count, changes) for p in parts), strict=True)
+    start, first_level = starts[0], levels[0]
+    if isinstance(problem, Frames):
+        start, first_level = (
+            torch.stack(starts, 1),
+            torch.stack(levels).view(-1, *[1] * problem.ndim),
+        )
     rounds = _Rounds.of(problem, kind, constants, count, changes, skips=aggregation is None)
     last_level = constants.least + constants.of_noise * problem.typical_noise()
     ratio = (first_level / last_level).clamp(min=2)
@@ -179,6 +187,19 @@ def anneal(
     if stiff:
         estimate = problem.pull(estimate, constants.data_share * last_level, pulled)
     return Trace(replace(result, image=estimate), last_level, halfway)
+
+
+def _start(
+    problem: Problem, kind: str, constants: Annealing, count: int, changes: SearchSettings
+) -> tuple[Tensor, Tensor]:
+    """Return one picture's first estimate and level."""
+    start = first_guess(problem, 1.0 if is_stiff(problem) else _plan(problem, kind).guess)
+    level = constants.first
+    if kind in ("gaps", "mosaic"):
+        start, level = _across_holes(problem, start, constants, count, changes)
+    if kind == "scattered" and problem.known is not None:  # Edges have wider gaps to cross.
+        return start, level * (1 / problem.known.to(start.dtype).mean() - 1)
+    return start, start.new_full((), level)
 
 
 @dataclass(frozen=True)
@@ -245,14 +266,14 @@ class _Rounds:
         data = pilot = to_opponent(pulled)
         if self.constants.pilot_noise < 1 and self.wanted is None:
             pilot = to_opponent(estimate.lerp(pulled, self.constants.pilot_noise))
-        turn, place = divmod(index, len(self.cycle))
+        (turn, place), framed = divmod(index, len(self.cycle)), isinstance(self.problem, Frames)
         groups = self.groups.pop(place, None) or GroupFilter.matched(
-            self.cycle[place], pilot, self.problem.backend, index * 5 // 4, self.wanted
+            self.cycle[place], pilot, self.problem.backend, index * 5 // 4, self.wanted, framed
         )
         if (turn + 1) % self.lifetime:
             self.groups[place] = groups
         combine = aggregation or Tapered(self.constants.taper, 0.5)
-        noise = PassNoise(level, self.by_channel)
+        noise = PassNoise(level.expand_as(data[0]) if framed else level, self.by_channel)
         result = from_opponent(groups(data, pilot, noise, combine, 0.0, variance))
         if self.wanted is None:
             return result

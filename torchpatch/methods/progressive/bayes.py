@@ -5,7 +5,7 @@ as in Herbreteau and Kervrann's LIChI, and hands part of the noise on. The const
 squared error on simulations. `denoising`, `pyramid` and `annealing` hold the three loops.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
@@ -17,11 +17,18 @@ from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.interface import Shape
-from torchpatch.engine.problem import NOISE_FLOOR, Frames, Problem, Task, alike
+from torchpatch.engine.framing import Frames, alike, parts_of
+from torchpatch.engine.problem import NOISE_FLOOR, Problem, Task
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
 from torchpatch.estimation.bulk import MANY_CHANNELS
-from torchpatch.methods.progressive.annealing import Annealing, anneal, kind_of, pass_count
+from torchpatch.methods.progressive.annealing import (
+    Annealing,
+    anneal,
+    is_stiff,
+    kind_of,
+    pass_count,
+)
 from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolve
 from torchpatch.methods.progressive.denoising import denoise
@@ -104,12 +111,23 @@ class ProgressiveBayes(Restorer):
         own = type(self) is ProgressiveBayes and self.aggregation is None
         return own and len(shape) > 2 and shape[0] < MANY_CHANNELS
 
+    def _kind_of_frame(self, problem: Problem) -> Hashable:
+        """Return what problems must share to be solved together, or None for one that cannot be."""
+        if not self._takes_frames(tuple(problem.data.shape)):
+            return None
+        if problem.task == Task.DENOISING:
+            return "denoising"
+        if self.strength > 1:  # It would not reach the frames' own first guesses.
+            return None
+        kind = kind_of(problem)  # Around holes, each picture has its own places to work on.
+        return None if kind == "gaps" else (kind, pass_count(problem), is_stiff(problem))
+
     def _solve_many(
         self, problems: Sequence[Problem], priors: Sequence[object], variance: bool
     ) -> list[Restoration]:
         """Solve as one the small problems of one kind, such as the frames of a photon series."""
         solved: dict[int, Restoration] = {}
-        for places in steps(list(alike(problems, self._takes_frames))):
+        for places in steps(list(alike(problems, self._kind_of_frame))):
             if len(places) == 1:
                 solved[places[0]] = self._solve(problems[places[0]], priors[places[0]], variance)
                 continue
@@ -161,7 +179,8 @@ class ProgressiveBayes(Restorer):
                 problem, self.quality, self._changes, self.aggregation, variance
             )
         if problem.task != Task.DENOISING:
-            name, count = kind_of(problem), pass_count(problem, self.quality)
+            first = parts_of(problem)[0]
+            name, count = kind_of(first), pass_count(first, self.quality)
             constants = Annealing(*fitted()[name])
             return name, anneal(
                 problem, constants, count, self._changes, self.aggregation, variance

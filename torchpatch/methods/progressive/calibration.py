@@ -8,7 +8,8 @@ with weights that `scripts/fits/variance.py` fits to true errors.
 import torch
 from torch import Tensor
 
-from torchpatch.engine.problem import Problem
+from torchpatch.engine.framing import Frames
+from torchpatch.engine.problem import Problem, Task
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.patches import box_mean
 
@@ -67,6 +68,9 @@ def _signs_of_real_noise(problem: Problem, trace: Trace) -> list[Tensor]:
 
 def calibrated_variance(problem: Problem, trace: Trace, weights: Tensor) -> Tensor:
     """Return each pixel's variance. A measured pixel's never exceeds that of its noise."""
+    if isinstance(problem, Frames) and problem.task == Task.ANY_OPERATOR:
+        frames = [(part, trace.frame(index)) for index, part in enumerate(problem.parts)]
+        return torch.stack([calibrated_variance(*frame, weights) for frame in frames], 1)
     parts = torch.tensordot(weights, error_signs(problem, trace), 1).exp()
     variance = trace.noise_variance * parts.sum(0)
     return variance if problem.system is not None else variance.minimum(problem.pixel_noise())

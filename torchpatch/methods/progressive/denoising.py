@@ -11,7 +11,8 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Backend
-from torchpatch.engine.problem import Frames, Problem
+from torchpatch.engine.framing import Frames
+from torchpatch.engine.problem import Problem
 from torchpatch.methods.progressive.passes import (
     GroupFilter,
     PassNoise,

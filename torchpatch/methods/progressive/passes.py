@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.aggregation.averages import average, offsets_from_centre
 from torchpatch.aggregation.groups import GroupPosteriors
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.interface import Backend, Groups, Shape, Weighting
 from torchpatch.methods.progressive.schedule import Pass
 from torchpatch.methods.progressive.thinning import LEAST_MEMBERS, Thinned
@@ -29,6 +29,11 @@ class Trace(NamedTuple):
     last: Restoration
     noise_variance: Tensor
     halfway: Tensor
+
+    def frame(self, index: int) -> "Trace":
+        """Return one frame's part of a trace of `Frames`, which has one noise level for each."""
+        last = map_pictures(self.last, lambda picture: picture[:, index])
+        return Trace(last, self.noise_variance[index].reshape(()), self.halfway[:, index])
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpatch import backends
-from torchpatch.engine.problem import LARGEST_FRAME, Frames, Problem
+from torchpatch.engine.framing import LARGEST_FRAME, Frames
+from torchpatch.engine.problem import Problem
 from torchpatch.patches import Patches, box_mean
 from torchpatch.steps.colour import BUNDLE
 
