@@ -35,7 +35,7 @@ from torchpatch.observation.noise.measured import Measured
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
 COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
-SHOT_SIDE = 192
+SHOT_SIDE, GRAIN_SHARE = 192, 0.3
 UNSEEN_ERROR = 0.18  # In logs of sigma.
 FLAT_ERROR = 0.05  # Added to the error, in noise variances, so that flat crops do not dominate.
 SLOPE_RATE = 0.4  # The slopes' learning rate, over the values'.
@@ -51,10 +51,10 @@ class Example(NamedTuple):
     kind: str
 
 
-def measured_example(
-    photos: Sequence[Picture], rng: Generator, name: str, kinds: Sequence[str] = COLOUR_KINDS
-) -> Example:
-    """Return a simulated shot that the named schedule serves: in colour, one of `kinds`."""
+def measured_example(photos: Sequence[Picture], rng: Generator, name: str) -> Example:
+    """Return a simulated shot of the kind that the named schedule serves."""
+    # Plain grain seldom has coarse colour, and without more of it the fits come to harm it.
+    kinds = ["grain"] if name.endswith("luma") and rng.random() < GRAIN_SHARE else COLOUR_KINDS
     while True:
         example = _any_example(photos, rng, kinds if name.endswith(("colour", "luma")) else ())
         if example.problem.coarse_colour or not name.endswith("luma"):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from pyramid import COLOUR_KINDS, measured_example
+from pyramid import measured_example
 from safetensors.torch import load_file, save_file
 from scenes import photographs
 from schedule import white_example
@@ -34,9 +34,8 @@ def shots(name: str, folder: Path) -> Iterator[tuple[Problem, Tensor]]:
     """Yield the problems that the named schedule serves, each with its truth."""
     if name.startswith("scales"):
         photos, rng = photographs(folder), np.random.default_rng(0)
-        # Plain grain seldom has coarse colour, and without more of it the network harms it.
-        for kinds in cycle([COLOUR_KINDS, COLOUR_KINDS, ["grain"]]):
-            yield measured_example(photos, rng, name, kinds)[:2]
+        while True:
+            yield measured_example(photos, rng, name)[:2]
     for picture in cycle([datasets.grey(picture) for picture in at_three_sizes(folder)]):
         problem, truth = white_example(picture, SIDE)
         yield replace(problem, backend=fused), truth

@@ -36,7 +36,7 @@ def test_is_lazy_and_has_no_seams():
         lambda y: tp.upscale(y, sigma=20, quality="fast"),
         lambda y: tp.demosaic(y, sigma=20, quality="fast"),
         lambda y: tp.deblur(y, np.ones((1, 3)), 20, quality="fast"),
-        lambda y: tp.inpaint(y, rand(40, 170) < 0.3, 20, quality="fast"),
+        lambda y: tp.inpaint(y, rand(40, 170) < 0.4, 20, quality="fast"),
         lambda y: tp.restore(tp.Observation(y), quality="fast").variance ** 0.5,
     ],
 )

@@ -41,7 +41,8 @@ class Convolution:
         """Return an observation in this form, if it has it."""
         if data.is_complex() or not (periodic := as_periodic(operator, data)):
             return None
-        corner = weight[(..., *[slice(1)] * min(weight.ndim, data.ndim - 1))]
+        first_pixel: tuple[slice, ...] = (slice(1),) * min(weight.ndim, data.ndim - 1)
+        corner = weight[..., *first_pixel]
         if corner.shape != weight.shape and (weight.requires_grad or (weight != corner).any()):
             return None
         spectrum, grid, margin = periodic

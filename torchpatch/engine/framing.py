@@ -81,7 +81,7 @@ class Frames(Problem):
     @cached_property
     def _blur(self) -> Convolution | None:
         """The frames' blur, with the frames as further channels, if they all have the same one."""
-        found = [part.system and part.system.convolution for part in self.parts]
+        found = [part.system.convolution if part.system else None for part in self.parts]
         blurs = [blur for blur in found if blur is not None]
         if len(blurs) < len(found) or not all(_same_blur(blur, blurs[0]) for blur in blurs[1:]):
             return None
@@ -111,7 +111,7 @@ def alike(
 
     `kind_of` says which ones a method treats alike. For one that it takes only alone, it is None.
     """
-    kinds: dict[Hashable, list[int]] = {}
+    kinds: dict[object, list[int]] = {}
     for place, problem in enumerate(problems):
         data, noise = problem.data, problem.noise_variance
         plain = problem.correlation is None and problem.octaves is None and problem.floor is None

@@ -68,7 +68,7 @@ class TouchUp(nn.Module):
     def forward(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
         """Return what to add to `image`. `sigma` has one channel."""
         cell, planes = self.design.cell, (data, image, halfway)
-        cells = self._cells(*(plane[:, :1] for plane in planes), sigma, cell)
+        cells = self._cells(data[:, :1], image[:, :1], halfway[:, :1], sigma, cell)
         if self.design.colour:
             halves = [_halved(plane[:, 1:]) for plane in planes[: max(self.design.signs - 1, 2)]]
             chroma = self._cells(halves[0], halves[1], halves[-1], _halved(sigma), cell // 2)
