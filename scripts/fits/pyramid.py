@@ -35,7 +35,7 @@ from torchpatch.observation.noise.measured import Measured
 BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
 COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
-SHOT_SIDE = 192
+SHOT_SIDE, GRAIN_SHARE = 192, 0.3
 UNSEEN_ERROR = 0.18  # In logs of sigma.
 FLAT_ERROR = 0.05  # Added to the error, in noise variances, so that flat crops do not dominate.
 SLOPE_RATE = 0.4  # The slopes' learning rate, over the values'.
@@ -53,15 +53,17 @@ class Example(NamedTuple):
 
 def measured_example(photos: Sequence[Picture], rng: Generator, name: str) -> Example:
     """Return a simulated shot of the kind that the named schedule serves."""
+    # Plain grain seldom has coarse colour, and without more of it the fits come to harm it.
+    kinds = ["grain"] if name.endswith("luma") and rng.random() < GRAIN_SHARE else COLOUR_KINDS
     while True:
-        example = _any_example(photos, rng, colour=name.endswith(("colour", "luma")))
+        example = _any_example(photos, rng, kinds if name.endswith(("colour", "luma")) else ())
         if example.problem.coarse_colour or not name.endswith("luma"):
             return example
 
 
-def _any_example(photos: Sequence[Picture], rng: Generator, colour: bool) -> Example:
+def _any_example(photos: Sequence[Picture], rng: Generator, in_colour: Sequence[str]) -> Example:
     """Return a simulated shot with the meter's estimate of its noise, and its truth."""
-    kinds = COLOUR_KINDS if colour else [str(rng.choice(GREY_KINDS))]
+    colour, kinds = bool(in_colour), in_colour or [str(rng.choice(GREY_KINDS))]
     while True:
         shot = shoot(photos, rng, SHOT_SIDE, kinds)
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
