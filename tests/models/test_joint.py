@@ -7,7 +7,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import randn
-from torchpatch.models.fusion import block_variance, precision
+from torchpatch.models.fusion import precision
 from torchpatch.patches import Patches
 
 

@@ -19,6 +19,7 @@ from torchpatch.models.fusion.precision import MOST_ROUNDS, NotConvergedError, P
 PATTERNS = 8  # Of signs in one batch, for each of two independent estimates.
 MOST_BATCHES = 32  # Leaves a median error of 4.2% if all pixels move as one.
 MEDIAN_ERROR = 0.035  # Probing stops once the two estimates show less.
+LEAST_PRODUCTS = 12  # An easy covariance is nearly even, and errors of 3% would hide its pattern.
 ROOT_ERROR = 0.01  # The polynomial's largest, which it has at the smallest eigenvalue.
 LEAST_STEPS, MARGIN = 10, 1.05  # Lanczos steps find the spectrum's ends from within.
 FLOAT32_CONDITION = 1e5  # Beyond this, rounding would move the smallest eigenvalues.
@@ -31,16 +32,18 @@ def pixel_covariances(precision: PatchPrecision, channels: int = 1) -> Tensor:
     if root.high > FLOAT32_CONDITION * root.low and widest(precision.own.device) != torch.float32:
         root = _Root(precision, torch.float64)
     signs = _random_signs(len(precision.own), 2, root.scale)
-    colours = _colour_bits(precision.shape, root.scale)
+    colours = _colour_bits(precision.shape, channels, root.scale)
     sums = root.scale.new_zeros(())
     for batch in range(MOST_BATCHES):
         patterns = _patterns(colours, range(batch * PATTERNS, (batch + 1) * PATTERNS))
         probes = (signs[:, :, None] * patterns[:, None]).flatten(1)
         draws = root(probes).view(channels, -1, 2, PATTERNS)
         sums = sums + torch.stack([(draws * own).sum(3) for own in draws])
-        if (batch + 1).bit_count() == 1:  # Only then are the patterns complete.
-            first, second = sums.detach().diagonal().unbind(1)
-            if ((first - second).abs() / (first + second)).median() < MEDIAN_ERROR:
+        complete = (batch + 1).bit_count() == 1  # Only then are the patterns orthogonal.
+        if complete and (batch + 1) * root.degree >= LEAST_PRODUCTS:
+            first, second = (sums.detach() / sums.detach()[0, 0].mean(1, keepdim=True)).unbind(3)
+            gap, size = ((first + sign * second).square().sum((0, 1)) for sign in (-1, 1))
+            if (gap / size).median() < MEDIAN_ERROR**2:
                 break
     return (sums.mean(3) / ((batch + 1) * PATTERNS)).to(dtype)
 
@@ -53,13 +56,14 @@ class _Root:
         self.scale = precision.diagonal.rsqrt().to(dtype)[:, None]
         with torch.no_grad():
             self.low, self.high = _spectrum(self._balanced, self.scale)
+        self.degree = _degree(self.low, self.high)
 
     def _balanced(self, signals: Tensor) -> Tensor:
         """Multiply by the precision scaled to a diagonal of ones, whose spectrum is narrower."""
         return self._product(signals * self.scale).mul_(self.scale)
 
     def __call__(self, signals: Tensor) -> Tensor:
-        degree, ends = _degree(self.low, self.high), (self.low, self.high)
+        degree, ends = self.degree, (self.low, self.high)
         weights = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, 2 * degree, ends).coef
         middle, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
         before, last = signals, self._balanced(signals).sub_(signals, alpha=middle).div_(radius)
@@ -117,13 +121,15 @@ def _random_signs(count: int, columns: int, like: Tensor, seed: int = 0) -> Tens
     return (2 * torch.randint(2, (count, columns), generator=generator, device="cpu") - 1).to(like)
 
 
-def _colour_bits(shape: Shape, like: Tensor) -> list[Tensor]:
+def _colour_bits(shape: Shape, channels: int, like: Tensor) -> list[Tensor]:
     """Return flat maps of signs. Each halves the lattice of pixels that agree in all before it."""
     places = torch.unravel_index(torch.arange(math.prod(shape), device=like.device), shape)
     needed, level = (PATTERNS * MOST_BATCHES).bit_length() - 1, 0
-    bits: list[Tensor] = []
+    # Channels come first: two that shared a colour would seem fully correlated.
+    bits = [places[0] >> digit & 1 for digit in range((channels - 1).bit_length())]
+    axes = list(zip(places, shape, strict=True))[channels > 1 :]
     while len(bits) < needed:
-        digits = [p >> level & 1 for p, n in zip(places, shape, strict=True) if n > 2**level]
+        digits = [p >> level & 1 for p, n in axes if n > 2**level]
         bits += [sum(digits, torch.zeros_like(places[0])) & 1, *digits[:0:-1]]  # A checkerboard.
         level += 1
     return [(1 - 2 * bit).to(like.dtype) for bit in bits[:needed]]
