@@ -17,7 +17,7 @@ TOLERANCE = 2e-3  # Of the step from the uniform average, which is itself a smal
 # The floor that measures best on train_cc0 falls steeply as the data's weight rises.
 FLOOR_AT_ONE, FLOOR_POWER = 0.5, -3.7
 MOST_PRECISION = 1e6  # For a pixel without noise, in a picture of variance one.
-AVERAGED_BELOW, FUSED_ABOVE = 0.1, 0.75  # Quantiles of the precision, chosen on train_cc0.
+AVERAGED_BELOW, FUSED_ABOVE = 0.25, 0.75  # Quantiles of the precision, chosen on train_cc0.
 LEAST_RANGE = 0.01  # Of the precision. A map that varies by less shows no edges.
 
 
@@ -93,7 +93,7 @@ class Fusion(Aggregation):
 class PrecisionEstimate(Aggregation):
     """Fusion where its marginal precision is high, as in flat areas, and the average elsewhere.
 
-    The surest quarter of the pixels is fused, and the least sure tenth is averaged. In between,
+    The surest quarter of the pixels is fused, and the least sure quarter is averaged. In between,
     fusion's share rises in step with the precision.
 
     Attributes:

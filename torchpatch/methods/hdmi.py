@@ -6,10 +6,15 @@ mean. Apart from that rank, these are equations (10) and (4) of the paper behind
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Unpack
 
+import torch
+from torch import Tensor
+
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
-from torchpatch.aggregation.posteriors import Aggregation, Estimates
+from torchpatch.aggregation.posteriors import Aggregation, Estimates, SharedGaussians
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
@@ -37,13 +42,26 @@ class _Posteriors(MixturePosteriors):
     """Finds the patches' means on the components' subspaces, where the noise allows it."""
 
     def estimates(self, variance: bool) -> Iterator[Estimates]:
-        if variance or not suits(self.noise_variance):
-            yield from super().estimates(variance)
+        return super().estimates(True) if variance else self._means(self.corners)
+
+    def gaussians(self) -> Iterator[SharedGaussians]:
+        """Put the likeliest component's covariance around the mean over all components."""
+        for chunk in super().gaussians():
+            means = [found.mean for found in self._means(chunk.corners[0])]
+            yield chunk._replace(mean=torch.cat(means)[None])
+
+    def _means(self, corners: Tensor) -> Iterator[Estimates]:
+        if not suits(self.noise_variance):
+            yield from MixturePosteriors.estimates(replace(self, corners=corners), False)
             return
-        scorer = SubspaceScorer(Subspaces.of(self.mixtures[0]), self.noise_variance)
-        for part in chunks(len(self.corners), scorer.elements_each, self.corners.device):
-            mean = scorer.posterior(self.source.read(self.corners[part])[0].values)
-            yield Estimates(self.corners[part], mean, mean.new_ones(()))
+        scorer = self._on_subspaces
+        for part in chunks(len(corners), scorer.elements_each, corners.device):
+            mean = scorer.posterior(self.source.read(corners[part])[0].values)
+            yield Estimates(corners[part], mean, mean.new_ones(()))
+
+    @cached_property
+    def _on_subspaces(self) -> SubspaceScorer:
+        return SubspaceScorer(Subspaces.of(self.mixtures[0]), self.noise_variance)
 
 
 class HDMI(BundledRestorer):
