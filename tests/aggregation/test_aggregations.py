@@ -1,10 +1,12 @@
 """The aggregations on hand-made posteriors, against the dense algebra."""
 
+from functools import partial
+
 import pytest
 import torch
 
 import torchpatch as tp
-from tests.pictures import noisy, photo, randn, rms
+from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.aggregation import Central, Fusion, Sparse, Uniform, Weighted
 from torchpatch.aggregation.posteriors import Posteriors, SharedGaussians
 from torchpatch.algebra import GaussianPatch, fuse
@@ -72,3 +74,48 @@ def test_sparse_fusion_has_weaker_block_edges_than_the_sparse_average():
         return steps[4::5].mean() / steps.mean()
 
     assert step_at_block_edges(Fusion(floor=0.002)) < step_at_block_edges(Uniform())
+
+
+def test_the_precision_is_that_of_the_products_marginals():
+    given = Given()
+    product = fuse(*given.models(lambda covariance: covariance + 0.02 * torch.eye(9)))
+    precision = Fusion(floor=0.01)(given, True).maps["precision"].flatten()
+    assert (precision * product.covariance.diagonal() - 1).abs().median() < 0.05
+
+
+def blended(make, seen):
+    """Return the average, the precision estimate, and fusion's share in it."""
+    names = ("uniform", "fusion", "precision-estimate")
+    uniform, fused, blend = (make(aggregation=n).restore(seen, variance=False).image for n in names)
+    return uniform, blend, (blend - uniform) / (fused - uniform)
+
+
+@pytest.mark.parametrize("make", [tp.NLBayes, partial(tp.HDMI, patch_size=6, rounds=4)])
+def test_the_precision_estimate_fuses_flat_areas_and_averages_edges(make):
+    clean = photo(64, 96)
+    clean[..., 48:] = 120
+    uniform, blend, share = blended(make, tp.Observation(noisy(clean), noise=tp.noise.White(20)))
+    edges = clean.diff(dim=1, prepend=clean[:, :1]).abs() > 40
+    assert share[..., 56:].nanmedian() > 0.7
+    assert share[edges].nanmedian() < 0.1
+    assert blend[..., 56:].diff().std() < uniform[..., 56:].diff().std()
+
+
+def test_the_precision_estimate_blends_the_gaps_of_a_noiseless_picture():
+    known = rand(40, 40) < 0.5
+    seen = tp.Observation(photo(40, 40) * known, tp.operators.Mask(known), tp.noise.White(0))
+    share = blended(partial(tp.PLE, patch_size=4, rounds=2), seen)[2][0, ~known]
+    assert min((share > 0.5).float().mean(), (share < 0.5).float().mean()) > 0.25
+
+
+def test_a_high_floor_takes_hdmis_fusion_to_its_average():
+    y, make = noisy(photo()), partial(tp.HDMI, patch_size=4, components=8, rounds=3)
+    assert rms(make(aggregation=Fusion(floor=1e4))(y, 20), make()(y, 20)) < 0.01
+
+
+def test_gradients_pass_the_precision_estimate():
+    y, step = noisy(photo(16, 16)).double(), 1e-4 * randn(1, 16, 16, dtype=torch.float64)
+    method = tp.NLBayes(aggregation="precision-estimate", backend="tensor", members=16)
+    (slope,) = torch.autograd.grad(method(y.requires_grad_(), 20)[0, 8].sum(), y)
+    change = (method(y + step, 20) - method(y - step, 20))[0, 8].sum() / 2
+    assert (slope * step).sum() == pytest.approx(float(change.detach()), rel=0.01)

@@ -6,7 +6,7 @@ import torch
 import torchpatch as tp
 from tests.methods.listed import METHODS
 from tests.pictures import noisy, photo, rand, randn, rms
-from torchpatch.aggregation import Fusion, PrecisionEstimate, Sparse, Uniform
+from torchpatch.aggregation import PrecisionEstimate, Sparse, Uniform
 from torchpatch.methods import hbe
 from torchpatch.operators import Blur, Mask
 from torchpatch.steps import filling, group_filter, piecewise_linear, spectral_fill
@@ -110,8 +110,8 @@ def test_the_precision_estimate_moves_from_the_average_to_fusion():
     def result(aggregation):
         return tp.NLBayes(aggregation=aggregation)(NOISY[:, :48, :48], 20)
 
-    uniform, fused = result("uniform"), result(Fusion(floor=0.01))
-    never, sometimes, always = (result(PrecisionEstimate(midpoint=m)) for m in (1e5, 10, 1e-3))
+    uniform, fused = result("uniform"), result("fusion")
+    never, sometimes, always = (result(PrecisionEstimate(midpoint=m)) for m in (1e5, 1.5, 1e-3))
     gap = rms(uniform, fused)
     assert max(rms(never, uniform), rms(always, fused)) < 0.01 * gap
     assert min(rms(sometimes, uniform), rms(sometimes, fused)) > 0.2 * gap

@@ -7,6 +7,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import randn
+from torchpatch.models.fusion import covariance as fused_covariance
 from torchpatch.models.fusion import precision
 from torchpatch.patches import Patches
 
@@ -46,12 +47,21 @@ def test_mean(shape, size, conditioning, shared, device):
 
 
 @pytest.mark.parametrize(("shape", "size"), [((700,), 9), ((30, 34), 4), ((10, 11, 9), 3)])
-def test_variance_over_several_blocks(shape, size, monkeypatch):
-    monkeypatch.setattr(block_variance, "BLOCK_PIXELS", 400)
+def test_probed_variance(shape, size, monkeypatch):
+    monkeypatch.setattr(fused_covariance, "DENSE_PIXELS", 0)
     mean, covariance, pixels, component = gaussians(shape, size, 300)
     expected = dense(mean, covariance[component], pixels, shape)[1].diagonal().view(shape)
     variance = tp.fuse_gaussians(mean, covariance, pixels, shape, component=component).variance()
     assert (variance / expected - 1).abs().median() < 0.03
+
+
+def test_probed_variance_of_patches_of_any_shape(monkeypatch):
+    monkeypatch.setattr(fused_covariance, "DENSE_PIXELS", 0)
+    mean, covariance, pixels, component = gaussians((18, 20), 3, 30)
+    pixels = randn(360).argsort()[pixels]
+    expected = dense(mean, covariance[component], pixels, (360,))[1].diagonal()
+    variance = tp.fuse_gaussians(mean, covariance, pixels, (360,), component=component).variance()
+    assert (variance / expected - 1).abs().median() < 0.05
 
 
 def test_samples_and_correlation():

@@ -70,7 +70,7 @@ class Fusion(Aggregation):
         floor = share / data_precision.mean()
         identity = torch.eye(patches.pixels, dtype=start.dtype, device=start.device)
 
-        terms, (force, cover) = [], start.new_zeros(2, *start.shape)
+        terms, force, cover = [], start.new_zeros(start.shape), start.new_zeros(start.shape)
         for corners, mean, covariance in posteriors.gaussians():
             ridge = floor + 10 * RIDGE_FLOOR * covariance.diagonal(dim1=1, dim2=2).sum(1)
             precision = inverse_from(cholesky(covariance + ridge[:, None, None] * identity))

@@ -35,6 +35,18 @@ def map_pictures(result: Restoration, change: Callable[[Tensor], Data]) -> Resto
     return Restoration(change(result.image), variance, maps, result.noise)
 
 
+def inverse_precision(result: Restoration) -> Tensor:
+    """Return one over the precision map. After a fusion, that is not the result's variance."""
+    assert result.variance is not None
+    return 1 / result.maps["precision"] if "precision" in result.maps else result.variance
+
+
+def with_more_variance(result: Restoration, image: Tensor, added: Tensor) -> Restoration:
+    """Return a corrected image, whose correction has the variance `added`."""
+    precision = 1 / (inverse_precision(result) + added)
+    return Restoration(image, added + result.variance, result.maps | {"precision": precision})
+
+
 def concatenate(parts: Sequence[Restoration]) -> Restoration:
     """Join results along their first axis. A map that a part lacks is zero there."""
     if len(parts) == 1:

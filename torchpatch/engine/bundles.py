@@ -37,7 +37,7 @@ class Bundles:
         return cls(covariances, axes.split(counts))
 
     def variance(self, find: Callable[[FusedCovariance], Tensor]) -> Tensor:
-        """Return `(channels, pixels)`, given a way to `find` a bundle's covariance at each pixel."""
+        """Return `(channels, pixels)`, given a way to `find` a bundle's covariance at each."""
         pairs = zip(self.covariances, self.axes, strict=True)
         parts = [torch.einsum("ac,abp,bc->cp", axes, find(own), axes) for own, axes in pairs]
         return torch.stack(parts).sum(0)

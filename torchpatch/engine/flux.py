@@ -2,7 +2,7 @@
 
 import torch
 
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, with_more_variance
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
 from torchpatch.estimation.sources import find_sources, may_hold_sources
@@ -56,8 +56,7 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
     of_flux = peaks * DOUBT * gaussian_mean(variance, width) / _energy(width, ndim)
     # A Gaussian's square is a narrower Gaussian.
     added = gaussian_mean(of_flux, shown / 2**0.5) + footprint * variance
-    spread = result.variance + crop.adjoint(added * _energy(shown, ndim))
-    return Restoration(image, spread, result.maps | {"precision": 1 / spread})
+    return with_more_variance(result, image, crop.adjoint(added * _energy(shown, ndim)))
 
 
 def _energy(width: float, ndim: int) -> float:

@@ -99,7 +99,7 @@ def joint(
     places = order.flatten().argsort().view(image.shape)
     scenes = [_scene(solved, bundles, places) for solved, bundles in found]
     deliver = partial(_delivered, batch, float_type(batch.dtype, batch.home))
-    return JointGaussian(mean.flatten, _Scenes(scenes, mean), deliver)
+    return JointGaussian._around(mean, _Scenes(scenes, mean), deliver)
 
 
 def _checked(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, inverse_precision
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
@@ -60,7 +60,9 @@ class Peeled:
         if variance is None:
             return Restoration(image)
         maps = {name: m for name, m in restored[0].maps.items() if m.shape[1:] == image.shape[1:]}
-        precision = 1 / variance.clamp(min=torch.finfo(variance.dtype).tiny)
+        _, spread = noise.join(data, [Estimate(r.image, inverse_precision(r)) for r in restored])
+        assert spread is not None
+        precision = 1 / spread.clamp(min=torch.finfo(spread.dtype).tiny)
         return Restoration(image, variance, maps | {"precision": precision})
 
 

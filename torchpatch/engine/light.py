@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, with_more_variance
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
 from torchpatch.observation.operators.operator import Operator
@@ -64,5 +64,4 @@ def with_lights(
     image = image + added
     if result.variance is None:
         return Restoration(image)
-    variance = result.variance + added.square()  # It may be far more.
-    return Restoration(image, variance, result.maps | {"precision": 1 / variance})
+    return with_more_variance(result, image, added.square())  # It may be far more.

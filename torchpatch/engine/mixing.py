@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.aggregation.restoration import Restoration, inverse_precision, map_pictures
 from torchpatch.backends.devices import widen
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
@@ -183,4 +183,5 @@ class MixedEvidence:
         if result.variance is None:
             return Restoration(image)
         variance = torch.add(*result.variance.chunk(2))
-        return Restoration(image, variance, {"precision": 1 / variance})
+        precision = 1 / torch.add(*inverse_precision(result).chunk(2))
+        return Restoration(image, variance, {"precision": precision})

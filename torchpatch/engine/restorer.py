@@ -143,10 +143,11 @@ class Restorer(nn.Module):
             *more: Further observations of the same picture.
             device: Where to compute. None is where the data is.
 
-        >>> import torch, torchpatch as tp
-        >>> seen = tp.Observation(torch.randn(24, 24), noise=tp.noise.White(1.0))
-        >>> tp.NLBayes().joint(seen).sample(3).shape
-        torch.Size([3, 24, 24])
+        Examples:
+            >>> import torch, torchpatch as tp
+            >>> seen = tp.Observation(torch.randn(24, 24), noise=tp.noise.White(1.0))
+            >>> tp.NLBayes().joint(seen).sample(3).shape
+            torch.Size([3, 24, 24])
         """
         if not hasattr(self, "aggregation"):
             raise TypeError(
@@ -154,7 +155,7 @@ class Restorer(nn.Module):
                 "an aggregation, such as NLBayes"
             )
         fusing = copy.copy(self)
-        vars(fusing)["aggregation"] = fusion_in(vars(self).get("aggregation"))
+        vars(fusing)["aggregation"] = fusion_in(getattr(self, "aggregation", None))
         method = replace(fusing._as_method(), solve=fusing._solve_many)
         run = torch.compiler.disable(joint.joint) if _compiling() else joint.joint
         return run((seen, *more), method, self._patch_axes, usable(device))

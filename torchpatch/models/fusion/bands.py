@@ -58,9 +58,7 @@ def _bands(precision: PatchPrecision, entries: Tensor, width: int, dtype: torch.
     bands[width // 2 :: width] = precision.own
     for part in chunks(len(corners), 4 * len(entries), device):
         here = slice(edges[part.start], edges[part.stop])
-        sums = embedding_bag(
-            rows[here], table, starts[part] - here.start, mode="sum"
-        )
+        sums = embedding_bag(rows[here], table, starts[part] - here.start, mode="sum")
         add_at(bands, (corners[part, None] * width + entries).flatten(), sums.flatten())
     return bands.view(-1, width)
 

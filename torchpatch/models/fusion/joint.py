@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
-from typing import Generic
+from typing import Any, Generic, Self
 
 import torch
 from torch import Tensor
@@ -21,10 +21,19 @@ from torchpatch.patches import per_axis
 class JointGaussian(Generic[Data]):
     """A Gaussian over a whole signal. `Restorer.joint` and `fuse_gaussians` make it."""
 
-    def __init__(
-        self, mean: Callable[[], Tensor], covariance: Covariance, deliver: Callable[[Tensor], Data]
-    ) -> None:
-        self._find_mean, self._covariance, self._deliver = mean, covariance, deliver
+    def __init__(self, precision: PatchPrecision, information: Tensor, dtype: torch.dtype) -> None:
+        self._find_mean: Callable[[], Tensor] = partial(_mean_of, precision, information)
+        self._covariance: Covariance = FusedCovariance(precision)
+        self._deliver: Callable[[Tensor], Any] = partial(Tensor.to, dtype=dtype)
+
+    @classmethod
+    def _around(
+        cls, mean: Tensor, covariance: Covariance, deliver: Callable[[Tensor], Data]
+    ) -> Self:
+        """Return the Gaussian with a known mean. `deliver` makes each result the user's kind."""
+        joint = cls.__new__(cls)
+        joint._find_mean, joint._covariance, joint._deliver = mean.flatten, covariance, deliver
+        return joint
 
     def _shaped(self, flat: Tensor) -> Data:
         """Return a copy, so that a change to it cannot reach what is kept here."""
@@ -47,7 +56,7 @@ class JointGaussian(Generic[Data]):
     def variance(self) -> Data:
         """Return each pixel's marginal variance.
 
-        It is exact up to 2304 values. Beyond, it is probed until its median error is about 3%.
+        It is exact up to 2304 values. Beyond, it is probed until its median error is under 4%.
         """
         return self._shaped(self._variance)
 
@@ -137,9 +146,7 @@ def fuse_gaussians(
     precision = PatchPrecision(terms, shape, torch.zeros_like(information))
     if len(bare := (precision.diagonal == 0).view(shape).nonzero()):
         raise ValueError(f"no patch covers {len(bare)} pixels, the first {tuple(bare[0].tolist())}")
-    dtype = float_type(mean.dtype, mean.device)
-    find_mean = partial(_mean_of, precision, information)
-    return JointGaussian(find_mean, FusedCovariance(precision), lambda signal: signal.to(dtype))
+    return JointGaussian(precision, information, float_type(mean.dtype, mean.device))
 
 
 def _check_indices(indices: Tensor, count: int, name: str) -> None:
