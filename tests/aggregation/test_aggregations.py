@@ -114,7 +114,7 @@ def test_a_high_floor_takes_hdmis_fusion_to_its_average():
 
 
 def test_gradients_pass_the_precision_estimate():
-    y, step = noisy(photo(16, 16)).double(), 1e-4 * randn(1, 16, 16, dtype=torch.float64)
+    y, step = noisy(photo(16, 16)).double(), 3e-3 * randn(1, 16, 16, dtype=torch.float64)
     method = tp.NLBayes(aggregation="precision-estimate", backend="tensor", members=16)
     (slope,) = torch.autograd.grad(method(y.requires_grad_(), 20)[0, 8].sum(), y)
     change = (method(y + step, 20) - method(y - step, 20))[0, 8].sum() / 2

@@ -124,6 +124,15 @@ def test_photon_noise_makes_bright_pixels_less_sure():
     assert variance[8:24, 22:26].mean() / variance[8:24, 6:10].mean() == pytest.approx(16, rel=0.25)
 
 
+def test_samples_have_gradients_and_stay_on_the_inputs_device():
+    data = seen_in(1, 12, 12).data.requires_grad_()
+    seen = tp.Observation(data, noise=White(20))
+    with torch.device("meta"):
+        joint = tp.NLBayes(aggregation="precision-estimate").joint(seen)
+        total = joint.sample(1).std() + joint.variance().sum() + joint.correlation(5).sum()
+    assert 0 < torch.autograd.grad(total, data)[0].norm() < torch.inf
+
+
 def test_refusals_name_their_cause():
     data = seen_in().data
     with pytest.raises(TypeError, match="AdaptiveNLMeans has no patch posteriors"):
@@ -132,5 +141,7 @@ def test_refusals_name_their_cause():
         tp.PLE().joint(tp.Observation(data, Blur.gaussian(1.0), White(20)))
     with pytest.raises(ValueError, match="cannot handle Rician noise"):
         tp.NLBayes().joint(tp.Observation(data.abs(), noise=Rician(20)))
+    with pytest.raises(ValueError, match="does not end in one fusion for 12 channels"):
+        tp.ProgressiveBayes().joint(seen_in(12))
     with pytest.raises(ValueError, match="constant, or known exactly"):
         tp.NLBayes().joint(tp.Observation(data, noise=White(0)))

@@ -134,7 +134,7 @@ def _fuse(standardised: Standardised, method: Method, axes_of: Axes) -> tuple[So
     noise = type(standardised.piece.findings.noises[0]).__name__
     refusal = ValueError(
         f"{method.name} does not end in one fusion for {len(posed.problem.data)} channels with "
-        f"{noise} noise, so it has no joint: use NLBayes or PLE, or {PLAIN_NOISE}"
+        f"{noise} noise, so it has no joint: use NLBayes, or PLE for missing pixels"
     )
     if axes is None:
         raise refusal

@@ -114,7 +114,8 @@ class PatchPrecision:
         def normal(*shape: int) -> Tensor:
             return self.own.new_empty(shape).normal_(generator=generator)
 
-        total = normal(count, len(self.own)) * self.own.sqrt()
+        some = self.own > 0  # The root has no gradient at zero.
+        total = normal(count, len(self.own)) * self.own.where(some, 1).sqrt() * some
         for term in self.terms:
             pixels, factor = term.pixels(), cholesky(term.precision)
             for part in slices(count, pixels.numel(), TERM_ELEMENTS):
