@@ -111,4 +111,5 @@ def start(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, camera, jpeg, inverse, batch, start)
+    # A command's peak memory starts from ours, so `jpeg` goes before ours has grown.
+    run_sections(__doc__, jpeg, camera, inverse, batch, start)
