@@ -21,12 +21,13 @@ _current: ContextVar[_Span | None] = ContextVar("torchpatch_progress", default=N
 def progress(callback: Callable[[float], object]) -> Iterator[None]:
     """Call `callback(fraction)` as each restoration inside the block advances from 0 to 1.
 
-    >>> import torch, torchpatch as tp
-    >>> fractions = []
-    >>> with tp.progress(fractions.append):
-    ...     _ = tp.denoise(torch.rand(32, 32), 0.1)
-    >>> fractions[-1]
-    1.0
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> fractions = []
+        >>> with tp.progress(fractions.append):
+        ...     _ = tp.denoise(torch.rand(32, 32), 0.1)
+        >>> fractions[-1]
+        1.0
     """
     token = _current.set(_Span(callback, 0.0, 1.0))
     try:

@@ -56,11 +56,12 @@ class Denoise(_Restore):
         quality: That of the default method.
         method: Replaces the default method.
 
-    >>> import torch
-    >>> image = tv_tensors.Image(torch.rand(3, 32, 32))
-    >>> restored, label = Denoise(0.1, quality="fast")(image, 7)
-    >>> type(restored).__name__, label
-    ('Image', 7)
+    Examples:
+        >>> import torch
+        >>> image = tv_tensors.Image(torch.rand(3, 32, 32))
+        >>> restored, label = Denoise(0.1, quality="fast")(image, 7)
+        >>> type(restored).__name__, label
+        ('Image', 7)
     """
 
     def __init__(
@@ -72,9 +73,10 @@ class Denoise(_Restore):
 class Deblur(_Restore):
     """Undoes a known blur, with the arguments of `torchpatch.deblur`.
 
-    >>> import torch
-    >>> Deblur([[1, 1]], 0.01, quality="fast")(torch.rand(3, 16, 16)).shape
-    torch.Size([3, 16, 16])
+    Examples:
+        >>> import torch
+        >>> Deblur([[1, 1]], 0.01, quality="fast")(torch.rand(3, 16, 16)).shape
+        torch.Size([3, 16, 16])
     """
 
     def __init__(

@@ -58,12 +58,13 @@ class Restorer(nn.Module):
         handles: The hardest kind of problem that `solve` takes: `"noise"`, `"missing pixels"` or
             `"any operator"`. The engine refuses harder ones.
 
-    >>> import torch, torchpatch as tp
-    >>> class Shrink(tp.Restorer):
-    ...     def solve(self, problem, prior, variance):
-    ...         return tp.Restoration(problem.data / (1 + problem.noise_variance))
-    >>> Shrink()(torch.tensor([[0.0, 4.0]]), 2.0).tolist()
-    [[1.0, 3.0]]
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> class Shrink(tp.Restorer):
+        ...     def solve(self, problem, prior, variance):
+        ...         return tp.Restoration(problem.data / (1 + problem.noise_variance))
+        >>> Shrink()(torch.tensor([[0.0, 4.0]]), 2.0).tolist()
+        [[1.0, 3.0]]
     """
 
     handles: ClassVar[Handles] = "noise"

@@ -60,8 +60,9 @@ def _decode(content: bytes) -> str:
 def parse_matrix(text: str) -> Pixels:
     """Read a table of numbers, nested lists, or a matrix as MATLAB writes it.
 
-    >>> parse_matrix("[1,2;3,4]").tolist(), parse_matrix("np.array([[1], [3]]) / 4").tolist()
-    ([[1.0, 2.0], [3.0, 4.0]], [[0.25], [0.75]])
+    Examples:
+        >>> parse_matrix("[1,2;3,4]").tolist(), parse_matrix("np.array([[1], [3]]) / 4").tolist()
+        ([[1.0, 2.0], [3.0, 4.0]], [[0.25], [0.75]])
     """
     text, scale = _bare(text), 1.0
     if found := _DIVISOR.search(text):

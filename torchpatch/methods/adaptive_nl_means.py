@@ -43,10 +43,11 @@ class AdaptiveNLMeans(Restorer):
         rho: A window stops growing when the estimate moves by this many standard deviations.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.AdaptiveNLMeans()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.AdaptiveNLMeans()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     def __init__(

@@ -47,10 +47,11 @@ class EPLL(Restorer):
         iterations: Steps of half-quadratic splitting, from 1 to 5.
         **engine: `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.EPLL()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.EPLL()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     def __init__(

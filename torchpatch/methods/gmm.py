@@ -59,10 +59,11 @@ class GMM(BundledRestorer):
             pixels, and one region without.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.GMM(patch_size=4)(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.GMM(patch_size=4)(noisy, 0.1).std() < 0.07)
+        True
     """
 
     handles = "missing pixels"

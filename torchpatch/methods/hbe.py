@@ -55,10 +55,11 @@ class HBE(BundledRestorer):
         inner_rounds: Iterations of the alternating minimisation.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.HBE()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.HBE()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     handles = "missing pixels"

@@ -74,10 +74,11 @@ class HDMI(BundledRestorer):
         rounds: Iterations of EM.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.HDMI(patch_size=4)(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.HDMI(patch_size=4)(noisy, 0.1).std() < 0.07)
+        True
     """
 
     def __init__(

@@ -44,10 +44,11 @@ class NLBayes(Restorer):
         pilot_patch_size: The extent of a patch in the first step.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.NLBayes()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.NLBayes()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     def __init__(

@@ -32,10 +32,11 @@ class PLE(BundledRestorer):
         rounds: Iterations of MAP-EM. Operators that mix pixels take three times as many.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.PLE()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.PLE()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     handles = "any operator"

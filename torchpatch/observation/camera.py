@@ -23,9 +23,10 @@ class Camera:
         black_level: The count in darkness.
         saturation: The highest count.
 
-    >>> camera = Camera(gain=2, read_variance=0, black_level=64, saturation=4095)
-    >>> camera.capture(torch.tensor([[0.0, 1e6]]), 1.0).tolist()
-    [[64.0, 4095.0]]
+    Examples:
+        >>> camera = Camera(gain=2, read_variance=0, black_level=64, saturation=4095)
+        >>> camera.capture(torch.tensor([[0.0, 1e6]]), 1.0).tolist()
+        [[64.0, 4095.0]]
     """
 
     gain: float

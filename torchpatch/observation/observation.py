@@ -21,10 +21,11 @@ class Observation(Generic[Data]):
         nonnegative: Whether the picture is light, and so never under zero or the black level.
             None says so for photon noise.
 
-    >>> import torch, torchpatch as tp
-    >>> blur = tp.operators.Blur.gaussian(1.0)
-    >>> tp.Observation(torch.rand(3, 32, 32), blur, tp.noise.White(0.01)).noise
-    White(sigma=0.01)
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> blur = tp.operators.Blur.gaussian(1.0)
+        >>> tp.Observation(torch.rand(3, 32, 32), blur, tp.noise.White(0.01)).noise
+        White(sigma=0.01)
     """
 
     data: Data

@@ -71,11 +71,12 @@ def estimate_blur(y: Array, *, channel_axis: int | None = None, device: Device =
         The blur. Its `kernel` is one pixel if the picture is sharp, or if no kernel explains it.
         The logger `torchpatch` says which.
 
-    >>> import torch, torchpatch as tp
-    >>> squares = torch.rand(12, 12, generator=torch.Generator().manual_seed(0))
-    >>> sharp = torch.kron(squares, torch.ones(8, 8))
-    >>> tuple(tp.estimate_blur(sharp).kernel.shape)
-    (1, 1)
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> squares = torch.rand(12, 12, generator=torch.Generator().manual_seed(0))
+        >>> sharp = torch.kron(squares, torch.ones(8, 8))
+        >>> tuple(tp.estimate_blur(sharp).kernel.shape)
+        (1, 1)
     """
     return blur_of(as_batch(y, channel_axis), device)
 

@@ -72,11 +72,12 @@ def fuse(  # type: ignore[misc]
     Returns:
         The picture, shaped like one frame.
 
-    >>> import torch, torchpatch as tp
-    >>> scene = torch.rand(12, 12).kron(torch.ones(6, 6))
-    >>> frames = [scene[i : i + 64, :64] + 0.1 * torch.randn(64, 64) for i in (0, 3, 7, 5)]
-    >>> bool((tp.fuse(frames) - scene[:64, :64]).std() < 0.05)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> scene = torch.rand(12, 12).kron(torch.ones(6, 6))
+        >>> frames = [scene[i : i + 64, :64] + 0.1 * torch.randn(64, 64) for i in (0, 3, 7, 5)]
+        >>> bool((tp.fuse(frames) - scene[:64, :64]).std() < 0.05)
+        True
     """
     if isinstance(frames, str | Mapping) or not (
         hasattr(frames, "__len__") and hasattr(frames, "__getitem__")

@@ -56,11 +56,12 @@ def deblur(
     Returns:
         The sharp picture, shaped like `y`.
 
-    >>> import torch, torchpatch as tp
-    >>> edge = (torch.arange(32) >= 16).float().expand(32, 32)
-    >>> blur = tp.operators.Blur.gaussian(1.0)
-    >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> edge = (torch.arange(32) >= 16).float().expand(32, 32)
+        >>> blur = tp.operators.Blur.gaussian(1.0)
+        >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
+        True
     """
     run = partial(image_of, quality=quality, method=method, device=device)
     seen = replace(observe(y, Identity(), sigma, ndim, channel_axis), nonnegative=nonnegative)

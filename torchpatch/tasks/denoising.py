@@ -38,10 +38,11 @@ def denoise(
     Returns:
         The estimate, shaped like `y`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(3, 48, 48)
-    >>> bool(tp.denoise(noisy).std() < 0.03)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(3, 48, 48)
+        >>> bool(tp.denoise(noisy).std() < 0.03)
+        True
     """
     if method is None:
         method = ProgressiveBayes(quality=quality, strength=strength)
@@ -75,9 +76,10 @@ def estimate_noise(
         A model to pass as `sigma`, also for other pictures of the same camera. Its `.sigma` is the
         typical standard deviation in the data's units, and `.describe()` says what it is like.
 
-    >>> import torch, torchpatch as tp
-    >>> round(tp.estimate_noise(3 * torch.randn(200, 200), "white").sigma)
-    3
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> round(tp.estimate_noise(3 * torch.randn(200, 200), "white").sigma)
+        3
     """
     layout = Layout.of(y, ndim, channel_axis)
     return estimate(sampled_pictures(y, layout, usable(device)), model, layout.batch_shape[2:])

@@ -52,12 +52,13 @@ def hdr(
     Returns:
         The irradiance as floats, in photons for each unit of exposure.
 
-    >>> import torch, torchpatch as tp
-    >>> camera = tp.Camera(gain=1, read_variance=4, black_level=64, saturation=4095)
-    >>> exposure = camera.exposures((24, 24), [1, 0.01])
-    >>> raw = camera.capture(torch.full((24, 24), 1e5), exposure)
-    >>> round(float(tp.hdr(raw, exposure, camera, quality="fast").mean()) / 1e5, 1)
-    1.0
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> camera = tp.Camera(gain=1, read_variance=4, black_level=64, saturation=4095)
+        >>> exposure = camera.exposures((24, 24), [1, 0.01])
+        >>> raw = camera.capture(torch.full((24, 24), 1e5), exposure)
+        >>> round(float(tp.hdr(raw, exposure, camera, quality="fast").mean()) / 1e5, 1)
+        1.0
     """
     if is_masked(raw):  # An exposure of zero measures nothing.
         layout = Layout.of(raw, 2, channel_axis)

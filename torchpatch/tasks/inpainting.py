@@ -38,10 +38,11 @@ def inpaint(
     Returns:
         The whole picture, shaped like `y`.
 
-    >>> import torch, torchpatch as tp
-    >>> y = torch.tensor([[2.0, 2.0], [torch.nan, 2.0]])
-    >>> tp.inpaint(y, y.isnan()).round().tolist()
-    [[2.0, 2.0], [2.0, 2.0]]
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> y = torch.tensor([[2.0, 2.0], [torch.nan, 2.0]])
+        >>> tp.inpaint(y, y.isnan()).round().tolist()
+        [[2.0, 2.0], [2.0, 2.0]]
     """
     seen = observe(y, Mask(~as_flags(missing, "missing")), sigma, ndim, channel_axis)
     return restore(

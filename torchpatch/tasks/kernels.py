@@ -41,8 +41,9 @@ def lossless_blur(kernel: ArrayLike | Blur, boundary: str) -> Blur:
     Returns:
         A blur whose kernel sums to one.
 
-    >>> lossless_blur([4, 2, 0, 0, 0, 0, 0, 0, 2], "unknown").kernel.tolist()
-    [0.25, 0.5, 0.25]
+    Examples:
+        >>> lossless_blur([4, 2, 0, 0, 0, 0, 0, 0, 2], "unknown").kernel.tolist()
+        [0.25, 0.5, 0.25]
     """
     exact = isinstance(kernel, Blur)
     if isinstance(kernel, Blur):

@@ -38,10 +38,11 @@ def restore(
     Returns:
         The image, its variance in the data's units squared, the method's maps, and the noise.
 
-    >>> import torch, torchpatch as tp
-    >>> seen = tp.Observation(torch.rand(32, 32), noise=tp.noise.White(0.1))
-    >>> tp.restore(seen).variance.shape
-    torch.Size([32, 32])
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> seen = tp.Observation(torch.rand(32, 32), noise=tp.noise.White(0.1))
+        >>> tp.restore(seen).variance.shape
+        torch.Size([32, 32])
     """
     method = method_for(quality, method)
     if texture:

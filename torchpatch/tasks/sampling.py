@@ -34,9 +34,10 @@ def upscale(
     Returns:
         A picture `factor` times as high and as wide.
 
-    >>> import torch, torchpatch as tp
-    >>> tp.upscale(torch.rand(12, 16), 2, quality="fast").shape
-    torch.Size([24, 32])
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> tp.upscale(torch.rand(12, 16), 2, quality="fast").shape
+        torch.Size([24, 32])
     """
     operator = Downsample(factor, antialias=antialias)
     return image_of(observe(y, operator, sigma, 2, channel_axis), quality, method, device)
@@ -66,8 +67,9 @@ def demosaic(
     Returns:
         Three channels. An `(H, W)` tensor gives `(3, H, W)`, and an array `(H, W, 3)`.
 
-    >>> import torch, torchpatch as tp
-    >>> tp.demosaic(torch.rand(16, 24), quality="fast").shape
-    torch.Size([3, 16, 24])
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> tp.demosaic(torch.rand(16, 24), quality="fast").shape
+        torch.Size([3, 16, 24])
     """
     return image_of(observe(y, Mosaic(pattern), sigma, 2, channel_axis), quality, method, device)

@@ -67,10 +67,11 @@ class ProgressiveBayes(Restorer):
         window: Replaces the extent of each pass's search.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.ProgressiveBayes("fast")(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.ProgressiveBayes("fast")(noisy, 0.1).std() < 0.07)
+        True
     """
 
     handles = "any operator"

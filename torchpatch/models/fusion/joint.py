@@ -123,9 +123,10 @@ def fuse_gaussians(
     Returns:
         The product, whose precision is the sum of the patches' (Proposition 5).
 
-    >>> joint = fuse_gaussians([[0.0, 1.0], [3.0, 4.0]], torch.eye(2), [[0, 1], [1, 2]], (3,))
-    >>> joint.mean.tolist(), joint.variance().round(decimals=6).tolist()
-    ([0.0, 2.0, 4.0], [1.0, 0.5, 1.0])
+    Examples:
+        >>> joint = fuse_gaussians([[0.0, 1.0], [3.0, 4.0]], torch.eye(2), [[0, 1], [1, 2]], (3,))
+        >>> joint.mean.tolist(), joint.variance().round(decimals=6).tolist()
+        ([0.0, 2.0, 4.0], [1.0, 0.5, 1.0])
     """
     mean, shape = as_tensor(mean, "mean"), per_axis(shape, None, "shape")
     covariance = move(as_tensor(covariance, "covariance"), mean.device)

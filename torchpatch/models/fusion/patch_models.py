@@ -50,8 +50,9 @@ class GaussianPatch:
         mean: `(d,)`.
         covariance: `(d, d)`, positive definite.
 
-    >>> GaussianPatch([4, 7], [1, 2], [[2, 1], [1, 3]]).marginal([7]).covariance.tolist()
-    [[3.0]]
+    Examples:
+        >>> GaussianPatch([4, 7], [1, 2], [[2, 1], [1, 3]]).marginal([7]).covariance.tolist()
+        [[3.0]]
     """
 
     def __init__(self, pixels: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> None:
@@ -90,8 +91,9 @@ class UniformPatch:
         low: `(d,)`, where the intervals start.
         high: `(d,)`, where they end.
 
-    >>> UniformPatch([4, 7], [0, 1], [2, 3]).marginal([7]).high.tolist()
-    [3.0]
+    Examples:
+        >>> UniformPatch([4, 7], [0, 1], [2, 3]).marginal([7]).high.tolist()
+        [3.0]
     """
 
     def __init__(self, pixels: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
@@ -134,8 +136,9 @@ def _on_overlap(first: PatchModel, second: PatchModel) -> tuple[PatchModel, Patc
 def agree(first: PatchModel, second: PatchModel) -> bool:
     """Return whether two models have the same marginal where they overlap.
 
-    >>> agree(UniformPatch([0, 1], [0, 0], [1, 2]), UniformPatch([1], [0], [2]))
-    True
+    Examples:
+        >>> agree(UniformPatch([0, 1], [0, 0], [1, 2]), UniformPatch([1], [0], [2]))
+        True
     """
     overlap = _on_overlap(first, second)
     if overlap is None:
@@ -149,8 +152,9 @@ def agree(first: PatchModel, second: PatchModel) -> bool:
 def compatible(first: PatchModel, second: PatchModel) -> bool:
     """Return whether the product of two models' densities has any mass. A Gaussian's always has.
 
-    >>> compatible(UniformPatch([0], [0], [1]), UniformPatch([0], [2], [3]))
-    False
+    Examples:
+        >>> compatible(UniformPatch([0], [0], [1]), UniformPatch([0], [2], [3]))
+        False
     """
     match _on_overlap(first, second):
         case (UniformPatch() as a, UniformPatch() as b):
@@ -161,8 +165,9 @@ def compatible(first: PatchModel, second: PatchModel) -> bool:
 def fuse(first: Model, *more: Model) -> Model:
     """Return the normalised product of models of one kind, on their pixels in rising order.
 
-    >>> fuse(UniformPatch([0, 1], [0, 0], [4, 4]), UniformPatch([1], [3], [9])).low.tolist()
-    [0.0, 3.0]
+    Examples:
+        >>> fuse(UniformPatch([0, 1], [0, 0], [4, 4]), UniformPatch([1], [3], [9])).low.tolist()
+        [0.0, 3.0]
     """
 
     def times(left: Model, right: Model) -> Model:
@@ -198,9 +203,10 @@ def average_models(
     Returns:
         Each model's posterior probability as `.weights`, and the averaged `.posterior`.
 
-    >>> models = [GaussianPatch([0], [level], [[1]]) for level in (0, 10)]
-    >>> average_models(models, [9], 1.0).weights.round().tolist()
-    [0.0, 1.0]
+    Examples:
+        >>> models = [GaussianPatch([0], [level], [[1]]) for level in (0, 10)]
+        >>> average_models(models, [9], 1.0).weights.round().tolist()
+        [0.0, 1.0]
     """
     pixels = priors[0].pixels
     if any(len(prior.pixels) != len(pixels) for prior in priors):

@@ -31,10 +31,11 @@ class GaussianMixture(nn.Module):
     Its methods take `(N, d)` patches, the `sigma` of their noise, and `known`, which is False
     where a pixel is missing.
 
-    >>> import torch, torchpatch as tp
-    >>> mixture = tp.GaussianMixture([1.0], [[0.0]], [[[3.0]]])
-    >>> [round(float(part), 4) for part in mixture.posterior([[4.0]], sigma=1.0)]
-    [3.0, 0.75]
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> mixture = tp.GaussianMixture([1.0], [[0.0]], [[[3.0]]])
+        >>> [round(float(part), 4) for part in mixture.posterior([[4.0]], sigma=1.0)]
+        [3.0, 0.75]
     """
 
     weights: Tensor

@@ -27,8 +27,9 @@ class Correlated(Noise):
         profile: Rising brightnesses, and the factor on the variance at each.
         rough: Whether the covariance is only an estimate, which methods should hedge against.
 
-    >>> Correlated.from_kernel([[1, 1]], 3.0)
-    Correlated(sigma=3, between neighbours 0.50)
+    Examples:
+        >>> Correlated.from_kernel([[1, 1]], 3.0)
+        Correlated(sigma=3, between neighbours 0.50)
     """
 
     def __init__(

@@ -15,8 +15,9 @@ Sigma = ArrayLike | Noise | None
 class Map(Noise):
     """Gaussian noise whose standard deviation `sigma` is given for each pixel or channel.
 
-    >>> Map([[1.0, 2.0]])
-    Map(sigma from 1 to 2)
+    Examples:
+        >>> Map([[1.0, 2.0]])
+        Map(sigma from 1 to 2)
     """
 
     per_pixel = ("sigma",)
@@ -36,8 +37,9 @@ class Map(Noise):
 class White(Map):
     """Gaussian noise with one standard deviation `sigma`, or one for each picture of a batch.
 
-    >>> White(0.1).sigma
-    0.1
+    Examples:
+        >>> White(0.1).sigma
+        0.1
     """
 
     def __init__(self, sigma: ArrayLike) -> None:

@@ -61,10 +61,11 @@ class Impulses(Layered):
         rest: The standard deviation of the other samples' noise.
         sigma: That of all the noise, impulses included. It only describes the noise.
 
-    >>> data = torch.full((1, 5, 5), 3.0)
-    >>> data[0, 2, 2] = 255
-    >>> Impulses([Stuck(255, 0.01)]).split(data)[0].data.max().round()
-    tensor(3.)
+    Examples:
+        >>> data = torch.full((1, 5, 5), 3.0)
+        >>> data[0, 2, 2] = 255
+        >>> Impulses([Stuck(255, 0.01)]).split(data)[0].data.max().round()
+        tensor(3.)
     """
 
     def __init__(

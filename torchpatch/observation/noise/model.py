@@ -29,13 +29,14 @@ class Noise(PerPixel, ABC):
     Attributes:
         sigma: The typical standard deviation.
 
-    >>> import torch, torchpatch as tp
-    >>> class ReadOut(tp.noise.Noise):
-    ...     def variance(self, signal):
-    ...         return 0.01
-    >>> y = torch.rand(16, 16)
-    >>> torch.allclose(tp.denoise(y, ReadOut()), tp.denoise(y, 0.1))
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> class ReadOut(tp.noise.Noise):
+        ...     def variance(self, signal):
+        ...         return 0.01
+        >>> y = torch.rand(16, 16)
+        >>> torch.allclose(tp.denoise(y, ReadOut()), tp.denoise(y, 0.1))
+        True
     """
 
     sigma: Any

@@ -28,8 +28,9 @@ class PoissonGaussian(Noise):
     `sigma` is the standard deviation at the value `level`, which an estimate sets to the picture's
     mean. It only describes the noise.
 
-    >>> PoissonGaussian(gain=2, read_variance=9).variance(torch.tensor([50.0])).tolist()
-    [109.0]
+    Examples:
+        >>> PoissonGaussian(gain=2, read_variance=9).variance(torch.tensor([50.0])).tolist()
+        [109.0]
     """
 
     def __init__(

@@ -34,10 +34,11 @@ class Rician(Layered):
         sigma: The standard deviation of each of the real and imaginary parts: a number, one for
             each picture, or a map.
 
-    >>> import torch, torchpatch as tp
-    >>> air = torch.randn(2, 64, 64).norm(dim=0)
-    >>> bool(air.mean() > 1.2), bool(tp.denoise(air, tp.noise.Rician(1.0)).mean() < 0.25)
-    (True, True)
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> air = torch.randn(2, 64, 64).norm(dim=0)
+        >>> bool(air.mean() > 1.2), bool(tp.denoise(air, tp.noise.Rician(1.0)).mean() < 0.25)
+        (True, True)
     """
 
     def __init__(self, sigma: ArrayLike) -> None:

@@ -30,8 +30,9 @@ class Speckle(Layered):
         level: A typical value of the data. `sigma` is the standard deviation there.
         floor: How far above `offset` zeros, and anything else as dark, are taken to be.
 
-    >>> Speckle(0.5, level=100).sigma
-    50.0
+    Examples:
+        >>> Speckle(0.5, level=100).sigma
+        50.0
     """
 
     def __init__(

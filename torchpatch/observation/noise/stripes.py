@@ -29,8 +29,9 @@ class Stripes(Layered):
     Each channel, and each slice of a volume, has its own. `rest` is the deviation of the noise
     that they lie on.
 
-    >>> Stripes(rows=3, rest=4).sigma
-    5.0
+    Examples:
+        >>> Stripes(rows=3, rest=4).sigma
+        5.0
     """
 
     def __init__(self, rows: float = 0.0, columns: float = 0.0, *, rest: float = 0.0) -> None:

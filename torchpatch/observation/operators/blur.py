@@ -30,8 +30,9 @@ class Blur(Operator):
         boundary: `"circular"` if the picture is periodic. With `"unknown"`, a restoration also
             estimates what lies beyond the border, and a call mirrors the picture there.
 
-    >>> Blur([0.5, 0.5], "circular")(torch.tensor([0.0, 4.0, 0.0])).round().abs().tolist()
-    [2.0, 2.0, 0.0]
+    Examples:
+        >>> Blur([0.5, 0.5], "circular")(torch.tensor([0.0, 4.0, 0.0])).round().abs().tolist()
+        [2.0, 2.0, 0.0]
     """
 
     def __init__(self, kernel: ArrayLike, boundary: str = "unknown") -> None:
@@ -90,9 +91,10 @@ class Blur(Operator):
         Returns:
             A blur whose kernel sums to one.
 
-        >>> optics = dict(aperture=1.4, wavelength=520, refractive_index=1.515)
-        >>> tuple(Blur.widefield(**optics, voxel_size=0.1).kernel.shape)
-        (39, 39)
+        Examples:
+            >>> optics = dict(aperture=1.4, wavelength=520, refractive_index=1.515)
+            >>> tuple(Blur.widefield(**optics, voxel_size=0.1).kernel.shape)
+            (39, 39)
         """
         emission = psf.Focus(aperture, wavelength, refractive_index)
         return cls(psf.widefield(emission, voxel_size, shape), boundary)
@@ -125,9 +127,10 @@ class Blur(Operator):
         Returns:
             A blur whose kernel sums to one.
 
-        >>> optics = dict(aperture=1.4, wavelength=520, excitation=488, refractive_index=1.515)
-        >>> tuple(Blur.confocal(**optics, voxel_size=(0.2, 0.1, 0.1)).kernel.shape)
-        (25, 21, 21)
+        Examples:
+            >>> optics = dict(aperture=1.4, wavelength=520, excitation=488, refractive_index=1.515)
+            >>> tuple(Blur.confocal(**optics, voxel_size=(0.2, 0.1, 0.1)).kernel.shape)
+            (25, 21, 21)
         """
         emission = psf.Focus(aperture, wavelength, refractive_index)
         laser = emission if excitation is None else replace(emission, wavelength=excitation)

@@ -26,8 +26,9 @@ class FourierSampling(Operator):
         sampled: `(H, W)`, or a shape that broadcasts to it.
         sensitivities: `(coils, H, W)`. With them, `(1, H, W)` is measured as `(coils, H, W)`.
 
-    >>> FourierSampling(torch.ones(2, 2))(torch.ones(1, 2, 2)).abs().tolist()
-    [[[0.0, 0.0], [0.0, 2.0]]]
+    Examples:
+        >>> FourierSampling(torch.ones(2, 2))(torch.ones(1, 2, 2)).abs().tolist()
+        [[[0.0, 0.0], [0.0, 2.0]]]
     """
 
     def __init__(self, sampled: ArrayLike, sensitivities: ArrayLike | None = None) -> None:

@@ -23,12 +23,13 @@ class Operator(PerPixel, ABC):
         positive: It adds up light: none of its weights is negative.
         margin: How far beyond the picture's border the measurements see, along each axis.
 
-    >>> import torch, torchpatch as tp
-    >>> class EvenRows(tp.operators.Operator):
-    ...     def __call__(self, picture):
-    ...         return picture[..., ::2, :]
-    >>> EvenRows().adjoint(torch.ones(1, 2, 2)).tolist()
-    [[[1.0, 1.0], [0.0, 0.0], [1.0, 1.0], [0.0, 0.0]]]
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> class EvenRows(tp.operators.Operator):
+        ...     def __call__(self, picture):
+        ...         return picture[..., ::2, :]
+        >>> EvenRows().adjoint(torch.ones(1, 2, 2)).tolist()
+        [[[1.0, 1.0], [0.0, 0.0], [1.0, 1.0], [0.0, 0.0]]]
     """
 
     diagonal = False

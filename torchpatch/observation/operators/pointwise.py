@@ -22,8 +22,9 @@ def as_flags(value: ArrayLike, name: str) -> Tensor:
 class Mask(Operator):
     """Only the pixels where `known` is True are measured. The data elsewhere is never read.
 
-    >>> Mask([True, False])(torch.tensor([3.0, 4.0])).tolist()
-    [3.0, 0.0]
+    Examples:
+        >>> Mask([True, False])(torch.tensor([3.0, 4.0])).tolist()
+        [3.0, 0.0]
     """
 
     per_pixel = ("known",)
@@ -48,8 +49,9 @@ class Mask(Operator):
 class Gain(Operator):
     """Each pixel is multiplied by its own `gain`: a flat field, or a pattern of exposures.
 
-    >>> Gain([1.0, 0.5])(torch.tensor([3.0, 4.0])).tolist()
-    [3.0, 2.0]
+    Examples:
+        >>> Gain([1.0, 0.5])(torch.tensor([3.0, 4.0])).tolist()
+        [3.0, 2.0]
     """
 
     per_pixel = ("gain",)

@@ -16,8 +16,9 @@ class Downsample(Operator):
         factor: The block's side.
         antialias: Whether a measurement is the block's mean, as on a sensor, or its first pixel.
 
-    >>> Downsample(2)(torch.tensor([[1.0, 3.0], [5.0, 7.0]])).tolist()
-    [[4.0]]
+    Examples:
+        >>> Downsample(2)(torch.tensor([[1.0, 3.0], [5.0, 7.0]])).tolist()
+        [[4.0]]
     """
 
     local = positive = True
@@ -47,8 +48,9 @@ class Downsample(Operator):
 class Mosaic(Operator):
     """A Bayer sensor: `(3, H, W)` to `(1, H, W)`. `pattern` reads the top left 2 x 2 by rows.
 
-    >>> Mosaic("RGGB")(torch.tensor([1.0, 2, 3]).view(3, 1, 1).expand(3, 2, 2)).tolist()
-    [[[1.0, 2.0], [2.0, 3.0]]]
+    Examples:
+        >>> Mosaic("RGGB")(torch.tensor([1.0, 2, 3]).view(3, 1, 1).expand(3, 2, 2)).tolist()
+        [[[1.0, 2.0], [2.0, 3.0]]]
     """
 
     pointwise = local = positive = True
