@@ -28,6 +28,16 @@ def directional_mixture(channels: int, size: tuple[int, ...], like: Tensor) -> C
     return Components(weights, torch.zeros_like(covariances[:, 0]), covariances)
 
 
+def of_variance_one(channels: int, size: tuple[int, ...], like: Tensor) -> Components:
+    """Return `directional_mixture` for patches less their means, and scaled to variance one."""
+    weights, means, covariances = directional_mixture(channels, size, like)
+    pixels = math.prod(size)
+    centring = torch.block_diag(*[like.new_ones(pixels).diag() - 1 / pixels] * channels)
+    centred = centring @ covariances @ centring
+    power = centred.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-12)
+    return Components(weights, means, centred / power[:, None, None])
+
+
 def _normals(ndim: int, like: Tensor) -> Tensor:
     """Spread directions over a half circle or half sphere. A signal gets several steepnesses."""
     index = torch.arange(ORIENTATIONS, dtype=like.dtype, device=like.device)

@@ -1,0 +1,180 @@
+"""The directional mixture, refitted to each small region of a picture with gaps.
+
+One mixture for a large region cannot follow stripes that bend, and adds nothing to a good first
+guess. Here a Gaussian describes a few dozen similar patches, so its mean carries the pixels that
+one of them knows over to the others.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.mixtures import PatchSource, split_by
+from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGaussians
+from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import cholesky, running_sum
+from torchpatch.backends.interface import Pairs
+from torchpatch.engine.problem import Problem
+from torchpatch.models.mixture.em import EM, Statistics
+from torchpatch.models.mixture.scoring import Components, Samples, scorer_for
+from torchpatch.patches import Patches
+
+# Chosen on train_cc0, with and without added stripes.
+REGION_SIDE = {1: 512, 2: 32, 3: 12}
+MOST_MEMBERS = 32  # A Gaussian with more patches is halved along its main axis.
+INERTIA, LOCAL_INERTIA = 20.0, 0.5  # How many patches the start, and the shared Gaussian, count as.
+FLAT, SHAPE_NOISE = 1e-3, 0.01  # The variance of a flat patch; the noise of one of variance one.
+SHARED_PATCHES, BAND_REGIONS = 20_000, 64
+SHIFTS = (0.618, 0.414, 0.732)  # Of a region's side, each round: no border stays in place.
+
+
+class _Fitted(NamedTuple):
+    """Gaussians of equally many patches, `(Gaussians, members, ...)`, and those patches' means."""
+
+    corners: Tensor
+    labels: Tensor
+    estimates: Tensor
+    covariances: Tensor
+
+
+@torch.no_grad()
+def refit_shapes(
+    mixture: Components, start: Components, problem: Problem, patches: Patches, pilot: Tensor
+) -> Components:
+    """Take a round of MAP-EM on patches scaled to variance one: only their shapes count."""
+    source = PatchSource(patches, pilot, pilot.new_zeros(()), pilot)
+    stride = max(round((math.prod(patches.counts) / SHARED_PATCHES) ** (1 / problem.ndim)), 3)
+    values = source.read(patches.corners(patches.grid(stride)))[0].values
+    shapes, labels = _select(mixture, values, problem)
+    members = shapes.new_zeros(len(labels), len(start.weights)).scatter_(1, labels[:, None], 1)
+    em = EM(problem.backend, zero_mean=True)
+    own = em.statistics(None, Samples(shapes, shapes.new_zeros(())), members)
+    _, *moments = own.merged(Statistics(torch.full_like(own.counts, INERTIA), *start[1:]))
+    return Components(start.weights, *moments)
+
+
+@dataclass
+class LocalPosteriors(Posteriors):
+    """The posteriors of a filled picture's patches, each under one Gaussian of its region.
+
+    Attributes:
+        problem: The problem, which has missing pixels.
+        source: The filled picture, with the noise that this round assumes.
+        pilot: The last estimate, which the Gaussians are fitted to.
+        shapes: The directional mixture, from `refit_shapes`.
+        corners: Which patches to use.
+        turn: Shifts the regions.
+    """
+
+    problem: Problem
+    source: PatchSource
+    pilot: Tensor
+    shapes: Components
+    corners: Tensor
+    turn: int
+
+    def __post_init__(self) -> None:
+        self.patches, self.data = self.source.patches, self.source.data
+        self.noise_variance, self.shares_noise = self.problem.pixel_noise(0), False
+
+    def _regions(self) -> tuple[Tensor, int]:
+        side, labels, count = REGION_SIDE[self.problem.ndim], self.corners.new_zeros(()), 1
+        for length, shift in zip(self.data.shape[1:], SHIFTS, strict=False):
+            along = torch.arange(length, device=labels.device) + int(self.turn * shift * side) % side
+            parts = length // side + 2
+            labels, count = labels[..., None] * parts + along // side, count * parts
+        return labels.take(self.corners), count
+
+    def _fits(self) -> Iterator[_Fitted]:
+        regions, count = self._regions()
+        noise, kinds = self.source.noise_variance, len(self.shapes.weights)
+        pilot = self.pilot.detach()
+        guides = PatchSource(self.patches, pilot, noise, pilot)
+        identity = torch.ones_like(self.shapes.means[0]).diag()
+        both, bands = torch.stack([self.corners, regions], 1), -(-count // BAND_REGIONS)
+        for band in filter(len, split_by(both, regions // BAND_REGIONS, bands)):
+            corners, guide = band[:, 0], guides.read(band[:, 0])[0].values
+            labels = _select(self.shapes, guide, self.problem)[1]  # (3)
+            for members in _halved(band[:, 1] % BAND_REGIONS * kinds + labels, guide):
+                size, own = members.shape[1], guide[members]
+                mean = own.sum(1, keepdim=True) / (size + 1)  # (4), leaning on the shared Gaussian.
+                centred = own - mean
+                weight = LOCAL_INERTIA * centred.square().mean((1, 2), keepdim=True)
+                shared = weight * self.shapes.covariances[labels[members[:, 0]]]
+                covariance = shared.baddbmm(centred.mT, centred) / (size + LOCAL_INERTIA)
+                samples, level = self.source.read(corners[members].flatten())
+                factor = cholesky(covariance + noise * identity).to(own)
+                scores = torch.cholesky_solve((samples.values.view_as(own) - mean).mT, factor).mT
+                estimates = (samples.values + level).view_as(own) - noise * scores  # (2)
+                yield _Fitted(corners[members], labels[members], estimates, covariance)
+
+    def estimates(self, variance: bool) -> Iterator[Estimates]:
+        """See `Posteriors.estimates`."""
+        for fit in self._fits():
+            corners, mean = fit.corners.flatten(), fit.estimates.flatten(0, 1)
+            spread = self._variance(corners, fit.labels.flatten(), mean) if variance else None
+            yield Estimates(corners, mean, mean.new_ones(()) if spread is None else spread)
+
+    def _variance(self, corners: Tensor, labels: Tensor, estimates: Tensor) -> Tensor:
+        """Return what the measured pixels leave open under the shared Gaussians.
+
+        The region's own were fitted to these very estimates, and would be too sure of them.
+        """
+        by_channel = estimates.unflatten(1, (len(self.data), -1))
+        power = by_channel.var(2, correction=0).mean(1, keepdim=True) + FLAT
+        noise = self.patches.extract(self.noise_variance, corners)
+        relative = noise.where(noise.isfinite(), 0) / power + SHAPE_NOISE
+        patch = torch.arange(len(corners), device=corners.device)
+        relative = relative.where(noise.isfinite(), torch.inf)
+        pairs = Pairs(*self.shapes[1:], torch.zeros_like(estimates), relative, labels, patch)
+        found = self.problem.backend.condition(pairs, variance=True).variance
+        return found * power + self.problem.typical_noise() / by_channel.shape[2]
+
+    def gaussians(self) -> Iterator[SharedGaussians]:
+        """See `Posteriors.gaussians`."""
+        floor = (FLAT + self.source.noise_variance) * torch.ones_like(self.shapes.means[0]).diag()
+        for fit in self._fits():
+            symmetric = (fit.covariances + fit.covariances.mT) / 2
+            yield SharedGaussians(fit.corners, fit.estimates, symmetric + floor)
+
+    def only(self, references: Tensor) -> Posteriors:
+        """See `Posteriors.only`."""
+        return replace(self, corners=self.patches.corners(references))
+
+
+def _select(mixture: Components, values: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return the patches at variance one, and the likeliest component of each."""
+    shapes = values / (values.square().mean(1, keepdim=True) + FLAT).sqrt()
+    noise = values.new_full((), SHAPE_NOISE)
+    scorer = scorer_for(mixture, noise, problem.backend)
+    parts = chunks(len(shapes), scorer.elements_each, shapes.device)
+    joints = (scorer.log_joint(Samples(shapes[part], noise)) for part in parts)
+    return shapes, torch.cat([joint.argmax(1) for joint in joints])
+
+
+def _halved(groups: Tensor, values: Tensor) -> Iterator[Tensor]:
+    """Halve groups until none is too large. Yield those of each size, as `(groups, members)`."""
+    order = groups.argsort(stable=True)
+    sizes = groups.bincount()
+    starts = (running_sum(sizes) - sizes).long()
+    pending: dict[int, list[Tensor]] = {}
+    for size, firsts in enumerate(split_by(starts, sizes, 0)):
+        if size and len(firsts):
+            pending[size] = [order[firsts[:, None] + torch.arange(size, device=order.device)]]
+    while pending:
+        size = max(pending)
+        members = torch.cat(pending.pop(size))
+        if size <= MOST_MEMBERS:
+            yield members
+            continue
+        centred = values[members] - values[members].mean(1, keepdim=True)
+        energy = centred.square().sum(2, keepdim=True)
+        along = (energy == energy.amax(1, keepdim=True)).to(centred)
+        for _ in range(3):  # Power iteration, from the farthest patch.
+            along = centred @ torch.nn.functional.normalize(centred.mT @ along, dim=1)
+        for half in members.gather(1, along[..., 0].argsort(dim=1, stable=True)).chunk(2, 1):
+            pending.setdefault(half.shape[1], []).append(half)
