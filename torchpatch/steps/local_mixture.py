@@ -1,7 +1,7 @@
-"""The directional mixture, refitted to each small region of a picture with gaps.
+"""The directional mixture, refitted to each small region of a picture that is not measured whole.
 
 One mixture for a large region cannot follow stripes that bend, and adds nothing to a good first
-guess. Here a Gaussian describes a few dozen similar patches, so its mean carries the pixels that
+guess. Here a Gaussian describes about a dozen similar patches, so its mean carries the pixels that
 one of them knows over to the others.
 """
 
@@ -24,11 +24,12 @@ from torchpatch.models.mixture.scoring import Components, Samples, scorer_for
 from torchpatch.patches import Patches
 
 # Chosen on train_cc0, with and without added stripes.
-REGION_SIDE = {1: 512, 2: 32, 3: 12}
-MOST_MEMBERS = 32  # A Gaussian with more patches is halved along its main axis.
+REGION_SIDE = {1: 512, 2: 56, 3: 14}
+MOST_MEMBERS = 16  # A Gaussian with more patches is halved along its main axis.
 INERTIA, LOCAL_INERTIA = 20.0, 0.5  # How many patches the start, and the shared Gaussian, count as.
 FLAT, SHAPE_NOISE = 1e-3, 0.01  # The variance of a flat patch; the noise of one of variance one.
-SHARED_PATCHES, BAND_REGIONS = 20_000, 64
+DETAIL = 0.02  # The variance of fine detail, in a picture of variance one.
+SHARED_PATCHES, BAND_REGIONS = 20_000, 32
 SHIFTS = (0.618, 0.414, 0.732)  # Of a region's side, each round: no border stays in place.
 
 
@@ -57,17 +58,30 @@ def refit_shapes(
     return Components(start.weights, *moments)
 
 
+def open_variance(problem: Problem) -> Tensor:
+    """Return each pixel's noise variance.
+
+    Mixed measurements count as the white noise that would leave as much fine detail unknown.
+    """
+    if problem.system is None:
+        return problem.pixel_noise(0)
+    probe = problem.system.probe(0)
+    left = (probe * problem.system.unmeasured(probe, DETAIL)).mean().clamp(1e-6, 0.99)
+    return (DETAIL * left / (1 - left)).expand_as(probe)
+
+
 @dataclass
 class LocalPosteriors(Posteriors):
     """The posteriors of a filled picture's patches, each under one Gaussian of its region.
 
     Attributes:
-        problem: The problem, which has missing pixels.
+        problem: The problem, which has missing pixels or mixes them.
         source: The filled picture, with the noise that this round assumes.
         pilot: The last estimate, which the Gaussians are fitted to.
         shapes: The directional mixture, from `refit_shapes`.
         corners: Which patches to use.
         turn: Shifts the regions.
+        noise_variance: What the measurements leave open at each pixel, from `open_variance`.
     """
 
     problem: Problem
@@ -76,10 +90,11 @@ class LocalPosteriors(Posteriors):
     shapes: Components
     corners: Tensor
     turn: int
+    noise_variance: Tensor
 
     def __post_init__(self) -> None:
         self.patches, self.data = self.source.patches, self.source.data
-        self.noise_variance, self.shares_noise = self.problem.pixel_noise(0), False
+        self.shares_noise = False
 
     def _regions(self) -> tuple[Tensor, int]:
         side, labels, count = REGION_SIDE[self.problem.ndim], self.corners.new_zeros(()), 1
@@ -132,7 +147,7 @@ class LocalPosteriors(Posteriors):
         relative = relative.where(noise.isfinite(), torch.inf)
         pairs = Pairs(*self.shapes[1:], torch.zeros_like(estimates), relative, labels, patch)
         found = self.problem.backend.condition(pairs, variance=True).variance
-        return found * power + self.problem.typical_noise() / by_channel.shape[2]
+        return (found * power + self.problem.typical_noise() / by_channel.shape[2]).minimum(noise)
 
     def gaussians(self) -> Iterator[SharedGaussians]:
         """See `Posteriors.gaussians`."""
