@@ -33,8 +33,8 @@ class AdaptiveNLMeans(Restorer):
     """Averages similar pixels over a window that grows until the estimate stops agreeing.
 
     Its variance is that of the average, without the bias. Its maps are that `variance`, the side
-    of each pixel's last `window`, and the `occurrence`: the share of that window's patches that
-    are like the pixel's own.
+    of each pixel's last `window`, and the `occurrence`: the share of that window's patches, inside
+    the picture, that are like the pixel's own.
 
     Args:
         patch_size: The extent of a patch, odd. None is 9 for pictures.
@@ -103,12 +103,21 @@ class AdaptiveNLMeans(Restorer):
             estimate = new.where(growing, estimate)
             spread = new_spread.where(growing, spread)
             side = side.masked_fill(growing, 2 * max(reach) + 1)
-            share = (1 + sums.same) / math.prod(2 * far + 1 for far in reach)
+            share = (1 + sums.same) / _window_pixels(noise, reach)
             occurrence = share.where(growing, occurrence)
             accepted.append((estimate, spread))
         maps = {"variance": spread, "window": side, "occurrence": occurrence}
         maps = {name: picture.expand_as(data) for name, picture in maps.items()}
         return Restoration(estimate, maps["variance"], maps)
+
+
+def _window_pixels(like: Tensor, reach: Shape) -> Tensor:
+    """Count the pixels of each window that lie inside the picture."""
+    count = like.new_ones(())
+    for length, far in zip(like.shape, reach, strict=True):
+        before = torch.arange(length, device=like.device).clamp(max=far)
+        count = count[..., None] * (before + 1 + before.flip(0))
+    return count
 
 
 def _sums(
