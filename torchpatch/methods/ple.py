@@ -6,7 +6,7 @@ Gaussian gives a linear estimate (2), the best is kept (3), and the Gaussians ar
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import PatchSource
@@ -22,31 +22,18 @@ from torchpatch.steps.filling import first_guess, is_mosaic
 from torchpatch.steps.local_mixture import LocalPosteriors, open_variance, refit_shapes
 from torchpatch.steps.piecewise_linear import first_model, refit
 
-PATCH_PIXELS, LOCAL_PIXELS = {1: 32, 2: 64, 3: 64}, {1: 32, 2: 36, 3: 64}
-SPLIT_ROUNDS, SPLIT_STRIDE = 4, 2  # The first is for each of `rounds`.
+# All chosen on train_cc0.
+PATCH_PIXELS = {1: 32, 2: 64, 3: 64}
+GAP_PIXELS, GAP_STRIDE = {1: 32, 2: 49, 3: 64}, {1: 1, 2: 1, 3: 2}
+GAP_MOMENTUM = 0.5  # The share of the last change that a round anticipates.
+LEAST_NOISE = 2e-5  # Keeps a patch's equations within float32.
+TRUST = 3e-3  # The estimate's variance, as the Gaussians' pilot weighs it against the data.
 
-
-class _Splitting(NamedTuple):
-    """How a data step and MAP-EM take turns. The level is the noise variance that MAP-EM assumes.
-
-    Attributes:
-        first: The first level.
-        least: The last level, without noise in the data.
-        of_noise: What the last level gains, over the data's noise variance.
-        data_share: The variance that the data step gives the estimate, over the level.
-        momentum: The share of the last change that the data step anticipates.
-    """
-
-    first: float
-    least: float
-    of_noise: float
-    data_share: float
-    momentum: float
-
-
-# Chosen on train_cc0.
-GAPS = _Splitting(0.04, 3e-4, 0.35, 1.5, 0.88)
-MIXED = _Splitting(0.2, 1e-3, 2.0, 1.7, 0.6)
+# Under mixed pixels, MAP-EM assumes a noise variance, the level, which falls from round to round.
+SPLIT_PIXELS, SPLIT_STRIDE = {1: 32, 2: 36, 3: 64}, 2
+SPLIT_ROUNDS, SPLIT_MOMENTUM = 4, 0.6  # The first is for each of `rounds`.
+FIRST_LEVEL, LEAST_LEVEL, OF_NOISE = 0.2, 1e-3, 2.0  # The last level grows with the data's noise.
+DATA_SHARE = 1.7  # The variance that the data step gives the estimate, over the level.
 
 
 class PLE(BundledRestorer):
@@ -55,8 +42,8 @@ class PLE(BundledRestorer):
     Args:
         aggregation: A name or an instance; see `torchpatch.aggregation`.
         patch_size: The extent of a patch. None is 8 for grey pictures and 5 for colour. With
-            missing or mixed pixels, it is 6 and 4.
-        rounds: Iterations of MAP-EM. Missing or mixed pixels take four times as many.
+            missing pixels it is 7 and 5, and with mixed ones 6 and 4.
+        rounds: Iterations of MAP-EM. Mixed pixels take four times as many.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
     >>> import torch, torchpatch as tp
@@ -79,9 +66,9 @@ class PLE(BundledRestorer):
 
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         if problem.system is not None:
-            return self._split(problem, MIXED, variance)
-        if _has_plain_gaps(problem):
-            return self._split(problem, GAPS, variance)
+            return self._split(problem, variance)
+        if problem.known is not None and not is_mosaic(problem.known):
+            return self._fill(problem, variance)
         model = first_model(problem, self._patches(problem, PATCH_PIXELS[problem.ndim]))
         for index in range(1, self._rounds):
             model = refit(model)
@@ -89,22 +76,38 @@ class PLE(BundledRestorer):
         corners = model.patches.corners(model.patches.grid(1))
         return self.aggregation(replace(model, corners=corners), variance)
 
-    def _split(self, problem: Problem, plan: _Splitting, variance: bool) -> Restoration:
+    def _fill(self, problem: Problem, variance: bool) -> Restoration:
+        """Run MAP-EM on the measured pixels, with Gaussians that describe small regions."""
+        patches = self._patches(problem, GAP_PIXELS[problem.ndim])
+        shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
+        noise = problem.pixel_noise(LEAST_NOISE)
+        estimate = previous = first_guess(problem)
+        for index in steps(range(self._rounds)):
+            ahead = estimate.lerp(previous, -GAP_MOMENTUM)
+            pilot = problem.pull(ahead, TRUST, ahead)
+            shapes = refit_shapes(shapes, start, problem, patches, pilot)
+            corners = patches.corners(patches.grid(GAP_STRIDE[problem.ndim], index))
+            source = PatchSource(patches, problem.data, noise)
+            model = LocalPosteriors(problem, source, pilot, shapes, corners, index, noise)
+            if index < self._rounds - 1:
+                previous, estimate = estimate, Uniform()(model, False).image
+        return self.aggregation(model, variance)
+
+    def _split(self, problem: Problem, variance: bool) -> Restoration:
         """Split off the data term, and solve it over the whole picture between rounds of MAP-EM.
 
-        A blurred patch depends on pixels outside it, and what one patch finds in a gap helps all
-        that overlap it.
+        A blurred patch depends on pixels outside it.
         """
-        patches = self._patches(problem, LOCAL_PIXELS[problem.ndim])
+        patches = self._patches(problem, SPLIT_PIXELS[problem.ndim])
         shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
-        last = plan.least + plan.of_noise * problem.typical_noise()
-        first, rounds = last.clamp(min=plan.first), SPLIT_ROUNDS * self._rounds
+        last = LEAST_LEVEL + OF_NOISE * problem.typical_noise()
+        first, rounds = last.clamp(min=FIRST_LEVEL), SPLIT_ROUNDS * self._rounds
         estimate = previous = pulled = first_guess(problem)
         noise = open_variance(problem)
         for index in steps(range(rounds)):
             level = first * (last / first) ** (index / (rounds - 1))
-            ahead = estimate.lerp(previous, -plan.momentum)
-            pulled = problem.pull(ahead, plan.data_share * level, pulled)
+            ahead = estimate.lerp(previous, -SPLIT_MOMENTUM)
+            pulled = problem.pull(ahead, DATA_SHARE * level, pulled)
             shapes = refit_shapes(shapes, start, problem, patches, estimate)
             corners = patches.corners(patches.grid(SPLIT_STRIDE, index))
             source = PatchSource(patches, pulled, level, pulled)
@@ -114,11 +117,4 @@ class PLE(BundledRestorer):
                 previous, estimate = estimate if index else found, found
         result = self.aggregation(model, variance)
         # The least level is noise that the data does not have: give back what it smoothed away.
-        return replace(result, image=problem.pull(result.image, plan.least, pulled))
-
-
-def _has_plain_gaps(problem: Problem) -> bool:
-    """Return whether whole pixels are missing, and the others have about the same noise."""
-    if problem.known is None or is_mosaic(problem.known):
-        return False
-    return bool((problem.noise_variance * problem.known).max() <= 2 * problem.typical_noise())
+        return replace(result, image=problem.pull(result.image, LEAST_LEVEL, pulled))

@@ -1,13 +1,14 @@
 """The directional mixture, refitted to each small region of a picture that is not measured whole.
 
 One mixture for a large region cannot follow stripes that bend, and adds nothing to a good first
-guess. Here a Gaussian describes about a dozen similar patches, so its mean carries the pixels that
+guess. Here a Gaussian describes one or two dozen similar patches, so its mean carries the pixels that
 one of them knows over to the others.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -25,12 +26,22 @@ from torchpatch.patches import Patches
 
 # Chosen on train_cc0, with and without added stripes.
 REGION_SIDE = {1: 512, 2: 56, 3: 14}
-MOST_MEMBERS = 16  # A Gaussian with more patches is halved along its main axis.
-INERTIA, LOCAL_INERTIA = 20.0, 0.5  # How many patches the start, and the shared Gaussian, count as.
+INERTIA = 20.0  # How many patches the start counts as, in the shared Gaussians.
+LEVEL_VARIANCE = 0.3  # Of a patch's mean about the pilot's, over the variance of its Gaussian.
 FLAT, SHAPE_NOISE = 1e-3, 0.01  # The variance of a flat patch; the noise of one of variance one.
 DETAIL = 0.02  # The variance of fine detail, in a picture of variance one.
 SHARED_PATCHES, BAND_REGIONS = 20_000, 32
 SHIFTS = (0.618, 0.414, 0.732)  # Of a region's side, each round: no border stays in place.
+
+
+class _Grouping(NamedTuple):
+    """The patches above which a Gaussian is halved, and how many the shared Gaussian counts as."""
+
+    most_members: int
+    inertia: float
+
+
+AMONG_GAPS, WHEN_MIXED = _Grouping(32, 3.0), _Grouping(16, 0.5)
 
 
 class _Fitted(NamedTuple):
@@ -59,12 +70,8 @@ def refit_shapes(
 
 
 def open_variance(problem: Problem) -> Tensor:
-    """Return each pixel's noise variance.
-
-    Mixed measurements count as the white noise that would leave as much fine detail unknown.
-    """
-    if problem.system is None:
-        return problem.pixel_noise(0)
+    """Return the white noise that would leave as much fine detail unknown as mixed data does."""
+    assert problem.system is not None
     probe = problem.system.probe(0)
     left = (probe * problem.system.unmeasured(probe, DETAIL)).mean().clamp(1e-6, 0.99)
     return (DETAIL * left / (1 - left)).expand_as(probe)
@@ -72,16 +79,16 @@ def open_variance(problem: Problem) -> Tensor:
 
 @dataclass
 class LocalPosteriors(Posteriors):
-    """The posteriors of a filled picture's patches, each under one Gaussian of its region.
+    """The posteriors of a picture's patches, each under one Gaussian of its region.
 
     Attributes:
         problem: The problem, which has missing pixels or mixes them.
-        source: The filled picture, with the noise that this round assumes.
+        source: The data and each pixel's noise, or a whole picture and this round's level.
         pilot: The last estimate, which the Gaussians are fitted to.
         shapes: The directional mixture, from `refit_shapes`.
         corners: Which patches to use.
         turn: Shifts the regions.
-        noise_variance: What the measurements leave open at each pixel, from `open_variance`.
+        noise_variance: What the measurements leave open at each pixel.
     """
 
     problem: Problem
@@ -99,33 +106,54 @@ class LocalPosteriors(Posteriors):
     def _regions(self) -> tuple[Tensor, int]:
         side, labels, count = REGION_SIDE[self.problem.ndim], self.corners.new_zeros(()), 1
         for length, shift in zip(self.data.shape[1:], SHIFTS, strict=False):
-            along = torch.arange(length, device=labels.device) + int(self.turn * shift * side) % side
+            along = (
+                torch.arange(length, device=labels.device) + int(self.turn * shift * side) % side
+            )
             parts = length // side + 2
             labels, count = labels[..., None] * parts + along // side, count * parts
         return labels.take(self.corners), count
 
     def _fits(self) -> Iterator[_Fitted]:
         regions, count = self._regions()
-        noise, kinds = self.source.noise_variance, len(self.shapes.weights)
-        pilot = self.pilot.detach()
-        guides = PatchSource(self.patches, pilot, noise, pilot)
-        identity = torch.ones_like(self.shapes.means[0]).diag()
+        kinds, pilot = len(self.shapes.weights), self.pilot.detach()
+        most, inertia = AMONG_GAPS if self.problem.system is None else WHEN_MIXED
+        guides = PatchSource(self.patches, pilot, pilot.new_zeros(()), pilot)
         both, bands = torch.stack([self.corners, regions], 1), -(-count // BAND_REGIONS)
         for band in filter(len, split_by(both, regions // BAND_REGIONS, bands)):
             corners, guide = band[:, 0], guides.read(band[:, 0])[0].values
             labels = _select(self.shapes, guide, self.problem)[1]  # (3)
-            for members in _halved(band[:, 1] % BAND_REGIONS * kinds + labels, guide):
+            for members in _halved(band[:, 1] % BAND_REGIONS * kinds + labels, guide, most):
                 size, own = members.shape[1], guide[members]
                 mean = own.sum(1, keepdim=True) / (size + 1)  # (4), leaning on the shared Gaussian.
                 centred = own - mean
-                weight = LOCAL_INERTIA * centred.square().mean((1, 2), keepdim=True)
-                shared = weight * self.shapes.covariances[labels[members[:, 0]]]
-                covariance = shared.baddbmm(centred.mT, centred) / (size + LOCAL_INERTIA)
-                samples, level = self.source.read(corners[members].flatten())
-                factor = cholesky(covariance + noise * identity).to(own)
-                scores = torch.cholesky_solve((samples.values.view_as(own) - mean).mT, factor).mT
-                estimates = (samples.values + level).view_as(own) - noise * scores  # (2)
+                power = centred.square().mean((1, 2), keepdim=True)
+                shared = inertia * power * self.shapes.covariances[labels[members[:, 0]]]
+                covariance = shared.baddbmm(centred.mT, centred) / (size + inertia)
+                if self.problem.system is None:
+                    covariance = covariance.addcmul(power, self._levels, value=LEVEL_VARIANCE)
+                estimates = self._estimates(corners[members], mean, covariance)
                 yield _Fitted(corners[members], labels[members], estimates, covariance)
+
+    @cached_property
+    def _levels(self) -> Tensor:
+        """The covariance of a patch that is constant in each channel."""
+        pixels = math.prod(self.patches.size)
+        return torch.block_diag(*[self.data.new_ones(pixels, pixels)] * len(self.data))
+
+    def _estimates(self, corners: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Return the linear estimates (2) of `(Gaussians, members)` patches."""
+        (values, noise), level = self.source.read(corners.flatten())
+        if noise.ndim:  # The data has gaps, so the pilot gives each patch its mean.
+            level = self.patches.extract(self.pilot, corners.flatten()) @ self._levels
+            level = level / math.prod(self.patches.size)
+            values = values - level
+            patch = torch.arange(corners.numel(), device=corners.device)
+            pairs = Pairs(mean[:, 0], covariance, values, noise, patch // corners.shape[1], patch)
+            shift = self.problem.backend.condition(pairs, shift=True).shift
+            return mean + (shift + level).unflatten(0, corners.shape)
+        factor = cholesky(covariance + noise * torch.ones_like(mean[0, 0]).diag()).to(mean)
+        scores = torch.cholesky_solve((values.unflatten(0, corners.shape) - mean).mT, factor).mT
+        return (values + level).unflatten(0, corners.shape) - noise * scores
 
     def estimates(self, variance: bool) -> Iterator[Estimates]:
         """See `Posteriors.estimates`."""
@@ -151,7 +179,8 @@ class LocalPosteriors(Posteriors):
 
     def gaussians(self) -> Iterator[SharedGaussians]:
         """See `Posteriors.gaussians`."""
-        floor = (FLAT + self.source.noise_variance) * torch.ones_like(self.shapes.means[0]).diag()
+        noise = self.source.noise_variance.min()
+        floor = (FLAT + noise) * torch.ones_like(self.shapes.means[0]).diag()
         for fit in self._fits():
             symmetric = (fit.covariances + fit.covariances.mT) / 2
             yield SharedGaussians(fit.corners, fit.estimates, symmetric + floor)
@@ -171,8 +200,8 @@ def _select(mixture: Components, values: Tensor, problem: Problem) -> tuple[Tens
     return shapes, torch.cat([joint.argmax(1) for joint in joints])
 
 
-def _halved(groups: Tensor, values: Tensor) -> Iterator[Tensor]:
-    """Halve groups until none is too large. Yield those of each size, as `(groups, members)`."""
+def _halved(groups: Tensor, values: Tensor, most: int) -> Iterator[Tensor]:
+    """Halve large groups along their main axes. Yield those of each size: `(groups, members)`."""
     order = groups.argsort(stable=True)
     sizes = groups.bincount()
     starts = (running_sum(sizes) - sizes).long()
@@ -183,7 +212,7 @@ def _halved(groups: Tensor, values: Tensor) -> Iterator[Tensor]:
     while pending:
         size = max(pending)
         members = torch.cat(pending.pop(size))
-        if size <= MOST_MEMBERS:
+        if size <= most:
             yield members
             continue
         centred = values[members] - values[members].mean(1, keepdim=True)
