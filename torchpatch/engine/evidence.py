@@ -18,8 +18,10 @@ from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.patches import box_mean
 
 MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
+MOST_UNEVEN = 2.0  # The mean variance over the harmonic mean, up to which a patch has one noise.
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,18 @@ class PixelEvidence:
             self.values, self.variance, known = _merge(captures)
             self.known = None if known.all() else known
         self.inputs = (self.values, self.variance)
+        self.merged = len(captures) > 1
+
+    @property
+    def interleaved(self) -> bool:
+        """Whether merged captures leave no gap, but far more noise at a pixel than at the next."""
+        if not self.merged or self.known is not None:
+            return False
+        variance = self.variance.detach().expand_as(self.values)
+        variance = variance / variance.mean().clamp(min=1e-30) + 1e-3
+        box = (5,) * (variance.ndim - 1)
+        unevenness = box_mean(variance, box) * box_mean(1 / variance, box)
+        return bool(unevenness.log().mean().exp() > MOST_UNEVEN)
 
     @property
     def empty(self) -> bool:

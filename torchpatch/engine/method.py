@@ -12,7 +12,7 @@ from torchpatch.backends.interface import Shape
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import PixelEvidence, Units
 from torchpatch.engine.layers import Peeled
-from torchpatch.engine.mixing import MixedEvidence
+from torchpatch.engine.mixing import MixedEvidence, as_equations
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.observation.noise.model import Noise
 
@@ -54,7 +54,8 @@ class Method:
             raise ValueError(f"{self.name} cannot handle correlated noise: use ProgressiveBayes")
         if problem.task > self.hardest:
             raise ValueError(f"{self.name} cannot handle {_REFUSALS[problem.task]}")
-        return problem
+        interleaved = isinstance(evidence, PixelEvidence) and evidence.interleaved
+        return as_equations(problem) if interleaved and self.hardest == Task.ANY_OPERATOR else problem
 
 
 def evidence_of(captures: Sequence[Capture]) -> Evidence:

@@ -20,7 +20,7 @@ from torchpatch.estimation.saturation import saturated
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.canvas import Crop
-from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.operator import Identity, Operator
 from torchpatch.observation.operators.pointwise import Mask
 
 # Below this share of the picture's variance, noise would make the equations too stiff for float32.
@@ -28,6 +28,13 @@ NOISE_FLOOR = 1e-6
 FIRST_VARIANCE = 0.5  # The prior of the rough first estimate.
 FIRST_ROUNDS = 12
 UNSEEN = 1e-8  # Of the gain for detail: what rounding leaves of a gain of zero.
+
+
+def as_equations(problem: Problem) -> Problem:
+    """Return denoising as an inverse problem, whose data step weighs each pixel apart."""
+    weight = 1 / problem.pixel_noise(NOISE_FLOOR)
+    system = LinearSystem.of([Source(Identity(), problem.data, weight)])
+    return replace(problem, noise_variance=1 / weight.max(), system=system)
 
 
 class _Complex(Operator):
@@ -103,15 +110,17 @@ class MixedEvidence:
 
     def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
         """Return the problem in standard units."""
-        sources = [self._source(index, units, dtype) for index in range(len(self.values))]
-        system = LinearSystem.of(sources)
+        system = LinearSystem.of(self.sources(units, dtype))
         zero = torch.zeros_like(system.information)
         first = system.pull(zero, FIRST_VARIANCE, zero, FIRST_ROUNDS)
         noise, floor = 1 / system.highest_precision(), self._standard_floor(units, dtype)
         return Problem(first, noise, backend, system=system, floor=floor)
 
+    def sources(self, units: Units, dtype: torch.dtype) -> list[Source]:
+        """Return each capture's equations in standard units."""
+        return [self._source(index, units, dtype) for index in range(len(self.values))]
+
     def _source(self, index: int, units: Units, dtype: torch.dtype) -> Source:
-        """Return one capture's equations in standard units."""
         capture, operator, values = self.captures[index], self.operators[index], self.values[index]
         noise, power = noise_of(capture), widen(units.scale).square()
         level = operator(units.centre * self.ones)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
+from torchpatch.engine.anchoring import anchored
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.frames import is_frame, may_be_frames, restore_frames
 from torchpatch.engine.method import Method
@@ -42,6 +44,9 @@ def _in_stages(
         loads = cut(surveyed, method.tile)
         problems = standardise(loads, method)
         solutions = solve(problems, method, variance)
+        if len(pictures[0]) > 1:
+            alone = partial(_in_stages, method=method, variance=variance)
+            solutions = map(partial(anchored, method=method, restore=alone), solutions)
         return assemble(solutions, surveyed, method, variance)
 
 

@@ -1,0 +1,152 @@
+"""Unlike captures: the weakest must not spoil what the others give without it.
+
+One more capture can turn denoising into an inverse problem, or inpainting into denoising. A method
+is then on another path, which may lose more than a weak capture adds. So the others are also
+restored without it. That result, the anchor, gives way to the joint one where the weak capture
+lowers the error that a smooth Gaussian prior expects.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.engine.capture import Capture
+from torchpatch.engine.evidence import PixelEvidence, Units, rescale
+from torchpatch.engine.method import Method, evidence_of
+from torchpatch.engine.mixing import MixedEvidence
+from torchpatch.engine.problem import Task
+from torchpatch.engine.stages.solve import Solved
+from torchpatch.engine.system import LinearSystem, Source
+from torchpatch.models.solver import conjugate_gradients
+from torchpatch.observation.layout import float_type
+from torchpatch.observation.operators.operator import Identity
+from torchpatch.patches import box_mean
+from torchpatch.reporting import progress
+
+# Chosen on train_cc0.
+ALIKE = 4.0  # Captures with one kind of operator go together, up to this ratio of noise variances.
+CLEAR_GAIN = 0.8  # In dB: an expected gain that no change of path outweighs.
+ROUGHNESS, LEVEL_SHARE = 1.0, 0.04  # The prior's slopes over the result's; its hold on the level.
+NEARLY_ALL = 0.95  # With this mean share for the joint result, an anchor is not worth its time.
+BOX_SIDE = {1: 255, 2: 21, 3: 9}
+ROUNDS, TOLERANCE = 80, 0.02
+
+
+class _Choice(NamedTuple):
+    """The captures of the anchor, and the joint result's share in each pixel."""
+
+    kept: list[int]
+    share: Tensor
+
+
+def anchored(
+    solved: Solved, method: Method, restore: Callable[[list[list[Capture]]], Restoration]
+) -> Solved:
+    """Return a piece's solution, held to what `restore` makes of its stronger captures."""
+    (piece, peeled, (posed, *_)), joint = solved.standardised, solved.solutions[0]
+    if joint is None or all(isinstance(c.operator, Identity) for c in peeled.captures):
+        return solved
+    evidence, units = posed.evidence, posed.units
+    if not isinstance(evidence, MixedEvidence):  # Equations need one scale for all channels.
+        evidence, units = MixedEvidence(peeled.captures), Units(units.centre, units.scale.mean())
+    choice = None if evidence.complex else _choose(evidence, units, joint.image, method)
+    if choice is None:
+        return solved
+    captures = piece.captures()
+    with progress(lambda _: None):
+        alone = restore([[_as_floats(captures[index]) for index in choice.kept]])
+    alone = _standard(map_pictures(alone, lambda batch: batch[0]), posed.units)
+
+    def blend(own: Tensor | None, other: Tensor) -> Tensor:
+        """The canvas's margin stays the joint result's."""
+        if own is None:
+            return other
+        inner = evidence.crop(other)
+        return other - evidence.crop.adjoint(inner) + evidence.crop.adjoint(
+            own.to(other).lerp(inner, choice.share)
+        )
+
+    image = blend(alone.image, joint.image)
+    variance = None if joint.variance is None else blend(alone.variance, joint.variance)
+    maps = {name: blend(alone.maps.get(name), picture) for name, picture in joint.maps.items()}
+    return solved._replace(solutions=[replace(joint, image=image, variance=variance, maps=maps)])
+
+
+def _as_floats(capture: Capture) -> Capture:
+    """Keep the anchor from being rounded to the data's integers."""
+    data = capture.data
+    return replace(capture, data=data.to(float_type(data.dtype, data.device)))
+
+
+def _standard(result: Restoration, units: Units) -> Restoration:
+    image = (result.image - units.centre) / units.scale
+    return rescale(replace(result, image=image), 1 / units.scale)
+
+
+@torch.no_grad()
+def _choose(evidence: MixedEvidence, units: Units, joint: Tensor, method: Method) -> _Choice | None:
+    """Leave out the kind of capture that is missed least. None means that all are needed."""
+    captures, sources = evidence.captures, evidence.sources(units, joint.dtype)
+    rests = [[i for i in range(len(sources)) if i not in k] for k in _kinds(captures, sources)]
+    rests = [rest for rest in rests if rest and _can_restore([captures[i] for i in rest], method)]
+    if not rests:
+        return None
+    stiffness = 1 / (ROUGHNESS * (joint * _bend(joint)).mean()).clamp(min=1e-6)
+
+    def error(indices: Sequence[int]) -> Tensor:
+        return evidence.crop(_expected_error([sources[i] for i in indices], stiffness))
+
+    kept, without = min(((rest, error(rest)) for rest in rests), key=lambda pair: pair[1].mean())
+    gain = 10 * (without / error(range(len(sources)))).log10()
+    share = (gain / CLEAR_GAIN).clamp(0, 1)
+    return None if share.mean() > NEARLY_ALL else _Choice(kept, share)
+
+
+def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[int]]:
+    """Group the captures that a method treats together as it would one of them."""
+    precisions = [float(source.weight.mean()) for source in sources]
+    kinds: list[list[int]] = []
+    for index in sorted(range(len(captures)), key=precisions.__getitem__):
+        for kind in kinds:
+            same = type(captures[kind[0]].operator) is type(captures[index].operator)
+            if same and precisions[index] <= ALIKE * precisions[kind[0]]:
+                kind.append(index)
+                break
+        else:
+            kinds.append([index])
+    return kinds
+
+
+def _can_restore(captures: Sequence[Capture], method: Method) -> bool:
+    evidence = evidence_of(captures)
+    gaps = isinstance(evidence, PixelEvidence) and evidence.known is not None
+    return not evidence.empty and (not gaps or method.hardest >= Task.MISSING_PIXELS)
+
+
+def _expected_error(sources: Sequence[Source], stiffness: Tensor) -> Tensor:
+    """Return the posterior variance around each pixel under the smooth prior, from one probe."""
+    system = LinearSystem.of(sources)
+    probe = system.probe(0)
+
+    def apply(pictures: Tensor) -> Tensor:
+        prior = _bend(pictures[0]) + LEVEL_SHARE * pictures[0]
+        return (system.precision_times(pictures[0]) + stiffness * prior)[None]
+
+    answer = conjugate_gradients(apply, probe[None], rounds=ROUNDS, tolerance=TOLERANCE).solution[0]
+    box = (BOX_SIDE[probe.ndim - 1],) * (probe.ndim - 1)
+    variance = box_mean((probe * answer).mean(0, keepdim=True), box)
+    return variance.clamp(min=1e-3 * variance.mean())
+
+
+def _bend(picture: Tensor) -> Tensor:
+    """Apply the matrix whose quadratic form is the sum of squared slopes."""
+    slopes = (
+        picture.diff(1, axis, picture.narrow(axis, 0, 1), picture.narrow(axis, -1, 1)).diff(1, axis)
+        for axis in range(1, picture.ndim)
+    )
+    return -sum(slopes, torch.zeros_like(picture))
