@@ -8,19 +8,32 @@ Gaussian gives a linear estimate (2), the best is kept (3), and the Gaussians ar
 from dataclasses import replace
 from typing import Unpack
 
-from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
+from torchpatch.aggregation.averages import Uniform
+from torchpatch.aggregation.mixtures import PatchSource
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
+from torchpatch.models.mixture.directional import of_variance_one
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached, steps
 from torchpatch.steps.bundled import BundledRestorer
+from torchpatch.steps.filling import first_guess, is_mosaic
+from torchpatch.steps.local_mixture import LocalPosteriors, open_variance, refit_shapes
 from torchpatch.steps.piecewise_linear import first_model, refit
 
+# All chosen on train_cc0.
 PATCH_PIXELS = {1: 32, 2: 64, 3: 64}
-# For operators that mix pixels: the splitting's first and least variance, and the data's share.
-FIRST_VARIANCE, LEAST_VARIANCE, DATA_SHARE = 0.05, 0.002, 4.0
+GAP_PIXELS, GAP_STRIDE = {1: 32, 2: 49, 3: 64}, {1: 1, 2: 1, 3: 2}
+GAP_MOMENTUM = 0.5  # The share of the last change that a round anticipates.
+LEAST_NOISE = 2e-5  # Keeps a patch's equations within float32.
+TRUST = 3e-3  # The estimate's variance, as the Gaussians' pilot weighs it against the data.
+
+# Under mixed pixels, MAP-EM assumes a noise variance, the level, which falls from round to round.
+SPLIT_PIXELS, SPLIT_STRIDE = {1: 32, 2: 36, 3: 64}, 2
+SPLIT_ROUNDS, SPLIT_MOMENTUM = 4, 0.6  # The first is for each of `rounds`.
+FIRST_LEVEL, LEAST_LEVEL, OF_NOISE = 0.2, 1e-3, 2.0  # The last level grows with the data's noise.
+DATA_SHARE = 1.7  # The variance that the data step gives the estimate, over the level.
 
 
 class PLE(BundledRestorer):
@@ -28,8 +41,9 @@ class PLE(BundledRestorer):
 
     Args:
         aggregation: A name or an instance; see `torchpatch.aggregation`.
-        patch_size: The extent of a patch. None is 8 for grey pictures and 5 for colour.
-        rounds: Iterations of MAP-EM. Operators that mix pixels take three times as many.
+        patch_size: The extent of a patch. None is 8 for grey pictures and 5 for colour. With
+            missing pixels it is 7 and 5, and with mixed ones 6 and 4.
+        rounds: Iterations of MAP-EM. Mixed pixels take four times as many.
         **engine: `ndim`, `backend` and `tile`; see `Restorer`.
 
     Examples:
@@ -52,33 +66,56 @@ class PLE(BundledRestorer):
         super().__init__(aggregation, patch_size, rounds, **engine)
 
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+        if problem.system is not None:
+            return self._split(problem, variance)
+        if problem.known is not None and not is_mosaic(problem.known):
+            return self._fill(problem, variance)
         model = first_model(problem, self._patches(problem, PATCH_PIXELS[problem.ndim]))
-        if problem.system is None:
-            for index in range(1, self._rounds):
-                model = refit(model)
-                reached(index / self._rounds)
-        else:
-            model = self._alternate_with_data(problem, model)
+        for index in range(1, self._rounds):
+            model = refit(model)
+            reached(index / self._rounds)
         corners = model.patches.corners(model.patches.grid(1))
         return self.aggregation(replace(model, corners=corners), variance)
 
-    def _alternate_with_data(self, problem: Problem, model: MixturePosteriors) -> MixturePosteriors:
-        """Split off the data term and solve it over the whole picture, by conjugate gradients.
+    def _fill(self, problem: Problem, variance: bool) -> Restoration:
+        """Run MAP-EM on the measured pixels, with Gaussians that describe small regions."""
+        patches = self._patches(problem, GAP_PIXELS[problem.ndim])
+        shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
+        noise = problem.pixel_noise(LEAST_NOISE)
+        estimate = previous = first_guess(problem)
+        for index in steps(range(self._rounds)):
+            ahead = estimate.lerp(previous, -GAP_MOMENTUM)
+            pilot = problem.pull(ahead, TRUST, ahead)
+            shapes = refit_shapes(shapes, start, problem, patches, pilot)
+            corners = patches.corners(patches.grid(GAP_STRIDE[problem.ndim], index))
+            source = PatchSource(patches, problem.data, noise)
+            model = LocalPosteriors(problem, source, pilot, shapes, corners, index, noise)
+            if index < self._rounds - 1:
+                previous, estimate = estimate, Uniform()(model, False).image
+        return self.aggregation(model, variance)
 
-        A blurred patch depends on pixels outside it, and this accounts for all of them.
+    def _split(self, problem: Problem, variance: bool) -> Restoration:
+        """Split off the data term, and solve it over the whole picture between rounds of MAP-EM.
+
+        A blurred patch depends on pixels outside it.
         """
-        last = problem.noise_variance.clamp(min=LEAST_VARIANCE)
-        first = last.clamp(min=FIRST_VARIANCE)
-        rounds = 3 * self._rounds
-        estimate = pulled = model.data
-        cover = estimate.new_zeros(estimate.shape)
-        model.patches.fold(estimate.new_ones(()), model.corners, cover)
+        patches = self._patches(problem, SPLIT_PIXELS[problem.ndim])
+        shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
+        last = LEAST_LEVEL + OF_NOISE * problem.typical_noise()
+        first, rounds = last.clamp(min=FIRST_LEVEL), SPLIT_ROUNDS * self._rounds
+        estimate = previous = pulled = first_guess(problem)
+        noise = open_variance(problem)
         for index in steps(range(rounds)):
             level = first * (last / first) ** (index / (rounds - 1))
-            pulled = problem.pull(estimate, DATA_SHARE * level, pulled)
-            model = replace(model, source=PatchSource(model.patches, pulled, level, pulled))
+            ahead = estimate.lerp(previous, -SPLIT_MOMENTUM)
+            pulled = problem.pull(ahead, DATA_SHARE * level, pulled)
+            shapes = refit_shapes(shapes, start, problem, patches, estimate)
+            corners = patches.corners(patches.grid(SPLIT_STRIDE, index))
+            source = PatchSource(patches, pulled, level, pulled)
+            model = LocalPosteriors(problem, source, estimate, shapes, corners, index, noise)
             if index < rounds - 1:
-                total = model.data.new_zeros(model.data.shape)
-                model = refit(model, total)
-                estimate = total / cover
-        return model
+                found = Uniform()(model, False).image
+                previous, estimate = estimate if index else found, found
+        result = self.aggregation(model, variance)
+        # The least level is noise that the data does not have: give back what it smoothed away.
+        return replace(result, image=problem.pull(result.image, LEAST_LEVEL, pulled))
