@@ -10,6 +10,7 @@ from torchpatch.engine.problem import Problem
 from torchpatch.models.solver import improve
 from torchpatch.patches import box_mean
 from torchpatch.steps.colour import to_channels, to_opponent
+from torchpatch.steps.lattice_fill import follow_edges, lattice_of
 from torchpatch.steps.resizing import enlarge, halve
 from torchpatch.steps.spectral_fill import continue_textures
 
@@ -56,7 +57,9 @@ def first_guess(problem: Problem, effort: float = 1.0) -> Tensor:
     apply = _with_smooth_prior(precision.mul, stiffness)
     rounds = round(effort * MASK_ROUNDS)
     guess = improve(smooth_fill(data, known), apply, precision * data, rounds, diagonal)
-    if not is_mosaic(known):
+    if lattice := lattice_of(known):
+        guess = follow_edges(guess, lattice)
+    elif not is_mosaic(known):
         guess = continue_textures(problem, guess, effort)
     return data.where(known, guess)
 
