@@ -1,6 +1,7 @@
 _target_: torchpatch.HBE
 patch_size: null
 members: 32
+tolerance: null
 stride: 6
 rounds: 6
 inner_rounds: 2

@@ -22,7 +22,7 @@ def energy(patches, mean, precision):
     """The paper's equation 5."""
     kappa = MEMBERS * 0.5
     nu, centred, gap = kappa + PIXELS, patches - mean, mean - PRIOR.mean
-    scatter = centred.mT @ centred + kappa * gap.T @ gap + nu * PRIOR.covariance
+    scatter = centred.mT @ centred + kappa * gap.T @ gap + kappa * PRIOR.covariance  # nu Sigma_0
     data = ((VALUES - patches).square() / NOISE).sum()
     return (data - (nu - PIXELS + MEMBERS) * precision.logdet() + (scatter * precision).sum()) / 2
 

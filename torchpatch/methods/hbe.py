@@ -7,6 +7,7 @@ maximise the posterior (5). This file is Algorithm 2, and `models/normal_wishart
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Unpack
 
 import torch
@@ -19,7 +20,7 @@ from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
-from torchpatch.patches import Search
+from torchpatch.patches import Search, box_mean
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached, steps
 from torchpatch.steps.bundled import BundledRestorer
@@ -35,9 +36,15 @@ NEAR, FEW_MEMBERS = 1.5, 10  # A group is small if few are within this factor of
 DOUBTFUL_WEIGHT, USUAL_WEIGHT, DENOISING_WEIGHT = 1.0, 0.5, 100.0
 # Chosen on train_cc0.
 INPAINTING_PIXELS, DENOISING_PIXELS = 64, 36
+SIZES = (1.0, 0.7, 1.4, 1.0, 0.45, 1.8)  # Factors on a patch's pixels, from the last round back.
 WINDOW = {1: 512, 2: 25, 3: 8}
-SHORTLIST = 1.5  # Times the members: found on the oracle, then ranked on known pixels.
-FIRST_FLOOR, LAST_FLOOR = 2e-2, 6e-4  # Added to the oracle's covariances, which are singular.
+GAP_WINDOW = WINDOW | {2: 64}
+LEVEL_SIDE, OF_LEVEL = 7, 0.9  # The share of the local mean that the search overlooks.
+# An oracle's covariance is singular. What is added to it falls from round to round, and has one
+# part in the picture's variance and one in the group's contrast.
+FIRST_FLOOR, LAST_FLOOR = 6e-4, 2e-5
+FIRST_SHARE, LAST_SHARE = 0.3, 0.015
+CHROMA = 0.05  # The part of that which the channels do not have in common.
 
 
 class HBE(BundledRestorer):
@@ -47,9 +54,11 @@ class HBE(BundledRestorer):
 
     Args:
         aggregation: A name or an instance; see `torchpatch.aggregation`.
-        patch_size: The extent of a patch. None is 8 for grey pictures with missing pixels and
-            even noise, and else 6.
+        patch_size: The extent of a patch. None is 6 for denoising grey pictures. With missing
+            pixels it changes from round to round, around 8, or 6 if the noise is uneven.
         members: Patches in a group. Denoising takes twice as many.
+        tolerance: The paper's epsilon, 1.5 there. A group keeps only those of its `members` whose
+            distance is at most this many times the nearest one's. None keeps all.
         stride: The distance between the patches that start a group.
         rounds: Outer iterations, each with the last result as its oracle. Denoising takes one.
         inner_rounds: Iterations of the alternating minimisation.
@@ -69,6 +78,7 @@ class HBE(BundledRestorer):
         aggregation: str | Aggregation = "uniform",
         patch_size: Extent | None = None,
         members: int = 32,
+        tolerance: float | None = None,
         stride: int = 6,
         rounds: int = 6,
         inner_rounds: int = 2,
@@ -76,6 +86,9 @@ class HBE(BundledRestorer):
     ) -> None:
         super().__init__(aggregation, patch_size, rounds, **engine)
         self._members = count(members, "members", 2)
+        if tolerance is not None and not (isinstance(tolerance, Real) and tolerance >= 1):
+            raise ValueError(f"tolerance must be a number of at least 1, got {tolerance!r}")
+        self._tolerance = tolerance
         self._stride = count(stride, "stride")
         self._inner_rounds = count(inner_rounds, "inner_rounds")
 
@@ -87,32 +100,49 @@ class HBE(BundledRestorer):
             size = self._patches(problem, DENOISING_PIXELS).size
             search = Search(size, 2 * self._members, self._stride, WINDOW[problem.ndim])
             floor = 1e-3 * problem.typical_noise()
-            return self.aggregation(_Groups(problem, oracle, search, floor, 1), variance)
+            groups = _Groups(problem, oracle, search, self._tolerance, floor)
+            return self.aggregation(groups, variance)
 
         # As in HDR, where smaller patches do better.
         uneven = bool(problem.noise_variance.max() > 2 * problem.typical_noise())
-        patches = self._patches(problem, DENOISING_PIXELS if uneven else INPAINTING_PIXELS)
-        stride = max(2 * self._stride // 3, 1) if uneven else self._stride
-        search = Search(patches.size, self._members, stride, WINDOW[problem.ndim])
-        result = Uniform()(first_model(problem, patches), False)  # The first oracle, by PLE.
+        pixels = DENOISING_PIXELS if uneven else INPAINTING_PIXELS
+        start = first_model(problem, self._patches(problem, pixels))  # The first oracle, by PLE.
+        oracle = Uniform()(start, False).image
         for index in steps(range(self._rounds)):
-            floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** ((index + 1) / self._rounds)
-            grid = search.patches(problem.data).grid(stride, phase=2 * index + index // 3)
-            groups = _Groups(problem, result.image, search, floor, self._inner_rounds, grid)
-            last = index == self._rounds - 1
-            result = self.aggregation(groups, variance) if last else Uniform()(groups, False)
+            groups = self._round(problem, oracle, pixels, index)
+            if index < self._rounds - 1:
+                oracle = groups.next_oracle()
+            else:
+                result = self.aggregation(groups, variance)
         return result
+
+    def _round(self, problem: Problem, oracle: Tensor, pixels: float, index: int) -> "_Groups":
+        """Return the groups of an outer iteration with missing pixels."""
+        if self._patch_size is None:
+            pixels *= SIZES[(self._rounds - 1 - index) % len(SIZES)]
+        stride = max(round(self._stride * (pixels / INPAINTING_PIXELS) ** 0.5), 1)
+        size = self._patches(problem, pixels).size
+        search = Search(size, self._members, stride, GAP_WINDOW[problem.ndim])
+        grid = search.patches(oracle).grid(stride, phase=2 * index + index // 3)
+        done = (index + 1) / self._rounds
+        floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** done
+        share = FIRST_SHARE * (LAST_SHARE / FIRST_SHARE) ** done
+        return _Groups(
+            problem, oracle, search, self._tolerance, floor, share, self._inner_rounds, grid
+        )
 
 
 @dataclass
 class _Groups(Posteriors):
-    """The posteriors of one outer iteration."""
+    """The posteriors of one outer iteration. With missing pixels, patches lose their level."""
 
     problem: Problem
     oracle: Tensor
     search: Search
+    tolerance: float | None
     floor: Tensor | float
-    rounds: int
+    contrast_share: float = 0.0
+    rounds: int = 1
     references: Tensor | None = None
     kept: int | None = None
 
@@ -123,39 +153,74 @@ class _Groups(Posteriors):
         self.shares_noise = self.noise_variance.ndim == 0
 
     def _fits(self, variance: bool) -> Iterator[tuple[Tensor, GroupFit]]:
-        patches, problem, search = self.patches, self.problem, self.search
-        if problem.known is not None:
-            search = replace(search, members=int(SHORTLIST * search.members))
-        shortlists = search.match(self.oracle, problem.backend, self.references)
-        noise = problem.pixel_noise()
-        identity = torch.eye(patches.pixels, dtype=self.data.dtype, device=self.data.device)
-        for part in chunks(len(shortlists), patches.pixels**2, self.data.device):
-            corners, weight = self._choose(shortlists[part])
-            guide = patches.extract(self.oracle, corners)
-            centred = guide - guide.mean(1, keepdim=True)
-            covariance = centred.mT @ centred / max(corners.shape[1] - 1, 1) + self.floor * identity
-            prior = NormalWishart(guide.mean(1), covariance, weight)  # (12)
-            seen = patches.extract(self.data, corners), patches.extract(noise, corners)
-            yield corners, alternate(prior, *seen, self.rounds, problem.backend, variance)
+        patches, noise = self.patches, self.problem.pixel_noise()
+        for corners, weight in self._groups():
+            prior, level = self._hyperprior(patches.extract(self.oracle, corners), weight)
+            seen = patches.extract(self.data, corners) - level, patches.extract(noise, corners)
+            fit = alternate(prior, *seen, self.rounds, self.problem.backend, variance)
+            yield corners, fit._replace(patches=fit.patches + level)
 
-    @torch.no_grad()
-    def _choose(self, shortlist: Tensor) -> tuple[Tensor, Tensor]:
-        """Rank by the distance on known pixels. Return the members, and the prior's weight."""
-        if self.problem.known is None:
-            return shortlist, self.data.new_full((len(shortlist),), DENOISING_WEIGHT)
-        guide, known = (
-            self.patches.extract(p, shortlist) for p in (self.oracle, self.problem.known)
-        )
-        weights = (known & known[:, :1]).to(guide.dtype).clamp(min=UNKNOWN_WEIGHT)
+    def _hyperprior(self, guide: Tensor, weight: Tensor) -> tuple[NormalWishart, Tensor | float]:
+        """Return equation 12 for the oracle's patches less their levels, and those levels."""
+        channels, gaps = len(self.data), self.problem.known is not None
+        planes = guide.unflatten(2, (channels, -1))
+        level = planes.mean(3, keepdim=True).expand_as(planes).flatten(2) if gaps else 0.0
+        guide = guide - level
+        centred = guide - guide.mean(1, keepdim=True)
+        covariance = centred.mT @ centred / max(guide.shape[1] - 1, 1)
+        apart, each = guide.new_ones(channels).diag(), guide.new_ones(planes.shape[3]).diag()
+        covariance = covariance + self.floor * torch.kron(apart, each)
+        if gaps:
+            colour = torch.ones_like(apart).lerp(apart, CHROMA)
+            spread = torch.kron(colour, self.contrast_share * each + 1)  # The one frees the level.
+            covariance = covariance + centred.square().mean((1, 2), keepdim=True) * spread
+        return NormalWishart(guide.mean(1), covariance, weight), level
+
+    def _groups(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the corners of groups of one size, and their hyperpriors' weights."""
+        guide, cost, device = self.oracle.detach(), self.patches.pixels**2, self.data.device
+        if self.problem.known is not None:
+            guide = guide - OF_LEVEL * box_mean(guide, (LEVEL_SIDE,) * self.problem.ndim)
+        found = self.search.match(guide, self.problem.backend, self.references)
+        ranked = [self._rank(guide, found[part]) for part in chunks(len(found), cost, device)]
+        corners, weight, sizes = (torch.cat(parts) for parts in zip(*ranked, strict=True))
+        for size in [found.shape[1]] if self.tolerance is None else sizes.unique().tolist():
+            chosen = slice(None) if self.tolerance is None else sizes == size
+            members, weights = corners[chosen][:, :size], weight[chosen]
+            yield from ((members[p], weights[p]) for p in chunks(len(members), cost, device))
+
+    def _rank(self, picture: Tensor, corners: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the members by distance, the hyperprior's weight, and how many are near."""
+        count, known = len(corners), self.problem.known
+        weight = picture.new_full((count,), DENOISING_WEIGHT)
+        if known is None and self.tolerance is None:
+            return corners, weight, corners.new_full((count,), corners.shape[1])
+        guide = self.patches.extract(picture, corners)
+        seen = torch.ones_like(guide) > 0 if known is None else self.patches.extract(known, corners)
+        weights = (seen & seen[:, :1]).to(guide.dtype).clamp(min=UNKNOWN_WEIGHT)
         distances = (weights * (guide - guide[:, :1]).square()).sum(2) / weights.sum(2)  # (9)
         distances[:, 0] = -1
-        distances, order = distances.topk(
-            min(self.search.members, shortlist.shape[1]), largest=False
-        )
-        near = (distances <= NEAR * distances[:, :2].amax(1, keepdim=True)).sum(1)
-        doubtful = (near < FEW_MEMBERS) | (2 * known[:, 0].sum(1) < self.patches.pixels)
-        weight = torch.where(doubtful, DOUBTFUL_WEIGHT, USUAL_WEIGHT).to(guide)  # (10), (11)
-        return shortlist.gather(1, order), weight
+        distances, order = distances.sort(stable=True)
+        nearest = distances[:, :2].amax(1, keepdim=True).clamp(min=0)
+        near = (distances / (self.tolerance or NEAR) <= nearest).sum(1)
+        if known is not None:
+            doubtful = (near < FEW_MEMBERS) | (2 * seen[:, 0].sum(1) < self.patches.pixels)
+            weight = torch.where(doubtful, DOUBTFUL_WEIGHT, USUAL_WEIGHT).to(guide)  # (10), (11)
+        return corners.gather(1, order), weight, near
+
+    def next_oracle(self) -> Tensor:
+        """Average the estimates, favouring patches' centres and groups that vary little."""
+        window = self.data.new_ones(len(self.data))
+        for side in self.patches.size:
+            places = torch.arange(side, device=window.device).to(window) + 0.5
+            window = window[..., None] * (places * (torch.pi / side)).sin()
+        total, cover = (self.data.new_zeros(self.data.shape) for _ in range(2))
+        for corners, fit in self._fits(False):
+            spread = fit.covariance.diagonal(dim1=1, dim2=2).mean(1)
+            weight = window.flatten() * spread.rsqrt()[:, None, None]
+            self.patches.fold(weight * fit.patches, corners, total)
+            self.patches.fold(weight.expand_as(fit.patches), corners, cover)
+        return total / cover
 
     def estimates(self, variance: bool) -> Iterator[Estimates]:
         """See `Posteriors.estimates`. The group's mean is uncertain too."""

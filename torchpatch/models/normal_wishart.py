@@ -13,7 +13,9 @@ class NormalWishart(NamedTuple):
 
     Attributes:
         mean: `(groups, pixels)`.
-        covariance: `(groups, pixels, pixels)`.
+        covariance: `(groups, pixels, pixels)`, the likeliest one. The paper's Sigma_0 is
+            `kappa / nu` times this. Were it this itself, equation 8 would inflate every
+            covariance and count it as `pixels` more patches, which the members cannot outweigh.
         weight: `(groups,)`, the paper's alpha: how many patches it is worth for each member.
     """
 
@@ -46,7 +48,7 @@ def alternate(
     """
     groups, members, pixels = values.shape
     kappa = members * prior.weight[:, None, None]
-    nu, identity = kappa + pixels, torch.eye(pixels, dtype=values.dtype, device=values.device)
+    identity = torch.eye(pixels, dtype=values.dtype, device=values.device)
     patch = torch.arange(groups * members, device=values.device)
     observed = values.flatten(0, 1), noise_variance.flatten(0, 1), patch // members, patch
     mean, covariance, patches = prior.mean, prior.covariance, values
@@ -55,8 +57,8 @@ def alternate(
     for index in range(rounds):
         if index:  # Equation 8.
             centred, gap = patches - mean[:, None], (mean - prior.mean)[:, None]
-            scatter = nu * prior.covariance + kappa * gap.mT * gap + centred.mT @ centred
-            covariance = scatter / (nu + members - pixels)
+            scatter = kappa * (prior.covariance + gap.mT * gap) + centred.mT @ centred
+            covariance = scatter / (kappa + members)
 
         # Equation 6, as a step from the last mean.
         pairs = Pairs(mean, covariance, *observed)
