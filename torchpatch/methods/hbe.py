@@ -8,7 +8,7 @@ maximise the posterior (5). This file is Algorithm 2, and `models/normal_wishart
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -20,12 +20,13 @@ from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
-from torchpatch.patches import Search, box_mean
+from torchpatch.patches import Patches, Search, box_mean
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import reached, steps
 from torchpatch.steps.bundled import BundledRestorer
 from torchpatch.steps.colour import to_channels, to_opponent
 from torchpatch.steps.group_filter import PILOT_SEARCH, ridge_pilot
+from torchpatch.steps.lattice_fill import lattice_of, unaliased
 from torchpatch.steps.mixture_fit import noise_map
 from torchpatch.steps.piecewise_linear import first_model
 from torchpatch.steps.settings import count
@@ -40,11 +41,21 @@ SIZES = (1.0, 0.7, 1.4, 1.0, 0.45, 1.8)  # Factors on a patch's pixels, from the
 WINDOW = {1: 512, 2: 25, 3: 8}
 GAP_WINDOW = WINDOW | {2: 64}
 LEVEL_SIDE, OF_LEVEL = 7, 0.9  # The share of the local mean that the search overlooks.
-# An oracle's covariance is singular. What is added to it falls from round to round, and has one
-# part in the picture's variance and one in the group's contrast.
-FIRST_FLOOR, LAST_FLOOR = 6e-4, 2e-5
-FIRST_SHARE, LAST_SHARE = 0.3, 0.015
-CHROMA = 0.05  # The part of that which the channels do not have in common.
+LAST_STRIDE = 2 / 3  # A factor on the stride of the round whose estimates are the result.
+FIRST_FLOOR, LAST_FLOOR = 6e-4, 2e-5  # In the picture's variance, on a covariance's diagonal.
+CHROMA = 0.05  # The part of the slack that the channels do not have in common.
+
+
+class _Slack(NamedTuple):
+    """What is added to an oracle's singular covariance, as a share of the group's contrast."""
+
+    first: float
+    last: float
+    reach: float  # The distance in pixels over which it is correlated.
+
+
+# A regular grid cannot refute a wrong texture, so there the rounds stay cautious.
+SCATTERED, ON_A_GRID = _Slack(0.3, 0.015, 2.0), _Slack(0.3, 0.1, 0.1)
 
 
 class HBE(BundledRestorer):
@@ -107,29 +118,46 @@ class HBE(BundledRestorer):
         uneven = bool(problem.noise_variance.max() > 2 * problem.typical_noise())
         pixels = DENOISING_PIXELS if uneven else INPAINTING_PIXELS
         start = first_model(problem, self._patches(problem, pixels))  # The first oracle, by PLE.
-        oracle = Uniform()(start, False).image
+        first = oracle = Uniform()(start, False).image
+        lattice = lattice_of(problem.known)
+        slack = ON_A_GRID if lattice else SCATTERED
         for index in steps(range(self._rounds)):
-            groups = self._round(problem, oracle, pixels, index)
-            if index < self._rounds - 1:
-                oracle = groups.next_oracle()
-            else:
+            groups = self._round(problem, oracle, pixels, slack, index)
+            if index == self._rounds - 1:
                 result = self.aggregation(groups, variance)
+            elif lattice:  # The groups would agree on an alias, and sharpen it.
+                oracle = first.lerp(groups.next_oracle(), unaliased(first, lattice))
+            else:
+                oracle = groups.next_oracle()
         return result
 
-    def _round(self, problem: Problem, oracle: Tensor, pixels: float, index: int) -> "_Groups":
+    def _round(
+        self, problem: Problem, oracle: Tensor, pixels: float, slack: _Slack, index: int
+    ) -> "_Groups":
         """Return the groups of an outer iteration with missing pixels."""
+        left, done = self._rounds - 1 - index, (index + 1) / self._rounds
         if self._patch_size is None:
-            pixels *= SIZES[(self._rounds - 1 - index) % len(SIZES)]
-        stride = max(round(self._stride * (pixels / INPAINTING_PIXELS) ** 0.5), 1)
-        size = self._patches(problem, pixels).size
+            pixels *= SIZES[left % len(SIZES)]
+        spacing = (pixels / INPAINTING_PIXELS) ** 0.5 * (1 if left else LAST_STRIDE)
+        stride, size = max(round(self._stride * spacing), 1), self._patches(problem, pixels).size
         search = Search(size, self._members, stride, GAP_WINDOW[problem.ndim])
-        grid = search.patches(oracle).grid(stride, phase=2 * index + index // 3)
-        done = (index + 1) / self._rounds
+        patches = search.patches(oracle)
+        grid = patches.grid(stride, phase=2 * index + index // 3)
         floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** done
-        share = FIRST_SHARE * (LAST_SHARE / FIRST_SHARE) ** done
+        share = slack.first * (slack.last / slack.first) ** done
+        added = _stationary(patches, share, slack.reach, oracle)
         return _Groups(
-            problem, oracle, search, self._tolerance, floor, share, self._inner_rounds, grid
+            problem, oracle, search, self._tolerance, floor, added, self._inner_rounds, grid
         )
+
+
+def _stationary(patches: Patches, share: float, reach: float, like: Tensor) -> Tensor:
+    """Return the covariance of a rough surface of variance `share`, whose level is free."""
+    axes = (torch.arange(side, device=like.device).to(like) for side in patches.size)
+    places = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, -2)
+    nearness = ((places[:, None] - places).norm(dim=2) / -reach).exp()
+    apart = like.new_ones(len(like)).diag()
+    return torch.kron(torch.ones_like(apart).lerp(apart, CHROMA), share * nearness + 1)
 
 
 @dataclass
@@ -141,7 +169,7 @@ class _Groups(Posteriors):
     search: Search
     tolerance: float | None
     floor: Tensor | float
-    contrast_share: float = 0.0
+    slack: Tensor | None = None
     rounds: int = 1
     references: Tensor | None = None
     kept: int | None = None
@@ -162,18 +190,16 @@ class _Groups(Posteriors):
 
     def _hyperprior(self, guide: Tensor, weight: Tensor) -> tuple[NormalWishart, Tensor | float]:
         """Return equation 12 for the oracle's patches less their levels, and those levels."""
-        channels, gaps = len(self.data), self.problem.known is not None
-        planes = guide.unflatten(2, (channels, -1))
-        level = planes.mean(3, keepdim=True).expand_as(planes).flatten(2) if gaps else 0.0
+        level: Tensor | float = 0.0
+        if self.slack is not None:
+            planes = guide.unflatten(2, (len(self.data), -1))
+            level = planes.mean(3, keepdim=True).expand_as(planes).flatten(2)
         guide = guide - level
         centred = guide - guide.mean(1, keepdim=True)
         covariance = centred.mT @ centred / max(guide.shape[1] - 1, 1)
-        apart, each = guide.new_ones(channels).diag(), guide.new_ones(planes.shape[3]).diag()
-        covariance = covariance + self.floor * torch.kron(apart, each)
-        if gaps:
-            colour = torch.ones_like(apart).lerp(apart, CHROMA)
-            spread = torch.kron(colour, self.contrast_share * each + 1)  # The one frees the level.
-            covariance = covariance + centred.square().mean((1, 2), keepdim=True) * spread
+        covariance = covariance + self.floor * torch.ones_like(guide[0, 0]).diag()
+        if self.slack is not None:
+            covariance = covariance + centred.square().mean((1, 2), keepdim=True) * self.slack
         return NormalWishart(guide.mean(1), covariance, weight), level
 
     def _groups(self) -> Iterator[tuple[Tensor, Tensor]]:

@@ -69,8 +69,19 @@ def follow_edges(smooth: Tensor, lattice: Lattice) -> Tensor:
     for share, predictor in zip(shares, predictors, strict=True):
         cells = cells + share[..., None] * (windows @ predictor)
 
-    trust = _trust(pad(samples, (1, 0, 1, 0), "replicate"))[..., None].expand(1, *cells.shape[1:])
-    return smooth.lerp(*(_assemble(part, lattice, smooth) for part in (cells, trust)))
+    return smooth.lerp(_assemble(cells, lattice, smooth), unaliased(smooth, lattice))
+
+
+def unaliased(picture: Tensor, lattice: Lattice) -> Tensor:
+    """Return a map of about one at edges, and zero where samples swing from each to the next."""
+    samples, box = pad(lattice.samples(picture), (1, 0, 1, 0), "replicate"), (TEXTURE_SIDE,) * 2
+    padded = pad(samples, (0, 1, 0, 1), "replicate")
+    slopes = (padded[:, 1:, :-1] - samples).square() + (padded[:, :-1, 1:] - samples).square()
+    spread = (box_mean(samples.square(), box) - box_mean(samples, box).square()).clamp(min=0)
+    roughness = box_mean(slopes, box).sum(0) / (spread.sum(0) + 100 * FLAT)
+    trust = 1 / (1 + (roughness / TEXTURE_ROUGHNESS) ** 4)
+    cells = trust[None, ..., None].expand(-1, -1, -1, math.prod(lattice.steps))
+    return _assemble(cells, lattice, picture)
 
 
 def _gaussians(steps: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,16 +100,6 @@ def _gaussians(steps: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
     factor = cholesky(among + NUGGET * identity)
     whiteners = torch.linalg.solve_triangular(factor, identity, upper=False)
     return whiteners, whiteners.mT @ (whiteners @ towards)
-
-
-def _trust(samples: Tensor) -> Tensor:
-    """Return about one at edges, and zero where the samples swing from each to the next."""
-    box = (TEXTURE_SIDE,) * 2
-    padded = pad(samples, (0, 1, 0, 1), "replicate")
-    slopes = (padded[:, 1:, :-1] - samples).square() + (padded[:, :-1, 1:] - samples).square()
-    spread = (box_mean(samples.square(), box) - box_mean(samples, box).square()).clamp(min=0)
-    roughness = box_mean(slopes, box).sum(0) / (spread.sum(0) + 100 * FLAT)
-    return 1 / (1 + (roughness / TEXTURE_ROUGHNESS) ** 4)
 
 
 def _assemble(cells: Tensor, lattice: Lattice, like: Tensor) -> Tensor:
