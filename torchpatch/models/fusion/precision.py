@@ -94,7 +94,6 @@ class PatchPrecision:
         return total
 
     def solve(self, right: Tensor, tolerance: float) -> Tensor:
-        """See `Restorer.solve`."""
         """Apply the covariance to `(signals, pixels)`."""
         tolerance = max(tolerance, 10 * torch.finfo(right.dtype).eps)
         solved = conjugate_gradients(
@@ -115,7 +114,8 @@ class PatchPrecision:
         def normal(*shape: int) -> Tensor:
             return self.own.new_empty(shape).normal_(generator=generator)
 
-        total = normal(count, len(self.own)) * self.own.sqrt()
+        some = self.own > 0  # The root has no gradient at zero.
+        total = normal(count, len(self.own)) * self.own.where(some, 1).sqrt() * some
         for term in self.terms:
             pixels, factor = term.pixels(), cholesky(term.precision)
             for part in slices(count, pixels.numel(), TERM_ELEMENTS):
