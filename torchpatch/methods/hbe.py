@@ -40,8 +40,8 @@ INPAINTING_PIXELS, DENOISING_PIXELS = 64, 36
 SIZES = (1.0, 0.7, 1.4, 1.0, 0.45, 1.8)  # Factors on a patch's pixels, from the last round back.
 WINDOW = {1: 512, 2: 25, 3: 8}
 GAP_WINDOW = WINDOW | {2: 64}
-LEVEL_SIDE, OF_LEVEL = 7, 0.9  # The share of the local mean that the search overlooks.
-LAST_STRIDE = 2 / 3  # A factor on the stride of the round whose estimates are the result.
+LEVEL_SIDE, OF_LEVEL = 7, 0.75  # The share of the local mean that the search overlooks.
+LAST_STRIDE = 0.45  # A factor on the stride of the round whose estimates are the result.
 FIRST_FLOOR, LAST_FLOOR = 6e-4, 2e-5  # In the picture's variance, on a covariance's diagonal.
 CHROMA = 0.05  # The part of the slack that the channels do not have in common.
 
@@ -55,7 +55,7 @@ class _Slack(NamedTuple):
 
 
 # A regular grid cannot refute a wrong texture, so there the rounds stay cautious.
-SCATTERED, ON_A_GRID = _Slack(0.3, 0.015, 2.0), _Slack(0.3, 0.1, 0.1)
+SCATTERED, ON_A_GRID = _Slack(0.1, 0.015, 2.0), _Slack(0.3, 0.1, 0.1)
 
 
 class HBE(BundledRestorer):
