@@ -3,7 +3,7 @@ defaults:
   - device: auto
   - _self_
 
-components: 160
+components: 200
 patch_size: 8
-patches: 480000
-rounds: 30
+patches: 1000000
+rounds: 26

@@ -7,13 +7,12 @@ from torchpatch import io
 from torchpatch.cli import terminal
 from torchpatch.experiments import datasets
 from torchpatch.experiments.configuration import choose_device, compose
-from torchpatch.methods.epll import fit_prior
-from torchpatch.steps.resizing import halve
+from torchpatch.steps.clean_prior import fit_prior
 from torchpatch.steps.settings import count
 
 
 def run(arguments: Namespace) -> int:
-    """Fit a mixture to the pictures in grey, at full and half size, and save it."""
+    """Fit a mixture to the pictures in grey, and save it."""
     config, output = compose("fit", arguments.settings), Path(arguments.output)
     settings = {
         str(name): count(value, str(name)) for name, value in config.items() if name != "device"
@@ -26,9 +25,7 @@ def run(arguments: Namespace) -> int:
     io.check_output(output, arguments.overwrite, files)
     device = choose_device(config)
     pictures = [datasets.grey(datasets.load(file)).to(device) for file in files]
-    pictures = [
-        p for p in [*pictures, *map(halve, pictures)] if min(p.shape[1:]) >= config.patch_size
-    ]
+    pictures = [picture for picture in pictures if min(picture.shape[1:]) >= config.patch_size]
     if not pictures:
         where = ", ".join(map(str, arguments.inputs))
         raise ValueError(f"{where} holds no pictures of at least {config.patch_size} pixels a side")

@@ -3,28 +3,32 @@
 The picture `u` minimises `lambda / (2 sigma^2) |u - y|^2 - sum_j log f(x_j)`, over its patches
 `x_j` and a mixture `f`: equation (3) in Saint-Dizier, Delon and Bouveyron's paper on fusion.
 Half-quadratic splitting takes the two terms in turn, tied by a weight `beta` that grows.
+
+The mixture is first adapted to the picture, which the paper does not do.
 """
 
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from torchpatch import backends
+from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
-from torchpatch.models.mixture.em import EM
+from torchpatch.models.mixture.adaptation import adapted, guided_statistics
+from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.gaussian_mixture import GaussianMixture
-from torchpatch.models.mixture.scoring import Components, Samples
+from torchpatch.models.mixture.scoring import Components
 from torchpatch.patches import Patches
 from torchpatch.reporting import steps
 from torchpatch.steps.colour import by_bundle, from_opponent, to_opponent
@@ -34,7 +38,22 @@ from torchpatch.steps.settings import count
 SHIPPED_PRIOR = Path(__file__).parents[1] / "priors" / "epll.safetensors"
 SPLITTING = (1, 4, 8, 16, 32)  # The paper's betas, times the noise variance.
 LEAST_CONTRAST = 0.3  # Of the noisy picture's, for pictures that are nearly all noise.
-PRIOR_FLOOR = 2e-5  # About the variance of 8-bit rounding, in a picture of variance one.
+
+
+class _Step(NamedTuple):
+    noise: float  # That the patches are taken to have, in units of the data's variance.
+    beta: float
+    stride: int
+
+
+# All chosen on train_cc0.
+LAST_BETA = 150.0  # The paper's last step puts back noise that no later one removes.
+TUNED = ((0.7, 0.88), (0.29, 3.3), (0.19, 8.8), (0.115, 15.5), (0.05, LAST_BETA))
+FIRST_ESTIMATE = (_Step(0.8, 1.0, 4), _Step(0.35, LAST_BETA, 4))
+GUIDE_NOISE, DATA_SHARE = 0.1, 0.5
+COMPONENT_PATCHES, WEIGHT_PATCHES = 200.0, 2000.0  # What the prior is worth, against the picture.
+FEWEST_PATCHES, MOST_PATCHES = 4000, 100_000
+ZM=True
 
 
 class EPLL(Restorer):
@@ -45,6 +64,8 @@ class EPLL(Restorer):
         prior: A mixture, or a file from `torchpatch fit`. None is the one in the package.
         stride: The distance between patches. The grid shifts in each iteration.
         iterations: Steps of half-quadratic splitting, from 1 to 5.
+        adapt: Whether to adapt the prior to each picture. None adapts the one in the package, and
+            uses yours as it is. Without it, the steps are the paper's.
         **engine: `backend` and `tile`; see `Restorer`.
 
     >>> import torch, torchpatch as tp
@@ -60,6 +81,7 @@ class EPLL(Restorer):
         prior: GaussianMixture | str | os.PathLike[str] | None = None,
         stride: int = 3,
         iterations: int = 5,
+        adapt: bool | None = None,
         **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(**engine)
@@ -67,7 +89,10 @@ class EPLL(Restorer):
         self._stride = count(stride, "stride")
         if count(iterations, "iterations") > len(SPLITTING):
             raise ValueError(f"iterations must be at most {len(SPLITTING)}, got {iterations}")
-        self._splitting = SPLITTING[:iterations]
+        self._iterations = int(iterations)
+        if adapt is not None and not isinstance(adapt, bool):
+            raise ValueError(f"adapt must be True, False or None, got {adapt!r}")
+        self._adapt = not prior if adapt is None else adapt
         if not isinstance(prior, GaussianMixture):
             prior = GaussianMixture.load(prior or SHIPPED_PRIOR)
         self.prior = prior
@@ -75,64 +100,94 @@ class EPLL(Restorer):
         if self._side**2 != self.prior.means.shape[1]:
             raise ValueError(f"the prior's {self.prior.means.shape[1]} pixels are not a square")
 
-    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
+    @torch.no_grad()
+    def learn(self, problem: Problem) -> list[Components] | None:
+        """Adapt the prior to the brightness, and once more to all colour differences together."""
+        if not self._adapt or problem.ndim != 2 or min(problem.data.shape[1:]) < self._side:
+            return None
+        data = to_opponent(problem.data)
+        groups = [group for group in (data[:1], data[1:]) if len(group)]
+        return [self._adapted(problem, group) for group in steps(groups)]
+
+    def solve(
+        self, problem: Problem, prior: Sequence[Components] | None, variance: bool
+    ) -> Restoration:
         """See `Restorer.solve`."""
         if problem.ndim != 2:
             raise ValueError(f"EPLL's prior is for pictures, not ndim={problem.ndim}: use NLBayes")
         data = to_opponent(problem.data)
-        noise = problem.typical_noise()
-        contrast = len(data) * (1 - noise).clamp(min=LEAST_CONTRAST**2)
-        mixture = self._fitting(Patches.of(data[:1], self._side), contrast)
-        relative_noise = (problem.noise_variance / noise).expand_as(data).mean(0)
+        mixtures = prior or [self._at_contrast(problem)]
+        schedule = _schedule(self._iterations, self._stride, tuned=prior is not None)
 
         def solve(channel: slice) -> Restoration:
-            estimate, results = data[channel], []
-            for index, beta in enumerate(steps(self._splitting)):
-                patches = Patches.of(estimate, self._side)
-                # Most of the noise goes in the first step, which pays for a denser grid.
-                grid = patches.grid(max(self._stride - (index == 0), 1), index)
-                # The second term of (3): each patch under the prior, at a noise of 1 / beta.
-                source = PatchSource(patches, estimate, noise / beta, estimate)
-                found = MixturePosteriors(source, patches.corners(grid), [mixture], problem.backend)
-                results.append(self.aggregation(found, variance and index == 0))
-                estimate = results[-1].image
-                if len(self._splitting) > 1:  # The first term of (3): back towards the data.
-                    pull = 1 / (1 + beta * relative_noise)
-                    estimate = estimate + pull * (data[channel] - estimate)
-            return replace(results[0], image=estimate)
+            mixture = mixtures[-1 if channel.start else 0]
+            return self._split(problem, data[channel], mixture, schedule, self.aggregation, variance)
 
         return from_opponent(by_bundle(len(data), solve, most=1))
 
-    def _fitting(self, patches: Patches, contrast: Tensor) -> Components:
-        """Return the prior at the picture's contrast, and its marginal if patches are cut short."""
-        kept = replace(patches, shape=(1, self._side, self._side)).offsets
+    def _split(
+        self,
+        problem: Problem,
+        data: Tensor,
+        mixture: Components,
+        schedule: Sequence[_Step],
+        aggregation: Aggregation,
+        variance: bool,
+    ) -> Restoration:
+        """Denoise one channel by half-quadratic splitting."""
+        patches, noise = Patches.of(data, self._side), problem.typical_noise()
+        relative_noise = (problem.noise_variance / noise).expand_as(problem.data).mean(0)
+        mixtures = [self._marginal(mixture, patches)]
+        estimate, results = data, []
+        for index, step in enumerate(steps(schedule)):
+            # The second term of (3): each patch under the prior, at a noise of about 1 / beta.
+            source = PatchSource(patches, estimate, noise * step.noise, estimate)
+            corners = patches.corners(patches.grid(step.stride, index))
+            found = MixturePosteriors(source, corners, mixtures, problem.backend)
+            results.append(aggregation(found, variance and index == 0))
+            estimate = results[-1].image
+            if len(schedule) > 1:  # The first term of (3): back towards the data.
+                estimate = estimate + (data - estimate) / (1 + step.beta * relative_noise)
+        return replace(results[0], image=estimate)
+
+    def _adapted(self, problem: Problem, channels: Tensor) -> Components:
+        """Return the prior after one round of EM on a first estimate of the channels."""
+        mixture, noise = self._at_contrast(problem), problem.typical_noise()
+        em = EM(problem.backend, negligible=NEGLIGIBLE, zero_mean=ZM)
+        patches = Patches.of(channels[:1], self._side)
+        places = math.prod(patches.counts)
+        corners = patches.sample(max(min(places // 4, MOST_PATCHES) // len(channels), FEWEST_PATCHES))
+
+        def statistics(data: Tensor) -> Statistics:
+            first = self._split(problem, data, mixture, FIRST_ESTIMATE, Uniform(), False).image
+            guides, _ = PatchSource(patches, first, noise * GUIDE_NOISE, first).read(corners)
+            # The estimate has lost the faint textures, which the data still holds.
+            blend = first.lerp(data, DATA_SHARE)
+            samples, _ = PatchSource(patches, blend, noise, blend).read(corners)
+            return guided_statistics(em, mixture, guides, samples.values)
+
+        seen = reduce(Statistics.merged, map(statistics, steps(channels.split(1))))
+        seen = seen._replace(counts=seen.counts * places / len(corners))
+        left = noise * DATA_SHARE**2
+        return adapted(em, mixture, seen, left, each=COMPONENT_PATCHES, in_all=WEIGHT_PATCHES)
+
+    def _at_contrast(self, problem: Problem) -> Components:
+        contrast = len(problem.data) * (1 - problem.typical_noise()).clamp(min=LEAST_CONTRAST**2)
         weights, means, covariances = (field.to(contrast) for field in self.prior.buffers())
-        return Components(
-            weights, means[:, kept] * contrast.sqrt(), covariances[:, kept][..., kept] * contrast
-        )
+        return Components(weights, means * contrast.sqrt(), covariances * contrast)
+
+    def _marginal(self, mixture: Components, patches: Patches) -> Components:
+        """Return the mixture for patches that a small picture cuts short."""
+        kept = replace(patches, shape=(1, self._side, self._side)).offsets
+        weights, means, covariances = mixture
+        return Components(weights, means[:, kept], covariances[:, kept][..., kept])
 
 
-def fit_prior(
-    pictures: Sequence[Tensor], components: int, patch_size: int, patches: int, rounds: int
-) -> GaussianMixture:
-    """Fit EPLL's prior to clean `(1, H, W)` pictures, in each of their eight orientations."""
-    parts = []
-    for index, picture in enumerate(pictures):
-        geometry = Patches.of(picture, patch_size)
-        corners = geometry.sample(-(-patches // len(pictures)), seed=index)
-        values = geometry.extract(picture / picture.std().clamp(min=1e-12), corners)
-        parts.append(values - values.mean(1, keepdim=True))
-    generator = torch.Generator().manual_seed(0)
-    squares = torch.cat(parts).view(-1, patch_size, patch_size)
-    squares = squares[torch.randperm(len(squares), generator=generator).to(squares.device)]
-    turned = [(p.mT if i // 4 else p).rot90(i, (1, 2)) for i, p in enumerate(squares.chunk(8))]
-    values = torch.cat(turned).flatten(1)
-
-    backend = backends.load(backends.choose(None, values))
-    em = EM(backend, floor=PRIOR_FLOOR, negligible=NEGLIGIBLE, zero_mean=True)
-    samples = Samples(values, values.new_zeros(()))
-    mixture = em.start(samples.rows(slice(None, None, 4)), components)
-    for index in steps(range(rounds)):  # A quarter of the patches will do until near the end.
-        part = slice(None) if index >= 0.8 * rounds else slice(index % 4, None, 4)
-        mixture, _ = em.fit(samples.rows(part), mixture, 1)
-    return GaussianMixture(*mixture)
+def _schedule(iterations: int, stride: int, tuned: bool) -> list[_Step]:
+    """Return the paper's steps, or those that suit an adapted prior."""
+    pairs = [(1 / beta, beta) for beta in SPLITTING[:iterations]]
+    if tuned and iterations > 1:
+        pairs = [*TUNED[: iterations - 1], (TUNED[iterations - 1][0], LAST_BETA)]
+    # Most of the noise goes in the first step, which pays for a denser grid.
+    strides = [max(stride - 1, 1), *[stride] * (iterations - 1)]
+    return [_Step(*pair, each) for pair, each in zip(pairs, strides, strict=True)]

@@ -35,7 +35,7 @@ def noise_map(problem: Problem, floor: float = 0.0) -> Tensor:
     return problem.pixel_noise(floor)
 
 
-def _textures(samples: Samples, patches: Patches) -> Tensor:
+def textures_of(samples: Samples, patches: Patches) -> Tensor:
     """Describe each patch by its spectrum's magnitude, which a shift or a sign does not change.
 
     Clusters of these start EM near its end. Clusters of raw values sort patches by brightness.
@@ -73,7 +73,7 @@ def learn(
     if isinstance(start, int):
         samples, _ = source.read(patches.sample(batch))
         count = _affordable(start, samples)
-        start = em.start(samples, count, features=_textures(samples, patches))
+        start = em.start(samples, count, features=textures_of(samples, patches))
     components, seen = start, None
     for index in steps(range(rounds)):
         samples, _ = source.read(patches.sample(batch, seed=index))
@@ -104,7 +104,7 @@ def learn_on_subspaces(
     def sketch(samples: Samples) -> Samples:
         return Samples((samples.values - centre) @ basis, noise)
 
-    count, textures = _affordable(components, first), _textures(first, patches)
+    count, textures = _affordable(components, first), textures_of(first, patches)
     mixture = Subspaces.of(em.start(sketch(first), count, features=textures))
     sketched, seen = int(SKETCH_ROUNDS * rounds), None
     for index in steps(range(rounds)):
