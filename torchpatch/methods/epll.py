@@ -50,10 +50,9 @@ class _Step(NamedTuple):
 LAST_BETA = 150.0  # The paper's last step puts back noise that no later one removes.
 TUNED = ((0.7, 0.88), (0.29, 3.3), (0.19, 8.8), (0.115, 15.5), (0.05, LAST_BETA))
 FIRST_ESTIMATE = (_Step(0.8, 1.0, 4), _Step(0.35, LAST_BETA, 4))
-GUIDE_NOISE, DATA_SHARE = 0.1, 0.5
+GUIDE_NOISE, DATA_SHARE = 0.1, 0.35
 COMPONENT_PATCHES, WEIGHT_PATCHES = 200.0, 2000.0  # What the prior is worth, against the picture.
 FEWEST_PATCHES, MOST_PATCHES = 4000, 100_000
-ZM=True
 
 
 class EPLL(Restorer):
@@ -153,7 +152,7 @@ class EPLL(Restorer):
     def _adapted(self, problem: Problem, channels: Tensor) -> Components:
         """Return the prior after one round of EM on a first estimate of the channels."""
         mixture, noise = self._at_contrast(problem), problem.typical_noise()
-        em = EM(problem.backend, negligible=NEGLIGIBLE, zero_mean=ZM)
+        em = EM(problem.backend, negligible=NEGLIGIBLE)
         patches = Patches.of(channels[:1], self._side)
         places = math.prod(patches.counts)
         corners = patches.sample(max(min(places // 4, MOST_PATCHES) // len(channels), FEWEST_PATCHES))

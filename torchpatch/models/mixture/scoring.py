@@ -1,16 +1,20 @@
 """Likelihoods and posteriors of patches under every component of a mixture."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import cholesky, widen, widest
+from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import add_at, cholesky, widen, widest
 from torchpatch.backends.interface import RIDGE_FLOOR, Backend, Pairs
 from torchpatch.models.fusion.precision import inverse_from
 
 LIKELIEST = 3  # With missing pixels, further components add under 0.01 dB on train_cc0.
+MANY = 128  # From this many components, `ShortlistScorer` is clearly the quicker.
+UNLIKELY = 0.1  # Of the likeliest component's chance. Smaller ones add nothing on train_cc0.
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -72,8 +76,10 @@ class Scorer:
         self.log_determinants = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1).to(means.dtype)
         self.log_weights = weights.log()
         self.pulls = (precisions @ widen(means)[..., None])[..., 0].to(means.dtype)
-        affine = torch.cat([self.precisions.flatten(0, 1), -self.pulls.view(-1, 1)], 1)
-        self._affine = affine.T.contiguous()
+
+    @cached_property
+    def _affine(self) -> Tensor:
+        return torch.cat([self.precisions.flatten(0, 1), -self.pulls.view(-1, 1)], 1).T.contiguous()
 
     @property
     def elements_each(self) -> int:
@@ -135,10 +141,14 @@ class Scorer:
         )
         mean_score, spread = (chances[:, None] @ scores)[:, 0], values.new_ones(())
         if variance:
-            between = (chances[:, None] @ scores.square())[:, 0] - mean_score.square()
-            within = chances @ self.precisions.diagonal(dim1=1, dim2=2)
-            spread = noise * (1 + noise * (between - within)).clamp(min=0)
+            spread = self._spread(chances, mean_score, (chances[:, None] @ scores.square())[:, 0])
         return Posterior(values - noise * mean_score, spread, best[:, 0])
+
+    def _spread(self, chances: Tensor, mean_score: Tensor, mean_square: Tensor) -> Tensor:
+        """Return the posterior variances, from the first two moments of `P (y - mean)`."""
+        between, noise = mean_square - mean_score.square(), self.noise_variance
+        within = chances @ self.precisions.diagonal(dim1=1, dim2=2)
+        return noise * (1 + noise * (between - within)).clamp(min=0)
 
     def _masked_posterior(
         self, samples: Samples, chances: Tensor, model: Tensor, variance: bool
@@ -156,6 +166,63 @@ class Scorer:
         return mean, (chances[..., None] * spread).sum(1)
 
 
+class ShortlistScorer(Scorer):
+    """Does what `Scorer` does for complete patches, in less time if the components are many.
+
+    A distance is linear in the products of a patch's pixels, and symmetry saves half of those.
+    Only a patch's likely components then filter it.
+    """
+
+    @property
+    def elements_each(self) -> int:
+        """The size of a patch's chances. Long chunks give each component enough patches."""
+        return len(self.pulls)
+
+    @cached_property
+    def _by_lag(self) -> Tensor:
+        """Return `(lags * pixels, components)`: the factors of `y[i] * y[(i + lag) % pixels]`."""
+        pixels = self.pulls.shape[1]
+        pixel = torch.arange(pixels, device=self.pulls.device)
+        lag = pixel[: pixels // 2 + 1, None]
+        both_orders = 1 + (2 * lag % pixels != 0)
+        factors = self.precisions[:, pixel, (pixel + lag) % pixels] * both_orders
+        return factors.flatten(1).T.contiguous()
+
+    def log_joint(self, samples: Samples) -> Tensor:
+        """See `Scorer.log_joint`."""
+        values, pixels = samples.values, samples.values.shape[1]
+        shifted = torch.cat([values, values[:, : pixels // 2]], 1).unfold(1, pixels, 1)
+        parts = chunks(len(values), len(self._by_lag), values.device)
+        squares = [(shifted[part] * values[part, None]).flatten(1) @ self._by_lag for part in parts]
+        distance = torch.cat(squares).addmm(values, self.pulls.T, alpha=-2)
+        of_means = (self.pulls * self.components.means).sum(1)
+        return self._joint(self.log_determinants + of_means, distance, pixels)
+
+    def posterior(self, samples: Samples, variance: bool, most: int = LIKELIEST) -> Posterior:
+        """See `Scorer.posterior`. Unless `most` asks for all, unlikely components are left out."""
+        values, noise, joint = samples.values, self.noise_variance, self.log_joint(samples)
+        top, best = joint.max(1, keepdim=True)
+        if most == 1:
+            odds = torch.zeros_like(joint).scatter_(1, best, 1)
+        else:  # Taking the threshold off keeps the estimate continuous.
+            least = UNLIKELY if most < len(self.pulls) else 0.0
+            odds = flush((joint - top).clamp(min=-40).exp() - least)
+        chances = odds / odds.sum(1, keepdim=True)
+        model, patch = chances.T.nonzero().T
+        sizes = model.bincount(minlength=len(self.pulls)).tolist()
+        each = zip(patch.split(sizes), chances[patch, model, None].split(sizes), strict=True)
+        mean_score, square = torch.zeros_like(values), torch.zeros_like(values)
+        for index, (members, chance) in enumerate(each):
+            if len(members):
+                scores = values.index_select(0, members) @ self.precisions[index]
+                scores = scores - self.pulls[index]
+                add_at(mean_score, members, chance * scores)
+                if variance:
+                    add_at(square, members, chance * scores.square())
+        spread = self._spread(chances, mean_score, square) if variance else values.new_ones(())
+        return Posterior(values - noise * mean_score, spread, best[:, 0])
+
+
 def flush(chances: Tensor) -> Tensor:
     """Zero the probabilities whose products would be subnormal, which CPUs are slow at."""
     return chances * (chances > 1e-12)
@@ -166,4 +233,7 @@ def scorer_for(components: Components, noise_variance: Tensor, backend: Backend)
     least, missing = noise_variance.min(), noise_variance.isinf()
     even = ((noise_variance == least) | missing).all()
     few_missing = bool(even & (missing.float().mean() < 0.4))
-    return Scorer(components, least.nan_to_num(posinf=0), backend, few_missing)
+    many = noise_variance.ndim == 0 and len(components.weights) >= MANY
+    # A GPU would be waited for in each chunk, to learn the shortlists' lengths.
+    kind = ShortlistScorer if many and least.device.type == "cpu" else Scorer
+    return kind(components, least.nan_to_num(posinf=0), backend, few_missing)
