@@ -67,10 +67,11 @@ class EPLL(Restorer):
             uses yours as it is. Without it, the steps are the paper's.
         **engine: `backend` and `tile`; see `Restorer`.
 
-    >>> import torch, torchpatch as tp
-    >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
-    >>> bool(tp.EPLL()(noisy, 0.1).std() < 0.07)
-    True
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> noisy = 0.5 + 0.1 * torch.randn(24, 24)
+        >>> bool(tp.EPLL()(noisy, 0.1).std() < 0.07)
+        True
     """
 
     def __init__(
@@ -120,7 +121,9 @@ class EPLL(Restorer):
 
         def solve(channel: slice) -> Restoration:
             mixture = mixtures[-1 if channel.start else 0]
-            return self._split(problem, data[channel], mixture, schedule, self.aggregation, variance)
+            return self._split(
+                problem, data[channel], mixture, schedule, self.aggregation, variance
+            )
 
         return from_opponent(by_bundle(len(data), solve, most=1))
 
@@ -155,7 +158,9 @@ class EPLL(Restorer):
         em = EM(problem.backend, negligible=NEGLIGIBLE)
         patches = Patches.of(channels[:1], self._side)
         places = math.prod(patches.counts)
-        corners = patches.sample(max(min(places // 4, MOST_PATCHES) // len(channels), FEWEST_PATCHES))
+        corners = patches.sample(
+            max(min(places // 4, MOST_PATCHES) // len(channels), FEWEST_PATCHES)
+        )
 
         def statistics(data: Tensor) -> Statistics:
             first = self._split(problem, data, mixture, FIRST_ESTIMATE, Uniform(), False).image

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import safetensors
 import safetensors.torch
@@ -62,6 +62,19 @@ class GaussianMixture(nn.Module):
             return converted if converted.dtype.itemsize >= 4 else move(field, converted.device)
 
         return super()._apply(convert, recurse)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """Take a checkpoint's number of components, as the shipped prior's varies by release."""
+        stored = [state_dict.get(prefix + name) for name in Components._fields]
+        shapes = [getattr(field, "shape", None) for field in stored]
+        count, pixels = (shapes[0] or ())[:1], self.means.shape[1:]
+        fits = shapes == [count, (*count, *pixels), (*count, *pixels, *pixels)]
+        if fits and count != self.weights.shape:
+            for name, shape in zip(Components._fields, shapes, strict=True):
+                setattr(self, name, getattr(self, name).new_empty(shape))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @classmethod
     def fit(
