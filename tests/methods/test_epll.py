@@ -59,6 +59,12 @@ def test_only_the_shipped_prior_is_adapted_unasked_and_it_stays_unchanged():
     assert torch.equal(method.prior.covariances, unasked.prior.covariances)
 
 
+def test_a_second_step_puts_back_no_noise():
+    clean = photo(64, 64)
+    one, two = (rms(tp.EPLL(iterations=n)(noisy(clean), 20), clean) for n in (1, 2))
+    assert two < 1.01 * one
+
+
 def test_adapt_must_be_a_flag():
     with pytest.raises(ValueError, match="adapt must be True, False or None, got 'no'"):
         tp.EPLL(adapt="no")
@@ -75,7 +81,7 @@ def test_a_checkpoint_may_hold_another_number_of_components():
 
 def test_barbara_is_above_the_fusion_papers_figure(shared):
     clean = datasets.load(shared / "set12/09.png")
-    result = tp.EPLL(stride=4)(clean + 30 * datasets.standard_noise(clean.shape, 8), 30)
+    result = tp.EPLL(stride=4, iterations=2)(clean + 30 * datasets.standard_noise(clean.shape, 8), 30)
     assert metrics.psnr(result, clean) > 27.55
 
 

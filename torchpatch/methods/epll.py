@@ -46,9 +46,10 @@ class _Step(NamedTuple):
     stride: int
 
 
-# All chosen on train_cc0.
+# All chosen on train_cc0. The pairs are a step's noise and beta.
 LAST_BETA = 150.0  # The paper's last step puts back noise that no later one removes.
 TUNED = ((0.7, 0.88), (0.29, 3.3), (0.19, 8.8), (0.115, 15.5), (0.05, LAST_BETA))
+TUNED_FOR_TWO = ((0.8, 1.0), (0.5, LAST_BETA))  # The first two of five leave too much noise.
 FIRST_ESTIMATE = (_Step(0.8, 1.0, 4), _Step(0.35, LAST_BETA, 4))
 GUIDE_NOISE, DATA_SHARE = 0.1, 0.35
 COMPONENT_PATCHES, WEIGHT_PATCHES = 200.0, 2000.0  # What the prior is worth, against the picture.
@@ -190,7 +191,9 @@ class EPLL(Restorer):
 def _schedule(iterations: int, stride: int, tuned: bool) -> list[_Step]:
     """Return the paper's steps, or those that suit an adapted prior."""
     pairs = [(1 / beta, beta) for beta in SPLITTING[:iterations]]
-    if tuned and iterations > 1:
+    if tuned and iterations == 2:
+        pairs = [*TUNED_FOR_TWO]
+    elif tuned and iterations > 2:
         pairs = [*TUNED[: iterations - 1], (TUNED[iterations - 1][0], LAST_BETA)]
     # Most of the noise goes in the first step, which pays for a denser grid.
     strides = [max(stride - 1, 1), *[stride] * (iterations - 1)]
