@@ -14,5 +14,6 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure() -> None:
     """Give each parallel worker one thread, and its child processes too."""
     if "PYTEST_XDIST_WORKER" in os.environ:
-        os.environ["OMP_NUM_THREADS"] = "1"
+        # Importing napari starts Numba's threads, which sets OpenMP's count to Numba's.
+        os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"
         torch.set_num_threads(1)

@@ -12,7 +12,9 @@ from tests.pictures import noisy, photo, rms
 
 # Forgetting the package between imports spares each a process, and the seconds that torch takes.
 EACH_MODULE_FIRST = """
-import importlib, pathlib, sys
+import functools, importlib, pathlib, sys
+from importlib.machinery import SourceFileLoader
+SourceFileLoader.get_code = functools.cache(SourceFileLoader.get_code)  # With no .pyc files too.
 root = pathlib.Path(importlib.import_module("torchpatch").__file__).parent
 files = [file.relative_to(root.parent).with_suffix("") for file in root.rglob("*.py")]
 names = [".".join(f.parts).removesuffix(".__init__") for f in files if f.name != "__main__"]

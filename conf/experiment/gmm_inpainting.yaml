@@ -10,3 +10,7 @@ rows:
   - {picture: cameraman, published: [35.03, 29.36, 24.25]}
   - {picture: house, published: [45.39, 39.42, 32.05]}
   - {picture: barbara256, published: [44.56, 37.15, 28.41]}
+  - {picture: lena, label: "first guess", settings: "method=first_guess"}
+  - {picture: cameraman, label: "first guess", settings: "method=first_guess"}
+  - {picture: house, label: "first guess", settings: "method=first_guess"}
+  - {picture: barbara256, label: "first guess", settings: "method=first_guess"}

@@ -12,3 +12,5 @@ rows:
   - {picture: boat, label: "HBE", settings: "method=hbe", published: [34.92, 31.37, 25.96, 30.61, 25.78]}
   - {picture: barbara, label: "PLE", settings: "method=ple", published: [36.93, 32.50, 23.62, 31.99, 23.53]}
   - {picture: boat, label: "PLE", settings: "method=ple", published: [34.32, 30.74, 25.35, 30.41, 25.45]}
+  - {picture: barbara, label: "first guess", settings: "method=first_guess"}
+  - {picture: boat, label: "first guess", settings: "method=first_guess"}

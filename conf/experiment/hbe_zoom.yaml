@@ -4,6 +4,8 @@ only: []  # Pictures to keep; empty means all.
 columns:
   "HBE": "method=hbe"
   "PLE": "method=ple"
+  "first guess": "method=first_guess"
+  "Lanczos": "method=lanczos"
 rows:
   - {picture: barbara, published: [38.17, 37.11]}
   - {picture: boat, published: [32.35, 31.96]}

@@ -121,7 +121,7 @@ def sense(operator: FourierSampling, kspace: Tensor, ridge: float) -> Tensor:
 
 
 def mri(data: Path) -> None:
-    """Magnitude PSNR with noise at 4% of the peak: ours, weighted sum, best CG-SENSE."""
+    """Magnitude PSNR with noise at 4% of the peak: ours, PLE, weighted sum, best CG-SENSE."""
     full = torch.from_numpy(np.load(data / "mri/brain_8coil_kspace.npy"))
     reference = FourierSampling.from_kspace(full).adjoint(full).abs()
     full, reference = full * (255 / reference.max()), reference * (255 / reference.max())
@@ -130,13 +130,12 @@ def mri(data: Path) -> None:
     for sampled in (lines == lines, (lines % 6 == 0) | (lines.abs() < 10)):
         kspace = (full + 10 * noise) * sampled
         operator = FourierSampling.from_kspace(kspace, centre=20)
-        ours = tp.restore(
-            tp.Observation(kspace, operator, tp.noise.White(10)), variance=False
-        ).image
+        seen = tp.Observation(kspace, operator, tp.noise.White(10))
+        images = [tp.restore(seen, method=m, variance=False).image for m in (None, tp.PLE())]
         best = max(
             psnr(sense(operator, kspace, r).abs(), reference) for r in np.geomspace(1e-3, 0.3, 9)
         )
-        row = (psnr(ours.abs(), reference), psnr(operator.adjoint(kspace).abs(), reference), best)
+        row = (*(psnr(x.abs(), reference) for x in (*images, operator.adjoint(kspace))), best)
         show(f"{1 / sampled.float().mean():.1f} times undersampled", [row])
 
 

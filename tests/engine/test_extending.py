@@ -122,7 +122,7 @@ def test_the_adjoint_of_an_operator_that_crops():
     torch.testing.assert_close(valid.adjoint(data), expected)
 
 
-@pytest.mark.parametrize("method", [tp.ProgressiveBayes("fast"), tp.PLE(patch_size=4, rounds=1)])
+@pytest.mark.parametrize("method", [tp.ProgressiveBayes("fast"), tp.PLE(patch_size=4, rounds=2)])
 def test_an_operator_with_only_a_call_restores_as_ours_does(method):
     blur = Blur(KERNEL, "circular")
     y = noisy(blur(CLEAN), 2)

@@ -81,7 +81,9 @@ def test_a_checkpoint_may_hold_another_number_of_components():
 
 def test_barbara_is_above_the_fusion_papers_figure(shared):
     clean = datasets.load(shared / "set12/09.png")
-    result = tp.EPLL(stride=4, iterations=2)(clean + 30 * datasets.standard_noise(clean.shape, 8), 30)
+    result = tp.EPLL(stride=4, iterations=2)(
+        clean + 30 * datasets.standard_noise(clean.shape, 8), 30
+    )
     assert metrics.psnr(result, clean) > 27.55
 
 

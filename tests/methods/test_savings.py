@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchpatch as tp
-from tests.estimation.test_automatic import camera_like, close_up
 from tests.pictures import noisy, photo, randn, rms
 from torchpatch.backends import fused
+from torchpatch.experiments import datasets
 from torchpatch.methods.progressive import bayes, thinning, touch_up
 from torchpatch.methods.progressive.passes import GroupFilter, Trace
 from torchpatch.methods.progressive.schedule import Pass
@@ -19,12 +19,16 @@ def test_best_is_better_for_its_touch_up(monkeypatch):
     assert rms(touched, clean) < 0.995 * rms(tp.denoise(noisy(clean), 20, "best"), clean)
 
 
-@pytest.mark.parametrize("quality", ["fast", "balanced"])
-def test_a_cameras_noise_is_better_for_the_touch_up(quality, monkeypatch):
-    clean = close_up(63, 62)
-    touched = tp.denoise(camera_like(clean), quality=quality)
+@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
+def test_a_cameras_noise_is_better_for_the_touch_up(quality, shared, monkeypatch):
+    def centres(ending):
+        files = sorted((shared / "camera_noise").glob(f"*_{ending}.png"))[::3]
+        return torch.stack([datasets.load(file)[:, 160:351, 160:350] for file in files])
+
+    taken, clean = centres("real"), centres("mean")
+    touched = tp.denoise(taken, quality=quality)
     monkeypatch.setattr(bayes, "DESIGNS", {})
-    assert rms(touched, clean) < 0.995 * rms(tp.denoise(camera_like(clean), None, quality), clean)
+    assert rms(touched, clean) < 0.995 * rms(tp.denoise(taken, quality=quality), clean)
 
 
 @pytest.mark.parametrize("space", [(1, 1), (2, 7), (21, 30)])
@@ -32,7 +36,7 @@ def test_a_cameras_noise_is_better_for_the_touch_up(quality, monkeypatch):
 def test_a_touch_up_follows_scale_and_shift_and_leaves_flat_alone(name, space):
     def corrected(data, image, sigma):
         trace = Trace(tp.Restoration(image), torch.tensor(sigma**2).double(), image)
-        return touch_up.touched_up(name, data, trace)
+        return touch_up.touched_up(name, data, trace, all_views=True)
 
     image = randn(3 if touch_up.DESIGNS[name].colour else 1, *space).double()
     data, flat = noisy(image, 0.5, seed=1), torch.full_like(image, 3)

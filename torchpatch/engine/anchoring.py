@@ -6,7 +6,6 @@ restored without it. That result, the anchor, gives way to the joint one where t
 lowers the error that a smooth Gaussian prior expects.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -67,8 +66,10 @@ def anchored(
         if own is None:
             return other
         inner = evidence.crop(other)
-        return other - evidence.crop.adjoint(inner) + evidence.crop.adjoint(
-            own.to(other).lerp(inner, choice.share)
+        return (
+            other
+            - evidence.crop.adjoint(inner)
+            + evidence.crop.adjoint(own.to(other).lerp(inner, choice.share))
         )
 
     image = blend(alone.image, joint.image)

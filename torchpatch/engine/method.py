@@ -55,7 +55,9 @@ class Method:
         if problem.task > self.hardest:
             raise ValueError(f"{self.name} cannot handle {_REFUSALS[problem.task]}")
         interleaved = isinstance(evidence, PixelEvidence) and evidence.interleaved
-        return as_equations(problem) if interleaved and self.hardest == Task.ANY_OPERATOR else problem
+        return (
+            as_equations(problem) if interleaved and self.hardest == Task.ANY_OPERATOR else problem
+        )
 
 
 def evidence_of(captures: Sequence[Capture]) -> Evidence:

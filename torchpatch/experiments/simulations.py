@@ -174,9 +174,9 @@ class SingleShot:
 
         def finish(result: Restoration) -> Restoration:
             result = to_irradiance(result)
-            assert result.variance is not None
-            image = result.image.clamp(min=0)
-            variance = result.variance * (slope / (image + darkest)).square()
+            image, variance = result.image.clamp(min=0), result.variance
+            if variance is not None:
+                variance = variance * (slope / (image + darkest)).square()
             return Restoration(slope * torch.log1p(image / darkest), variance)
 
         truth = slope * torch.log1p(light / darkest)

@@ -144,7 +144,7 @@ class ProgressiveBayes(Restorer):
         name, trace = self._trace(problem, variance)
         result = Restoration(trace.last.image)
         if name in DESIGNS and problem.ndim == 2 and self._has_own_passes():
-            result = Restoration(touched_up(name, problem.data, trace))
+            result = Restoration(touched_up(name, problem.data, trace, self.quality == "best"))
         if variance:
             weights = problem.data.new_tensor(fitted()[f"variance-{name}"])
             spread = calibrated_variance(problem, trace, weights)
@@ -224,7 +224,7 @@ class ProgressiveBayes(Restorer):
         """Return the name of the constants for measured noise, and the passes at each size."""
         quality = "fast" if self.quality == "fast" else "balanced"
         name = quality + "-colour" * (len(problem.data) > 1)
-        if problem.coarse_colour and self.quality != "best":
+        if problem.coarse_colour:
             name = f"{quality}-luma"
         change = STRIDE_CHANGES["best"] if self.quality == "best" else 0
         tables = [

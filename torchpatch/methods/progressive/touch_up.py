@@ -34,7 +34,6 @@ class Design(NamedTuple):
         cell: The side of the blocks of pixels that it takes as one.
         width: The channels of its layers.
         dilations: One for each layer.
-        views: How many of `VIEWS` are averaged.
         colour: Whether it also corrects two colour differences, at half the size.
     """
 
@@ -42,12 +41,11 @@ class Design(NamedTuple):
     cell: int
     width: int
     dilations: tuple[int, ...]
-    views: int = 1
     colour: bool = False
 
 
 DESIGNS = {
-    "best": Design(4, 2, 40, (1, 1, 1, 1), views=4),
+    "best": Design(4, 2, 40, (1, 1, 1, 1)),
     "scales-balanced-luma": Design(3, 4, 48, (1, 2, 1), colour=True),
     "scales-fast-luma": Design(2, 2, 16, (2,), colour=True),
 }
@@ -117,7 +115,7 @@ def _trained(name: str, device: torch.device, dtype: torch.dtype) -> TouchUp:
     return loaded(make, path, (FORMAT, VERSION), device, dtype)
 
 
-def touched_up(name: str, data: Tensor, trace: Trace) -> Tensor:
+def touched_up(name: str, data: Tensor, trace: Trace, all_views: bool = False) -> Tensor:
     """Return a picture, or frames, as the network for the schedule of this name corrects it."""
     network, (height, width) = _trained(name, data.device, data.dtype), data.shape[-2:]
     sigma = trace.noise_variance.sqrt().expand_as(data[:1])
@@ -126,7 +124,7 @@ def touched_up(name: str, data: Tensor, trace: Trace) -> Tensor:
     planes = [to_opponent(data), image, halfway, sigma]
     planes = [plane.reshape(len(plane), -1, height, width).transpose(0, 1) for plane in planes]
     cell, corrections = network.design.cell, []
-    for axes, (down, across) in VIEWS[: network.design.views]:
+    for axes, (down, across) in VIEWS if all_views else VIEWS[:1]:
         padding = (across, -(width + across) % cell, down, -(height + down) % cell)
         views = [functional.pad(p, padding, "replicate") if any(padding) else p for p in planes]
         found = network(*(p.flip(axes) for p in views)).flip(axes) if axes else network(*views)

@@ -77,6 +77,8 @@ class Speckle(Layered):
         ratios = (self._relative(data) / image).clamp(max=1 + BRIGHTEST * self.contrast)
         # Blank areas have no speckle. The small weight serves a channel that is all blank.
         weights = (image > 2 * self.floor / self.light) + torch.full_like(image, 1e-6)
+        # Bright areas hold most of the light, but a few targets must not set the gain.
+        weights = weights * (image / image.mean(space, keepdim=True)).clamp(max=1)
         gain = (weights * ratios).sum(space, keepdim=True) / weights.sum(space, keepdim=True)
         image = image * gain * self.light
         variance = None if log_variance is None else log_variance * image.square()

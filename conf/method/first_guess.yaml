@@ -1,0 +1,5 @@
+# A baseline for experiments.
+_target_: torchpatch.experiments.baselines.FirstGuess
+ndim: 2
+backend: null
+tile: null

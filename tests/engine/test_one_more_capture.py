@@ -1,0 +1,55 @@
+"""One more capture never makes a result worse, however little it adds."""
+
+import math
+
+import pytest
+import torch
+
+import torchpatch as tp
+from tests.pictures import noisy, photo, rand, rms
+from torchpatch.operators import Blur, Downsample, Identity, Mask
+
+CLEAN = photo(48, 48)
+OPERATORS = {
+    "sharp": Identity(),
+    "blurred": Blur.gaussian(1.5),
+    "masked": Mask(rand(48, 48) < 0.5),
+    "smaller": Downsample(2),
+}
+
+
+def capture(kind, sigma, seed):
+    operator = OPERATORS[kind]
+    return tp.Observation(noisy(operator(CLEAN), sigma, seed), operator, tp.noise.White(sigma))
+
+
+def decibels(method, *seen):
+    return -20 * math.log10(rms(method.restore(*seen, variance=False).image, CLEAN))
+
+
+@pytest.mark.parametrize("method", [tp.ProgressiveBayes(), tp.PLE()])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (("sharp", 0.5), ("blurred", 0.5)),
+        (("sharp", 5), ("blurred", 25)),
+        (("sharp", 5), ("smaller", 25)),
+        (("masked", 0.5), ("sharp", 25)),
+    ],
+)
+def test_a_weak_capture_costs_nothing(method, first, second):
+    strong, weak = capture(*first, 0), capture(*second, 1)
+    assert decibels(method, strong, weak) > decibels(method, strong) - 0.05
+
+
+def test_the_order_of_the_captures_does_not_matter_to_the_anchor():
+    strong, weak = capture("sharp", 5, 0), capture("blurred", 25, 1)
+    one, other = tp.restore(strong, weak), tp.restore(weak, strong)
+    assert rms(one.image, other.image) < 0.05
+    torch.testing.assert_close(one.variance, other.variance, rtol=0.05, atol=0.05)
+
+
+def test_a_weak_capture_leaves_the_error_bars_as_they_were():
+    strong = capture("sharp", 5, 0)
+    alone, both = tp.restore(strong), tp.restore(strong, capture("blurred", 25, 1))
+    assert (both.variance / alone.variance).median() == pytest.approx(1, abs=0.1)
