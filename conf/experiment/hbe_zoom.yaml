@@ -7,5 +7,5 @@ columns:
   "first guess": "method=first_guess"
   "Lanczos": "method=lanczos"
 rows:
-  - {picture: barbara, published: [38.17, 37.11]}
-  - {picture: boat, published: [32.35, 31.96]}
+  - {picture: barbara, published: [38.17, 37.11, null, 28.01]}
+  - {picture: boat, published: [32.35, 31.96, null, 29.60]}
