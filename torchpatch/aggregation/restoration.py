@@ -43,6 +43,7 @@ def inverse_precision(result: Restoration) -> Tensor:
 
 def with_more_variance(result: Restoration, image: Tensor, added: Tensor) -> Restoration:
     """Return a corrected image, whose correction has the variance `added`."""
+    assert result.variance is not None
     precision = 1 / (inverse_precision(result) + added)
     return Restoration(image, added + result.variance, result.maps | {"precision": precision})
 

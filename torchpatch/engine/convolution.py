@@ -41,8 +41,9 @@ class Convolution:
         """Return an observation in this form, if it has it."""
         if data.is_complex() or not (periodic := as_periodic(operator, data)):
             return None
-        first_pixel: tuple[slice, ...] = (slice(1),) * min(weight.ndim, data.ndim - 1)
-        corner = weight[..., *first_pixel]
+        corner = weight
+        for axis in range(-min(weight.ndim, data.ndim - 1), 0):
+            corner = corner.narrow(axis, 0, 1)
         if corner.shape != weight.shape and (weight.requires_grad or (weight != corner).any()):
             return None
         spectrum, grid, margin = periodic

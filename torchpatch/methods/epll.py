@@ -190,7 +190,7 @@ class EPLL(Restorer):
 
 def _schedule(iterations: int, stride: int, tuned: bool) -> list[_Step]:
     """Return the paper's steps, or those that suit an adapted prior."""
-    pairs = [(1 / beta, beta) for beta in SPLITTING[:iterations]]
+    pairs: list[tuple[float, float]] = [(1 / beta, beta) for beta in SPLITTING[:iterations]]
     if tuned and iterations == 2:
         pairs = [*TUNED_FOR_TWO]
     elif tuned and iterations > 2:

@@ -1,8 +1,8 @@
 """The directional mixture, refitted to each small region of a picture that is not measured whole.
 
 One mixture for a large region cannot follow stripes that bend, and adds nothing to a good first
-guess. Here a Gaussian describes one or two dozen similar patches, so its mean carries the pixels that
-one of them knows over to the others.
+guess. Here a Gaussian describes one or two dozen similar patches, so its mean carries the pixels
+that one of them knows over to the others.
 """
 
 import math

@@ -64,7 +64,7 @@ def _bands(precision: PatchPrecision, entries: Tensor, width: int, dtype: torch.
 
 
 def _banded_product(bands: Tensor, lags: Tensor) -> Product:
-    reach, parts = int(lags[-1]), list(chunks(*bands.shape, bands.device))
+    reach, parts = int(lags[-1]), list(chunks(len(bands), bands.shape[1], bands.device))
     index = (torch.arange(parts[0].stop, device=lags.device)[:, None] + lags + reach).int()
     weights = bands.split(parts[0].stop)
 
