@@ -32,7 +32,7 @@ class GroupPosteriors(Posteriors):
         if self.used != slice(None):
             return super().sums(weighting, variance)
         noise = self.backend.filter_groups(self.groups, weighting, variance)
-        return noise._replace(value=self.data * noise.weight - noise.value)
+        return noise._replace(value=(self.data * noise.weight).sub_(noise.value))
 
     def gaussians(self) -> Iterator[SharedGaussians]:
         """See `Posteriors.gaussians`."""

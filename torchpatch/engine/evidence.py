@@ -136,7 +136,7 @@ class PixelEvidence:
 
     def problem(self, units: Units, backend: Backend, dtype: torch.dtype) -> Problem:
         """Return the problem in standard units."""
-        data = ((self.values - units.centre) / units.scale).to(dtype).contiguous()
+        data = (self.values - units.centre).div_(units.scale).to(dtype).contiguous()
         variance = (self.variance / widen(units.scale).square()).clamp(min=NOISE_FLOOR).to(dtype)
         if variance.numel() == len(variance) and variance.max() <= 1.001 * variance.min():
             variance = variance.mean()

@@ -40,7 +40,7 @@ from torchpatch.backends.fused.transfer import (
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 # A task must outweigh its private band and its Python, and be small enough to share out evenly.
-FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 256, 2**23, 2048, 16
+FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 256, 2**22, 2048, 8
 SPREAD = 3
 
 

@@ -30,7 +30,7 @@ from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import Shape
 
 TILE, LONGEST_STRIP = RUN * RUN, 4
-TASK_REFERENCES, TASK_GAPS = 256, 2**25  # At least so many, for about a millisecond of work.
+TASK_REFERENCES, TASK_GAPS = 256, 2**22  # At least so many, to outweigh a task's Python.
 FAR = np.float32(np.inf)
 
 
@@ -61,11 +61,12 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
     picture = np.zeros(math.prod(padded) + RUN * (plan.spacing + 1), np.float32)
     picture[: math.prod(padded)].reshape(padded)[..., : shape[-1]] = guide.detach().numpy()
 
-    places = references.flatten(0, -2).numpy().T
+    places = np.ascontiguousarray(references.flatten(0, -2).numpy().T)
     last = np.subtract(corner_counts(shape[1:], size), window)
     starts = np.clip(places - np.array(window)[:, None] // 2, 0, last[:, None])
     columns = [_flat(places, padded[1:]), _flat(starts, padded[1:]), _flat(starts, shape[1:])]
     searches = np.stack([*columns, slots[tuple(places - starts)]], 1)
+    del columns, starts
     corners = np.empty((len(searches), members), np.int64)
 
     def task(part: slice) -> None:

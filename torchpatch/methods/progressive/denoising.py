@@ -110,6 +110,7 @@ class Descent:
             )
             estimate = _blend(state, result.image, constants)
             if not last:
+                del groups, result  # Their memory serves the next pass, and fresh pages are slow.
                 state = self._hand_on(state, estimate, constants)
                 if index == (len(passes) - 1) // 2:
                     halfway = estimate
@@ -140,19 +141,24 @@ class Descent:
 
     def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
         """Put part of the removed noise back, for the next pass to judge again."""
-        residual, ndim = self.observed - estimate, estimate.ndim - 1 - self.framed
-        power = residual.square().mean(0) if len(residual) > 1 else residual[0].square()
-        found = box_mean(power / self._left_by_perfect, (RESIDUAL_BOX[ndim],) * ndim)
-        unexplained = found.neg_().add_(1).clamp_(min=-1)
         # In place where gradients allow it: a new picture costs more than its arithmetic.
+        residual = self.observed - estimate
+        unexplained = self._unexplained(residual)
         kept = (constants.keep_slope * unexplained).add_(constants.keep)
         left = (state.data - estimate).mul_(kept).addcmul_(residual, constants.reinject)
+        del residual, kept
         if state.estimate is None:
             pilot = estimate.addcmul(left, constants.pilot_noise)
         else:
             pilot = estimate.lerp(state.estimate, -constants.momentum)
             pilot.addcmul_(left, constants.pilot_noise)
         return State(estimate + left, pilot, estimate, unexplained)
+
+    def _unexplained(self, residual: Tensor) -> Tensor:
+        ndim = residual.ndim - 1 - self.framed
+        power = residual.square().mean(0) if len(residual) > 1 else residual[0].square()
+        found = box_mean(power.div_(self._left_by_perfect), (RESIDUAL_BOX[ndim],) * ndim)
+        return found.neg_().add_(1).clamp_(min=-1)
 
 
 def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
