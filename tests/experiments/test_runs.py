@@ -17,6 +17,8 @@ from torchpatch.cli.run import _check_every_job
 from torchpatch.experiments import runner, schema
 from torchpatch.experiments.configuration import CONF
 from torchpatch.experiments.records import Record
+from torchpatch.experiments.schema import DataConfig
+from torchpatch.experiments.selection import select
 
 QUICK = ("data.crop=40", "data.pictures=[camera,coins]")
 
@@ -55,6 +57,18 @@ def test_every_experiment_has_a_figure_for_each_column(name):
         )
     schema.register()
     _check_every_job([f"experiment={name}", f"experiment.only=[{experiment.rows[-1].picture}]"])
+
+
+def test_a_classic_is_set12s_unless_the_root_has_its_own(tmp_path):
+    data = DataConfig(root=str(tmp_path), pictures=["house"])
+    for name, chosen in (
+        ("set12/02.png", "02.png"),
+        ("shake/house.png", "02.png"),
+        ("house.tif",) * 2,
+    ):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        Image.new("L", (8, 8)).save(tmp_path / name)
+        assert [source.name for source in select(data)] == [chosen]
 
 
 def test_an_experiment_prints_ours_beside_the_published(cli):

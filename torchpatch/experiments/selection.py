@@ -54,8 +54,10 @@ def select(data: DataConfig) -> list[Source]:
         in_set12 = {
             f.stem: s for f, s in sources.items() if f.resolve().parent.name.lower() == "set12"
         }
-        known = {name: in_set12[number] for name, number in CLASSICS.items() if number in in_set12}
-        known |= {key.lower(): s for f, s in sources.items() for key in (f.stem, f.name)}
+        known = {key.lower(): s for f, s in sources.items() for key in (f.stem, f.name)}
+        # A namesake in another set must not be scored against the papers' figures.
+        own = {file.stem.lower() for file in files if file.parent == root}
+        known |= {n: in_set12[i] for n, i in CLASSICS.items() if i in in_set12 and n not in own}
         everything = list(sources.values())
     if not everything:
         raise ValueError(f"data.root={data.root} holds no pictures")
