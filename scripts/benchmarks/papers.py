@@ -44,6 +44,7 @@ def one_more(data: Path) -> None:
         "sharp, blurred": (sharp, blur),
         "blurred, sharp": (blur, sharp),
         "masked, blurred": (masks[0], blur),
+        "blurred, blurred": (blur, Blur.gaussian(2.5)),
         "sharp, smaller": (sharp, Downsample(2)),
     }
     cases = {
@@ -55,7 +56,7 @@ def one_more(data: Path) -> None:
         for name, operators in pairs.items():
             gains = np.min([_gains(make(), clean, *operators) for clean in crops], 0)
             print(
-                f"{make.__name__:17}{name:16}{gains.min():6.2f}",
+                f"{make.__name__:17}{name:17}{gains.min():6.2f}",
                 gains.round(2).tolist(),
                 flush=True,
             )

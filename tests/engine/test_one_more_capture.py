@@ -18,13 +18,13 @@ OPERATORS = {
 }
 
 
-def capture(kind, sigma, seed):
+def capture(kind, sigma, seed, clean=CLEAN):
     operator = OPERATORS[kind]
-    return tp.Observation(noisy(operator(CLEAN), sigma, seed), operator, tp.noise.White(sigma))
+    return tp.Observation(noisy(operator(clean), sigma, seed), operator, tp.noise.White(sigma))
 
 
-def decibels(method, *seen):
-    return -20 * math.log10(rms(method.restore(*seen, variance=False).image, CLEAN))
+def decibels(method, *seen, clean=CLEAN):
+    return -20 * math.log10(rms(method.restore(*seen, variance=False).image, clean))
 
 
 @pytest.mark.parametrize("method", [tp.ProgressiveBayes(), tp.PLE()])
@@ -40,6 +40,16 @@ def decibels(method, *seen):
 def test_a_weak_capture_costs_nothing(method, first, second):
     strong, weak = capture(*first, 0), capture(*second, 1)
     assert decibels(method, strong, weak) > decibels(method, strong) - 0.05
+
+
+@pytest.mark.parametrize("method", [tp.ProgressiveBayes(), tp.PLE()])
+@pytest.mark.parametrize(
+    ("first", "second"), [(("sharp", 0.5), ("blurred", 5)), (("masked", 25), ("blurred", 25))]
+)
+def test_a_blurred_capture_leaves_a_drawing_its_edges(method, first, second):
+    bars = (60 + 140.0 * (torch.arange(48) % 16 < 7)).expand(1, 48, 48)
+    strong, weak = capture(*first, 0, bars), capture(*second, 1, bars)
+    assert decibels(method, strong, weak, clean=bars) > decibels(method, strong, clean=bars) - 0.05
 
 
 def test_the_order_of_the_captures_does_not_matter_to_the_anchor():

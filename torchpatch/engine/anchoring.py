@@ -23,14 +23,14 @@ from torchpatch.engine.stages.solve import Solved
 from torchpatch.engine.system import LinearSystem, Source
 from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.layout import float_type
-from torchpatch.observation.operators.operator import Identity
+from torchpatch.observation.operators.operator import Identity, Operator
 from torchpatch.patches import box_mean
 from torchpatch.reporting import progress
 
 # Chosen on train_cc0.
 ALIKE = 4.0  # Captures with one kind of operator go together, up to this ratio of noise variances.
-CLEAR_GAIN = 0.8  # In dB: an expected gain that no change of path outweighs.
-ROUGHNESS, LEVEL_SHARE = 1.0, 0.04  # The prior's slopes over the result's; its hold on the level.
+CLEAR_GAIN = 1.0  # In dB: an expected gain that no change of path outweighs.
+ROUGHNESS, LEVEL_SHARE = 0.6, 0.04  # The prior's slopes over the result's; its hold on the level.
 NEARLY_ALL = 0.95  # With this mean share for the joint result, an anchor is not worth its time.
 BOX_SIDE = {1: 255, 2: 21, 3: 9}
 ROUNDS, TOLERANCE = 80, 0.02
@@ -94,13 +94,13 @@ def _choose(evidence: MixedEvidence, units: Units, joint: Tensor, method: Method
     """Leave out the kind of capture that is missed least. None means that all are needed."""
     captures, sources = evidence.captures, evidence.sources(units, joint.dtype)
     rests = [[i for i in range(len(sources)) if i not in k] for k in _kinds(captures, sources)]
-    rests = [rest for rest in rests if rest and _can_restore([captures[i] for i in rest], method)]
+    rests = [rest for rest in rests if _can_anchor(captures, rest, method)]
     if not rests:
         return None
     stiffness = 1 / (ROUGHNESS * (joint * _bend(joint)).mean()).clamp(min=1e-6)
 
     def error(indices: Sequence[int]) -> Tensor:
-        return evidence.crop(_expected_error([sources[i] for i in indices], stiffness))
+        return _expected_error([sources[i] for i in indices], stiffness, evidence.crop)
 
     kept, without = min(((rest, error(rest)) for rest in rests), key=lambda pair: pair[1].mean())
     gain = 10 * (without / error(range(len(sources)))).log10()
@@ -123,16 +123,23 @@ def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[
     return kinds
 
 
-def _can_restore(captures: Sequence[Capture], method: Method) -> bool:
-    evidence = evidence_of(captures)
+def _can_anchor(captures: Sequence[Capture], kept: Sequence[int], method: Method) -> bool:
+    # The smooth prior overrates mixed pixels, so for their sake no pointwise capture is left out.
+    pointwise = {index for index, capture in enumerate(captures) if capture.operator.pointwise}
+    if not kept or not (pointwise >= set(kept) or pointwise <= set(kept)):
+        return False
+    evidence = evidence_of([captures[index] for index in kept])
     gaps = isinstance(evidence, PixelEvidence) and evidence.known is not None
     return not evidence.empty and (not gaps or method.hardest >= Task.MISSING_PIXELS)
 
 
-def _expected_error(sources: Sequence[Source], stiffness: Tensor) -> Tensor:
-    """Return the posterior variance around each pixel under the smooth prior, from one probe."""
+def _expected_error(sources: Sequence[Source], stiffness: Tensor, crop: Operator) -> Tensor:
+    """Return the posterior variance around each pixel under the smooth prior, from one probe.
+
+    The canvas's margin is left out: only a blur sees it, so its gain there is vast and of no use.
+    """
     system = LinearSystem.of(sources)
-    probe = system.probe(0)
+    probe = crop.adjoint(crop(system.probe(0)))
 
     def apply(pictures: Tensor) -> Tensor:
         prior = _bend(pictures[0]) + LEVEL_SHARE * pictures[0]
@@ -140,7 +147,7 @@ def _expected_error(sources: Sequence[Source], stiffness: Tensor) -> Tensor:
 
     answer = conjugate_gradients(apply, probe[None], rounds=ROUNDS, tolerance=TOLERANCE).solution[0]
     box = (BOX_SIDE[probe.ndim - 1],) * (probe.ndim - 1)
-    variance = box_mean((probe * answer).mean(0, keepdim=True), box)
+    variance = box_mean(crop(probe * answer).mean(0, keepdim=True), box)
     return variance.clamp(min=1e-3 * variance.mean())
 
 
