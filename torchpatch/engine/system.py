@@ -13,6 +13,7 @@ from torchpatch.observation.operators.operator import Operator
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
 MARGIN_SHARE = 0.2  # The share of the rounds that a `Convolution` needs, for its margin alone.
+SEVERAL_BLURS = 3  # A factor on the rounds: with fewer, two blurred captures do worse than one.
 
 
 class Source(NamedTuple):
@@ -110,4 +111,6 @@ class LinearSystem:
         def apply(picture: Tensor) -> Tensor:
             return self.precision_times(picture) + picture / variance
 
+        if len(self.terms) > 1 and not any(operator.pointwise for operator, _ in self.terms):
+            rounds *= SEVERAL_BLURS
         return improve(start, apply, self.information + prior / variance, rounds)
