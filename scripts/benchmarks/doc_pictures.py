@@ -48,7 +48,7 @@ def denoising(face: Tensor, man: Tensor) -> None:
 
     noisy = with_noise(datasets.packaged("coins")[:, 90:250, 20:180], 15)
     result = tp.AdaptiveNLMeans().restore(tp.Observation(noisy))
-    maps = {name: stretched(picture) for name, picture in result.maps.items()}
+    maps = {name: stretched(result.maps[name]) for name in ("variance", "occurrence")}
     save("maps", {"noisy": noisy, "restored": result.image} | maps)
 
     noisy = with_noise(man[:, :112, 48:], 30)

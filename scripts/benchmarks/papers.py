@@ -50,7 +50,9 @@ def one_more(data: Path) -> None:
     cases = {
         **dict.fromkeys((tp.ProgressiveBayes, tp.PLE), pointwise | gaps | mixed),
         **dict.fromkeys((tp.HBE, tp.GMM), pointwise | gaps),
-        **dict.fromkeys((tp.NLBayes, tp.HDMI, tp.EPLL, tp.AdaptiveNLMeans), pointwise),
+        **dict.fromkeys((tp.NLBayes, tp.AdaptiveNLMeans), pointwise),
+        # A masked capture makes the noise a map, which takes these two a minute for each crop.
+        **dict.fromkeys((tp.HDMI, tp.EPLL), {"sharp, sharp": (sharp, sharp)}),
     }
     for make, pairs in cases.items():
         for name, operators in pairs.items():
