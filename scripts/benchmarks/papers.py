@@ -51,7 +51,7 @@ def one_more(data: Path) -> None:
         **dict.fromkeys((tp.ProgressiveBayes, tp.PLE), pointwise | gaps | mixed),
         **dict.fromkeys((tp.HBE, tp.GMM), pointwise | gaps),
         **dict.fromkeys((tp.NLBayes, tp.AdaptiveNLMeans), pointwise),
-        # A masked capture makes the noise a map, which takes these two a minute for each crop.
+        # A masked capture makes the noise a map, which is slow for these two.
         **dict.fromkeys((tp.HDMI, tp.EPLL), {"sharp, sharp": (sharp, sharp)}),
     }
     for make, pairs in cases.items():

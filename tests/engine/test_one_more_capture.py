@@ -52,6 +52,12 @@ def test_a_blurred_capture_leaves_a_drawing_its_edges(method, first, second):
     assert decibels(method, strong, weak, clean=bars) > decibels(method, strong, clean=bars) - 0.05
 
 
+@pytest.mark.parametrize("sigma", [0.5, 5])
+def test_sure_pixels_among_noisy_ones_help_nl_means(sigma):
+    method, first = tp.AdaptiveNLMeans(), capture("sharp", 25, 0)
+    assert decibels(method, first, capture("masked", sigma, 1)) > decibels(method, first) + 0.5
+
+
 def test_the_order_of_the_captures_does_not_matter_to_the_anchor():
     strong, weak = capture("sharp", 5, 0), capture("blurred", 25, 1)
     one, other = tp.restore(strong, weak), tp.restore(weak, strong)

@@ -20,13 +20,14 @@ from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.white import pseudo_residual_sigma
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.patches import per_axis
+from torchpatch.patches import box_mean, per_axis
 from torchpatch.patches.geometry import Extent
 from torchpatch.reporting import steps
 from torchpatch.steps.settings import extent
 
 PATCH_SIZE = {1: 21, 2: 9, 3: 3}
 WINDOW = {1: 129, 2: 17, 3: 9}
+EVENING_SIDE = {1: 25, 2: 5, 3: 3}
 
 
 class AdaptiveNLMeans(Restorer):
@@ -86,7 +87,9 @@ class AdaptiveNLMeans(Restorer):
         # For several channels, the squared move that is as unlikely as rho is for one.
         tolerance = float(chdtri(len(data), chdtrc(1, self._rho**2)))
 
-        noise = problem.noise_variance.expand_as(data).mean(0)
+        noise = own_noise = problem.noise_variance.expand_as(data).mean(0)
+        if problem.noise_variance.ndim:  # One sure pixel among noisy ones would match no patch.
+            noise = noise.maximum(box_mean(noise, (EVENING_SIDE[ndim],) * ndim))
         estimate, spread = data, noise
         side = occurrence = torch.ones_like(noise)
         growing = torch.ones_like(noise, dtype=torch.bool)
@@ -107,6 +110,9 @@ class AdaptiveNLMeans(Restorer):
             share = (1 + sums.same) / _window_pixels(noise, reach)
             occurrence = share.where(growing, occurrence)
             accepted.append((estimate, spread))
+        if problem.noise_variance.ndim:
+            surer = own_noise < spread
+            estimate, spread = data.where(surer, estimate), own_noise.where(surer, spread)
         maps = {"variance": spread, "window": side, "occurrence": occurrence}
         maps = {name: picture.expand_as(data) for name, picture in maps.items()}
         return Restoration(estimate, maps["variance"], maps)
