@@ -166,8 +166,9 @@ class PixelEvidence:
         """Whether the answer needs no method: for a constant picture, or without noise."""
         if self.known is not None:
             return False
-        values = self.values.detach().flatten(1)
-        return not self.variance.any() or values.amin(1).equal(values.amax(1))
+        values = self.values.detach()
+        first = values[(slice(None), *[slice(1)] * (values.ndim - 1))]
+        return not self.variance.any() or values.equal(first.expand_as(values))
 
     def as_it_is(self) -> Restoration:
         """Return the answer if it is `settled`."""
