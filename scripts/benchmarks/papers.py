@@ -38,7 +38,8 @@ def one_more(data: Path) -> None:
     crops = [pictures(data / "set12")[index][:, 64:160, 80:176] for index in (0, 8)]
     masks = [Mask(torch.rand(96, 96, generator=generator) < 0.5) for _ in range(2)]
     sharp, blur = Identity(), Blur.gaussian(1.5)
-    pointwise = {"sharp, sharp": (sharp, sharp), "sharp, masked": (sharp, masks[0])}
+    plain = {"sharp, sharp": (sharp, sharp)}
+    pointwise = plain | {"sharp, masked": (sharp, masks[0])}
     gaps = {"masked, sharp": (masks[0], sharp), "masked, masked": tuple(masks)}
     mixed = {
         "sharp, blurred": (sharp, blur),
@@ -52,7 +53,7 @@ def one_more(data: Path) -> None:
         **dict.fromkeys((tp.HBE, tp.GMM), pointwise | gaps),
         **dict.fromkeys((tp.NLBayes, tp.AdaptiveNLMeans), pointwise),
         # A masked capture makes the noise a map, which is slow for these two.
-        **dict.fromkeys((tp.HDMI, tp.EPLL), {"sharp, sharp": (sharp, sharp)}),
+        **dict.fromkeys((tp.HDMI, tp.EPLL), plain),
     }
     for make, pairs in cases.items():
         for name, operators in pairs.items():
