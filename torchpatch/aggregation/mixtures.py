@@ -35,14 +35,11 @@ class PatchSource:
         noise = self.patches.extract(noise, corners) if noise.ndim else noise
         if self.levels is None:
             return Samples(values, noise), values.new_zeros(())
-        own = self._means(values)
+        own = self.patches.levels(values)
         if self.levels is self.data:
             return Samples(values - own, noise), own
-        return Samples(values - own, noise), self._means(self.patches.extract(self.levels, corners))
-
-    def _means(self, values: Tensor) -> Tensor:
-        by_channel = values.unflatten(1, (len(self.data), -1))
-        return by_channel.mean(2, keepdim=True).expand_as(by_channel).flatten(1)
+        given = self.patches.levels(self.patches.extract(self.levels, corners))
+        return Samples(values - own, noise), given
 
 
 @dataclass

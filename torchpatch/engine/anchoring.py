@@ -25,6 +25,7 @@ from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.operators.operator import Identity, Operator
 from torchpatch.patches import box_mean
+from torchpatch.patches.smoothing import laplacian
 from torchpatch.reporting import progress
 
 # Chosen on train_cc0.
@@ -97,7 +98,7 @@ def _choose(evidence: MixedEvidence, units: Units, joint: Tensor, method: Method
     rests = [rest for rest in rests if _can_anchor(captures, rest, method)]
     if not rests:
         return None
-    stiffness = 1 / (ROUGHNESS * (joint * _bend(joint)).mean()).clamp(min=1e-6)
+    stiffness = 1 / (ROUGHNESS * (joint * laplacian(joint)).mean()).clamp(min=1e-6)
 
     def error(indices: Sequence[int]) -> Tensor:
         return _expected_error([sources[i] for i in indices], stiffness, evidence.crop)
@@ -142,19 +143,10 @@ def _expected_error(sources: Sequence[Source], stiffness: Tensor, crop: Operator
     probe = crop.adjoint(crop(system.probe(0)))
 
     def apply(pictures: Tensor) -> Tensor:
-        prior = _bend(pictures[0]) + LEVEL_SHARE * pictures[0]
+        prior = laplacian(pictures[0]) + LEVEL_SHARE * pictures[0]
         return (system.precision_times(pictures[0]) + stiffness * prior)[None]
 
     answer = conjugate_gradients(apply, probe[None], rounds=ROUNDS, tolerance=TOLERANCE).solution[0]
     box = (BOX_SIDE[probe.ndim - 1],) * (probe.ndim - 1)
     variance = box_mean(crop(probe * answer).mean(0, keepdim=True), box)
     return variance.clamp(min=1e-3 * variance.mean())
-
-
-def _bend(picture: Tensor) -> Tensor:
-    """Apply the matrix whose quadratic form is the sum of squared slopes."""
-    slopes = (
-        picture.diff(1, axis, picture.narrow(axis, 0, 1), picture.narrow(axis, -1, 1)).diff(1, axis)
-        for axis in range(1, picture.ndim)
-    )
-    return -sum(slopes, torch.zeros_like(picture))

@@ -54,10 +54,10 @@ class Method:
             raise ValueError(f"{self.name} cannot handle correlated noise: use ProgressiveBayes")
         if problem.task > self.hardest:
             raise ValueError(f"{self.name} cannot handle {_REFUSALS[problem.task]}")
-        interleaved = isinstance(evidence, PixelEvidence) and evidence.interleaved
-        return (
-            as_equations(problem) if interleaved and self.hardest == Task.ANY_OPERATOR else problem
-        )
+        takes_equations = self.hardest == Task.ANY_OPERATOR
+        if takes_equations and isinstance(evidence, PixelEvidence) and evidence.interleaved:
+            return as_equations(problem)
+        return problem
 
 
 def evidence_of(captures: Sequence[Capture]) -> Evidence:

@@ -121,13 +121,13 @@ class HBE(BundledRestorer):
         start = first_model(problem, self._patches(problem, pixels))  # The first oracle, by PLE.
         first = oracle = Uniform()(start, False).image
         lattice = lattice_of(problem.known)
-        slack = ON_A_GRID if lattice else SCATTERED
+        slack, trust = (ON_A_GRID, unaliased(first, lattice)) if lattice else (SCATTERED, None)
         for index in steps(range(self._rounds)):
             groups = self._round(problem, oracle, pixels, slack, index)
             if index == self._rounds - 1:
                 result = self.aggregation(groups, variance)
-            elif lattice:  # The groups would agree on an alias, and sharpen it.
-                oracle = first.lerp(groups.next_oracle(), unaliased(first, lattice))
+            elif trust is not None:  # The groups would agree on an alias, and sharpen it.
+                oracle = first.lerp(groups.next_oracle(), trust)
             else:
                 oracle = groups.next_oracle()
         return result
@@ -191,10 +191,7 @@ class _Groups(Posteriors):
 
     def _hyperprior(self, guide: Tensor, weight: Tensor) -> tuple[NormalWishart, Tensor | float]:
         """Return equation 12 for the oracle's patches less their levels, and those levels."""
-        level: Tensor | float = 0.0
-        if self.slack is not None:
-            planes = guide.unflatten(2, (len(self.data), -1))
-            level = planes.mean(3, keepdim=True).expand_as(planes).flatten(2)
+        level = 0.0 if self.slack is None else self.patches.levels(guide)
         guide = guide - level
         centred = guide - guide.mean(1, keepdim=True)
         covariance = centred.mT @ centred / max(guide.shape[1] - 1, 1)

@@ -97,6 +97,11 @@ class Patches:
         """Return the patches at `corners` as `(*corners.shape, pixels)`."""
         return gather_patches(picture.expand(self.shape), corners, self.size)
 
+    def levels(self, values: Tensor) -> Tensor:
+        """Return `(..., pixels)` patches with each channel replaced by its mean."""
+        by_channel = values.unflatten(-1, (self.shape[0], -1))
+        return by_channel.mean(-1, keepdim=True).expand_as(by_channel).flatten(-2)
+
     def fold(self, values: Tensor, corners: Tensor, total: Tensor) -> Tensor:
         """Add `(*corners.shape, pixels)` values to the picture `total`, in place."""
         index = corners[..., None] + self.offsets

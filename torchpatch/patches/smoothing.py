@@ -1,4 +1,4 @@
-"""Local means of `(channels, *space)` pictures, over wide surroundings."""
+"""Local means of `(channels, *space)` pictures over wide surroundings, and their roughness."""
 
 import math
 
@@ -56,3 +56,13 @@ def gaussian_mean(picture: Tensor, width: float) -> Tensor:
         for shift, tap in enumerate(taps):
             picture.add_(padded.narrow(axis, shift, length), alpha=tap)
     return picture
+
+
+def laplacian(picture: Tensor) -> Tensor:
+    """Sum each pixel's excess over its neighbours."""
+    total = torch.zeros_like(picture)
+    for axis in range(1, picture.ndim):
+        slope = picture.diff(1, axis)
+        total.narrow(axis, 1, slope.shape[axis]).add_(slope)
+        total.narrow(axis, 0, slope.shape[axis]).sub_(slope)
+    return total

@@ -9,6 +9,7 @@ from torchpatch.engine.convolution import Convolution
 from torchpatch.engine.problem import Problem
 from torchpatch.models.solver import improve
 from torchpatch.patches import box_mean
+from torchpatch.patches.smoothing import laplacian
 from torchpatch.steps.colour import to_channels, to_opponent
 from torchpatch.steps.lattice_fill import follow_edges, lattice_of
 from torchpatch.steps.resizing import enlarge, halve
@@ -86,17 +87,7 @@ def _with_smooth_prior(
     """Add the smooth prior's precision to the data's, with a stiffness by opponent channel."""
 
     def apply(picture: Tensor) -> Tensor:
-        bend = _laplacian(to_opponent(picture))
-        return precision_times(picture) + to_channels(stiffness * (bend + _laplacian(bend)))
+        bend = laplacian(to_opponent(picture))
+        return precision_times(picture) + to_channels(stiffness * (bend + laplacian(bend)))
 
     return apply
-
-
-def _laplacian(picture: Tensor) -> Tensor:
-    """Sum each pixel's excess over its neighbours."""
-    total = torch.zeros_like(picture)
-    for axis in range(1, picture.ndim):
-        slope = picture.diff(1, axis)
-        total.narrow(axis, 1, slope.shape[axis]).add_(slope)
-        total.narrow(axis, 0, slope.shape[axis]).sub_(slope)
-    return total

@@ -144,8 +144,7 @@ class LocalPosteriors(Posteriors):
         """Return the linear estimates (2) of `(Gaussians, members)` patches."""
         (values, noise), level = self.source.read(corners.flatten())
         if noise.ndim:  # The data has gaps, so the pilot gives each patch its mean.
-            level = self.patches.extract(self.pilot, corners.flatten()) @ self._levels
-            level = level / math.prod(self.patches.size)
+            level = self.patches.levels(self.patches.extract(self.pilot, corners.flatten()))
             values = values - level
             patch = torch.arange(corners.numel(), device=corners.device)
             pairs = Pairs(mean[:, 0], covariance, values, noise, patch // corners.shape[1], patch)

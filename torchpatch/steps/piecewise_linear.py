@@ -46,8 +46,8 @@ def first_model(problem: Problem, patches: Patches) -> MixturePosteriors:
     return replace(model, source=source)
 
 
-def refit(model: MixturePosteriors, total: Tensor | None = None) -> MixturePosteriors:
-    """Select and estimate each patch, then refit the Gaussians. Estimates add up in `total`."""
+def refit(model: MixturePosteriors) -> MixturePosteriors:
+    """Select and estimate each patch, then refit the Gaussians."""
     assert model.regions is not None
     regions = split_by(model.corners, model.regions.take(model.corners), len(model.mixtures))
     mixtures = []
@@ -55,10 +55,8 @@ def refit(model: MixturePosteriors, total: Tensor | None = None) -> MixturePoste
         scorer = scorer_for(mixture, model.noise_variance, model.backend)
         found = []
         for part in chunks(len(corners), scorer.elements_each, corners.device):
-            samples, level = model.source.read(corners[part])
+            samples, _ = model.source.read(corners[part])
             found.append(scorer.posterior(samples, False, 1))  # (2), (3)
-            if total is not None:
-                model.patches.fold(found[-1].mean + level, corners[part], total)
         estimates = torch.cat([part.mean for part in found])
         labels = torch.cat([part.component for part in found])
         mixtures.append(_gaussians_of(estimates, labels, mixture, EM(model.backend)))  # (4)
