@@ -5,6 +5,7 @@ from functools import cache
 import torch
 
 from torchpatch.experiments import datasets
+from torchpatch.patches.smoothing import gaussian_mean
 
 
 @cache
@@ -27,6 +28,11 @@ def rand(*shape, seed=0):
 
 def noisy(clean, sigma=20.0, seed=0):
     return clean + sigma * randn(*clean.shape, seed=seed).to(clean.device)
+
+
+def grainy(clean, sigma=40.0, seed=0):
+    """Add grain of a few pixels, from white noise of this sigma."""
+    return clean + sigma * gaussian_mean(randn(*clean.shape, seed=seed), 0.9)
 
 
 def rms(left, right):

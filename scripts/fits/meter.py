@@ -46,11 +46,11 @@ def true_sigmas(shot: Shot) -> Tensor:
 
 def example(shot: Shot) -> dict[str, Tensor]:
     """Return a shot's statistics, and what the meter should read from them."""
-    seen, sigmas = block_statistics(shot.noisy), true_sigmas(shot)
+    seen, sigmas = block_statistics(shot.noisy[None]), true_sigmas(shot)
     floor = HARMLESS if shot.kind == "clean" else min(HARMLESS, float(sigmas.mean()) / 5 + 1e-7)
-    target = (sigmas.hypot(torch.tensor(floor)) / seen.unit).log().clamp(-6, 6)
+    target = (sigmas.hypot(torch.tensor(floor)) / seen.unit.item()).log().clamp(-6, 6)
     return {
-        "features": seen.features.half(),
+        "features": seen.features[0].half(),
         "target": target.expand(-1, -1, 3, -1).half(),
         "weights": torch.tensor(CHANNEL_WEIGHTS if len(shot.noisy) > 1 else (3.0, 0, 0)) / 3,
         "kind": torch.tensor([float(shot.kind == name) for name in KINDS]),

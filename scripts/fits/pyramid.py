@@ -68,7 +68,7 @@ def _any_example(photos: Sequence[Picture], rng: Generator, in_colour: Sequence[
         shot = shoot(photos, rng, SHOT_SIDE, kinds)
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
             break
-    noise = Measurement.of(shot.noisy).model((SHOT_SIDE,) * 2)
+    noise = Measurement.of(shot.noisy[None]).models((SHOT_SIDE,) * 2)[0]
     if colour:  # The meter errs more on cameras that it has not seen.
         luma, chroma = np.exp(2 * UNSEEN_ERROR * (rng.normal() + rng.normal(0, 0.5, 2)))
         spectrum = noise.spectrum * torch.tensor([luma, chroma, chroma])[:, None]

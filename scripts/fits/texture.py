@@ -16,7 +16,7 @@ from torch import Tensor
 from training import as_jpeg, at_three_sizes, grainy, photograph, random_box
 
 from torchpatch.estimation import texture
-from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.blocks import BlockSets
 from torchpatch.estimation.correlated import correlated, spectra_of
 from torchpatch.estimation.white import BLOCKS
 from torchpatch.experiments import datasets
@@ -27,8 +27,8 @@ MOSTLY_TEXTURE = 1.5  # An estimate this far above the true noise is neither cla
 
 def example(picture: Tensor, truth: Tensor) -> tuple[str, Tensor, float, float]:
     """Return a picture's kind and signs, the flattest blocks' sigma, and the true one."""
-    blocks = Blocks.of(picture, BLOCKS)
-    spectra = spectra_of(blocks)
+    sampled = BlockSets.of(picture[None], BLOCKS)
+    blocks, spectra = sampled.picture(0), spectra_of(sampled)[0]
     sigmas = correlated(blocks, spectra).sigma, float((picture - truth).std())
     return texture.kind_of(spectra), texture.noise_signs(blocks, spectra), *sigmas
 

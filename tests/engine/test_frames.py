@@ -2,12 +2,12 @@
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torchpatch as tp
-from tests.pictures import noisy, photo, rand, randn
+from tests.counting import Counting
+from tests.pictures import grainy, noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU
-from torchpatch.engine import frames
+from torchpatch.engine.frames import denoising
 from torchpatch.engine.framing import Frames
 from torchpatch.operators import Blur, Downsample, Mask, Mosaic
 from torchpatch.patches.smoothing import gaussian_mean
@@ -18,15 +18,20 @@ def crops(count, side=24, channels=1):
     return torch.stack([whole[:, 9 * n : 9 * n + side, 9 * n : 9 * n + side] for n in range(count)])
 
 
-def assert_as_alone(batch, noises, together, method=None, **layout):
+def counted(clean):
+    return torch.poisson(clean / 10, torch.Generator().manual_seed(0))
+
+
+def assert_as_alone(batch, noises, together, method=None, rtol=0.03, **layout):
     method = method or tp.ProgressiveBayes("fast")
     result = method.restore(tp.Observation(batch, noise=together, **layout))
     for index, (picture, noise) in enumerate(zip(batch, noises, strict=True)):
         alone = method.restore(tp.Observation(picture, noise=noise, **layout))
         scale = float(picture.double().std()) + 1e-3
         assert (result.image[index] - alone.image).abs().max() < 0.02 * scale
-        assert torch.allclose(result.variance[index], alone.variance, rtol=0.03)
-        assert set(alone.maps) <= set(result.maps)
+        for name, picture in (alone.maps | {"variance": alone.variance}).items():
+            found = result.variance if name == "variance" else result.maps[name]
+            assert torch.allclose(found[index], picture, rtol=rtol)
         assert type(result.noise[index]) is type(alone.noise[0])
     return result
 
@@ -46,15 +51,19 @@ def test_each_frame_has_its_own_units_and_noise(backend, channels):
 
 
 def test_volumes_in_several_loads(monkeypatch):
-    monkeypatch.setattr(frames, "frame_budget", lambda _: 2500)
+    monkeypatch.setattr(denoising, "frame_budget", lambda _: 2500)
     batch = noisy(crops(3, 12, 8)[:, None])
     assert_as_alone(batch, [tp.noise.White(20)] * 3, tp.noise.White(20), ndim=3)
 
 
-def test_photon_counts():
+@pytest.mark.parametrize("nonnegative", [None, False, True])
+@pytest.mark.parametrize(("channels", "photons"), [(1, 1 / 5), (3, 1 / 200)])
+def test_photon_counts(channels, photons, nonnegative):
     torch.manual_seed(0)
-    noise = tp.noise.PoissonGaussian(1.0)
-    assert_as_alone(torch.poisson(crops(3) / 5), [noise] * 3, noise)
+    counts = torch.poisson(crops(3, 32, channels) * photons)
+    noise = tp.noise.PoissonGaussian(3.0, 0.25, 100)
+    batch = noisy(100 + 3 * counts, 0.5)
+    assert_as_alone(batch, [noise] * 3, noise, nonnegative=nonnegative)
 
 
 def test_blind_frames_of_different_kinds_keep_their_order():
@@ -63,6 +72,37 @@ def test_blind_frames_of_different_kinds_keep_their_order():
     result = assert_as_alone(batch, [None] * 3, None)
     assert not isinstance(result.noise[0], tp.noise.White)
     assert isinstance(result.noise[2], tp.noise.White)
+
+
+def cameras(channels):
+    """Grain of several strengths: plain, with blotches of colour, and clipped at black."""
+    clean = crops(6, 40, channels)
+    batch = torch.stack([grainy(x, 20 + 8 * n, n) * 10.0**n for n, x in enumerate(clean)])
+    blotches = gaussian_mean(60 * randn(channels, 40, 40), 2.0) + 6 * randn(40, 40, seed=1)
+    batch[2:4] = clean[2:4] + blotches
+    batch[3:5] = (batch[3:5] - batch[3:5].flatten(1).quantile(0.3, 1).view(-1, 1, 1, 1)).relu()
+    return batch
+
+
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+@pytest.mark.parametrize(("channels", "backend"), [(1, "fused"), (3, "fused"), (3, "tensor")])
+def test_measured_noise(quality, channels, backend):
+    method = tp.ProgressiveBayes(quality, backend=backend)
+    result = assert_as_alone(cameras(channels), [None] * 6, None, method, 0.04)
+    assert sum("Measured" in repr(noise) for noise in result.noise) >= 4
+
+
+def test_one_cameras_noise_serves_a_batch():
+    batch = grainy(crops(3, 40, 3))
+    noise = tp.estimate_noise(grainy(photo(96, 96, 3)))
+    assert_as_alone(batch, [noise] * 3, noise)
+
+
+def test_blind_photon_counts_and_other_methods():
+    batch = counted(crops(4, 48))
+    assert_as_alone(batch, [None] * 4, None)
+    assert_as_alone(batch, [None] * 4, None, tp.NLBayes())
+    assert_as_alone(batch, [None] * 4, None, operator=Blur.gaussian(0.7))
 
 
 def test_a_field_of_stars_among_other_frames_keeps_its_flux():
@@ -102,14 +142,6 @@ def test_gradients_stay_within_their_frame():
     assert (batch.grad[1] - alone.grad).norm() < 0.01 * alone.grad.norm()
 
 
-class Counting(TorchFunctionMode):
-    calls = 0
-
-    def __torch_function__(self, function, _, arguments=(), options=None):
-        self.calls += 1
-        return function(*arguments, **options or {})
-
-
 def test_eight_times_the_frames_take_hardly_more_operations():
     calls = []
     for count in (2, 16):
@@ -120,9 +152,12 @@ def test_eight_times_the_frames_take_hardly_more_operations():
     assert calls[1] < 1.3 * calls[0]
 
 
-@pytest.mark.parametrize("count", [1, 6])
-def test_a_blind_denoising_seldom_waits_for_the_device(count):
-    batch = noisy(crops(count, 48))
+@pytest.mark.parametrize("count", [1, 6, 14])
+@pytest.mark.parametrize(
+    ("spoil", "channels"), [(noisy, 1), (grainy, 1), (grainy, 3), (counted, 1)]
+)
+def test_a_blind_denoising_seldom_waits_for_the_device(count, spoil, channels):
+    batch = spoil(crops(count, 48, channels))
     with PretendGPU() as gpu:
         tp.denoise(batch, quality="fast", device="cuda")
     assert 0 < gpu.waits < 20

@@ -11,6 +11,10 @@ from torchpatch.observation.noise.layered import Estimate
 from torchpatch.observation.noise.speckle import Speckle
 
 
+def found_in(picture):
+    return find_speckle(picture[None])[0]
+
+
 def scene():
     return packaged("camera")[:, 60:316, 130:386] + 1
 
@@ -31,7 +35,7 @@ def test_speckle_is_measured_and_the_brightness_kept(looks, power):
     speckle = grain(looks, power)
     y = scene() * speckle
     # The faintest speckle drowns in this scene's texture, so the user has to name it.
-    noise = (fit_speckle if (looks, power) == (50, 0.5) else find_speckle)(y)
+    noise = (fit_speckle if (looks, power) == (50, 0.5) else found_in)(y)
     assert noise.contrast == pytest.approx(float(speckle.std()), rel=0.15)
     assert float(noise.variance(scene()).mean().sqrt()) == pytest.approx(rms(y, scene()), rel=0.15)
     got = restored(noise, y)
@@ -42,14 +46,14 @@ def test_speckle_is_measured_and_the_brightness_kept(looks, power):
 def test_correlated_speckle():
     field = gaussian_filter(np.random.default_rng(0).normal(size=(2, 256, 256)), (0, 1, 1))
     speckle = torch.from_numpy((field**2).mean(0) / field.var()).float()
-    assert find_speckle(scene() * speckle).contrast == pytest.approx(1, rel=0.15)
+    assert found_in(scene() * speckle).contrast == pytest.approx(1, rel=0.15)
 
 
 def test_an_offset_and_zeros():
-    assert find_speckle(100 + scene() * grain(8)).offset == pytest.approx(100, abs=4)
+    assert found_in(100 + scene() * grain(8)).offset == pytest.approx(100, abs=4)
     y = (scene() * grain(2)).round()
     y[:, :60] = 0
-    got = restored(find_speckle(y), y)
+    got = restored(found_in(y), y)
     assert got[:, :50].max() < 1
     assert float(got[:, 70:].mean()) == pytest.approx(float(scene()[:, 70:].mean()), rel=0.02)
 
@@ -68,13 +72,13 @@ def test_no_false_alarm(name):
     others = [clean, noisy(clean, 10), noisy(clean, 50).clamp(0, 255)]
     others += [torch.poisson(clean * peak / 255, seeded) for peak in (0.3, 5, 100)]
     others += [100 + 4 * noisy(others[-1], 1)]
-    assert [find_speckle(y) for y in others] == [None] * 7
+    assert [found_in(y) for y in others] == [None] * 7
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e20])
 def test_scale(scale):
     y = scene() * grain(2)
-    plain, scaled = find_speckle(y), find_speckle(y * scale)
+    plain, scaled = found_in(y), found_in(y * scale)
     assert scaled.sigma == pytest.approx(plain.sigma * scale, rel=1e-3)
     assert rms(scaled.split(y * scale)[0].data, plain.split(y)[0].data) < 1e-3
 
@@ -82,7 +86,7 @@ def test_scale(scale):
 @pytest.mark.parametrize("shape", [(1, 500), (2, 1, 1), (1, 17, 19), (2, 5, 20, 20)])
 def test_odd_shapes_and_constants(shape):
     for y in randn(*shape), torch.ones(shape), torch.zeros(shape):
-        assert find_speckle(y) is None
+        assert found_in(y) is None
         logs = Speckle(1).split(y)[0].data
         assert Speckle(1).join(y, [Estimate(logs, None)]).image.isfinite().all()
 
@@ -96,7 +100,7 @@ def test_told_it_needs_no_scene_or_says_why_not():
 def test_device_and_gradient(device):
     y = (scene() * grain(1)).to(device).requires_grad_()
     with torch.device("meta"):
-        noise = find_speckle(y)
+        noise = found_in(y)
         image = noise.join(y, [Estimate(noise.split(y)[0].data, None)]).image
     image.sum().backward()
     assert float(y.grad.median()) == pytest.approx(1, abs=0.1)
@@ -108,4 +112,4 @@ def test_stars_are_no_speckle(width, count):
     random, points = np.random.default_rng(0), np.zeros((256, 256))
     points[tuple(random.integers(256, size=(2, count)))] = 10 ** random.uniform(2, 5, count)
     counts = random.poisson(gaussian_filter(points, width) + 100)
-    assert find_speckle(torch.from_numpy(counts)[None].float()) is None
+    assert found_in(torch.from_numpy(counts)[None].float()) is None

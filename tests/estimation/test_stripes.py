@@ -8,6 +8,10 @@ from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.stripes import Stripes, solve_tridiagonal
 
 
+def found_in(picture):
+    return find_stripes(picture[None])[0]
+
+
 def scene():
     return packaged("camera")[:, 60:316, 130:386]
 
@@ -21,7 +25,7 @@ def striped(clean, rows, columns):
 def test_stripes_are_measured_and_removed(rows, columns):
     grainy = noisy(scene(), 5)
     y = striped(grainy, rows, columns)
-    noise = find_stripes(y)
+    noise = found_in(y)
     assert (noise.rows, noise.columns) == pytest.approx((rows, columns), rel=0.2)
     assert float(noise.variance(y).sqrt()) == pytest.approx(rms(y, scene()), rel=0.2)
     assert rms(noise.split(y)[0].data, grainy) < 0.45 * rms(y, grainy)
@@ -30,7 +34,7 @@ def test_stripes_are_measured_and_removed(rows, columns):
 
 def test_denoising_gains():
     y = striped(noisy(scene(), 8), 8, 0)
-    got = tp.denoise(find_stripes(y).split(y)[0].data, 8, "fast")
+    got = tp.denoise(found_in(y).split(y)[0].data, 8, "fast")
     assert rms(got, scene()) < 0.75 * rms(tp.denoise(y, 8, "fast"), scene())
 
 
@@ -39,7 +43,7 @@ def test_a_horizon_and_a_line_stay():
     clean[:, 64:] += 50
     clean[:, 30] += 60
     y = striped(noisy(clean, 3), 5, 0)
-    got = find_stripes(y).split(y)[0].data[0].mean(1)
+    got = found_in(y).split(y)[0].data[0].mean(1)
     assert float(got[64] - got[63]) == pytest.approx(50, abs=10)
     assert float(got[30] - got[29]) == pytest.approx(60, abs=12)
 
@@ -48,7 +52,7 @@ def test_a_mosaic_has_the_stripes_of_its_picture():
     y = striped(noisy(packaged("camera"), 5), 6, 0)
     pieces = [y[:, top : top + 128, top : top + 128] for top in (3, 110, 230, 371)]
     mosaic = torch.cat([torch.cat(pieces[:2], 2), torch.cat(pieces[2:], 2)], 1)
-    noise = find_stripes(mosaic)
+    noise = found_in(mosaic)
     assert (noise.rows, noise.columns) == pytest.approx((6, 0), rel=0.2)
 
 
@@ -60,21 +64,21 @@ def test_no_false_alarm(sigma):
     border[:, :16] = 16
     bars = (200 * rand(64).round()).repeat_interleave(4).expand(1, 256, 256)
     for clean in ruled, fence, border, bars, *map(packaged, ["brick", "page", "text", "rocket"]):
-        assert find_stripes(noisy(clean, sigma)) is None
+        assert found_in(noisy(clean, sigma)) is None
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0), (1e20, 0), (0.04, 30000)])
 def test_scale_and_shift(scale, shift):
     y = striped(noisy(photo(131, 157, 2), 4), 9, 0)
     moved = y * scale + shift
-    got = (find_stripes(moved).split(moved)[0].data - shift) / scale
-    assert rms(got, find_stripes(y).split(y)[0].data) < 0.1
+    got = (found_in(moved).split(moved)[0].data - shift) / scale
+    assert rms(got, found_in(y).split(y)[0].data) < 0.1
 
 
 @pytest.mark.parametrize("shape", [(1, 500), (2, 1, 1), (1, 9, 90), (1, 33, 37), (2, 5, 40, 40)])
 def test_odd_shapes_and_constants(shape):
-    assert find_stripes(randn(*shape)) is None
-    assert find_stripes(torch.ones(shape)) is None
+    assert found_in(randn(*shape)) is None
+    assert found_in(torch.ones(shape)) is None
     assert torch.equal(Stripes(1, 1).split(torch.ones(shape))[0].data, torch.ones(shape))
 
 
@@ -98,6 +102,6 @@ def test_the_tridiagonal_solver(length):
 def test_device_and_gradient(device):
     y = striped(noisy(scene(), 4), 8, 8).to(device).requires_grad_()
     with torch.device("meta"):
-        data = find_stripes(y).split(y)[0].data
+        data = found_in(y).split(y)[0].data
     data.sum().backward()
     assert float(y.grad.mean()) == pytest.approx(1, abs=0.01)

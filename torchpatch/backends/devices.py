@@ -1,5 +1,6 @@
 """What differs between a CPU, CUDA and Apple's MPS."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,13 @@ def running_sum(values: Tensor, axis: int = 0) -> Tensor:
         values = torch.cat([values.narrow(axis, 0, reach), later], axis)
         reach *= 2
     return values
+
+
+def median(values: Tensor) -> Tensor:
+    """Return the lower median along the last axis. On a CPU, NumPy's sort is four times as fast."""
+    if values.device.type != "cpu" or values.requires_grad:
+        return values.median(-1).values
+    return torch.from_numpy(np.sort(values.numpy()))[..., (values.shape[-1] - 1) // 2].contiguous()
 
 
 def cholesky(matrices: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ LARGEST_FRAME = 2**15  # Pixels. A larger picture gains nothing from company.
 class Frames(Problem):
     """Problems of one kind: `data` is `(channels, frames, *space)`.
 
-    No patch, window or mean reaches across frames. `noise_variance` has the axes of `data`.
+    No patch, window or mean reaches across frames. `noise_variance` has the axes of `data`, and
+    `octaves` is `(channels, frames, octaves)`.
 
     Attributes:
         parts: Each frame's own problem. Plain denoising needs none.
@@ -35,12 +36,15 @@ class Frames(Problem):
             p.noise_variance[(None,) * (p.data.ndim - p.noise_variance.ndim)] for p in problems
         ]
         masks = [p.known.expand_as(p.data) for p in problems if p.known is not None]
+        octaves = [p.octaves for p in problems if p.octaves is not None]
         return cls(
             torch.stack([problem.data for problem in problems], 1),
             torch.stack(noises, 1),
             first.backend,
             torch.stack(masks, 1) if masks else None,
+            octaves=torch.stack(octaves, 1) if octaves else None,
             magnitudes=first.magnitudes,
+            coarse_colour=first.coarse_colour,
             parts=problems,
         )
 
@@ -114,10 +118,11 @@ def alike(
     kinds: dict[object, list[int]] = {}
     for place, problem in enumerate(problems):
         data, noise = problem.data, problem.noise_variance
-        plain = problem.correlation is None and problem.octaves is None and problem.floor is None
+        plain = problem.correlation is None and problem.floor is None
         small = type(problem) is Problem and data[0].numel() <= LARGEST_FRAME
         kind = kind_of(problem) if len(problems) > 1 and plain and small else None
-        shared = (kind, problem.task, data.shape, noise.shape, problem.magnitudes, problem.backend)
+        traits = (problem.octaves is None, problem.coarse_colour, problem.magnitudes)
+        shared = (kind, problem.task, data.shape, noise.shape, traits, problem.backend)
         kinds.setdefault(place if kind is None else shared, []).append(place)
     for places in kinds.values():
         data = problems[places[0]].data

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration, with_more_variance
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
+from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.patches.smoothing import wide_mean
 
@@ -27,7 +28,7 @@ def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
         return image
     model = counted[0][1]
     black = min(model.black_level for _, model in counted)
-    light = (image - black).clamp(min=0) + DARK * model.gain + model.read_variance**0.5
+    light = (image - black).clamp(min=0) + _least_light(model)
 
     missing = explained = torch.zeros_like(image)
     for capture, model in counted:
@@ -35,12 +36,30 @@ def keep_light(image: Tensor, captures: Sequence[Capture]) -> Tensor:
         weight = capture.trusted().to(values.dtype) / model.gain
         missing = missing + operator.adjoint(weight * (values - operator(image)))
         explained = explained + operator.adjoint(weight * operator(light))
+    return _scaled(image, light, missing, explained).maximum(image.clamp(max=black))
+
+
+def keep_light_of_frames(images: Tensor, data: Tensor, models: Sequence[PoissonGaussian]) -> Tensor:
+    """Do as `keep_light` does, for a batch of pictures that were seen as they are."""
+    rows = images.new_tensor([[m.black_level, _least_light(m), m.gain] for m in models])
+    black, least, gain = rows.T[(..., *[None] * images[0].ndim)]
+    light = (images - black).clamp(min=0) + least
+    planes = [part.flatten(0, 1) for part in (images, light, (data - images) / gain, light / gain)]
+    return _scaled(*planes).view_as(images).maximum(images.minimum(black))
+
+
+def _least_light(model: PoissonGaussian) -> float:
+    return DARK * model.gain + model.read_variance**0.5
+
+
+def _scaled(image: Tensor, light: Tensor, missing: Tensor, explained: Tensor) -> Tensor:
+    """Add to each channel the share of its light that the photons near by are `missing`."""
     side, axes = CELL[image.ndim - 1], tuple(range(1, image.ndim))
     seen = wide_mean(explained, side)
     share = wide_mean(missing, side) / (seen + 1e-6 * seen.amax(axes, keepdim=True) + 1e-30)
     rest = (missing - share * explained).sum(axes, keepdim=True)
     share = share + rest / explained.sum(axes, keepdim=True).clamp(min=1e-30)
-    return (image + share * light).maximum(image.clamp(max=black))
+    return image + share * light
 
 
 def with_lights(

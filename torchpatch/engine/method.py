@@ -37,7 +37,7 @@ class Method:
     keeps_flux: bool
     mostly_loops: bool
     takes_frames: Callable[[Shape], bool]
-    estimate_noise: Callable[[Tensor, Shape], Noise]
+    estimate_noises: Callable[[Tensor, Shape], Sequence[Noise]]
     learn: Callable[[Problem], object] | None
     solve: Callable[[Sequence[Problem], Sequence[object], bool], list[Restoration]]
 

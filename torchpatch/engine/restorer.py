@@ -17,8 +17,8 @@ from torchpatch.engine import joint, lazy, masked, pipeline, tiling
 from torchpatch.engine.bundles import Solve, with_fused_precision
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import Problem, Task
-from torchpatch.estimation.automatic import even_sigma
 from torchpatch.estimation.bulk import MANY_CHANNELS
+from torchpatch.estimation.even import even_sigmas
 from torchpatch.models.fusion.joint import JointGaussian
 from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, White, as_noise
@@ -197,9 +197,9 @@ class Restorer(nn.Module):
         """Return whether `learn` has anything to do."""
         return self._overrides("learn", "_learn")
 
-    def _estimate_noise(self, picture: Tensor, space: Shape) -> Noise:
-        """Return the noise of data that came without a model, from a sample of its `space`."""
-        return White(even_sigma(picture))
+    def _estimate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Noise]:
+        """Return the noise of each picture that came without a model, from samples of `space`."""
+        return list(map(White, even_sigmas(pictures)))
 
     def _takes_frames(self, shape: Shape) -> bool:
         """Return whether `solve` takes `Frames` whose pictures are of this `(channels, *space)`."""
@@ -240,7 +240,7 @@ class Restorer(nn.Module):
             keeps_flux=self._keeps_flux,
             mostly_loops=self._mostly_loops(),
             takes_frames=self._takes_frames,
-            estimate_noise=self._estimate_noise,
+            estimate_noises=self._estimate_noises,
             learn=self._learn if self._learns() else None,
             solve=solve,
         )

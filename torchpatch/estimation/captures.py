@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.automatic import even_sigma
+from torchpatch.estimation.even import even_sigma
 from torchpatch.estimation.white import white_sigma
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise

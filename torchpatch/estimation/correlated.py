@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.blocks import Bins, Blocks, BlockSets
 from torchpatch.observation.noise.correlated import Correlated
-from torchpatch.observation.noise.poisson import interpolate
 
 # The correlation is a sum of Gaussians of these widths in pixels, which is always a valid one.
 WIDTHS = (0.01, 0.6, 1.0, 1.6, 2.6)
@@ -37,27 +36,42 @@ class Spectra(NamedTuple):
 
 
 def relative_energy(energies: Tensor, spectrum: Tensor) -> Tensor:
-    """Return each block's energy. Dividing by the spectrum lets every frequency have its say."""
-    return (energies / (spectrum + 0.01 * spectrum.mean() + 1e-20)).flatten(1).mean(1)
+    """Return each block's energy. Dividing by the spectrum lets every frequency have its say.
+
+    `energies` are `(..., blocks, colours, frequencies)`, and `spectrum` lacks the blocks.
+    """
+    weights = 1 / (spectrum + 0.01 * spectrum.mean((-2, -1), keepdim=True) + 1e-20).flatten(-2)
+    return (energies.flatten(-2) @ weights[..., None])[..., 0] / weights.shape[-1]
 
 
-def _flattest(relative: Tensor) -> Tensor:
-    count = min(max(int(FLATTEST * len(relative)), FEWEST_BLOCKS), len(relative))
-    return relative.topk(count, largest=False).indices
+def _flattest(values: Tensor, roughness: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values of each picture's flattest blocks, filled up with zeros, and how many."""
+    total = usable.sum(1, keepdim=True)
+    count = (total * round(100 * FLATTEST) // 100).clamp(min=FEWEST_BLOCKS).minimum(total)
+    order = roughness.where(usable, torch.inf).topk(int(count.max()), largest=False).indices
+    counted = torch.arange(order.shape[1], device=order.device) < count
+    chosen = values[torch.arange(len(values), device=order.device)[:, None], order]
+    return chosen * counted[..., None, None], count[..., None]
 
 
-def spectra_of(blocks: Blocks) -> Spectra:
-    """Measure the blocks that are flattest for their brightness."""
-    coefficients, brightness = blocks.values @ blocks.basis[1:].T, blocks.mean.mean(1)
-    detail = coefficients[_flattest(coefficients.square().sum((1, 2)))]
-    colours = torch.linalg.eigh((detail @ detail.mT).sum(0)).eigenvectors
-    energies = (colours.T @ coefficients).square()
-    relative = relative_energy(energies, (colours.T @ detail).square().mean(0))
-    profile = _profile(brightness, relative)
-    if profile is not None:
-        factors = interpolate(brightness, *profile.to(brightness)).to(relative)
-        energies, relative = energies / factors[:, None, None], relative / factors
-    return Spectra(colours, energies[_flattest(relative)].mean(0), profile)
+def spectra_of(blocks: BlockSets) -> list[Spectra]:
+    """Measure each picture's blocks that are flattest for their brightness."""
+    coefficients, brightness, usable = blocks.coefficients, blocks.mean.mean(2), blocks.usable
+    detail, count = _flattest(coefficients, coefficients.square().sum((2, 3)), usable)
+    colours = torch.linalg.eigh((detail @ detail.mT).sum(1)).eigenvectors
+    energies, typical = (
+        torch.einsum("pck,pbcf->pbkf", colours, values).square()
+        for values in (coefficients, detail)
+    )
+    relative = relative_energy(energies, typical.sum(1) / count)
+    profiles = _profiles(brightness, relative, usable)
+    factors = np.ones(brightness.shape, np.float32)
+    for row, levels, profile in zip(factors, brightness.cpu().numpy(), profiles, strict=True):
+        if profile is not None:
+            row[:] = np.interp(levels, *profile.numpy())
+    evening = torch.from_numpy(1 / factors).to(relative.device)
+    flat, count = _flattest(energies * evening[..., None, None], relative * evening, usable)
+    return [Spectra(*each) for each in zip(colours, flat.sum(1) / count, profiles, strict=True)]
 
 
 def correlated(blocks: Blocks, found: Spectra, factor: float = 1.0) -> Correlated:
@@ -87,16 +101,19 @@ def _bell(squared_gap: np.ndarray, width: float) -> np.ndarray:
     return np.exp(-squared_gap / (2 * width**2))
 
 
-def _profile(brightness: Tensor, relative: Tensor) -> Tensor | None:
-    """Return how the variance changes with brightness, if there are enough blocks."""
-    parts = brightness.argsort().tensor_split(min(max(len(relative) // BAND_BLOCKS, 1), BANDS))
-    if len(parts) < 3:
-        return None
-    levels = np.array([float(brightness[part].mean()) for part in parts])
-    quantiles = relative.new_tensor(LOW_QUANTILES)
-    lowest, low = (
-        np.array([relative[part].quantile(quantiles).tolist() for part in parts]).T + 1e-12
-    )
+def _profiles(brightness: Tensor, relative: Tensor, usable: Tensor) -> list[Tensor | None]:
+    """Return how each picture's variance changes with brightness, if it has enough blocks."""
+    bins = Bins.of(brightness, usable, BAND_BLOCKS, BANDS)
+    quantiles = bins.sort(relative).nanquantile(relative.new_tensor(LOW_QUANTILES), 2)
+    levels = bins.sort(brightness).nanmean(2).cpu().double().numpy()
+    lowest, low = quantiles.cpu().double().numpy() + 1e-12
+    return [
+        _profile(levels[n, :count], lowest[n, :count], low[n, :count]) if count >= 3 else None
+        for n, count in enumerate(bins.counts())
+    ]
+
+
+def _profile(levels: np.ndarray, lowest: np.ndarray, low: np.ndarray) -> Tensor:
     flat = low < BUNCHED * lowest
     # A band without flat areas only bounds its noise, which is else taken from its neighbours.
     sure = flat | (lowest == lowest.min())

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.estimation.blocks import blocks_at
+from torchpatch.estimation.cases import only
 from torchpatch.estimation.statistics import LEAST_SIDE
-from torchpatch.observation.noise.enlarged import differs_from_last
 from torchpatch.patches import Patches
 
 BLOCK, BLOCKS = 48, 64
@@ -22,39 +23,41 @@ class Headroom(NamedTuple):
     left_out: float
 
 
-def repeats_pixels(picture: Tensor) -> bool:
-    """Return whether rows and columns repeat all over a picture, not just in a blank margin."""
+def repeats_pixels(pictures: Tensor) -> Tensor:
+    """Return whether rows and columns repeat all over each picture, not just in a blank margin."""
+    pictures = pictures.detach()
+    repeats = torch.ones(len(pictures), dtype=torch.bool, device=pictures.device)
     # A sample rules most pictures out, but that of a few scattered photons is nearly blank.
-    for step, axis in ((8, 1), (8, 2), (1, 1), (1, 2)):
-        fresh = differs_from_last(picture[:, :, ::step] if axis == 1 else picture[:, ::step], axis)
-        places = fresh.nonzero()[:, 0]
-        runs = places.diff().clamp(max=8).float()
-        if len(runs) < 16 or (runs > 1).float().mean() < 1 / MOST_NEW_ROWS - 1:
-            return False
-    return True
+    for step, turned in ((8, False), (8, True), (1, False), (1, True)):
+        lines = (pictures.mT if turned else pictures)[..., ::step]
+        fresh = (lines.diff(dim=2) != 0).any(3).any(1)
+        runs, long_runs = fresh.sum(1), (fresh[:, 1:] & ~fresh[:, :-1]).sum(1)
+        repeats &= (runs >= 16) & (long_runs >= (1 / MOST_NEW_ROWS - 1) * runs)
+        if not repeats.any():
+            break
+    return repeats
 
 
-def headroom(picture: Tensor) -> Headroom | None:
-    """Return by how much a picture exceeds its finest detail, or None if it hardly does."""
-    if min(picture.shape[1:]) < max(BLOCK, LEAST_FACTOR * LEAST_SIDE):
-        return None
-    patches = Patches.of(picture, BLOCK)
-    blocks = patches.extract(picture, patches.sample(BLOCKS)).view(-1, len(picture), BLOCK, BLOCK)
-    blocks = blocks.cpu().double()
-    blocks = (blocks - blocks[..., :1, :1]).mean(1)
+def headrooms(pictures: Tensor) -> list[Headroom | None]:
+    """Return by how much each picture exceeds its finest detail, or None if it hardly does."""
+    if (side := min(pictures.shape[2:])) < max(BLOCK, LEAST_FACTOR * LEAST_SIDE):
+        return [None] * len(pictures)
+    patches = Patches.of(pictures[0], BLOCK)
+    blocks = blocks_at(pictures, patches.sample(BLOCKS), patches.size).cpu().double()
+    blocks = (blocks - blocks[..., :1]).mean(2)
+    blocks = (blocks - blocks.mean(2, keepdim=True)).unflatten(2, patches.size)
     taper = torch.hann_window(BLOCK, dtype=blocks.dtype, device="cpu")
     window = taper[:, None] * taper / (BLOCK * taper.square().sum())
-    power = torch.fft.fft2((blocks - blocks.mean((1, 2), keepdim=True)) * window).abs().square()
+    power = torch.fft.fft2(blocks * window).abs().square().flatten(2)
 
     along = torch.fft.fftfreq(BLOCK, 1 / BLOCK, device="cpu").abs().long()
     rings = along[:, None].maximum(along).flatten()
-    by_ring = power.new_zeros(len(power), BLOCK // 2 + 1).index_add_(1, rings, power.flatten(1))
-    beyond = by_ring.flip(1).cumsum(1).flip(1)
-    beyond = beyond[beyond[:, 2] > 0]
-    if not len(beyond):
-        return None
+    beyond = power @ (rings[:, None] >= torch.arange(BLOCK // 2 + 1, device="cpu")).double()
     # The two lowest rings hold the scene's shading, however large the noise is.
-    shares = (beyond / beyond[:, 2:3]).median(0).values
-    ring = min(int((shares > BEYOND).sum()), BLOCK // 2)
-    factor = min(BLOCK / 2 / ring, min(picture.shape[1:]) / LEAST_SIDE)
-    return Headroom(factor, float(beyond[:, ring].median())) if factor >= LEAST_FACTOR else None
+    beyond = only(beyond, beyond[..., 2:3] > 0)
+    shares = (beyond / beyond[..., 2:3]).nanmedian(1).values
+    ring = (shares > BEYOND).sum(1, keepdim=True).clamp(max=BLOCK // 2)
+    factors = (BLOCK / 2 / ring[:, 0].double()).clamp(max=side / LEAST_SIDE)
+    left_out = beyond.nanmedian(1).values.gather(1, ring)[:, 0]
+    found = map(Headroom, factors.tolist(), left_out.tolist())
+    return [room if room.factor >= LEAST_FACTOR and room.left_out >= 0 else None for room in found]

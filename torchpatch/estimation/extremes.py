@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -85,6 +86,60 @@ class Extremes:
         )
 
 
+class Outliers(NamedTuple):
+    """Each block's sample that lies furthest above, and below, the mean of its sides.
+
+    Attributes:
+        planes: The part of a batch that was looked at, `(pictures, planes, H, W)`.
+        values: `(pictures, 2, blocks)`, the highest samples and the lowest.
+        seen: Their surroundings, turned so that they point up.
+        coordinates: As in `Extremes`, with the axes of `values`.
+    """
+
+    planes: Tensor
+    values: Tensor
+    seen: Surroundings
+    coordinates: tuple[tuple[Tensor, int], ...]
+
+    @classmethod
+    def of(cls, pictures: Tensor) -> "Outliers | None":
+        """Find them in `(pictures, channels, *space)`, if those are large enough."""
+        if pictures.ndim < 4 or min(pictures.shape[-2:]) < SMALLEST:
+            return None
+        planes = _thinned(pictures.detach().flatten(1, -3))
+        count, depth, height, _ = planes.shape
+        sides = planes[..., 1:-1, 2:] + planes[..., 1:-1, :-2]
+        sides.add_(planes[..., 2:, 1:-1]).add_(planes[..., :-2, 1:-1])
+        excess = sides.sub_(planes[..., 1:-1, 1:-1], alpha=4).neg_()[..., 1:-1, 1:-1]
+        side = min(max(math.ceil(math.sqrt(excess[0].numel() / BLOCKS)), 3), *excess.shape[2:])
+        blocks = excess.unfold(2, side, side).unfold(3, side, side).flatten(4)
+        _, _, rows, columns, _ = blocks.shape
+        ranges = [torch.arange(n, device=planes.device) for n in (count, depth, rows, columns)]
+        plane, down, right = torch.cartesian_prod(*ranges[1:]).T
+        # A thinned picture's planes lie one under the other; colour planes gain nothing from this.
+        level = plane * 4 // depth if height == BAND and depth >= 4 else down * 4 // rows
+        regions = 4 * level + right * 4 // columns
+
+        best = torch.stack([blocks.max(4).indices, blocks.min(4).indices], 1).flatten(2)
+        row, column = down * side + best // side + REACH, right * side + best % side + REACH
+        places = (ranges[0].view(-1, 1, 1) * depth + plane).expand_as(best), row, column
+        seen, signs = Surroundings.of(planes.flatten(0, 1), places), planes.new_tensor([[1], [-1]])
+        seen = seen._replace(height=signs * seen.height, lifts=signs[..., None] * seen.lifts)
+        coordinates = (regions.expand_as(best), 16), (row, side * rows), (column, side * columns)
+        return cls(planes, planes.flatten(0, 1)[places], seen, coordinates)
+
+    def extremes(self, index: int, noise: float, tail: float) -> tuple[Extremes, ...]:
+        """Return one picture's bright and dark ones, given its noise and `_tail_length`."""
+        found = []
+        for at, sign in ((index, 0), 1), ((index, 1), -1):
+            seen = Surroundings(*(field[at] for field in self.seen))
+            spreads = seen.height / seen.spread.clamp(min=noise)
+            tamed = spreads / tail if sign > 0 else spreads
+            coordinates = tuple((values[at], count) for values, count in self.coordinates)
+            found.append(Extremes(sign, self.values[at], coordinates, seen, spreads, tamed))
+        return tuple(found)
+
+
 @dataclass(frozen=True)
 class Look:
     """What one pass over a picture shows.
@@ -107,9 +162,13 @@ class Look:
     @classmethod
     def at(cls, picture: Tensor, quantised: bool = True) -> "Look | None":
         """Look, if there is anything to see. If `quantised`, a step of the values is noise."""
-        if picture.ndim < 3 or min(picture.shape[-2:]) < SMALLEST:
-            return None
-        planes = _thinned(picture.detach().flatten(0, -3))
+        outliers = Outliers.of(picture[None])
+        return outliers and cls.closer(outliers, 0, quantised)
+
+    @classmethod
+    def closer(cls, outliers: Outliers, index: int, quantised: bool = True) -> "Look | None":
+        """Do as `at` does, for one picture of a batch whose outliers are known."""
+        planes = outliers.planes[index]
         low, high = torch.stack(planes.aminmax()).tolist()
         if not 0 < high - low < math.inf:
             return None
@@ -123,7 +182,7 @@ class Look:
         is_drawing = len(gaps) > 1 and paper > low and (values == paper).float().mean() > 0.6
         step = float(gaps.min()) if quantised and not is_drawing else 0.0
         floor = max(sigma, step, 1e-6 * (high - low))
-        extremes = tuple(_extremes(planes, floor, _tail_length(probes, floor)))
+        extremes = outliers.extremes(index, floor, _tail_length(probes, floor))
         return cls(planes, probes, values, sigma, span, extremes)
 
     def without(self, stuck: list[Stuck]) -> "Look":
@@ -132,16 +191,15 @@ class Look:
 
 
 def _thinned(planes: Tensor) -> Tensor:
-    """Keep evenly spaced bands of rows, from all planes in turn."""
-    if planes.numel() <= SAMPLES:
+    """Keep evenly spaced bands of each picture's rows, from all its planes in turn."""
+    if planes[0].numel() <= SAMPLES:
         return planes
-    rows = min(BAND, planes.shape[1])
-    bands = planes.unfold(1, rows, rows).transpose(2, 3)
-    count = max(SAMPLES // (rows * planes.shape[2]), 1)
+    _, depth, height, width = planes.shape
+    rows = min(BAND, height)
+    bands = planes.unfold(2, rows, rows).mT
+    count = max(SAMPLES // (rows * width), 1)
     order = torch.arange(count, device=planes.device)
-    return bands[
-        order * max(len(planes) // count, 1) % len(planes), order * bands.shape[1] // count
-    ]
+    return bands[:, order * max(depth // count, 1) % depth, order * bands.shape[2] // count]
 
 
 def _probe_places(planes: Tensor) -> tuple[Tensor, ...]:
@@ -160,30 +218,3 @@ def _tail_length(probes: Surroundings, noise: float) -> float:
     heights = probes.height / probes.spread.clamp(min=noise)
     low, high = heights.quantile(heights.new_tensor([0.15, 0.85])).tolist()
     return 1 + SKEW_TO_TAIL * min(max((high + low) / max(high - low, 1), 0), 0.5)
-
-
-def _extremes(planes: Tensor, noise: float, tail: float) -> list[Extremes]:
-    """Find each block's sample that lies furthest above, and below, the mean of its sides."""
-    inside = planes[:, 1:-1, 1:-1]
-    sides = planes[:, 1:-1, 2:] + planes[:, 1:-1, :-2]
-    sides.add_(planes[:, 2:, 1:-1]).add_(planes[:, :-2, 1:-1])
-    excess = sides.sub_(inside, alpha=4).neg_()[:, 1:-1, 1:-1]
-    side = min(max(math.ceil(math.sqrt(excess.numel() / BLOCKS)), 3), *excess.shape[1:])
-    blocks = excess.unfold(1, side, side).unfold(2, side, side).flatten(3)
-    ranges = (torch.arange(length, device=planes.device) for length in blocks.shape[:3])
-    plane, down, right = (index.flatten() for index in torch.meshgrid(*ranges, indexing="ij"))
-    # A thinned picture's planes lie one under the other; colour planes gain nothing from this.
-    stacked = planes.shape[1] == BAND and len(planes) >= 4
-    level = plane * 4 // len(planes) if stacked else down * 4 // blocks.shape[1]
-    regions = 4 * level + right * 4 // blocks.shape[2]
-
-    found = []
-    for sign, best in (1, blocks.max(3).indices.flatten()), (-1, blocks.min(3).indices.flatten()):
-        places = plane, down * side + best // side + REACH, right * side + best % side + REACH
-        seen = Surroundings.of(planes, places)
-        seen = seen._replace(height=sign * seen.height, lifts=sign * seen.lifts)
-        spreads = seen.height / seen.spread.clamp(min=noise)
-        tamed = spreads / tail if sign > 0 else spreads
-        coordinates = (regions, 16), *((places[n], side * blocks.shape[n]) for n in (1, 2))
-        found.append(Extremes(sign, planes[places], coordinates, seen, spreads, tamed))
-    return found

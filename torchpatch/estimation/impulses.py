@@ -10,7 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.extremes import SAMPLES, SMALLEST, Demands, Extremes, Look
+from torchpatch.estimation.cases import only
+from torchpatch.estimation.extremes import SAMPLES, SMALLEST, Demands, Extremes, Look, Outliers
 from torchpatch.observation.noise.impulses import DENSE, Impulses, Spikes, Stuck
 from torchpatch.observation.noise.neighbourhoods import (
     MEDIAN_TO_SIGMA,
@@ -35,11 +36,27 @@ VOUCHED = Demands(count=6, clear=5.5, smeared=0.6, cover=0.0)
 TOLD = Demands(count=1, clear=6.5, smeared=2.0, cover=0.0, lines=6.0)
 
 
-def find_impulses(picture: Tensor) -> Impulses | None:
-    """Return the impulses of a `(channels, *space)` picture, if it clearly has any."""
-    look = Look.at(picture)
-    if look is None:
-        return None
+def find_impulses(pictures: Tensor) -> list[Impulses | None]:
+    """Return the impulses of each of `(pictures, channels, *space)`, if it clearly has any."""
+    if (outliers := Outliers.of(pictures)) is None:
+        return [None] * len(pictures)
+    suspects = enumerate(_are_suspect(outliers).tolist())
+    looks = (Look.closer(outliers, index) if suspect else None for index, suspect in suspects)
+    return [_clear_impulses(look) if look else None for look in looks]
+
+
+def _are_suspect(outliers: Outliers) -> Tensor:
+    """Return which pictures have enough tall or equal outliers to pass any of the tests."""
+    height, spread = outliers.seen.height, outliers.seen.spread
+    # Under the noise that a closer look finds, so that this lets more pass than that would.
+    spread = spread.maximum(spread.flatten(1).quantile(0.25, 1).view(-1, 1, 1))
+    tall = (height > CLEAR * spread).sum(2)
+    values = only(outliers.values, height > CLEAR_STUCK * spread).sort().values
+    bright, dark = (values[..., BLIND.count - 1 :] == values[..., : 1 - BLIND.count]).any(2).T
+    return (tall >= BLIND.count).any(1) | bright | (dark & (tall[:, 1] > 1))
+
+
+def _clear_impulses(look: Look) -> Impulses | None:
     stuck = _stuck_values(look, BLIND)
     look_again = look.without(stuck)
     spikes = _spikes(look_again, BLIND)

@@ -1,6 +1,7 @@
-"""From the meter's reading of each block to a noise model for the whole picture."""
+"""From the meter's reading of each block to a noise model for each picture."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,64 +26,88 @@ def measurable(picture: Tensor) -> bool:
 
 @dataclass(frozen=True)
 class Measurement:
-    """One picture's statistics, and what the meter reads from them. All is on the CPU."""
+    """Pictures, their statistics, and what the meter reads from them. Those two are on the CPU."""
 
+    pictures: Tensor
     blocks: Statistics
     reading: Reading
-    channels: int
 
     @classmethod
     @torch.no_grad()
-    def of(cls, picture: Tensor) -> "Measurement":
-        """Measure a picture that is `measurable`."""
-        blocks = block_statistics(picture)
-        reading = trained(picture.device)(blocks.features[None])
+    def of(cls, pictures: Tensor) -> "Measurement":
+        """Measure a batch of pictures that are `measurable`."""
+        blocks = block_statistics(pictures)
+        reading = trained(pictures.device)(blocks.features)
         on_cpu = Statistics(*(field.cpu() for field in blocks))
-        return cls(on_cpu, Reading(*(field[0].cpu() for field in reading)), len(picture))
+        return cls(pictures, on_cpu, Reading(*(field.cpu() for field in reading)))
+
+    def __len__(self) -> int:
+        return len(self.pictures)
+
+    def __getitem__(self, places: list[int]) -> "Measurement":
+        blocks = Statistics(*(field[places] for field in self.blocks))
+        return Measurement(
+            self.pictures[places], blocks, Reading(*(field[places] for field in self.reading))
+        )
 
     @property
     def log_sigma(self) -> Tensor:
-        """`(rows, columns, channels, octaves)`, in the statistics' unit."""
-        return self.reading.log_sigma[:, :, : self.channels]
+        """`(pictures, rows, columns, channels, octaves)`, in the statistics' unit."""
+        return self.reading.log_sigma[:, :, :, : self.pictures.shape[1]]
 
-    def model(self, space: tuple[int, ...] | None = None) -> Measured:
-        """Return the model. With the `space` that the picture samples, it knows places too."""
-        weights = self.blocks.varies.float() + 1e-6  # A constant block tells nothing.
-        shares = weights / weights.sum()
-        spectrum = torch.tensordot(shares, self.log_sigma, 2)
-        by_channel = (self.log_sigma - spectrum) @ spectrum.new_tensor(OCTAVE_WEIGHTS)
-        level = (by_channel[..., 0] + by_channel.mean(-1)) / 2
-        mean_power = (shares * (2 * level).exp()).sum()
+    @cached_property
+    def weights(self) -> Tensor:
+        """`(pictures, rows, columns)`, how much each block counts. A constant one tells nothing."""
+        return self.blocks.varies.float() + 1e-6
 
-        brightness = self.blocks.brightness
-        knots, heights = _profile(brightness, level, weights)
-        rest = level - interpolate(brightness, knots, heights.to(knots)).float()
-        return Measured(
-            ((2 * spectrum).exp() * mean_power).double() * self.blocks.unit.double() ** 2,
-            torch.stack([knots.double(), ((2 * heights).exp() / mean_power).double()]),
-            None if space is None else _place(rest, weights, space),
-            float((shares * self.reading.doubt).sum()),
+    def mean(self, values: Tensor) -> Tensor:
+        """Average `(pictures, rows, columns, ...)` over each picture's blocks."""
+        shares = self.weights / self.weights.sum((1, 2), keepdim=True)
+        return torch.einsum("prc,prc...->p...", shares, values)
+
+    def models(self, space: tuple[int, ...] | None = None) -> list[Measured]:
+        """Return each picture's model. With the `space` that they sample, it knows places too."""
+        spectrum = self.mean(self.log_sigma)
+        by_channel = (self.log_sigma - spectrum[:, None, None]) @ spectrum.new_tensor(
+            OCTAVE_WEIGHTS
         )
+        level = (by_channel[..., 0] + by_channel.mean(-1)) / 2
+        mean_power = self.mean((2 * level).exp())[:, None]
+
+        brightness = self.blocks.brightness.flatten(1)
+        knots, heights = _profile(brightness, level.flatten(1), self.weights.flatten(1))
+        rest = level - interpolate(brightness, knots, heights.to(knots)).float().view_as(level)
+        spectra = ((2 * spectrum).exp() * mean_power[..., None]).double()
+        each = zip(
+            spectra * self.blocks.unit.double() ** 2,
+            torch.stack([knots.double(), ((2 * heights).exp() / mean_power).double()], 1),
+            [None] * len(self) if space is None else _places(rest, self.weights, space),
+            self.mean(self.reading.doubt).tolist(),
+            strict=True,
+        )
+        return [Measured(*fields) for fields in each]
 
 
 def _profile(brightness: Tensor, level: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return rising brightnesses, and the mean level of the blocks around each."""
-    brightness, order = brightness.flatten().sort(stable=True)
-    level, weights = level.flatten()[order], weights.flatten()[order]
+    """Return each picture's rising brightnesses, and the mean level of the blocks around them."""
+    brightness, order = brightness.sort(stable=True)
+    level, weights = level.gather(1, order), weights.gather(1, order)
     # Half by rank and half by value, so that a few bright spots get knots of their own.
-    rank = weights.cumsum(0) / weights.sum()
-    span = (brightness[-1] - brightness[0]).clamp(min=torch.finfo(brightness.dtype).tiny)
-    position = (rank + ((brightness - brightness[0]) / span).float()) / 2 * (KNOTS - 1)
-    nearness = weights * (-2 * (position - torch.arange(KNOTS, device="cpu")[:, None]) ** 2).exp()
-    nearness = functional.normalize(nearness.double() + 1e-30, 1, 1, 0)
-    knots = (nearness @ brightness.double()).cummax(0).values
-    return knots.to(brightness.dtype), nearness.float() @ level
+    rank = weights.cumsum(1) / weights.sum(1, keepdim=True)
+    above = brightness - brightness[:, :1]
+    span = above[:, -1:].clamp(min=torch.finfo(brightness.dtype).tiny)
+    position = (rank + (above / span).float())[:, None] / 2 * (KNOTS - 1)
+    gaps = position - torch.arange(KNOTS, device="cpu")[:, None]
+    nearness = weights[:, None] * (-2 * gaps**2).exp()
+    nearness = functional.normalize(nearness.double() + 1e-30, 1, 2, 0)
+    knots = (nearness @ brightness.double()[..., None])[..., 0].cummax(1).values
+    return knots.to(brightness.dtype), (nearness.float() @ level[..., None])[..., 0]
 
 
-def _place(rest: Tensor, weights: Tensor, space: tuple[int, ...]) -> Place:
+def _places(rest: Tensor, weights: Tensor, space: tuple[int, ...]) -> list[Place]:
     """Smooth what brightness leaves unexplained: by block, or by piece of a large picture."""
     centres, cell = [], []
-    for spans, blocks in zip(sample_positions(space), rest.shape, strict=True):
+    for spans, blocks in zip(sample_positions(space), rest.shape[1:], strict=True):
         whole = len(spans) == 1
         cell.append(1 if whole else blocks // len(spans))
         if whole:
@@ -94,4 +119,4 @@ def _place(rest: Tensor, weights: Tensor, space: tuple[int, ...]) -> Place:
     smooth = sums[0] / (sums[1] + 0.01)
     if max(cell) > 1:
         smooth = smooth.clamp(-MOST_SAMPLED_PLACE, MOST_SAMPLED_PLACE)
-    return Place((2 * smooth).exp(), (centres[0], centres[1]), space)
+    return [Place(factors, (centres[0], centres[1]), space) for factors in (2 * smooth).exp()]

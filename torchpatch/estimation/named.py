@@ -2,40 +2,52 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.automatic import Space, automatic, beneath, even_sigma, find_photons
-from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.automatic import automatic, beneath
+from torchpatch.estimation.cases import among
+from torchpatch.estimation.even import even_sigmas, find_photons
 from torchpatch.estimation.impulses import fit_impulses
 from torchpatch.estimation.magnitude import fit_rician
 from torchpatch.estimation.photon import poisson_gaussian
+from torchpatch.estimation.recognising import Space
 from torchpatch.estimation.saturation import without_lights
 from torchpatch.estimation.simplest import correlated_or_white
 from torchpatch.estimation.speckle import fit_speckle
 from torchpatch.estimation.stripes import fit_stripes
-from torchpatch.estimation.white import BLOCKS, white_sigma
+from torchpatch.estimation.white import white_sigmas
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.operators.operator import Operator
 
 UNSURE = 0.5  # The meter's doubt from which a warning is due: one simulated camera in ten.
 MANY_PHOTONS = 2000  # For a mean pixel. Their noise is then about 2%.
+AT_ONCE = 2**17  # Values to measure together. Their overlapping blocks hold 40 times as many.
 
 log = logging.getLogger("torchpatch")
 
-MODELS: dict[str, Callable[[Tensor, Space], Noise]] = {
+
+def _told(fit: Callable[[Tensor], Layered], pictures: Tensor, space: Space) -> list[Noise]:
+    return beneath([fit(picture) for picture in pictures], pictures, space)
+
+
+MODELS: dict[str, Callable[[Tensor, Space], Sequence[Noise]]] = {
     "auto": automatic,
-    "white": lambda picture, _: White(even_sigma(picture)),
-    "poisson-gaussian": lambda picture, _: poisson_gaussian(picture, Blocks.of(picture, BLOCKS)),
-    "correlated": lambda picture, _: correlated_or_white(picture, Blocks.of(picture, BLOCKS)),
-    "impulse": lambda picture, space: beneath(fit_impulses(picture), picture, space, ()),
-    "speckle": lambda picture, space: beneath(fit_speckle(picture), picture, space, ()),
-    "stripes": lambda picture, space: beneath(fit_stripes(picture), picture, space, ()),
-    "rician": lambda picture, _: fit_rician(picture),
+    "white": lambda pictures, _: list(map(White, even_sigmas(pictures))),
+    "poisson-gaussian": lambda pictures, _: poisson_gaussian(pictures),
+    "correlated": lambda pictures, _: correlated_or_white(pictures),
+    "impulse": partial(_told, fit_impulses),
+    "speckle": partial(_told, fit_speckle),
+    "stripes": partial(_told, fit_stripes),
+    "rician": lambda pictures, _: list(map(fit_rician, pictures)),
 }
 
 
@@ -43,57 +55,80 @@ def estimate(pictures: Iterable[Tensor], model: str = "auto", space: Space = Non
     """Return the noise of one picture, or of each of several. They may sample a larger `space`."""
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, got {model!r}")
-    found = [_estimate_one(picture, model, space) for picture in pictures]
+    found = [noise for stack in stacks(pictures) for noise in _estimate(stack, model, space)]
     if len(found) == 1:
         return found[0]
     white = all(isinstance(noise, White) for noise in found)
     return White([noise.sigma for noise in found]) if white else PerPicture(found)
 
 
-def _estimate_one(picture: Tensor, model: str, space: Space) -> Noise:
-    if not picture.is_complex():
-        return MODELS[model](picture, space)
+def stacks(pictures: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Yield pictures of one shape in batches that are quick to measure. A large one is alone."""
+    left = iter(pictures)
+    for first in left:
+        others = list(islice(left, max(AT_ONCE // max(first.numel(), 1) - 1, 0)))
+        yield torch.stack([first, *others]) if others else first[None]
+
+
+def _estimate(pictures: Tensor, model: str, space: Space) -> Sequence[Noise]:
+    if not pictures.is_complex():
+        return MODELS[model](pictures, space)
     if model not in ("auto", "white"):
         raise ValueError(f"the noise of complex data can only be white, got model={model!r}")
-    return White(white_sigma(_real_parts(picture)))
+    return list(map(White, white_sigmas(_real_parts(pictures))))
 
 
 def noise_through(operator: Operator, values: Tensor) -> Noise:
-    """Return the noise of complex data, or of data from an operator. NaN means unknown."""
-    picture = operator.noise_sample(values)
-    if picture.is_complex():
-        picture = _real_parts(picture)
-        sigma = white_sigma(picture)
-    elif operator.positive and (photons := _few_photons(picture, operator)):
-        return photons
-    else:
-        sigma = even_sigma(picture, correlated=True)
-        if not operator.pointwise and (unlit := without_lights(picture, sigma)) is not picture:
-            # White paper can pass for lights, and replacing it then adds edges.
-            return White(max(sigma, min(map(operator.least_noise, (picture, unlit)))))
-    return White(max(sigma, operator.least_noise(picture)))
+    """Do as `noises_through` does, for one picture."""
+    return noises_through([operator], values[None])[0]
 
 
-def _few_photons(picture: Tensor, operator: Operator) -> Noise | None:
-    """Return photon noise, unless a photograph has so little that a kernel's error outweighs it.
+def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]:
+    """Return the noise of complex pictures, or of each operator's data. NaN means unknown.
+
+    The operators are those of one batch, and differ only in their fields.
+    """
+    first = operators[0]
+    samples = torch.stack([o.noise_sample(one) for o, one in zip(operators, values, strict=True)])
+    if samples.is_complex():
+        samples = _real_parts(samples)
+        each = zip(operators, samples, white_sigmas(samples), strict=True)
+        return [White(max(sigma, operator.least_noise(sample))) for operator, sample, sigma in each]
+    found = find_photons(samples) if first.positive else [None] * len(samples)
+    if not first.pointwise and samples.ndim == 4:
+        found = [photons if photons and _are_few(photons) else None for photons in found]
+    even = partial(even_sigmas, correlated=True)
+    sigmas = among([photons is None for photons in found], samples, even)
+    return [
+        photons or White(max(sigma or 0.0, _least_noise(operator, sample, sigma or 0.0)))
+        for operator, sample, photons, sigma in zip(operators, samples, found, sigmas, strict=True)
+    ]
+
+
+def _least_noise(operator: Operator, sample: Tensor, sigma: float) -> float:
+    if operator.pointwise or (unlit := without_lights(sample, sigma)) is sample:
+        return operator.least_noise(sample)
+    # White paper can pass for lights, and replacing it then adds edges.
+    return min(map(operator.least_noise, (sample, unlit)))
+
+
+def _are_few(photons: PoissonGaussian) -> bool:
+    """Return False if a photograph has so little photon noise that a kernel's error outweighs it.
 
     The model would then call the shadows exact, and the restoration would diverge in them.
     """
-    photons = find_photons(picture)
-    if photons is None or operator.pointwise or picture.ndim != 3:
-        return photons
-    count = (photons.sigma**2 - photons.read_variance) / photons.gain**2
-    return photons if count < MANY_PHOTONS else None
+    return (photons.sigma**2 - photons.read_variance) / photons.gain**2 < MANY_PHOTONS
 
 
-def _real_parts(picture: Tensor) -> Tensor:
+def _real_parts(pictures: Tensor) -> Tensor:
     """Return real channels whose noise has the variance `E |n|^2` of complex ones."""
-    return torch.cat([picture.real, picture.imag]) * 2**0.5
+    return torch.cat([pictures.real, pictures.imag], 1) * 2**0.5
 
 
 def report(noise: Noise, label: str = "Estimated noise") -> None:
     """Say what an estimate found, and warn if it is unsure."""
-    log.info("%s: %s", label, noise.describe())
+    if log.isEnabledFor(logging.INFO):
+        log.info("%s: %s", label, noise.describe())
     if noise.doubt() > UNSURE:
         log.warning(
             "The noise is hard to tell from texture here, and its sigma of %.3g may be off by "

@@ -1,28 +1,52 @@
 """Gain and read noise, from how the noise grows with brightness."""
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
-from torchpatch.estimation.blocks import Blocks
-from torchpatch.estimation.white import quiet_variance, split_bands, white_sigma
+from torchpatch.estimation.blocks import Bins, BlockSets
+from torchpatch.estimation.cases import among
+from torchpatch.estimation.white import quiet_variances, split_bands, white_sigmas
 from torchpatch.observation.noise.poisson import PoissonGaussian
 
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
 
 
-def noise_curve(picture: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Return rising brightnesses, and the noise variance at each."""
-    blocks = Blocks.of(picture, BLOCKS // len(picture) + 1, photons=True)
-    energies, means = blocks.energies().flatten(0, 1), blocks.mean.flatten()
-    bins = min(len(means) // BLOCKS_PER_BIN, BINS)
-    if bins < 3 or energies.shape[1] < 3:
-        return np.zeros(0), np.zeros(0)
-    low, high = split_bands(energies)
-    parts = means.argsort().tensor_split(bins)
-    levels = [float(means[part].mean()) for part in parts]
-    variances = [quiet_variance(low[part], high[part], energies.shape[1], 3) for part in parts]
-    return np.array(levels), np.array(variances) * blocks.unit**2
+class Curve(NamedTuple):
+    """Rising brightnesses, and the noise variance at each. Both are empty for too few blocks."""
+
+    levels: np.ndarray
+    variances: np.ndarray
+
+    def model(self) -> PoissonGaussian | None:
+        """Return the model, if the noise grows with the brightness.
+
+        One picture cannot tell a black level from read noise, so one of them is zero.
+        """
+        levels, variances = self
+        gain, intercept = fit_line(levels, variances) if variances.any() else (0.0, 0.0)
+        if gain <= 0:
+            return None
+        # The darkest bin must keep a positive variance.
+        intercept = max(intercept, 0.5 * variances[0] - gain * levels[0])
+        black_level = max(-intercept / gain, 0)
+        return PoissonGaussian(gain, max(intercept, 0), black_level, level=levels.mean())
+
+
+def noise_curves(pictures: Tensor) -> list[Curve]:
+    """Return each picture's curve."""
+    blocks = BlockSets.of(pictures, BLOCKS // pictures.shape[1] + 1, photons=True)
+    if (frequencies := len(blocks.basis) - 1) < 3:
+        return [Curve(np.zeros(0), np.zeros(0))] * len(pictures)
+    means, usable = blocks.mean.flatten(1), blocks.usable[..., None].expand_as(blocks.mean)
+    bins = Bins.of(means, usable.flatten(1), BLOCKS_PER_BIN, BINS)
+    low, high = (bins.sort(band.flatten(1)) for band in split_bands(blocks.coefficients))
+    found = bins.sort(means).nanmean(2), quiet_variances(low, high, frequencies, 3), blocks.unit
+    levels, variances, units = (values.cpu().double().numpy() for values in found)
+    counts = [count if count >= 3 else 0 for count in bins.counts()]
+    return [Curve(levels[n, :c], variances[n, :c] * units[n] ** 2) for n, c in enumerate(counts)]
 
 
 def fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
@@ -39,14 +63,9 @@ def fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     return float(slope / width), float(middle - slope / width * centre)
 
 
-def poisson_gaussian(
-    picture: Tensor, blocks: Blocks, curve: tuple[np.ndarray, np.ndarray] | None = None
-) -> PoissonGaussian:
-    """Return the model. One picture cannot tell a black level from read noise, so one is zero."""
-    levels, variances = curve or noise_curve(picture)
-    gain, intercept = fit_line(levels, variances) if variances.any() else (0.0, 0.0)
-    if gain <= 0:
-        return PoissonGaussian(0.0, white_sigma(picture, blocks) ** 2)
-    # The darkest bin must keep a positive variance.
-    intercept = max(intercept, 0.5 * variances[0] - gain * levels[0])
-    return PoissonGaussian(gain, max(intercept, 0), max(-intercept / gain, 0), level=levels.mean())
+def poisson_gaussian(pictures: Tensor) -> list[PoissonGaussian]:
+    """Return each picture's model. Its gain is zero if the noise does not grow."""
+    models = [curve.model() for curve in noise_curves(pictures)]
+    sigmas = among([model is None for model in models], pictures, white_sigmas)
+    pairs = zip(models, sigmas, strict=True)
+    return [model or PoissonGaussian(0.0, (sigma or 0.0) ** 2) for model, sigma in pairs]

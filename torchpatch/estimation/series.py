@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.blocks import Blocks
 from torchpatch.estimation.bulk import Pairs
 from torchpatch.estimation.magnitude import rician_bulk
 from torchpatch.estimation.simplest import simplest
-from torchpatch.estimation.white import BLOCKS, white_sigma
+from torchpatch.estimation.white import white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
@@ -32,7 +31,7 @@ def series_noise(picture: Tensor) -> Noise | None:
     if picture.min() >= 0 and (magnitudes := _rician(pairs)):
         return magnitudes
     if bulk.bright > EVEN * bulk.dark:
-        photons = simplest(picture, Blocks.of(picture, BLOCKS))
+        photons = simplest(picture[None])[0]
         if isinstance(photons, PoissonGaussian):
             return photons
     return _unequal(picture, pairs) or White(math.sqrt(bulk.bright) * pairs.unit)
@@ -54,7 +53,7 @@ def _unequal(picture: Tensor, pairs: Pairs) -> Planes | None:
     if not variances.min() > 0 or variances.quantile(0.8) < UNEQUAL * variances.quantile(0.2):
         return None
     # Both ways of measuring can only take signal for noise, so the lower is the better.
-    alone = variances.new_tensor([white_sigma(picture[n : n + 1]) for n in pairs.channels])
+    alone = variances.new_tensor(white_sigmas(picture[pairs.channels, None]))
     sigmas = (variances.sqrt() * pairs.unit).minimum(alone.where(alone > 0, torch.inf))
     highest, gains = float(sigmas.max()), sigmas.new_ones(len(picture))
     gains[pairs.channels] = highest / sigmas

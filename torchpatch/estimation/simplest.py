@@ -1,14 +1,19 @@
 """Choosing a noise model for data that the meter does not take: signals, volumes, many bands."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.blocks import Blocks
-from torchpatch.estimation.correlated import FEWEST_BLOCKS, correlated, spectra_of
-from torchpatch.estimation.photon import noise_curve, poisson_gaussian
+from torchpatch.estimation.blocks import Blocks, BlockSets
+from torchpatch.estimation.cases import among, in_turn
+from torchpatch.estimation.correlated import FEWEST_BLOCKS, Spectra, correlated, spectra_of
+from torchpatch.estimation.photon import Curve, noise_curves
 from torchpatch.estimation.texture import judge
-from torchpatch.estimation.white import white_sigma
+from torchpatch.estimation.white import BLOCKS, white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 
@@ -22,35 +27,74 @@ MOST_IMBALANCE = 1.7  # The strongest over the weakest colour.
 MOST_GROWTH = 1.8  # The variance in bright parts over that in dark ones.
 
 
-def _white(picture: Tensor, blocks: Blocks) -> Noise:
-    return White(white_sigma(picture, blocks))
+@dataclass(frozen=True)
+class _Sampled:
+    """Pictures, and their blocks."""
+
+    pictures: Tensor
+    blocks: BlockSets
+
+    def __len__(self) -> int:
+        return len(self.pictures)
+
+    def __getitem__(self, places: list[int]) -> "_Sampled":
+        return _Sampled(self.pictures[places], self.blocks[places])
 
 
-def correlated_or_white(picture: Tensor, blocks: Blocks) -> Noise:
+def correlated_or_white(pictures: Tensor) -> list[Noise]:
     """Return correlated noise, or white noise if there are too few blocks to tell."""
-    if len(blocks.values) < FEWEST_BLOCKS or len(blocks.basis) < 16:
-        return _white(picture, blocks)
-    spectra = spectra_of(blocks)
-    return correlated(blocks, spectra, judge(blocks, spectra).factor)
+    return _or_white(pictures, FEWEST_BLOCKS, _correlated)
 
 
-def simplest(picture: Tensor, blocks: Blocks) -> Noise:
-    """Return white, photon or correlated noise, whichever first explains the blocks."""
-    if len(blocks.values) < 10 * FEWEST_BLOCKS or len(blocks.basis) < 16:
-        return _white(picture, blocks)
-    spectra = spectra_of(blocks)
-    _, middle, high = (band.mean(1) for band in spectra.energies.tensor_split(3, 1))
-    tilted = middle.sum() > MOST_TILT * high.sum()
-    if not tilted and len((curve := noise_curve(picture))[0]):
-        model, (levels, variances) = poisson_gaussian(picture, blocks, curve), curve
-        line = model.variance(torch.from_numpy(levels)).numpy()
-        close = np.median(np.abs(variances - line) / (line + 1e-300)) < 0.1
-        if close and line[-1] > MOST_GROWTH * line[0]:
-            return model
-    coloured = tilted or high.max() > MOST_IMBALANCE * high.min()
-    if coloured or middle.sum() > SLIGHT_TILT * high.sum():
-        chance, factor = judge(blocks, spectra)
-        trust = min((chance - DOUBTFUL) / (SURE - DOUBTFUL), 1)
-        if chance > (DOUBTFUL if coloured else CERTAIN):
-            return correlated(blocks, spectra, factor * (LEAST_SHARE + (1 - LEAST_SHARE) * trust))
-    return _white(picture, blocks)
+def simplest(pictures: Tensor) -> list[Noise]:
+    """Return white, photon or correlated noise, whichever first explains a picture's blocks."""
+    return _or_white(pictures, 10 * FEWEST_BLOCKS, _photons_or_grain)
+
+
+def _or_white(
+    pictures: Tensor, fewest_blocks: int, find: Callable[[_Sampled], list[Noise | None]]
+) -> list[Noise]:
+    sampled = _Sampled(pictures, blocks := BlockSets.of(pictures, BLOCKS))
+    enough = (blocks.usable.sum(1) >= fewest_blocks) & (len(blocks.basis) >= 16)
+    return in_turn(sampled, [partial(among, enough, step=find)], _white)
+
+
+def _white(sampled: _Sampled) -> list[Noise]:
+    return [White(sigma) for sigma in white_sigmas(sampled.pictures, sampled.blocks)]
+
+
+def _correlated(sampled: _Sampled) -> list[Noise | None]:
+    each = ((sampled.blocks.picture(n), one) for n, one in enumerate(spectra_of(sampled.blocks)))
+    return [correlated(blocks, spectra, judge(blocks, spectra).factor) for blocks, spectra in each]
+
+
+def _photons_or_grain(sampled: _Sampled) -> list[Noise | None]:
+    spectra = spectra_of(sampled.blocks)
+    energies = torch.stack([one.energies for one in spectra]).cpu()
+    _, middle, high = (band.mean(2) for band in energies.tensor_split(3, 2))
+    tilted, slightly = (middle.sum(1) > tilt * high.sum(1) for tilt in (MOST_TILT, SLIGHT_TILT))
+    coloured = (tilted | (high.amax(1) > MOST_IMBALANCE * high.amin(1))).tolist()
+    curves = among(~tilted, sampled.pictures, noise_curves)
+    found = [None if curve is None else _photons(curve) for curve in curves]
+    for index, suspect in enumerate(slightly.tolist()):
+        if found[index] is None and (suspect or coloured[index]):
+            found[index] = _grain(sampled.blocks.picture(index), spectra[index], coloured[index])
+    return found
+
+
+def _photons(curve: Curve) -> Noise | None:
+    """Return photon noise if the curve keeps close to a line that rises much."""
+    if (model := curve.model()) is None:
+        return None
+    line = model.variance(torch.from_numpy(curve.levels)).numpy()
+    close = np.median(np.abs(curve.variances - line) / (line + 1e-300)) < 0.1
+    return model if close and line[-1] > MOST_GROWTH * line[0] else None
+
+
+def _grain(blocks: Blocks, spectra: Spectra, coloured: bool) -> Noise | None:
+    """Return correlated noise, unless the flattest blocks are likely to show texture."""
+    chance, factor = judge(blocks, spectra)
+    if chance <= (DOUBTFUL if coloured else CERTAIN):
+        return None
+    trust = min((chance - DOUBTFUL) / (SURE - DOUBTFUL), 1)
+    return correlated(blocks, spectra, factor * (LEAST_SHARE + (1 - LEAST_SHARE) * trust))

@@ -41,7 +41,8 @@ def may_hold_sources(estimates: Tensor, sigma: Tensor) -> Tensor:
 
 def frames_with_peaks(data: Tensor, fitted: Tensor, sigma: Tensor) -> list[int]:
     """Return the pictures of a batch that pass the first two tests for a field of spots."""
-    chosen = (may_hold_sources(fitted, sigma) & (sigma.flatten() > 0)).nonzero()[:, 0]
+    corner = sigma.flatten(1)[:, 0]
+    chosen = (may_hold_sources(fitted, corner) & (corner > 0)).nonzero()[:, 0]
     if not len(chosen):
         return []
     sigma = sigma.to(data.dtype).expand_as(data)

@@ -31,13 +31,15 @@ CORRELATED = 1.15  # From this ratio of the second lag to the first, the second 
 NEGATIVE = 0.02  # The share of samples that other noise may push under the offset.
 
 
-def find_speckle(picture: Tensor) -> Speckle | None:
-    """Return the speckle of a `(channels, *space)` picture, if it clearly has any."""
-    if picture.ndim < 3 or min(picture.shape[-2:]) < SIDE:
-        return None
-    grain = Grain.of(picture)
-    offset = grain.offset() if grain else None
-    if grain is None or offset is None:
+def find_speckle(pictures: Tensor) -> list[Speckle | None]:
+    """Return the speckle of each of `(pictures, channels, *space)`, if it clearly has any."""
+    if pictures.ndim < 4 or min(pictures.shape[-2:]) < SIDE:
+        return [None] * len(pictures)
+    return [_clear_speckle(grain) if grain else None for grain in Grain.each(pictures)]
+
+
+def _clear_speckle(grain: "Grain") -> Speckle | None:
+    if (offset := grain.offset()) is None:
         return None
     contrasts = grain.deviations / (grain.levels - offset).clip(DARKEST)[:, None]
     lowest, typical = np.quantile(contrasts[:, 0], [0.1, 0.5])
@@ -58,7 +60,7 @@ def fit_speckle(picture: Tensor) -> Speckle:
             f"speckle needs a picture of at least {SIDE} x {SIDE} pixels, "
             f"got shape {tuple(picture.shape[1:])}"
         )
-    grain = Grain.of(picture)
+    grain = Grain.each(picture[None])[0]
     if grain is None:
         low, high = (float(value) for value in picture.detach().aminmax())
         raise ValueError(f"speckle needs finite values with grain, got {low:g} to {high:g}")
@@ -91,28 +93,28 @@ class Grain:
     unit: float
 
     @classmethod
-    def of(cls, picture: Tensor) -> "Grain | None":
-        """Measure the blocks that are neither blank nor clipped, if there are any."""
-        blocks = _blocks(picture.detach().flatten(0, -3))
-        blocks = blocks[blocks.sum((1, 2)).isfinite()]
-        unit = float(blocks.abs().max()) if len(blocks) else 0.0
-        if not unit:
-            return None
-        blocks = (blocks / unit).float()
-        blocks = blocks[_unclipped(blocks)]
-        if not len(blocks):
-            return None
-        levels, order = blocks.mean((1, 2)).sort(stable=True)
-        gaps = [_mixed_differences(blocks, lag).flatten(1) for lag in LAGS]
-        deviations = torch.stack([gap.abs().mean(1) for gap in gaps], 1)[order]
-        squares = torch.stack([gap.square().mean(1).sqrt() for gap in gaps], 1)[order]
-        samples = blocks[:, ::5, ::5].flatten()
-        levels, deviations, squares, samples = (
-            values.cpu().double() for values in (levels, deviations, squares, samples)
+    def each(cls, pictures: Tensor) -> list["Grain | None"]:
+        """Measure each picture's blocks that are neither blank nor clipped, if there are any."""
+        blocks = _blocks(pictures.detach().flatten(1, -3))
+        finite = blocks.sum((2, 3)).isfinite()
+        unit = blocks.abs().amax((2, 3)).where(finite, 0).amax(1)
+        blocks = (blocks / unit.view(-1, 1, 1, 1)).float()
+        usable = _unclipped(blocks, finite) & (unit[:, None] > 0)
+        gaps = [_mixed_differences(blocks, lag).flatten(2) for lag in LAGS]
+        found = (
+            blocks.mean((2, 3)),
+            torch.stack([gap.abs().mean(2) for gap in gaps], 2),
+            torch.stack([gap.square().mean(2).sqrt() for gap in gaps], 2),
+            blocks[..., ::5, ::5],
         )
-        if not deviations[:, 0].median() > 0:
-            return None
-        return cls(levels.numpy(), deviations.numpy(), squares.numpy(), np.sort(samples), unit)
+        levels, deviations, squares, samples = (values.cpu().double().numpy() for values in found)
+        grains: list[Grain | None] = []
+        for n, (kept, scale) in enumerate(zip(usable.cpu().numpy(), unit.tolist(), strict=True)):
+            order = np.flatnonzero(kept)[levels[n, kept].argsort(kind="stable")]
+            rough = np.count_nonzero(deviations[n, order, 0]) > len(order) / 2
+            own = levels[n, order], deviations[n, order], squares[n, order]
+            grains.append(cls(*own, np.sort(samples[n, order], None), scale) if rough else None)
+        return grains
 
     def growth(self, lag: int, blocks: slice = slice(None)) -> float:
         """Return the deviation at `LAGS[lag]` over that at the lag before, in smooth blocks."""
@@ -126,8 +128,11 @@ class Grain:
 
     def offset(self) -> float | None:
         """Return the brightness at which the noise vanishes, if the noise is a line in it."""
-        levels, deviations = self._curve()
-        if len(levels) < 4 or not deviations[-1] > LEAST_RISE * deviations[0] > 0:
+        bins = min(len(self.levels) // BLOCKS_PER_BIN, BINS)
+        if bins < 4 or not self._may_rise(bins):
+            return None
+        levels, deviations = self._curve(bins)
+        if not deviations[-1] > LEAST_RISE * deviations[0] > 0:
             return None
         slope, intercept = np.polyfit(levels, deviations, 1, w=1 / deviations)
         variances = np.polyval(np.polyfit(levels, deviations**2, 1, w=deviations**-2), levels)
@@ -148,13 +153,18 @@ class Grain:
         is_dark = offset > -0.3 * np.median(levels) and np.mean(self.samples < offset) < NEGATIVE
         return float(offset) if is_dark else None
 
-    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+    def _may_rise(self, bins: int) -> bool:
+        """Return whether any choice of blocks could make the curve rise. Most pictures end here."""
+        ends = -(-len(self.levels) // bins)
+        dark, bright = self.deviations[:ends, :2].min(0), self.deviations[-ends:, :2].max(0)
+        return bool((bright > LEAST_RISE * dark).any())
+
+    def _curve(self, bins: int) -> tuple[np.ndarray, np.ndarray]:
         """Return rising brightnesses, and the deviation in the smoother blocks of each."""
         # Coarse grain leaves so little at the first lag that other noise would swamp it there.
         measure = self.deviations[:, 1 if self.growth(1) > 2 else 0]
-        bins = min(len(self.levels) // BLOCKS_PER_BIN, BINS)
         curve = np.zeros((2, bins))
-        for index, part in enumerate(np.array_split(np.arange(len(self.levels)), bins or 1)[:bins]):
+        for index, part in enumerate(np.array_split(np.arange(len(self.levels)), bins)):
             fine, _, coarse = self.deviations[part].T
             smooth = part[coarse * np.median(fine / coarse.clip(1e-12)) <= fine * (1 + 1e-6)]
             smooth = smooth if len(smooth) else part
@@ -177,25 +187,26 @@ class Grain:
 
 
 def _blocks(planes: Tensor) -> Tensor:
-    """Return `(blocks, SIDE, SIDE)` from all over the picture. Those of a small one overlap."""
-    stride = SIDE if planes.numel() >= BLOCKS * SIDE**2 // 4 else SIDE // 2
-    grid = planes.unfold(1, SIDE, stride).unfold(2, SIDE, stride)
-    count, rows, columns = grid.shape[:3]
+    """Return `(pictures, blocks, SIDE, SIDE)` from all over. Those of a small picture overlap."""
+    stride = SIDE if planes[0].numel() >= BLOCKS * SIDE**2 // 4 else SIDE // 2
+    grid = planes.unfold(2, SIDE, stride).unfold(3, SIDE, stride)
+    count, rows, columns = grid.shape[1:4]
     total = count * rows * columns
     index = torch.arange(min(BLOCKS, total), device=planes.device) * total // min(BLOCKS, total)
-    return grid[index // (rows * columns), index // columns % rows, index % columns]
+    return grid[:, index // (rows * columns), index // columns % rows, index % columns]
 
 
-def _unclipped(blocks: Tensor) -> Tensor:
+def _unclipped(blocks: Tensor, finite: Tensor) -> Tensor:
     """Mark the blocks that are not blank in part, nor bright enough to have lost their peaks."""
-    blank = (blocks == blocks.amin((1, 2), True)).float().mean((1, 2)) > 0.25
-    clipped = (blocks == blocks.max()).float().mean((1, 2)) > 0.02
-    return ~blank & ~clipped
+    blank = (blocks == blocks.amin((2, 3), True)).float().mean((2, 3)) > 0.25
+    top = blocks.amax((2, 3)).where(finite, -torch.inf).amax(1)
+    clipped = (blocks == top.view(-1, 1, 1, 1)).float().mean((2, 3)) > 0.02
+    return finite & ~blank & ~clipped
 
 
 def _mixed_differences(blocks: Tensor, lag: int) -> Tensor:
     """Return differences along both axes, scaled to keep the deviation of white noise."""
-    down = blocks[:, lag:] - blocks[:, :-lag]
+    down = blocks[..., lag:, :] - blocks[..., :-lag, :]
     return (down[..., lag:] - down[..., :-lag]) / 2
 
 

@@ -29,15 +29,15 @@ CONSTANT = 1e-11  # A block with less than this share of the mean energy holds o
 
 
 class Statistics(NamedTuple):
-    """A picture's blocks.
+    """The blocks of a batch. Each field starts with an axis of pictures, and goes on as follows.
 
     Attributes:
         features: `(rows, columns, FEATURES)`. The first is the rank of the block's brightness.
-        unit: The typical amplitude, which was taken out.
+        unit: `(1, 1)`, the typical amplitude, which was taken out.
         brightness: `(rows, columns)`, the mean over each block and all channels.
         varies: `(rows, columns)`, False where a block is constant.
         spread: `(rows, columns)`, the standard deviation within each block.
-        limits: The picture's lowest and highest value.
+        limits: `(2,)`, the picture's lowest and highest value.
         clipped: `(2, rows, columns)`, the share of each block's samples at either limit.
     """
 
@@ -50,13 +50,16 @@ class Statistics(NamedTuple):
     clipped: Tensor
 
 
-def block_statistics(picture: Tensor) -> Statistics:
-    """Describe a grey or colour `(channels, height, width)` picture."""
-    height, width = (length // BLOCK * BLOCK for length in picture.shape[1:])
-    picture = picture.detach()[:, :height, :width]
-    lowest, highest = picture.amin(), picture.amax()
+def block_statistics(pictures: Tensor) -> Statistics:
+    """Describe grey or colour `(pictures, channels, height, width)`."""
+    height, width = (length // BLOCK * BLOCK for length in pictures.shape[2:])
+    pictures = pictures.detach()[..., :height, :width]
+    lowest, highest = (
+        pictures.amin((1, 2, 3)).view(-1, 1, 1),
+        pictures.amax((1, 2, 3)).view(-1, 1, 1),
+    )
     span = (highest - lowest).where(highest > lowest, 1)
-    light = ((picture - lowest) / span).float()
+    light = ((pictures.transpose(0, 1) - lowest) / span).float()
     planes = torch.tensordot(cosine_basis(len(light), light), light, 1)
 
     blocks = _blocks(planes)
@@ -67,12 +70,12 @@ def block_statistics(picture: Tensor) -> Statistics:
     bands = [_band_energies(blocks, 0), *(_coarse_energies(planes, index) for index in (1, 2))]
     energies = torch.cat([*bands, peak[..., None]], -1)
 
-    varies = power[0] > CONSTANT * power[0].mean()
+    varies = power[0] > CONSTANT * power[0].mean((1, 2), keepdim=True)
     logs = (energies + 1e-30).log() / 2
     typical = (bands[0][0] + 1e-4 * power[0, ..., None] + 1e-30).log().mean(-1) / 2
-    log_unit = (typical * varies).sum() / varies.sum().clamp(min=1)
-    logs = (logs - log_unit).clamp(-LOG_RANGE, LOG_RANGE) / 2
-    by_channel = functional.pad(logs.movedim(0, 2).flatten(2), (0, PER_CHANNEL * (3 - len(logs))))
+    log_unit = (typical * varies).sum((1, 2), True) / varies.sum((1, 2), True).clamp(min=1)
+    logs = (logs - log_unit[..., None]).clamp(-LOG_RANGE, LOG_RANGE) / 2
+    by_channel = functional.pad(logs.movedim(0, 3).flatten(3), (0, PER_CHANNEL * (3 - len(logs))))
 
     brightness = level[0, ..., 0] / len(light) ** 0.5
     skew = (squares[0] * blocks[0]).mean(-1) / (power[0] ** 1.5 + 1e-30) * varies
@@ -85,8 +88,8 @@ def block_statistics(picture: Tensor) -> Statistics:
         brightness * span + lowest,
         varies,
         power.mean(0).sqrt() * span,
-        torch.stack([lowest, highest]),
-        clipped,
+        torch.cat([lowest, highest], 1)[..., 0],
+        clipped.transpose(0, 1),
     )
 
 
@@ -94,10 +97,10 @@ def _common_features(
     brightness: Tensor, clipped: Tensor, skew: Tensor, log_unit: Tensor, colour: bool
 ) -> Tensor:
     """Return brightness in several measures, clipping, skew, and whether there is colour."""
-    flat = brightness.flatten()
-    rank = torch.searchsorted(flat.sort().values, flat).view_as(brightness) / len(flat)
+    flat = brightness.flatten(1).contiguous()
+    rank = torch.searchsorted(flat.sort().values, flat).view_as(brightness) / flat.shape[1]
     above_black = (brightness / log_unit.exp() + 0.1).log() / 3
-    contrast = (flat.std(correction=0) / log_unit.exp() + 0.1).log() / 3
+    contrast = (brightness.std((1, 2), correction=0, keepdim=True) / log_unit.exp() + 0.1).log() / 3
     is_colour = torch.full_like(brightness, float(colour))
     features = [rank, brightness, brightness.clamp(min=0).sqrt(), above_black, contrast]
     features += [*clipped.sqrt(), skew.clamp(-3, 3), is_colour]
@@ -105,19 +108,19 @@ def _common_features(
 
 
 def _blocks(planes: Tensor) -> Tensor:
-    """Return `(channels, rows, columns, pixels)`."""
-    return planes.unfold(1, BLOCK, BLOCK).unfold(2, BLOCK, BLOCK).flatten(3)
+    """Return `(channels, pictures, rows, columns, pixels)`."""
+    return planes.unfold(2, BLOCK, BLOCK).unfold(3, BLOCK, BLOCK).flatten(4)
 
 
 def _coarse_energies(planes: Tensor, index: int) -> Tensor:
     """Return each block's share of the energies of a smaller picture."""
-    zoom, (rows, columns) = SCALES[index][0], (n // BLOCK for n in planes.shape[1:])
+    zoom, (rows, columns) = SCALES[index][0], (n // BLOCK for n in planes.shape[2:])
     small = functional.avg_pool2d(planes, zoom) * zoom
-    excess = [-length % BLOCK for length in small.shape[1:]]
+    excess = [-length % BLOCK for length in small.shape[2:]]
     small = functional.pad(small, (0, excess[1], 0, excess[0]), mode="reflect")
     blocks = _blocks(small)
     energies = _band_energies(blocks - blocks.mean(-1, keepdim=True), index)
-    return energies.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)[:, :rows, :columns]
+    return energies.repeat_interleave(zoom, 2).repeat_interleave(zoom, 3)[:, :, :rows, :columns]
 
 
 def _band_energies(blocks: Tensor, index: int) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import running_sum, widen
-from torchpatch.estimation.blocks import Blocks
+from torchpatch.estimation.blocks import BlockSets
+from torchpatch.estimation.cases import only
 
 BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
 FEWEST_BLOCKS = 150
@@ -14,52 +15,68 @@ LOW_BAND = 0.55  # The share of the spectrum that judges a block's texture.
 MEDIAN_TO_SIGMA = 1.4826  # The reciprocal of the median of a standard normal's magnitude.
 
 
-def white_sigma(picture: Tensor, blocks: Blocks | None = None) -> float:
-    """Return the noise's standard deviation.
+def white_sigma(picture: Tensor) -> float:
+    """Return the standard deviation of one picture's noise."""
+    return white_sigmas(picture[None])[0]
+
+
+def white_sigmas(pictures: Tensor, blocks: BlockSets | None = None) -> list[float]:
+    """Return the standard deviation of each picture's noise.
 
     Low frequencies choose the blocks and high frequencies measure them. White noise is
     independent between the two, so choosing the quietest blocks does not bias the measure.
     """
-    blocks = blocks or Blocks.of(picture, BLOCKS)
-    energies = blocks.energies().flatten(0, 1)
-    energies = energies[energies.sum(1) > 0]
-    if len(energies) < 8 or energies.shape[1] < 3:
-        return _from_neighbours(picture)
-    low, high = split_bands(energies)
-    return math.sqrt(quiet_variance(low, high, energies.shape[1])) * blocks.unit
+    blocks = blocks or BlockSets.of(pictures, BLOCKS)
+    if (frequencies := len(blocks.basis) - 1) < 3:
+        return [_from_neighbours(picture) for picture in pictures]
+    low, high = split_bands(blocks.coefficients)
+    counted = blocks.usable[..., None] & (low + high > 0)
+    low, high = (only(band, counted).flatten(1) for band in (low, high))
+    sigmas = quiet_variances(low, high, frequencies).sqrt() * blocks.unit
+    found = only(sigmas, counted.sum((1, 2)) >= 8).tolist()
+    return [_from_neighbours(pictures[n]) if math.isnan(s) else s for n, s in enumerate(found)]
 
 
-def split_bands(energies: Tensor) -> tuple[Tensor, Tensor]:
+def split_bands(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean energy of the low and of the high frequencies."""
-    split = max(int(energies.shape[-1] * LOW_BAND), 1)
-    return energies[..., :split].mean(-1), energies[..., split:].mean(-1)
+    split = max(int(coefficients.shape[-1] * LOW_BAND), 1)
+    bands = coefficients[..., :split], coefficients[..., split:]
+    low, high = (torch.linalg.vector_norm(b, dim=-1).square() / b.shape[-1] for b in bands)
+    return low, high
 
 
-def quiet_variance(low: Tensor, high: Tensor, frequencies: int, leniency: float = 0.5) -> float:
+def quiet_variances(low: Tensor, high: Tensor, frequencies: int, leniency: float = 0.5) -> Tensor:
     """Average `high` over the blocks whose `low` is no more than noise alone would give.
 
-    `leniency` is the allowance, in standard deviations of `low`.
+    The blocks lie along the last axis, and NaN is no block. `leniency` is the allowance, in
+    standard deviations of `low`.
     """
-    low, order = low.sort()
-    counts = torch.arange(1, len(low) + 1, device=low.device)
-    running = running_sum(widen(high[order])) / counts
-    fewest = min(max(FEWEST_BLOCKS, len(low) // 50), (len(low) + 3) // 4)
-    tolerance = 1 + leniency * math.sqrt(2 / (frequencies * LOW_BAND))
-    kept = len(low)
+    kept = (~low.isnan()).sum(-1, keepdim=True).clamp(min=1)
+    low, order = low.nan_to_num(torch.inf).sort()
+    counts = torch.arange(1, low.shape[-1] + 1, device=low.device)
+    running = running_sum(widen(high.gather(-1, order)), -1) / counts
+    fewest = (kept // 50).clamp(min=FEWEST_BLOCKS).minimum((kept + 3) // 4)
+    limits = (running * (1 + leniency * math.sqrt(2 / (frequencies * LOW_BAND)))).to(low.dtype)
     for _ in range(8):
-        kept = max(int((low <= running[kept - 1] * tolerance).sum()), fewest)
-    return float(running[kept - 1])
+        kept = (low <= limits.gather(-1, kept - 1)).sum(-1, keepdim=True).maximum(fewest)
+    return running.gather(-1, kept - 1)[..., 0]
 
 
-def pseudo_residual_sigma(picture: Tensor) -> float:
-    """Return the robust spread of each pixel less the mean of its next neighbours."""
-    axes = [axis for axis in range(1, picture.ndim) if picture.shape[axis] > 1]
+def pseudo_residual_sigmas(pictures: Tensor) -> list[float]:
+    """Return each picture's robust spread of a pixel less the mean of its next neighbours."""
+    axes = [axis for axis in range(2, pictures.ndim) if pictures.shape[axis] > 1]
     if not axes:
-        return 0.0
-    inner = (slice(None), *(slice(max(length - 1, 1)) for length in picture.shape[1:]))
-    residuals = torch.stack([picture.diff(1, axis)[inner] for axis in axes]).sum(0)
-    deviation = float((residuals - residuals.median()).abs().median())
-    return MEDIAN_TO_SIGMA * deviation / math.sqrt(len(axes) ** 2 + len(axes))
+        return [0.0] * len(pictures)
+    inner = (
+        slice(None),
+        slice(None),
+        *(slice(max(length - 1, 1)) for length in pictures.shape[2:]),
+    )
+    residuals = torch.stack([pictures.diff(1, axis)[inner] for axis in axes]).sum(0).flatten(1)
+    deviations = (residuals - residuals.median(1, keepdim=True).values).abs().median(1).values
+    return [
+        MEDIAN_TO_SIGMA * d / math.sqrt(len(axes) ** 2 + len(axes)) for d in deviations.tolist()
+    ]
 
 
 def _from_neighbours(picture: Tensor) -> float:

@@ -18,7 +18,7 @@ from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
 from torchpatch.engine.capture import crop
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
-from torchpatch.estimation.white import pseudo_residual_sigma
+from torchpatch.estimation.white import pseudo_residual_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.patches import box_mean, per_axis
 from torchpatch.patches.geometry import Extent
@@ -69,8 +69,8 @@ class AdaptiveNLMeans(Restorer):
             raise ValueError(f"need 0 < quantile < 1 and rho > 0, got {quantile!r} and {rho!r}")
         self._quantile, self._rho = quantile, rho
 
-    def _estimate_noise(self, picture: Tensor, space: Shape) -> White:
-        return White(pseudo_residual_sigma(picture))
+    def _estimate_noises(self, pictures: Tensor, space: Shape) -> list[White]:
+        return list(map(White, pseudo_residual_sigmas(pictures)))
 
     def _mostly_loops(self) -> bool:
         return True

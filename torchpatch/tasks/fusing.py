@@ -95,7 +95,7 @@ class Fusing:
         return [replace(one, variance=v) for one, v in zip(found, shares, strict=True)]
 
     def _estimate(self, sample: Tensor) -> Noise:
-        return self.method._estimate_noise(sample, self.frames.space)
+        return self.method._estimate_noises(sample[None], self.frames.space)[0]
 
     def _noise_of(self, merged: Merged, roles: Roles) -> tuple[Noise, float]:
         """Return a model, and what turns `merged.variance()` into the mean's factor on it."""

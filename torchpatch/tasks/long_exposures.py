@@ -10,8 +10,8 @@ from torch.nn import functional
 from torchpatch.engine.burst.comparison import Relation, with_exposure
 from torchpatch.engine.burst.frames import Frames, grey
 from torchpatch.engine.burst.merging import SHARP_ENOUGH
-from torchpatch.estimation.automatic import even_sigma
 from torchpatch.estimation.captures import one_cameras_sigmas
+from torchpatch.estimation.even import even_sigma
 from torchpatch.estimation.frames.agreement import agreement
 from torchpatch.estimation.frames.blur import kernel_between
 from torchpatch.estimation.frames.homography import LEAST_SIDE, Aligner

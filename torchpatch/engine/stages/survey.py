@@ -8,14 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.backends.chunks import slices
 from torchpatch.backends.devices import move
 from torchpatch.backends.interface import Shape
 from torchpatch.engine import holes, tiling
 from torchpatch.engine.capture import Box, Capture
 from torchpatch.engine.evidence import Units, noise_of
+from torchpatch.engine.framing import LARGEST_FRAME
 from torchpatch.engine.method import Method, evidence_of
 from torchpatch.engine.stacking import stack
-from torchpatch.estimation.named import noise_through, report
+from torchpatch.estimation.named import AT_ONCE, noises_through, report
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.gaussian import White
@@ -108,28 +110,30 @@ def _survey_whole(captures: Sequence[Capture], method: Method) -> Surveyed:
 
 
 def _estimate_plain(method: Method, space: Shape, sample: Tensor) -> Noise:
-    # An estimate is hundreds of small decisions, each of which would wait for a GPU.
-    return method.estimate_noise(sample.cpu(), space)
+    return _estimates([Capture(sample, Identity(), None)], space, method)[0]
 
 
-def with_estimates(captures: Sequence[Capture], method: Method) -> list[Capture]:
-    """Return small, plain captures with a noise model each. The device is waited for once."""
-    if captures[0].noise is not None:
-        return list(captures)
-    space, found = tuple(captures[0].data.shape[1:]), []
-    pictures = torch.stack([capture.values().detach() for capture in captures]).cpu()
-    for capture, picture in zip(captures, pictures, strict=True):
-        report(noise := method.estimate_noise(picture, space))
-        noise = _lined_up(noise, capture.data, space)
-        found.append(replace(capture, noise=noise, estimated=True))
-    return found
+def with_estimates(
+    pictures: Sequence[Sequence[Capture]], method: Method
+) -> Sequence[Sequence[Capture]]:
+    """Measure the noise of a batch of small pictures at once, ahead of their own surveys."""
+    first = pictures[0][0]
+    small = first.data[0].numel() <= LARGEST_FRAME
+    if len(pictures) == 1 or len(pictures[0]) > 1 or first.noise is not None or not small:
+        return pictures
+    space, samples = tuple(first.data.shape[1:]), [_sample(picture)[0] for picture in pictures]
+    return [
+        [replace(capture, noise=_reported(noise, capture.data, space), estimated=True)]
+        for (capture,), noise in zip(pictures, _estimates(samples, space, method), strict=True)
+    ]
+
+
+def _sample(captures: Sequence[Capture]) -> Sequence[Capture]:
+    return list(map(tiling.sample, captures)) if tiling.can_tile(captures) else captures
 
 
 def _examine_sample(captures: Sequence[Capture], method: Method) -> Findings:
-    space = tuple(captures[0].data.shape[1:])
-    if tiling.can_tile(captures):
-        captures = [tiling.sample(capture) for capture in captures]
-    return examine(captures, space, method)
+    return examine(_sample(captures), tuple(captures[0].data.shape[1:]), method)
 
 
 def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings:
@@ -155,11 +159,25 @@ def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings
 
 def _estimate(capture: Capture, space: Shape, method: Method) -> Noise:
     """Return a sample's noise, with fields that line up with its whole scene."""
-    values = capture.values(torch.nan).detach()
-    if isinstance(capture.operator, Identity) and not values.is_complex():
-        noise = _estimate_plain(method, space, values)
-    else:
-        noise = noise_through(capture.operator, values)
+    return _reported(_estimates([capture], space, method)[0], capture.data, space)
+
+
+def _estimates(samples: Sequence[Capture], space: Shape, method: Method) -> list[Noise]:
+    """Return the noise of samples from the pictures of one batch."""
+    values = torch.stack([sample.values(torch.nan).detach() for sample in samples])
+    operators, found = [sample.operator for sample in samples], list[Noise]()
+    plain = isinstance(operators[0], Identity) and not values.is_complex()
+    if plain:  # An estimate is many small decisions, each of which would wait for a GPU.
+        values = values.cpu()
+    for load in slices(len(values), values[0].numel(), AT_ONCE):
+        if plain:
+            found += method.estimate_noises(values[load], space)
+        else:
+            found += noises_through(operators[load], values[load])
+    return found
+
+
+def _reported(noise: Noise, values: Tensor, space: Shape) -> Noise:
     report(noise)
     return _lined_up(noise, values, space)
 

@@ -101,8 +101,8 @@ class ProgressiveBayes(Restorer):
         """Show the quality when the module is printed."""
         return f"quality={self.quality!r}"
 
-    def _estimate_noise(self, picture: Tensor, space: tuple[int, ...]) -> Noise:
-        return automatic(picture, space)
+    def _estimate_noises(self, pictures: Tensor, space: Shape) -> list[Noise]:
+        return automatic(pictures, space)
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages

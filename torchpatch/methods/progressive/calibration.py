@@ -55,9 +55,9 @@ def _signs_of_real_noise(problem: Problem, trace: Trace) -> list[Tensor]:
     """Return the light, which drifts between exposures; what was removed; and the noise's tilt."""
     assert problem.octaves is not None
     image, noise = trace.last.image, trace.noise_variance
-    light = image - problem.data.amin()
+    light = image - problem.data.amin((0, -2, -1), keepdim=True)
     removed = box_mean(box_mean(problem.data - image, (3, 3)).square(), (15, 15))
-    tilts = (problem.octaves[:, -1] / problem.octaves[:, 0]).log()
+    tilts = (problem.octaves[..., -1] / problem.octaves[..., 0]).log()[..., None, None]
     return [
         (light.square() / noise + 1).log(),
         (removed / noise + QUIET).log(),

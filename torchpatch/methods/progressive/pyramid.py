@@ -110,12 +110,13 @@ def denoise_by_scale(
 ) -> Trace:
     """Run `sizes`, which start with the full one. `aggregation` replaces the last pass's own."""
     assert problem.octaves is not None
-    tilt = (problem.octaves[0, 2] / problem.octaves[0, 0]).log().div(2).clamp(*TILT_RANGE)
-    traits = torch.stack([torch.ones_like(tilt), noise_level(problem), tilt - 1])
+    octaves, level = problem.octaves.movedim(-1, 0)[..., None, None], noise_level(problem)
+    tilt = (octaves[2, 0] / octaves[0, 0]).log().div(2).clamp(*TILT_RANGE).view_as(level)
+    traits = torch.stack([torch.ones_like(tilt), level, tilt - 1])
     noise = one_map(problem).expand_as(problem.data[:1])
     thins = may_thin(problem) and aggregation is None
     observed = to_opponent(problem.data)
-    full = _Level(observed, noise, problem.octaves, 0, traits, problem.backend, thins)
+    full = _Level(observed, noise, octaves, 0, traits, problem.backend, thins)
     return in_data_channels(full.denoise(sizes, aggregation, variance))
 
 
@@ -124,11 +125,12 @@ class _Level:
     """The problem at one size, in opponent channels.
 
     Attributes:
-        observed: The noisy picture.
+        observed: The noisy picture, or `(channels, frames, H, W)`.
         noise: The map of the variance, to which `octaves` are factors.
-        octaves: Those of the full size.
+        octaves: Those of the full size, `(octaves, channels, ...)`. Each broadcasts to `observed`.
         depth: The number of halvings.
-        traits: One, the noise's level and its tilt, which weigh the tables.
+        traits: One, the noise's level and its tilt, which weigh the tables: `(3,)`, or
+            `(3, frames, 1, 1)`.
         backend: The hot loops.
         thins: Whether flat places get fewer references.
     """
@@ -144,8 +146,8 @@ class _Level:
     @cached_property
     def half(self) -> "_Level":
         """The next coarser level."""
-        smaller = halve(self.observed)
-        return replace(self, observed=smaller, noise=halve(self.noise) / 4, depth=self.depth + 1)
+        observed, noise = halve(self.observed, 2), halve(self.noise, 2) / 4
+        return replace(self, observed=observed, noise=noise, depth=self.depth + 1)
 
     def denoise(
         self, sizes: Sequence[Size], aggregation: Aggregation | None = None, variance: bool = False
@@ -155,7 +157,7 @@ class _Level:
         if len(sizes) > 1:
             with share(0, middle := 1 / 2 if size.luma_only else 1 / 4):
                 coarser = self.half.denoise(sizes[1:], None, variance and size.luma_only)
-        link = _link(torch.tensordot(self.traits, size.link_table, 1), len(self.observed))
+        link = _link(self._weighed(size.link_table), len(self.observed))
         filtered = slice(1 if size.luma_only else None)
         start = None if coarser is None else coarser.last.image[filtered]
         with share(middle, 1):
@@ -166,6 +168,9 @@ class _Level:
         last = concatenate([trace.last, chroma.last])
         halfway = torch.cat([trace.halfway, chroma.halfway]) if variance else last.image
         return Trace(last, trace.noise_variance, halfway)
+
+    def _weighed(self, table: Tensor) -> Tensor:
+        return torch.tensordot(table, self.traits, ([0], [0]))
 
     def _filter(
         self,
@@ -178,14 +183,14 @@ class _Level:
     ) -> Trace:
         """Run the passes from the coarser level's estimate, with all channels at equal noise."""
         observed, halved = self.observed[channels], self.half.observed[channels]
-        octaves, link = self.octaves[channels], Link(*(constant[channels] for constant in link))
+        octaves, link = self.octaves[:, channels], Link(*(constant[channels] for constant in link))
         assumed = _assumed(octaves, link)
         balance = (assumed / assumed[0]).sqrt().clamp(1 / MOST_CHROMA_RATIO, MOST_CHROMA_RATIO)
         contrast = _contrast(halved, self.half.noise * assumed[0])
         # Cameras leave more noise on edges, and edges hide it.
         factor = (contrast.log() * link.activity[0]).exp() * assumed[0]
-        noise = (self.noise * enlarge(factor, observed.shape[1:]))[0]
-        residual = (_pixel_variance(octaves, self.depth) / assumed.flatten()).mean()
+        noise = (self.noise * enlarge(factor, observed.shape[-2:]))[0]
+        residual = (_pixel_variance(octaves, self.depth) / assumed).mean(0)
 
         def balanced(picture: Tensor) -> Tensor:
             return picture / balance if len(picture) > 1 else picture
@@ -195,16 +200,16 @@ class _Level:
         flat = None
         if self.thins and coarser is not None:
             flat = flat_at_half(balanced(coarser), noise)
+        framed = observed.ndim == 4
         descent = Descent(
-            balanced(observed), noise, self.backend, residual=residual, thins=self.thins
+            balanced(observed), noise, self.backend, None, residual, framed, self.thins
         )
-        table = torch.tensordot(self.traits, size.pass_table, 1)
-        state = State(balanced(data), balanced(pilot))
+        table, state = self._weighed(size.pass_table), State(balanced(data), balanced(pilot))
         trace = descent.run(size.passes, table, state, aggregation, variance, flat)
 
         estimate = _merge(trace.last.image * balance, coarser, link)
-        at_half = self.half.noise * _pixel_variance(octaves, self.depth + 1)[:, None, None]
-        found = (halved - halve(estimate)).square() / at_half
+        at_half = self.half.noise * _pixel_variance(octaves, self.depth + 1)
+        found = (halved - halve(estimate, 2)).square() / at_half
         estimate = _polish(estimate, blurred, contrast, found, link)
         if trace.last.variance is None:
             return Trace(Restoration(estimate), noise, estimate)
@@ -213,9 +218,9 @@ class _Level:
 
     def _chroma(self, coarser: Trace, link: Link) -> Trace:
         """Enlarge the coarser colour differences, and keep the data's finer detail near edges."""
-        space, estimate = self.observed.shape[1:], coarser.last.image[1:]
+        space, estimate = self.observed.shape[-2:], coarser.last.image[1:]
         energy = box_mean((estimate - box_mean(estimate, SMALL_BOX)).square(), SMALL_BOX)
-        noise = self.half.noise * _assumed(self.octaves[1:], link)
+        noise = self.half.noise * _assumed(self.octaves[:, 1:], link)
         dropped = noise / (energy + noise) * (1 - link.restored)
         # The data's share is taken out here, and comes back at the full size with its detail.
         rest = estimate - (1 - dropped) * self.half.observed[1:]
@@ -224,29 +229,29 @@ class _Level:
         image = enlarge(rest, space).addcmul(kept, self.observed[1:])
         if coarser.last.variance is None:
             return Trace(Restoration(image), self.noise, image)
-        finest = self.noise * self.octaves[1:, :1, None] * PIXEL_SHARES[0]
+        finest = self.noise * self.octaves[0, 1:] * PIXEL_SHARES[0]
         variance = enlarge(coarser.last.variance[1:], space) + kept.square() * finest
         halfway = image + enlarge(coarser.halfway[1:] - estimate, space)
         return Trace(Restoration(image, variance), self.noise, halfway)
 
 
 def _link(table: Tensor, channels: int) -> Link:
-    """Give each constant the shape `(channels, 1, 1)`."""
-    rows = torch.cat([table[:1], table[1:].expand(channels - 1, -1)])
-    return Link(*rows.T[..., None, None])
+    """Give each constant the shape `(channels, 1, 1)`, or `(channels, frames, 1, 1)`."""
+    rows = torch.cat([table[:1], *[table[1:]] * (channels - 1)]).transpose(0, 1)
+    return Link(*(rows[..., None, None] if rows.ndim == 2 else rows))
 
 
 def _assumed(octaves: Tensor, link: Link) -> Tensor:
     """Return the white noise that stands for each channel's, as a factor on the map."""
-    finest, fine, coarse, coarsest = octaves.log().T[..., None, None]
+    finest, fine, coarse, coarsest = octaves.log()
     mixed = link.finest * (finest - coarse) + link.fine * (fine - coarse)
     return (link.strength + coarse + mixed + link.coarsest * (coarsest - coarse)).exp()
 
 
 def _pixel_variance(octaves: Tensor, depth: int) -> Tensor:
     """Return each channel's variance at a pixel after `depth` halvings, as a factor on the map."""
-    shifted = torch.cat([octaves[:, depth:], octaves[:, -1:].expand(-1, depth)], 1)
-    return shifted @ octaves.new_tensor(PIXEL_SHARES)
+    shifted = torch.cat([octaves[depth:], *[octaves[-1:]] * depth])
+    return torch.tensordot(octaves.new_tensor(PIXEL_SHARES), shifted, 1)
 
 
 def _contrast(halved: Tensor, noise: Tensor) -> Tensor:
@@ -263,7 +268,7 @@ def _start(
     pilot = observed.lerp(blurred, link.smoothed)
     if coarse_noise is None:
         return observed, pilot
-    found = enlarge(coarse_noise, observed.shape[1:])
+    found = enlarge(coarse_noise, observed.shape[-2:])
     return observed.addcmul(found, -link.cleaned), pilot.addcmul_(found, -link.piloted)
 
 
@@ -271,9 +276,9 @@ def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
     """Move an estimate's low frequencies towards those of the coarser one."""
     if coarser is None:
         return estimate
-    gap = coarser - halve(estimate)
+    gap = coarser - halve(estimate, 2)
     shift = link.merged * gap + link.merged_low * box_mean(gap, SMALL_BOX)
-    return estimate + enlarge(shift, estimate.shape[1:])
+    return estimate + enlarge(shift, estimate.shape[-2:])
 
 
 def _polish(
@@ -285,6 +290,6 @@ def _polish(
     """
     excess = 1 - 1 / box_mean(found, EXCESS_BOX).clamp(min=LEAST_FOUND)
     restored = link.restored + link.restored_busy * (1 - 1 / contrast)
-    restored = enlarge(restored + link.restored_excess * excess, estimate.shape[1:])
+    restored = enlarge(restored + link.restored_excess * excess, estimate.shape[-2:])
     smooth = box_mean(estimate, SMALL_BOX)
     return estimate.lerp(smooth, link.softened).addcmul_(restored, blurred - smooth)

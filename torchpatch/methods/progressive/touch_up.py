@@ -68,8 +68,8 @@ class TouchUp(nn.Module):
         cell, planes = self.design.cell, (data, image, halfway)
         cells = self._cells(data[:, :1], image[:, :1], halfway[:, :1], sigma, cell)
         if self.design.colour:
-            halves = [_halved(plane[:, 1:]) for plane in planes[: max(self.design.signs - 1, 2)]]
-            chroma = self._cells(halves[0], halves[1], halves[-1], _halved(sigma), cell // 2)
+            halves = [halve(plane[:, 1:], 2) for plane in planes[: max(self.design.signs - 1, 2)]]
+            chroma = self._cells(halves[0], halves[1], halves[-1], halve(sigma, 2), cell // 2)
             cells = torch.cat([cells, chroma], 1)
         state = self.enter(cells.contiguous(memory_format=torch.channels_last))
         for layer in self.layers:
@@ -77,9 +77,8 @@ class TouchUp(nn.Module):
         found = self.leave(state) * UNIT
         correction = functional.pixel_shuffle(found[:, : cell**2], cell)
         if self.design.colour:
-            chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2).flatten(0, 1)
-            chroma = enlarge(chroma, data.shape[2:]).unflatten(0, (-1, 2))
-            correction = torch.cat([correction, chroma], 1)
+            chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2)
+            correction = torch.cat([correction, enlarge(chroma, data.shape[2:])], 1)
         return correction * sigma
 
     def _cells(
@@ -103,10 +102,6 @@ def _signs(data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, count: i
 def _squashed(values: Tensor, unit: Tensor) -> Tensor:
     """Keep small values as they are, and let no edge count for more than four units."""
     return values / torch.add(unit, values.abs(), alpha=0.25)
-
-
-def _halved(pictures: Tensor) -> Tensor:
-    return halve(pictures.flatten(0, 1)).unflatten(0, pictures.shape[:2])
 
 
 @cache

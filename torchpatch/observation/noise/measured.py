@@ -1,6 +1,7 @@
 """Noise as cameras, scanners and microscopes leave it, without a formula for its cause."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -85,12 +86,12 @@ class Measured(Noise):
     def _place_factors(self, like: Tensor) -> Tensor:
         assert self.place is not None and self.rows is not None and self.columns is not None
         factors = self.place.factors.to(like)
-        for axis, pixels in ((1, self.columns), (0, self.rows)):  # Whole rows are quick to pick.
+        for axis, pixels in ((-1, self.columns), (-2, self.rows)):  # Whole rows are quick to pick.
             centres = self.place.centres[axis].to(like)
             cells = torch.arange(len(centres), dtype=like.dtype, device=like.device)
             position = interpolate(pixels.flatten().to(like), centres, cells)
             before = position.long().clamp(max=len(centres) - 2)
-            share = (position - before).unsqueeze(1 - axis)
+            share = (position - before).unsqueeze(-3 - axis)
             ends = factors.index_select(axis, before), factors.index_select(axis, before + 1)
             factors = ends[0].lerp_(ends[1], share)
         return factors
@@ -129,6 +130,17 @@ class Measured(Noise):
         return f"Measured({self.describe()})"
 
 
+def variance_of_frames(models: Sequence[Measured], frames: Tensor) -> Tensor:
+    """Do as `Measured.variance` does, for `(channels, frames, H, W)` with a model each."""
+    joint = copy.copy(models[0])
+    joint.profile = torch.stack([model.profile for model in models], -1)[..., None, None]
+    joint.sigma = widen(frames[:0]).new_tensor([model.sigma for model in models]).view(-1, 1, 1)
+    if joint.per_pixel and joint.place:
+        factors = [model.place.factors for model in models if model.place]
+        joint.place = joint.place._replace(factors=torch.stack(factors))
+    return joint.variance(frames)
+
+
 def has_coarse_colour(octaves: Tensor) -> bool:
     """Return whether the noise in colour differences lies mostly beyond the finest octave."""
     chroma = octaves[1:].sum(0)
@@ -137,8 +149,8 @@ def has_coarse_colour(octaves: Tensor) -> bool:
 
 def _ramps(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
     """Do as `interpolate` does, as a sum of ramps. For a few knots that is faster than a search."""
-    widths = knots.diff().clamp(min=torch.finfo(knots.dtype).tiny)
+    widths = knots.diff(dim=0).clamp(min=torch.finfo(knots.dtype).tiny)
     total, ramp = heights[0].expand_as(values).clone(), torch.empty_like(values)
-    for knot, width, rise in zip(knots[:-1], widths, heights.diff(), strict=True):
+    for knot, width, rise in zip(knots[:-1], widths, heights.diff(dim=0), strict=True):
         total.addcmul_(torch.sub(values, knot, out=ramp).div_(width).clamp_(0, 1), rise)
     return total

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpatch.backends.devices import median
+
 # A pixel's neighbours as (down, right), opposite ones in pairs: sides, corners, then the next ring.
 SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
 NEAR = (*SIDES, (1, 1), (-1, -1), (1, -1), (-1, 1))
@@ -29,12 +31,12 @@ class Neighbourhoods:
         return self.padded[:, rows, REACH + right : width - REACH + right]
 
     def at(self, places: Sequence[Tensor], offsets: Sequence[tuple[int, int]] = AROUND) -> Tensor:
-        """Return `(places, offsets)` values around the indices `(plane, row, column)`."""
+        """Return `(*places, offsets)` values around the indices `(plane, row, column)`."""
         _, height, width = self.padded.shape
         plane, row, column = places
         centres = (plane * height + row + REACH) * width + column + REACH
         steps = centres.new_tensor([down * width + right for down, right in offsets])
-        return self.padded.take(centres[:, None] + steps)
+        return self.padded.take(centres[..., None] + steps)
 
 
 class Surroundings(NamedTuple):
@@ -56,9 +58,9 @@ class Surroundings(NamedTuple):
     def of(cls, planes: Tensor, places: Sequence[Tensor]) -> "Surroundings":
         """Measure at the indices `(plane, row, column)`."""
         around = Neighbourhoods(planes).at(places)
-        background = around.median(1).values
-        lifts = around - background[:, None]
-        spread = MEDIAN_TO_SIGMA * lifts.abs().median(1).values
+        background = median(around)
+        lifts = around - background[..., None]
+        spread = MEDIAN_TO_SIGMA * median(lifts.abs())
         return cls(background, planes[tuple(places)] - background, lifts, spread)
 
     def is_star(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -100,7 +100,7 @@ class Anscombe:
     def forward(self, data: Tensor) -> tuple[Tensor, Noise]:
         """See `Stabiliser.forward`."""
         photons = (data - self.noise.black_level) / self.noise.gain
-        unit = White(data.new_ones([1] * data.ndim))
+        unit = White(1.0)
         return 2 * (photons + 3 / 8 + self._read).clamp(min=1e-12).sqrt(), unit
 
     def inverse(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,24 +112,36 @@ class Anscombe:
 
 
 def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
-    """Interpolate linearly between rising knots, and hold the end values beyond them."""
-    right = torch.bucketize(values.detach().contiguous(), knots).clamp(1, len(knots) - 1)
-    width = (knots[right] - knots[right - 1]).clamp(min=torch.finfo(knots.dtype).tiny)
-    return heights[right - 1].lerp(
-        heights[right], ((values - knots[right - 1]) / width).clamp(0, 1)
-    )
+    """Interpolate linearly between rising knots, and hold the end values beyond them.
+
+    Knots and heights are one row for all values, or one for each row of them.
+    """
+    rows = values.reshape(*knots.shape[:-1], -1)
+    right = torch.searchsorted(knots.contiguous(), rows.detach().contiguous())
+    right = right.clamp_(1, knots.shape[-1] - 1)
+    start, low = knots.gather(-1, left := right - 1), heights.gather(-1, left)
+    width = (knots.gather(-1, right) - start).clamp(min=torch.finfo(knots.dtype).tiny)
+    share = ((rows - start) / width).clamp(0, 1)
+    return low.lerp(heights.gather(-1, right), share).view(values.shape)
 
 
 @lru_cache(16)
 def _table(read_variance: float) -> tuple[list[float], list[float]]:
     """Return the transform's mean at rising intensities, and the asymptotic inverse's error."""
+    rates, counts, chances = _poisson_chances()
+    normal = np.linspace(-6, 6, 481 if read_variance else 1)
+    density = np.exp(-(normal**2) / 2) / np.exp(-(normal**2) / 2).sum()
+    shifted = counts[:, None] + (normal * math.sqrt(read_variance) + 3 / 8 + read_variance)
+    means = 2 * chances @ (np.sqrt(np.maximum(shifted, 0)) @ density)
+    return means.tolist(), (rates - (means**2 / 4 - 1 / 8 - read_variance)).tolist()
+
+
+@cache
+def _poisson_chances() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return rising intensities, the counts, and the chance of each count at each intensity."""
     from scipy.special import gammaln, xlogy
 
     rates = np.linspace(0, math.sqrt(TABLE_PHOTONS), 200) ** 2
     counts = np.arange(2 * TABLE_PHOTONS)
-    chances = np.exp(xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1))
-    normal = np.linspace(-6, 6, 481)
-    density = np.exp(-(normal**2) / 2) / np.exp(-(normal**2) / 2).sum()
-    shifted = counts[:, None] + normal * math.sqrt(read_variance) + 3 / 8 + read_variance
-    means = chances @ (2 * np.sqrt(np.maximum(shifted, 0))) @ density
-    return means.tolist(), (rates - (means**2 / 4 - 1 / 8 - read_variance)).tolist()
+    logs = xlogy(counts, rates[:, None]) - rates[:, None] - gammaln(counts + 1)
+    return rates, counts, np.exp(logs)

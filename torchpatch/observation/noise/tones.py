@@ -16,7 +16,7 @@ LIGHT_CELL, LIGHT_CELLS = 8, 3  # Light is balanced over 3 x 3 cells of 8 x 8 pi
 CLIP_REACH = 4.0  # In sigmas. Further from the limit, clipping moves the mean by nothing.
 
 
-class _Untouched(Layered):
+class Untouched(Layered):
     """A layer that only corrects the result."""
 
     def __init__(self, inner: Noise) -> None:
@@ -30,7 +30,7 @@ class _Untouched(Layered):
         return f"{type(self).__name__}({self.inner[0]!r})"
 
 
-class Clipped(_Untouched):
+class Clipped(Untouched):
     """Gaussian noise cut off at black or white, which draws the mean away from there.
 
     Args:
@@ -72,7 +72,7 @@ def _clipping_bias(mean: Tensor) -> Tensor:
     return interpolate(mean, level + bias, bias).minimum(mean.clamp(min=0))
 
 
-class Developed(_Untouched):
+class Developed(Untouched):
     """A sensor's noise after a tone curve. Averaging it there would darken and tint the shadows.
 
     The result keeps the mean of linear light instead, as an average of raw frames would.
