@@ -17,7 +17,7 @@ else:
                 return importlib.import_module(f"torchpatch.{name}")
             api = importlib.import_module("torchpatch._api")
             if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+                return globals().setdefault(name, getattr(api, name))
         raise AttributeError(f"module 'torchpatch' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,19 +17,14 @@ def average(posteriors: Posteriors, weighting: Weighting, variance: bool) -> Res
 
     Overlapping patches see the same noise, so averaging them hardly lowers the variance.
     """
-    sums = posteriors.sums(weighting, variance)
-    weight = sums.weight.clamp(min=1e-30)  # A pixel that no patch covers becomes zero.
-    if sums.variance is None:
-        return Restoration(sums.value / weight)
-    spread = sums.variance / weight
-    return Restoration(sums.value / weight, spread, {"precision": 1 / spread})
+    image, spread = posteriors.averages(weighting, variance)
+    return Restoration(image, spread, {} if spread is None else {"precision": 1 / spread})
 
 
 def offsets_from_centre(patches: Patches, centres: list[float]) -> Tensor:
     """Return `(ndim, pixels)`: how far each value of a patch lies from `centres`."""
-    axes = [torch.arange(n, device=patches.device) for n in (patches.shape[0], *patches.size)]
-    along = torch.meshgrid(*axes, indexing="ij")[1:]
-    return torch.stack([(a - centre).flatten() for a, centre in zip(along, centres, strict=True)])
+    along = np.indices((patches.shape[0], *patches.size), np.float32)[1:].reshape(len(centres), -1)
+    return torch.as_tensor(along - np.array(centres, np.float32)[:, None], device=patches.device)
 
 
 @dataclass(frozen=True)

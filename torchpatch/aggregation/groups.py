@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGaussians
+from torchpatch.aggregation.posteriors import LEAST_WEIGHT, Estimates, Posteriors, SharedGaussians
 from torchpatch.backends.interface import Backend, Groups, Sums, Weighting
 from torchpatch.backends.tensor.filtering import filtered_chunks
 from torchpatch.patches import Patches
@@ -33,6 +33,15 @@ class GroupPosteriors(Posteriors):
             return super().sums(weighting, variance)
         noise = self.backend.filter_groups(self.groups, weighting, variance)
         return noise._replace(value=(self.data * noise.weight).sub_(noise.value))
+
+    def averages(self, weighting: Weighting, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """See `Posteriors.averages`. Each new picture costs more than its arithmetic."""
+        if self.used != slice(None):
+            return super().averages(weighting, variance)
+        noise, weight, spread = self.backend.filter_groups(self.groups, weighting, variance)
+        weight = weight.clamp_(min=LEAST_WEIGHT)
+        image = self.data.addcdiv(noise, weight, value=-1)
+        return image, None if spread is None else spread / weight
 
     def gaussians(self) -> Iterator[SharedGaussians]:
         """See `Posteriors.gaussians`."""

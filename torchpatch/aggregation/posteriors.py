@@ -11,6 +11,8 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Sums, Weighting
 from torchpatch.patches import Patches
 
+LEAST_WEIGHT = 1e-30
+
 
 class Estimates(NamedTuple):
     """Posterior means and marginal variances, `(..., pixels)`, of the patches at `corners`."""
@@ -72,6 +74,12 @@ class Posteriors(ABC):
             for total, term in zip(totals, (weight * mean, weight, weight * spread), strict=False):
                 self.patches.fold(term, corners, total)
         return Sums(totals[0], totals[1], totals[2] if variance else None)
+
+    def averages(self, weighting: Weighting, variance: bool) -> tuple[Tensor, Tensor | None]:
+        """Return `sums` over their weights. A pixel that no patch covers gets no estimate."""
+        sums = self.sums(weighting, variance)
+        weight = sums.weight.clamp(min=LEAST_WEIGHT)
+        return sums.value / weight, None if sums.variance is None else sums.variance / weight
 
 
 class Aggregation(ABC):

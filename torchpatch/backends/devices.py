@@ -6,6 +6,7 @@ from torch import Tensor
 
 Device = torch.device | str | None
 
+SAFE_SQUARES = (1e-20, 1e20)  # Far from where float32 underflows or overflows.
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -49,11 +50,28 @@ def running_sum(values: Tensor, axis: int = 0) -> Tensor:
     return values
 
 
-def median(values: Tensor) -> Tensor:
-    """Return the lower median along the last axis. On a CPU, NumPy's sort is four times as fast."""
+def in_rising_order(values: Tensor) -> Tensor:
+    """Sort along the last axis. On a CPU, NumPy does that up to ten times as fast."""
     if values.device.type != "cpu" or values.requires_grad:
-        return values.median(-1).values
-    return torch.from_numpy(np.sort(values.numpy()))[..., (values.shape[-1] - 1) // 2].contiguous()
+        return values.sort().values
+    return torch.from_numpy(np.sort(values.numpy()))
+
+
+def median(values: Tensor) -> Tensor:
+    """Return the lower median along the last axis."""
+    return in_rising_order(values)[..., (values.shape[-1] - 1) // 2].contiguous()
+
+
+def spread_and_mean(values: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Do as `std_mean` does, keeping the axes. On a CPU that one is ten times slower."""
+    if values.device.type == "cpu" and not values.requires_grad:
+        mean = values.mean(axes, keepdim=True)
+        gaps = values - mean
+        shift = gaps.mean(axes, keepdim=True)
+        power = gaps.square_().mean(axes, keepdim=True) - shift.square()
+        if SAFE_SQUARES[0] < power.min() <= power.max() < SAFE_SQUARES[1]:
+            return power.sqrt(), mean + shift
+    return torch.std_mean(values, axes, correction=0, keepdim=True)
 
 
 def cholesky(matrices: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import spread_and_mean, widen
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.problem import NOISE_FLOOR, Problem
@@ -120,7 +120,7 @@ class PixelEvidence:
         """Return units in which the picture has variance one, and all channels the same noise."""
         values, axes = self.values, tuple(range(1, self.values.ndim))
         if self.known is None:
-            spread, centre = torch.std_mean(values, axes, correction=0, keepdim=True)
+            spread, centre = spread_and_mean(values, axes)
             power, noise = widen(spread).square(), self.variance.mean(axes, keepdim=True)
         else:
             share = self.known / widen(self.known.sum(axes, keepdim=True).clamp(min=1))

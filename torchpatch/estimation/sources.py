@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchpatch.backends.devices import in_rising_order
 from torchpatch.patches import box_mean
 from torchpatch.patches.smoothing import bell, gaussian_mean
 
@@ -34,8 +35,8 @@ def may_hold_sources(estimates: Tensor, sigma: Tensor) -> Tensor:
     That spares most pictures the search.
     """
     values = estimates.detach().flatten(1)[:, :: max(estimates[0].numel() // 4093, 1)].float()
-    shares = values.new_tensor([0.005, 0.05, 0.5, 0.995])
-    darkest, dark, middle, bright = values.quantile(shares, 1)
+    ranks = [round(share * (values.shape[1] - 1)) for share in (0.005, 0.05, 0.5, 0.995)]
+    darkest, dark, middle, bright = in_rising_order(values)[:, ranks].T
     return (middle - dark < sigma.flatten()) | (bright - middle > SKEW * (middle - darkest))
 
 

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +14,15 @@ from torchpatch.backends.indexing import box_offsets, corner_counts, flat_index,
 from torchpatch.backends.interface import Shape
 
 Extent = int | Sequence[int]
+_INTEGERS = (int, numbers.Integral)
 
 
 def per_axis(extent: Extent, ndim: int | None, name: str) -> Shape:
     """Return one positive integer for each axis. With `ndim=None`, only check the values."""
+    if type(extent) is int and extent >= 1:  # The checks below are slow, and every pass asks.
+        return (extent,) * (ndim or 1)
     values = tuple(extent) if isinstance(extent, Sequence) else (extent,) * (ndim or 1)
-    if not values or not all(isinstance(n, numbers.Integral) and n >= 1 for n in values):
+    if not values or not all(isinstance(n, _INTEGERS) and n >= 1 for n in values):
         raise ValueError(f"{name} must be a positive integer, or one for each axis, got {extent!r}")
     if ndim is not None and len(values) != ndim:
         raise ValueError(f"{name}={extent!r} has {len(values)} axes, but the data has ndim={ndim}")
@@ -59,14 +63,17 @@ class Patches:
 
         A `phase` shifts the inner ones, so that successive passes see different patches.
         """
+        steps, ndim = per_axis(stride, len(self.size), "stride"), len(self.size)
         axes = []
-        steps = per_axis(stride, len(self.size), "stride")
         for count, extent, wanted in zip(self.counts, self.size, steps, strict=True):
             step = min(wanted, extent)
-            positions = torch.arange(-(phase % step), count - 1 + step, step, device=self.device)
-            axes.append(positions.clamp(0, count - 1)[:count])
-            axes[-1][-1:] = count - 1
-        return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+            axes.append(np.arange(-(phase % step), count - 1 + step, step)[:count])
+            axes[-1][0], axes[-1][-1] = 0, count - 1
+        grid = torch.empty(*map(len, axes), ndim, dtype=torch.long, device=self.device)
+        for axis, positions in enumerate(axes):
+            along = positions.reshape(-1, *[1] * (ndim - 1 - axis))
+            grid[..., axis] = torch.as_tensor(along, device=self.device)
+        return grid
 
     def jittered(self, stride: Extent, seed: int) -> Tensor:
         """Return a grid whose inner patches move at random, as far as keeps every pixel covered."""
@@ -118,12 +125,17 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
     extents = {axis: min(n, picture.shape[axis]) for axis, n in zip(axes, size, strict=True)}
     total, inside = picture, [slice(None)] * picture.ndim
     for axis, extent in extents.items():
-        total = _run_sums(total, axis, extent)
         before = (extent - 1) // 2 if centred else 0
-        inside[axis] = slice(before, before + total.shape[axis])
+        inside[axis] = slice(before, before + picture.shape[axis] - extent + 1)
+    *first, last = extents.items()
+    for axis, extent in first:
+        total = _run_sums(total, axis, extent)
     share = 1 / math.prod(extents.values())
     means = picture.new_empty(picture.shape, dtype=torch.result_type(picture, share))
-    means[tuple(inside)] = total
+    if picture.requires_grad or last[1] == 1 or means.dtype != picture.dtype:
+        means[tuple(inside)] = _run_sums(total, *last)
+    else:
+        _run_sums(total, *last, out=means[tuple(inside)])
     for axis, extent in extents.items():
         if extent > 1:
             along, start, stop = means.movedim(axis, 0), inside[axis].start, inside[axis].stop
@@ -131,11 +143,11 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
     return means.mul_(share)
 
 
-def _run_sums(values: Tensor, axis: int, extent: int) -> Tensor:
+def _run_sums(values: Tensor, axis: int, extent: int, out: Tensor | None = None) -> Tensor:
     """Sum every run of `extent` values along an axis, from runs of half that length."""
     if extent == 1:
         return values
     half, count = extent // 2, values.shape[axis] - extent + 1
     halves = _run_sums(values, axis, half)
-    total = halves.narrow(axis, 0, count) + halves.narrow(axis, half, count)
+    total = torch.add(halves.narrow(axis, 0, count), halves.narrow(axis, half, count), out=out)
     return total.add_(values.narrow(axis, extent - 1, count)) if extent % 2 else total

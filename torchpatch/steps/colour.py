@@ -13,17 +13,17 @@ BUNDLE = 3  # The most channels that one Gaussian spans: its cost grows with the
 
 
 def _mix(matrix: Tensor, picture: Tensor) -> Tensor:
-    return picture if len(picture) == 1 else torch.tensordot(matrix, picture, 1)
+    return torch.tensordot(matrix, picture, 1)
 
 
 def to_opponent(picture: Tensor) -> Tensor:
     """Rotate the channels so that the first is their sum. For RGB this is the opponent space."""
-    return _mix(cosine_basis(len(picture), picture), picture)
+    return picture if len(picture) == 1 else _mix(cosine_basis(len(picture), picture), picture)
 
 
 def to_channels(picture: Tensor) -> Tensor:
     """Undo `to_opponent`."""
-    return _mix(cosine_basis(len(picture), picture).T, picture)
+    return picture if len(picture) == 1 else _mix(cosine_basis(len(picture), picture).T, picture)
 
 
 def from_opponent(result: Restoration) -> Restoration:

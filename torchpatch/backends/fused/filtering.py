@@ -108,9 +108,13 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
 
     products = layout.rows**2 * layout.columns
     each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(corners) // TASKS, MOST_GROUPS))
-    totals = np.zeros((2 + variance, shape[0], inputs.plane), np.float32)
+    # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
+    totals, zeroed = np.empty((2 + variance, shape[0], inputs.plane), np.float32), 0
     for origin, sums in in_order(task, len(corners), each + -each % LANES):
-        totals[..., origin : origin + sums.shape[2]] += sums[..., : inputs.plane - origin]
+        end = min(origin + sums.shape[2], inputs.plane)
+        totals[..., zeroed:end], zeroed = 0, max(zeroed, end)
+        totals[..., origin:end] += sums[..., : end - origin]
+    totals[..., zeroed:] = 0
     value, weight, *rest = torch.from_numpy(totals).view(-1, *shape).to(groups.data.dtype)
     return Sums(value, weight, rest[0] if variance else None)
 

@@ -44,6 +44,8 @@ class _Plan(NamedTuple):
         lengths: Strips of length `n` are `strips[lengths[n - 1] : lengths[n]]`.
         barred: Infinite for the candidates that only fill a tile, and otherwise zero.
         places: Each candidate's offset in the picture without padding.
+        slots: Each place in the window as a candidate's number.
+        axes: For each: the window's extent, its last start, and the step with and without padding.
     """
 
     tiles: Indices
@@ -52,21 +54,18 @@ class _Plan(NamedTuple):
     lengths: Indices
     barred: Floats
     places: Indices
+    slots: Indices
+    axes: Indices
 
 
 def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members: int) -> Tensor:
     """See `Backend.match`."""
     shape = tuple(guide.shape)
-    padded, (plan, slots) = _padded(shape), _plan(shape, size, window)
+    padded, plan = _padded(shape), _plan(shape, size, window)
     picture = np.zeros(math.prod(padded) + RUN * (plan.spacing + 1), np.float32)
     picture[: math.prod(padded)].reshape(padded)[..., : shape[-1]] = guide.detach().numpy()
 
-    places = np.ascontiguousarray(references.flatten(0, -2).numpy().T)
-    last = np.subtract(corner_counts(shape[1:], size), window)
-    starts = np.clip(places - np.array(window)[:, None] // 2, 0, last[:, None])
-    columns = [_flat(places, padded[1:]), _flat(starts, padded[1:]), _flat(starts, shape[1:])]
-    searches = np.stack([*columns, slots[tuple(places - starts)]], 1)
-    del columns, starts
+    searches = references.flatten(0, -2).long().contiguous().numpy()
     corners = np.empty((len(searches), members), np.int64)
 
     def task(part: slice) -> None:
@@ -89,8 +88,8 @@ def _flat(coordinates: Any, shape: Shape) -> Indices:
 
 
 @lru_cache(64)
-def _plan(shape: Shape, size: Shape, window: Shape) -> tuple[_Plan, Indices]:
-    """Return the plan that wastes least, and each place in the window as a candidate's number."""
+def _plan(shape: Shape, size: Shape, window: Shape) -> _Plan:
+    """Return the plan that wastes least."""
     unit, padded = np.eye(len(window), dtype=np.int64), _padded(shape)
     run = 1 + (RUN - 1) * unit[-1]
 
@@ -110,29 +109,40 @@ def _plan(shape: Shape, size: Shape, window: Shape) -> tuple[_Plan, Indices]:
     pixels = np.indices((shape[0], *size)).reshape(len(shape), -1)
     heads = pixels[:, pixels[axis + 1] // run[axis] % LONGEST_STRIP == 0]
     length = np.minimum(-((heads[axis + 1] - size[axis]) // run[axis]), LONGEST_STRIP)
-    plan = _Plan(
+    last = np.subtract(corner_counts(shape[1:], size), window)
+    return _Plan(
         _flat(tiles, padded[1:]),
         int(_flat(move, padded[1:])),
         _flat(heads, padded)[np.argsort(length, kind="stable")],
         np.bincount(length, minlength=LONGEST_STRIP + 1).cumsum(),
         np.where(inside, np.float32(0), FAR),
         _flat(candidates, shape[1:]),
+        slots.reshape(-1),
+        np.stack([window, last, strides(padded[1:]), strides(shape[1:])], 1, dtype=np.int64),
     )
-    return plan, slots
 
 
 @kernel
 def _match(
     picture: Floats, plan: _Plan, searches: Indices, distances: Floats, corners: Indices
 ) -> None:
-    """A search is its reference and window when padded, its true window, and its own number.
+    """`searches` are the references' coordinates.
 
     Counting is branch-free, which a heap is not. The neighbour's cut-off is a good first guess.
     """
     guess, wanted = np.float32(1), corners.shape[1] - 1
     for group in range(len(searches)):
-        origin, own, chosen = searches[group, 2], searches[group, 3], corners[group]
-        _measure(picture, plan, searches[group, 0], searches[group, 1], distances)
+        reference = padded_origin = origin = within = 0
+        for axis in range(len(plan.axes)):
+            place, extent = searches[group, axis], plan.axes[axis, 0]
+            start = place - extent // 2 if place > extent // 2 else 0
+            start = start if start < plan.axes[axis, 1] else plan.axes[axis, 1]
+            reference += place * plan.axes[axis, 2]
+            padded_origin += start * plan.axes[axis, 2]
+            origin += start * plan.axes[axis, 3]
+            within = within * extent + place - start
+        own, chosen = plan.slots[within], corners[group]
+        _measure(picture, plan, reference, padded_origin, distances)
         distances[own] = FAR
 
         low, high, cutoff, reach = np.float32(0), FAR, guess, np.float32(1.25)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpatch import backends
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
 from torchpatch.backends.chunks import slices
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import spread_and_mean, widen
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import Units, noise_of
 from torchpatch.engine.frames.finishing import with_flux, with_light, with_tones
@@ -98,10 +98,8 @@ def _denoised(
 ) -> Restoration:
     noise, axes = variances(noises, values).transpose(0, 1), tuple(range(2, values.ndim))
     values = values.transpose(0, 1).contiguous()
-    power, centre = torch.var_mean(values, axes, correction=0, keepdim=True)
-    if not power.isfinite().all():  # The squares of huge values overflow.
-        power = widen(values).var(axes, correction=0, keepdim=True)
-    power = widen(power).mean(0, keepdim=True).maximum(noise.mean(axes, keepdim=True))
+    spread, centre = spread_and_mean(values, axes)
+    power = widen(spread).square().mean(0, keepdim=True).maximum(noise.mean(axes, keepdim=True))
     units = Units(centre, power.where(power > 0, 1).sqrt().to(values.dtype))
     name = backends.choose(method.backend, values, noise)
     dtype = torch.float32 if name == "fused" else values.dtype

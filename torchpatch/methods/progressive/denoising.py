@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import Backend
 from torchpatch.engine.framing import Frames
 from torchpatch.engine.problem import Problem
@@ -125,19 +126,19 @@ class Descent:
         variance: bool,
     ) -> Restoration:
         """Filter the data under the noise that this pass assumes."""
+        by_channel, hedged = None, None
+        if len(state.data) > 1 or self.correlation is not None:
+            is_chroma = torch.arange(len(state.data), device=state.data.device) > 0
+            by_channel = (constants.chroma * is_chroma.view(-1, *[1] * constants.chroma.ndim)).exp()
+            if self.correlation is not None:
+                hedged = _hedged(self.correlation, constants)
+                by_channel = by_channel * _as_white(hedged)
         assumed = (constants.ridge_slope * state.unexplained).add_(constants.ridge).exp_()
-        is_chroma = torch.arange(len(state.data), device=assumed.device) > 0
-        is_chroma = is_chroma.view(-1, *[1] * constants.chroma.ndim)
-        by_channel, hedged = (constants.chroma * is_chroma).exp(), None
-        if self.correlation is not None:
-            hedged = _hedged(self.correlation, constants)
-            by_channel = by_channel * _as_white(hedged)
         noise = PassNoise(_at_corners(self.noise * assumed, groups.size), by_channel, hedged)
         combine = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
         result = groups(state.data, state.pilot, noise, combine, constants.pilot_mean, variance)
-        if result.variance is None:
-            return Restoration(result.image)
-        return Restoration(result.image, result.variance / assumed)
+        image = result.image.clone() if aggregation else result.image  # `_blend` writes to it.
+        return Restoration(image, None if result.variance is None else result.variance / assumed)
 
     def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
         """Put part of the removed noise back, for the next pass to judge again."""
@@ -162,8 +163,8 @@ class Descent:
 
 
 def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
-    """Stretch the filter's correction, and mix the last estimate in."""
-    stretched = state.data.lerp(filtered, constants.stretch.exp())
+    """Stretch the filter's correction, and mix the last estimate in, in place."""
+    stretched = filtered.lerp_(state.data, -constants.stretch.expm1())
     if state.estimate is None:
         return stretched
     return stretched.lerp_(state.estimate, constants.inertia)
@@ -230,7 +231,8 @@ def _at_corners(variance: Tensor, size: tuple[int, ...]) -> Tensor:
     """Move a smooth map so that each patch's corner holds the value at its centre."""
     if variance.ndim == 0:
         return variance
-    return variance.roll([-(extent // 2) for extent in size], list(range(len(size))))
+    to_centre = sum(n // 2 * step for n, step in zip(size, strides(variance.shape), strict=True))
+    return variance.roll(-to_centre)
 
 
 def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
