@@ -105,11 +105,12 @@ def test_blind_photon_counts_and_other_methods():
     assert_as_alone(batch, [None] * 4, None, operator=Blur.gaussian(0.7))
 
 
-def test_a_field_of_stars_among_other_frames_keeps_its_flux():
+def test_fields_of_stars_among_other_frames_keep_their_flux():
     points = torch.zeros(1, 48, 48)
     points[:, 8::16, 8::16] = 1500
-    batch = noisy(torch.cat([crops(1, 48), gaussian_mean(points, 1.5)[None]]))
-    assert_as_alone(batch, [tp.noise.White(20)] * 2, tp.noise.White(20))
+    fields = [gaussian_mean(points * width, width) for width in (0.9, 1.5, 2.2)]
+    batch = noisy(torch.cat([crops(3, 48), torch.stack(fields)]))
+    assert_as_alone(batch, [tp.noise.White(20)] * 6, tp.noise.White(20))
 
 
 @pytest.mark.parametrize("backend", ["fused", "tensor"])

@@ -1,14 +1,18 @@
 """Giving faint spots their flux back. A prior that has seen mostly sky takes much of it away."""
 
+from collections.abc import Iterable, Sequence
+
 import torch
+from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, with_more_variance
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
-from torchpatch.estimation.sources import find_sources, may_hold_sources
+from torchpatch.estimation.sources import Sources, fields_of_spots, find_sources, may_hold_sources
 from torchpatch.observation.noise.model import variance_at
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.patches.smoothing import bell, gaussian_mean, wide_mean
+from torchpatch.patches.reaches import blurred
+from torchpatch.patches.smoothing import bell, wide_mean
 
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
@@ -38,25 +42,69 @@ def keep_flux(result: Restoration, capture: Capture, crop: Operator) -> Restorat
     if sources is None:
         return result
 
-    width, peaks = sources.width, sources.peaks.to(data.dtype)
-    shown = width if operator.diagonal else min(SHARP_WIDTH, width)
-    reach = SPREAD * width
-    footprint = gaussian_mean(peaks, reach) > FOOTPRINT * max(bell(reach)) ** ndim
-    sky = (counts & ~footprint).to(data.dtype)
+    seen = (data - fitted)[None], counts[None], variance[None]
+    light, doubt = _lost_light(*seen, [sources], operator.diagonal, result.variance is not None)
+    if doubt is None:
+        return Restoration(image + crop.adjoint(light[0]))
+    return with_more_variance(result, image + crop.adjoint(light[0]), crop.adjoint(doubt[0]))
+
+
+def keep_flux_of_frames(result: Restoration, data: Tensor, variance: Tensor) -> Restoration:
+    """Do as `keep_flux` does, for a batch of denoised pictures."""
+    if min(data.shape[2:]) < SMALLEST_SIDE.get(data.ndim - 2, torch.inf):
+        return result
+    variance = variance.to(data.dtype).expand_as(data)
+    fields = fields_of_spots(data.detach(), result.image.detach(), variance.sqrt())
+    if not (places := list(fields)):
+        return result
+    residual = (data - result.image)[places]
+    seen = residual, torch.ones_like(residual, dtype=torch.bool), variance[places]
+    light, doubt = _lost_light(*seen, list(fields.values()), True, result.variance is not None)
+    index = (torch.tensor(places, device=data.device),)
+    image = result.image.index_put(index, light, accumulate=True)
+    if doubt is None:
+        return Restoration(image)
+    return with_more_variance(result, image, torch.zeros_like(image).index_put(index, doubt))
+
+
+def _lost_light(
+    residual: Tensor,
+    counts: Tensor,
+    variance: Tensor,
+    sources: Sequence[Sources],
+    as_seen: bool,
+    with_variance: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """Return what to add to each picture of a batch, and its variance.
+
+    Unless the pictures are `as_seen`, they are deblurred.
+    """
+    ndim, widths = residual.ndim - 2, [own.width for own in sources]
+    peaks = torch.stack([own.peaks for own in sources]).to(residual.dtype)
+    shown = widths if as_seen else [min(SHARP_WIDTH, width) for width in widths]
+    reaches = [SPREAD * width for width in widths]
+
+    def each(values: Iterable[float]) -> Tensor:
+        return residual.new_tensor(list(values)).view(-1, 1, *[1] * ndim)
+
+    def around(pictures: Tensor) -> Tensor:
+        return wide_mean(pictures.flatten(0, 1), SKY_CELL).reshape(pictures.shape)
+
+    footprint = blurred(peaks, reaches) > each(FOOTPRINT * max(bell(r)) ** ndim for r in reaches)
+    sky = (counts & ~footprint).to(residual.dtype)
     # First the sky, which holds the light that the spots lost.
-    residual = (data - fitted) * counts
-    level = wide_mean(residual * sky, SKY_CELL) / wide_mean(sky, SKY_CELL).clamp(min=0.1)
+    residual = residual * counts
+    level = around(residual * sky) / around(sky).clamp(min=0.1)
     residual = residual - level
     # Then the least-squares flux of a Gaussian spot, and whatever else lies in its footprint.
-    flux = peaks * gaussian_mean(residual, width) / _energy(width, ndim)
-    rest = gaussian_mean((residual - gaussian_mean(flux, width)) * footprint, shown)
-    image = image + crop.adjoint(level + gaussian_mean(flux, shown) + rest)
-    if result.variance is None:
-        return Restoration(image)
-    of_flux = peaks * DOUBT * gaussian_mean(variance, width) / _energy(width, ndim)
+    peaks = peaks / each(_energy(width, ndim) for width in widths)
+    flux = peaks * blurred(residual, widths)
+    light = level + blurred(flux + (residual - blurred(flux, widths)) * footprint, shown)
+    if not with_variance:
+        return light, None
     # A Gaussian's square is a narrower Gaussian.
-    added = gaussian_mean(of_flux, shown / 2**0.5) + footprint * variance
-    return with_more_variance(result, image, crop.adjoint(added * _energy(shown, ndim)))
+    added = blurred(peaks * DOUBT * blurred(variance, widths), [w / 2**0.5 for w in shown])
+    return light, (added + footprint * variance) * each(_energy(w, ndim) for w in shown)
 
 
 def _energy(width: float, ndim: int) -> float:

@@ -1,15 +1,17 @@
 """Finding stars, beads and other spots of one width on a smooth ground."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from torchpatch.backends.devices import in_rising_order
+from torchpatch.backends.devices import in_rising_order, median
+from torchpatch.estimation.cases import picked
 from torchpatch.patches import box_mean
-from torchpatch.patches.smoothing import bell, gaussian_mean
+from torchpatch.patches.reaches import blurred, dilated, opened
+from torchpatch.patches.smoothing import bell
 
 USUAL_WIDTH, WIDTH_RANGE = 1.5, (0.6, 3.5)  # Standard deviations, in pixels.
 SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
@@ -40,21 +42,12 @@ def may_hold_sources(estimates: Tensor, sigma: Tensor) -> Tensor:
     return (middle - dark < sigma.flatten()) | (bright - middle > SKEW * (middle - darkest))
 
 
-def frames_with_peaks(data: Tensor, fitted: Tensor, sigma: Tensor) -> list[int]:
-    """Return the pictures of a batch that pass the first two tests for a field of spots."""
+def fields_of_spots(data: Tensor, fitted: Tensor, sigma: Tensor) -> dict[int, Sources]:
+    """Return the spots of those small pictures of a batch that are fields of them."""
     corner = sigma.flatten(1)[:, 0]
-    chosen = (may_hold_sources(fitted, corner) & (corner > 0)).nonzero()[:, 0]
-    if not len(chosen):
-        return []
-    sigma = sigma.to(data.dtype).expand_as(data)
-    planes = [values[chosen].flatten(0, 1) for values in (data, fitted, sigma)]
-    counts = _clear_peaks(planes[0], planes[1], planes[2], len(chosen)).view(len(chosen), -1).sum(1)
-    return chosen[counts >= FEWEST].tolist()
-
-
-def _clear_peaks(data: Tensor, fitted: Tensor, sigma: Tensor, frames: int = 1) -> Tensor:
-    score = _significance(data, fitted, sigma, USUAL_WIDTH, frames)
-    return _is_peak(score, 2) & (score > CLEAR)
+    chosen = (may_hold_sources(fitted, corner) & (corner > 0)).nonzero()[:, 0].tolist()
+    searches = _search(_Seen(data[chosen], fitted[chosen], sigma[chosen])) if chosen else []
+    return {n: s.sources for n, s in zip(chosen, searches, strict=True) if s.sources and s.is_field}
 
 
 def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
@@ -62,11 +55,19 @@ def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | No
     sigma = (variance if variance.stride(0) else variance[:1]).sqrt()  # Channels may share a map.
     if data.ndim == 3 and data.shape[1] >= 4 * BAND * EVERY:
         rows = [row for row in range(data.shape[1]) if row // BAND % EVERY == 1]
-        sample = _search(*(values[:, rows] for values in (data, fitted, sigma)))
+        (sample,) = _search(_Seen(data[None, :, rows], fitted[None, :, rows], sigma[None, :, rows]))
         if sample.clear >= TELLING and sample.lone < LEAST_SHARE / 2 * sample.clear:
             return None
-    found = _search(data, fitted, sigma)
-    return found.sources if found.lone >= max(FEWEST, LEAST_SHARE * found.clear) else None
+    (found,) = _search(_Seen(data[None], fitted[None], sigma[None]))
+    return found.sources if found.is_field else None
+
+
+class _Seen(NamedTuple):
+    """`(pictures, channels, *space)` data, the same without noise, and the noise's sigma."""
+
+    data: Tensor
+    fitted: Tensor
+    sigma: Tensor
 
 
 class _Search(NamedTuple):
@@ -76,78 +77,60 @@ class _Search(NamedTuple):
     lone: int = 0
     sources: Sources | None = None
 
-
-def _search(data: Tensor, fitted: Tensor, sigma: Tensor) -> _Search:
-    clear = _clear_peaks(data, fitted, sigma)
-    if (count := int(clear.sum())) < FEWEST:
-        return _Search(count)
-    width = _width(data, fitted, clear)
-    score = _significance(data, fitted, sigma, width)
-    peaks = _is_peak(score, round(1.5 * width)) & (score > FAINT)
-    lone = _lone(peaks, data, fitted, width)
-    sources = Sources(lone | (peaks & (score > 2 * CLEAR)), width)
-    return _Search(count, int((lone & (score > CLEAR)).sum()), sources)
+    @property
+    def is_field(self) -> bool:
+        return self.lone >= max(FEWEST, LEAST_SHARE * self.clear)
 
 
-def _width(data: Tensor, fitted: Tensor, peaks: Tensor) -> float:
-    """Return the spots' typical width, from how much a further blur lowers their peaks."""
-    height = data - _opened(gaussian_mean(fitted, 2.0), round(SURROUND * WIDTH_RANGE[1]))
-    narrow, wide = (gaussian_mean(height, blur)[peaks] for blur in (1.0, 2.0))
+def _search(seen: _Seen) -> list[_Search]:
+    score = _significance(seen, [USUAL_WIDTH])
+    clear = (score == dilated(score, [2])) & (score > CLEAR)
+    counts = clear.flatten(1).sum(1).tolist()
+    found = list(map(_Search, counts))
+    if not (places := [place for place, count in enumerate(counts) if count >= FEWEST]):
+        return found
+    seen = _Seen(*(picked(field, places) for field in seen))
+    widths = _widths(seen, picked(clear, places), [counts[place] for place in places])
+    score = _significance(seen, widths)
+    peaks = (score == dilated(score, [round(1.5 * width) for width in widths])) & (score > FAINT)
+    lone = _lone(peaks, seen, widths)
+    spots, sure = lone | (peaks & (score > 2 * CLEAR)), (lone & (score > CLEAR)).flatten(1).sum(1)
+    for place, count, own, width in zip(places, sure.tolist(), spots, widths, strict=True):
+        found[place] = _Search(counts[place], count, Sources(own, width))
+    return found
+
+
+def _widths(seen: _Seen, peaks: Tensor, counts: list[int]) -> list[float]:
+    """Return each picture's typical width of spots, from how much a blur lowers their peaks."""
+    height = seen.data - opened(blurred(seen.fitted, [2.0]), [round(SURROUND * WIDTH_RANGE[1])])
+    ratios = (blurred(height, [1.0]) / blurred(height, [2.0]))[peaks].cpu()
     # For a Gaussian of width w this is (w^2 + 4) / (w^2 + 1).
-    fall = float((narrow / wide).median().clamp(min=1.01)) ** (2 / (data.ndim - 1))
-    return min(max(max((4 - fall) / (fall - 1), 0) ** 0.5, WIDTH_RANGE[0]), WIDTH_RANGE[1])
+    falls = torch.stack([own.median() for own in ratios.split(counts)]).double().clamp(min=1.01)
+    falls = falls ** (2 / (peaks.ndim - 2))
+    return ((4 - falls) / (falls - 1)).clamp(min=0).sqrt().clamp(*WIDTH_RANGE).tolist()
 
 
-def _significance(
-    data: Tensor, fitted: Tensor, sigma: Tensor, width: float, frames: int = 1
-) -> Tensor:
-    """Return the matched filter's output over its noise, which may be correlated.
-
-    The channels may be those of several `frames`, one after another.
-    """
-    seen, explained = gaussian_mean(data, width), gaussian_mean(fitted, width)
-    ground = _opened(explained, round(SURROUND * width))
-    noise = gaussian_mean(sigma.square(), width).sqrt()
-    of_white = sum(tap**2 for tap in bell(width)) ** ((data.ndim - 1) / 2)
-    scores = ((seen - explained) / noise).reshape(frames, -1)[:, ::7]
-    typical = 1.4826 * scores.abs().median(1).values
-    typical = (
-        typical.view(-1).repeat_interleave(len(data) // frames).view(-1, *[1] * (data.ndim - 1))
-    )
-    return (seen - ground) / (noise * typical.clamp(min=0.85 * of_white))
+def _significance(seen: _Seen, widths: Sequence[float]) -> Tensor:
+    """Return the matched filter's output over its noise, which may be correlated."""
+    found, explained = blurred(seen.data, widths), blurred(seen.fitted, widths)
+    ground = opened(explained, [round(SURROUND * width) for width in widths])
+    noise, ndim = blurred(seen.sigma.square(), widths).sqrt(), found.ndim - 2
+    of_white = found.new_tensor([sum(tap**2 for tap in bell(w)) ** (ndim / 2) for w in widths])
+    typical = 1.4826 * median(((found - explained) / noise).flatten(1)[:, ::7].abs())
+    return (found - ground) / (noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim))
 
 
-def _dilated(picture: Tensor, reach: int) -> Tensor:
-    """Return the maximum within `reach` along each axis, from runs that double in length."""
-    picture = functional.pad(picture, [reach] * 2 * (picture.ndim - 1), value=-torch.inf)
-    for axis in range(1, picture.ndim):
-        run = 1
-        while shift := min(run, 2 * reach + 1 - run):
-            count = picture.shape[axis] - shift
-            picture = picture.narrow(axis, 0, count).maximum(picture.narrow(axis, shift, count))
-            run += shift
-    return picture
-
-
-def _opened(picture: Tensor, reach: int) -> Tensor:
-    """Return the picture without the peaks that are narrower than twice the reach."""
-    return _dilated(-_dilated(-picture, reach), reach)
-
-
-def _is_peak(score: Tensor, reach: int) -> Tensor:
-    return score == _dilated(score, reach)
-
-
-def _lone(peaks: Tensor, data: Tensor, fitted: Tensor, width: float) -> Tensor:
+def _lone(peaks: Tensor, seen: _Seen, widths: Sequence[float]) -> Tensor:
     """Return the peaks from which the picture falls away along every axis and diagonal."""
-    ndim, gap = data.ndim - 1, round(3 * width)
-    around = box_mean(fitted, (3,) * ndim)
+    ndim, gaps = peaks.ndim - 2, [round(3 * width) for width in widths]
+    around = box_mean(seen.fitted, (3,) * ndim)
     places = peaks.nonzero()
     at = places.unbind(1)
-    ground = -_dilated(-around, gap)[at]
-    height = gaussian_mean(data, width / 2)[at] - ground
-    steps = [(0, *step) for step in itertools.product((0, gap, -gap), repeat=ndim) if any(step)]
-    shifts, shape = places.new_tensor(steps)[:, None], places.new_tensor(data.shape)
+    ground = -dilated(-around, gaps)[at]
+    height = blurred(seen.data, [width / 2 for width in widths])[at] - ground
+    steps = [(0, 0, *step) for step in itertools.product((0, 1, -1), repeat=ndim) if any(step)]
+    shifts = places.new_tensor(steps)[:, None] * places.new_tensor(gaps)[at[0], None]
+    shape = places.new_tensor(peaks.shape)
     one, other = (around[((places + way) % shape).unbind(2)] for way in (shifts, -shifts))
     lone = torch.zeros_like(peaks)
     lone[at] = (one.minimum(other) - ground < RIDGE * height).all(0)

@@ -13,7 +13,8 @@ from torchpatch.backends.chunks import slices
 from torchpatch.backends.devices import spread_and_mean, widen
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import Units, noise_of
-from torchpatch.engine.frames.finishing import with_flux, with_light, with_tones
+from torchpatch.engine.flux import keep_flux_of_frames
+from torchpatch.engine.frames.finishing import with_light, with_tones
 from torchpatch.engine.frames.noises import core_of, kind_of, layer_of, variances
 from torchpatch.engine.framing import LARGEST_FRAME, Frames, frame_budget
 from torchpatch.engine.method import Method
@@ -60,7 +61,7 @@ def _restore(captures: Sequence[Capture], method: Method, variance: bool) -> Res
 
     result = with_tones(in_groups(list(map(kind_of, cores)), of_one_kind), captures)
     if method.keeps_flux:
-        result = with_flux(result, captures, values)
+        result = keep_flux_of_frames(result, values, variances(noises, result.image))
     result = with_light(result, captures, values)
     if result.variance is not None and captures[0].estimated:
         shown = variances(noises, values).sqrt().to(values.dtype).expand_as(values)
