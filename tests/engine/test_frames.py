@@ -1,5 +1,7 @@
 """Small pictures that are solved together come out as each would alone."""
 
+from functools import partial
+
 import pytest
 import torch
 
@@ -50,6 +52,25 @@ def test_each_frame_has_its_own_units_and_noise(backend, channels):
     assert result.image[3:].equal(batch[3:])
 
 
+@pytest.mark.parametrize("backend", ["fused", "tensor"])
+@pytest.mark.parametrize("make", [tp.ProgressiveBayes, tp.NLBayes])
+@pytest.mark.parametrize(("ndim", "channels"), [(1, 1), (1, 2), (2, 3)])
+def test_signals_and_nl_bayes(make, backend, ndim, channels):
+    sigmas = torch.tensor([20.0, 4, 40])
+    clean = crops(3, channels=channels).flatten(2, 4 - ndim)
+    batch = torch.stack([noisy(x, sigma) for x, sigma in zip(clean, sigmas, strict=True)])
+    each, method = map(tp.noise.White, sigmas), make(backend=backend)
+    assert_as_alone(batch, each, tp.noise.White(sigmas), method, ndim=ndim)
+
+
+@pytest.mark.parametrize(
+    "operator", [Mask(rand(200) < 0.6), Blur(torch.tensor([1.0, 3, 4, 3, 1]) / 12)]
+)
+def test_inverse_problems_of_signals(operator):
+    batch = noisy(torch.stack([operator(x) for x in crops(2).flatten(2)[..., :200]]), 2)
+    assert_as_alone(batch, [tp.noise.White(2)] * 2, tp.noise.White(2), operator=operator, ndim=1)
+
+
 def test_volumes_in_several_loads(monkeypatch):
     monkeypatch.setattr(denoising, "frame_budget", lambda _: 2500)
     batch = noisy(crops(3, 12, 8)[:, None])
@@ -96,6 +117,7 @@ def test_one_cameras_noise_serves_a_batch():
     batch = grainy(crops(3, 40, 3))
     noise = tp.estimate_noise(grainy(photo(96, 96, 3)))
     assert_as_alone(batch, [noise] * 3, noise)
+    assert_as_alone(batch, [noise] * 3, noise, tp.NLBayes())
 
 
 def test_blind_photon_counts_and_other_methods():
@@ -143,12 +165,13 @@ def test_gradients_stay_within_their_frame():
     assert (batch.grad[1] - alone.grad).norm() < 0.01 * alone.grad.norm()
 
 
-def test_eight_times_the_frames_take_hardly_more_operations():
+@pytest.mark.parametrize("make", [partial(tp.ProgressiveBayes, "fast"), tp.NLBayes])
+def test_eight_times_the_frames_take_hardly_more_operations(make):
     calls = []
     for count in (2, 16):
         batch = noisy(crops(count))
         with Counting() as counting:
-            tp.ProgressiveBayes("fast", backend="tensor")(batch, 20)
+            make(backend="tensor")(batch, 20)
         calls.append(counting.calls)
     assert calls[1] < 1.3 * calls[0]
 

@@ -56,4 +56,4 @@ def _together(pictures: Sequence[Sequence[Capture]], method: Method, variance: b
             return restore_frames([pictures[place][0] for place in places], method, variance)
         return _in_stages([pictures[place] for place in places], method, variance)
 
-    return in_groups([is_frame(capture) for (capture,) in pictures], run)
+    return in_groups([is_frame(capture, method) for (capture,) in pictures], run)

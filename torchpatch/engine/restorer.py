@@ -1,8 +1,9 @@
 """The `nn.Module` that every method extends."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Literal, TypedDict
 
 import torch
@@ -10,11 +11,12 @@ from torch import Tensor, nn
 
 from torchpatch import backends
 from torchpatch.aggregation.names import fusion_in
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.interface import Shape
 from torchpatch.engine import joint, lazy, masked, pipeline, tiling
 from torchpatch.engine.bundles import Solve, with_fused_precision
+from torchpatch.engine.framing import Frames, alike
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.estimation.bulk import MANY_CHANNELS
@@ -189,9 +191,16 @@ class Restorer(nn.Module):
     def _solve_many(
         self, problems: Sequence[Problem], priors: Sequence[object], variance: bool
     ) -> list[Restoration]:
-        """Solve a load of problems. A method that can batch them overrides this."""
-        pairs = list(zip(problems, priors, strict=True))
-        return [self._solve(problem, prior, variance) for problem, prior in steps(pairs)]
+        """Solve a load of problems: as one those that are small and of one kind."""
+        solved: dict[int, Restoration] = {}
+        for places in steps(list(alike(problems, self._kind_of_frame))):
+            if len(places) == 1:
+                solved[places[0]] = self._solve(problems[places[0]], priors[places[0]], variance)
+                continue
+            result = self.solve(Frames.of([problems[place] for place in places]), None, variance)
+            for frame, place in enumerate(places):
+                solved[place] = map_pictures(result, partial(torch.select, dim=1, index=frame))
+        return [solved[place] for place in range(len(problems))]
 
     def _learns(self) -> bool:
         """Return whether `learn` has anything to do."""
@@ -204,6 +213,10 @@ class Restorer(nn.Module):
     def _takes_frames(self, shape: Shape) -> bool:
         """Return whether `solve` takes `Frames` whose pictures are of this `(channels, *space)`."""
         return False
+
+    def _kind_of_frame(self, problem: Problem) -> Hashable:
+        """Return what problems must share to be solved together, or None for one that cannot be."""
+        return problem.task if self._takes_frames(tuple(problem.data.shape)) else None
 
     def _mostly_loops(self) -> bool:
         """Return whether the fused back end's loops do nearly all the work."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import running_sum, widen
-from torchpatch.estimation.blocks import BlockSets
+from torchpatch.estimation.blocks import BLOCK_SIDE, BlockSets
 from torchpatch.estimation.cases import only
 
 BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
@@ -26,13 +26,17 @@ def white_sigmas(pictures: Tensor, blocks: BlockSets | None = None) -> list[floa
     Low frequencies choose the blocks and high frequencies measure them. White noise is
     independent between the two, so choosing the quietest blocks does not bias the measure.
     """
-    blocks = blocks or BlockSets.of(pictures, BLOCKS)
+    count, fewest = BLOCKS, FEWEST_BLOCKS
+    places = math.prod(max(length - BLOCK_SIDE[2] + 1, 1) for length in pictures.shape[2:])
+    if blocks is None and pictures.ndim == 4 and 4 * FEWEST_BLOCKS <= places <= BLOCKS:
+        count, fewest = places // 3, fewest // 4  # Every second row and column tell as much.
+    blocks = blocks or BlockSets.of(pictures, count)
     if (frequencies := len(blocks.basis) - 1) < 3:
         return [_from_neighbours(picture) for picture in pictures]
     low, high = split_bands(blocks.coefficients)
     counted = blocks.usable[..., None] & (low + high > 0)
     low, high = (only(band, counted).flatten(1) for band in (low, high))
-    sigmas = quiet_variances(low, high, frequencies).sqrt() * blocks.unit
+    sigmas = quiet_variances(low, high, frequencies, fewest=fewest).sqrt() * blocks.unit
     found = only(sigmas, counted.sum((1, 2)) >= 8).tolist()
     return [_from_neighbours(pictures[n]) if math.isnan(s) else s for n, s in enumerate(found)]
 
@@ -45,7 +49,9 @@ def split_bands(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-def quiet_variances(low: Tensor, high: Tensor, frequencies: int, leniency: float = 0.5) -> Tensor:
+def quiet_variances(
+    low: Tensor, high: Tensor, frequencies: int, leniency: float = 0.5, fewest: int = FEWEST_BLOCKS
+) -> Tensor:
     """Average `high` over the blocks whose `low` is no more than noise alone would give.
 
     The blocks lie along the last axis, and NaN is no block. `leniency` is the allowance, in
@@ -55,10 +61,10 @@ def quiet_variances(low: Tensor, high: Tensor, frequencies: int, leniency: float
     low, order = low.nan_to_num(torch.inf).sort()
     counts = torch.arange(1, low.shape[-1] + 1, device=low.device)
     running = running_sum(widen(high.gather(-1, order)), -1) / counts
-    fewest = (kept // 50).clamp(min=FEWEST_BLOCKS).minimum((kept + 3) // 4)
+    least = (kept // 50).clamp(min=fewest).minimum((kept + 3) // 4)
     limits = (running * (1 + leniency * math.sqrt(2 / (frequencies * LOW_BAND)))).to(low.dtype)
     for _ in range(8):
-        kept = (low <= limits.gather(-1, kept - 1)).sum(-1, keepdim=True).maximum(fewest)
+        kept = (low <= limits.gather(-1, kept - 1)).sum(-1, keepdim=True).maximum(least)
     return running.gather(-1, kept - 1)[..., 0]
 
 

@@ -10,11 +10,13 @@ from typing import Unpack
 
 from torch import Tensor
 
+from torchpatch.aggregation.averages import Uniform, Weighted
 from torchpatch.aggregation.groups import GroupPosteriors
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.backends.interface import Groups
+from torchpatch.backends.interface import Groups, Shape
+from torchpatch.engine.framing import Frames
 from torchpatch.engine.problem import Problem, patch_mean
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.patches import Search
@@ -73,11 +75,16 @@ class NLBayes(Restorer):
     def _mostly_loops(self) -> bool:
         return self.aggregation.averages
 
+    def _takes_frames(self, shape: Shape) -> bool:
+        return type(self) is NLBayes and type(self.aggregation) in (Uniform, Weighted)
+
     def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         """See `Restorer.solve`."""
         data = to_opponent(problem.data)
         pilot_search = self._pilot_search.over(PILOT_SEARCH[problem.ndim])
         search = self._search.over((GREY_SEARCH if len(data) == 1 else COLOUR_SEARCH)[problem.ndim])
+        if isinstance(problem, Frames):
+            pilot_search, search = (s.within_frames(problem.ndim) for s in (pilot_search, search))
         # Step 1: the pilot.
         pilot = ridge_pilot(data, problem, pilot_search)
         reached(0.4)

@@ -14,15 +14,15 @@ LOW_PASSES = (
 
 
 def wavelet_wiener(data: Tensor, pilot: Tensor, noise_variance: Tensor) -> Tensor:
-    """Filter `(channels, samples)` in undecimated wavelet frames, with gains from a pilot."""
-    length = data.shape[1]
+    """Filter `(..., samples)` in undecimated wavelet frames, with gains from a pilot."""
+    length = data.shape[-1]
     levels = min(length.bit_length() - 1, MOST_LEVELS)
     margin = 2 ** (levels + 1)
     mirrored = mirror_index(length, margin, data.device)
     noise = (CAUTION * noise_variance).expand_as(data)
-    data, pilot, noise = data[:, mirrored], pilot[:, mirrored], noise[:, mirrored]
+    data, pilot, noise = data[..., mirrored], pilot[..., mirrored], noise[..., mirrored]
     haar, daubechies = (_filter(data, pilot, noise, low, 1, levels) for low in LOW_PASSES)
-    return haar.lerp(daubechies, 0.5)[:, margin : margin + length]
+    return haar.lerp(daubechies, 0.5)[..., margin : margin + length]
 
 
 def _filter(
@@ -43,5 +43,5 @@ def _filter(
 
 def _convolve(signal: Tensor, taps: tuple[float, ...], gap: int) -> Tensor:
     """Convolve with taps that lie `gap` apart. A negative gap gives the adjoint."""
-    terms = [tap * signal.roll(index * gap, 1) for index, tap in enumerate(taps)]
+    terms = [tap * signal.roll(index * gap, -1) for index, tap in enumerate(taps)]
     return sum(terms[1:], terms[0])

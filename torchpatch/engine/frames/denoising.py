@@ -22,6 +22,7 @@ from torchpatch.engine.problem import NOISE_FLOOR
 from torchpatch.engine.stages.solve import check_solutions
 from torchpatch.estimation.cases import picked, places_by_key
 from torchpatch.observation.layout import cast, float_type
+from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.tones import Stabilised
@@ -38,9 +39,10 @@ def may_be_frames(pictures: Sequence[Sequence[Capture]], method: Method) -> bool
     return several and plain and small and method.takes_frames(tuple(first.data.shape))
 
 
-def is_frame(capture: Capture) -> bool:
-    """Return whether one of those pictures has white, measured or photon noise."""
-    return kind_of(core_of(noise_of(capture))) is not None
+def is_frame(capture: Capture, method: Method) -> bool:
+    """Return whether one of those has white or photon noise, or measured noise that is followed."""
+    kind = kind_of(core_of(noise_of(capture)))
+    return kind is White or (kind is not None and method.correlated)
 
 
 def restore_frames(captures: Sequence[Capture], method: Method, variance: bool) -> Restoration:

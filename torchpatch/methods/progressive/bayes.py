@@ -7,17 +7,15 @@ squared error on simulations. `denoising`, `pyramid` and `annealing` hold the th
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Unpack
 
-import torch
 from torch import Tensor
 
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Shape
-from torchpatch.engine.framing import Frames, alike, parts_of
+from torchpatch.engine.framing import parts_of
 from torchpatch.engine.problem import NOISE_FLOOR, Problem, Task
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.estimation.automatic import automatic
@@ -46,7 +44,7 @@ from torchpatch.methods.progressive.series import denoise_series, is_series
 from torchpatch.methods.progressive.touch_up import DESIGNS, touched_up
 from torchpatch.observation.noise.model import Noise
 from torchpatch.patches.geometry import Extent
-from torchpatch.reporting import share, steps
+from torchpatch.reporting import share
 from torchpatch.steps.settings import UNCHANGED, SearchSettings
 
 # Correlated noise and signals have one set of passes each, and quality sets only their strides.
@@ -108,34 +106,17 @@ class ProgressiveBayes(Restorer):
         return self.aggregation is None or self.aggregation.averages
 
     def _takes_frames(self, shape: Shape) -> bool:
-        """A subclass may count on single pictures, and signals end with a step of their own."""
+        """A subclass may count on single pictures, and many channels have steps of their own."""
         own = type(self) is ProgressiveBayes and self.aggregation is None
-        return own and len(shape) > 2 and shape[0] < MANY_CHANNELS
+        return own and shape[0] < MANY_CHANNELS
 
     def _kind_of_frame(self, problem: Problem) -> Hashable:
-        """Return what problems must share to be solved together, or None for one that cannot be."""
-        if not self._takes_frames(tuple(problem.data.shape)):
-            return None
-        if problem.task == Task.DENOISING:
-            return "denoising"
+        if (shared := super()._kind_of_frame(problem)) in (None, Task.DENOISING):
+            return shared
         if self.strength > 1:  # It would not reach the frames' own first guesses.
             return None
         kind = kind_of(problem)  # Around holes, each picture has its own places to work on.
         return None if kind == "gaps" else (kind, pass_count(problem), is_stiff(problem))
-
-    def _solve_many(
-        self, problems: Sequence[Problem], priors: Sequence[object], variance: bool
-    ) -> list[Restoration]:
-        """Solve as one the small problems of one kind, such as the frames of a photon series."""
-        solved: dict[int, Restoration] = {}
-        for places in steps(list(alike(problems, self._kind_of_frame))):
-            if len(places) == 1:
-                solved[places[0]] = self._solve(problems[places[0]], priors[places[0]], variance)
-                continue
-            result = self.solve(Frames.of([problems[place] for place in places]), None, variance)
-            for frame, place in enumerate(places):
-                solved[place] = map_pictures(result, partial(torch.select, dim=1, index=frame))
-        return [solved[place] for place in range(len(problems))]
 
     def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         """See `Restorer.solve`."""
