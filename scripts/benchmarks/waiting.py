@@ -3,20 +3,22 @@
 To compare with another release, run a section again with `PYTHONPATH` set to its checkout.
 """
 
+import logging
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from measuring import measure, pictures, run_sections, with_noise
 from PIL import Image
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpatch as tp
 from torchpatch.experiments import datasets
@@ -25,11 +27,6 @@ from torchpatch.experiments.simulations import Deblurring, Inpainting
 
 COMMAND = (sys.executable, "-m", "torchpatch")
 QUALITIES = ("fast", "balanced", "best")
-
-
-def least_seconds(call: Callable[[], object], repeats: int) -> float:
-    """Return the time of the quickest of some calls."""
-    return min(measure(call)[1] for _ in range(repeats))
 
 
 def run(*words: object, folder: str, **environment: str) -> tuple[float, float]:
@@ -89,12 +86,37 @@ def inverse(data: Path) -> None:
         print(f"{name}: {scores.mean():.2f} dB, {times.sum():.1f} s", flush=True)
 
 
+class Operations(TorchDispatchMode):
+    """Counts tensor operations, which on a GPU are kernel launches."""
+
+    count = 0
+
+    def __torch_dispatch__(
+        self, function: Any, _: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        """Count one, and run it."""
+        self.count += 1
+        return function(*arguments, **options or {})
+
+
+def operations(y: Tensor, sigma: float | None) -> int:
+    """Return how many a denoising takes on the `tensor` back end."""
+    with Operations() as counted:
+        tp.ProgressiveBayes(backend="tensor")(y, sigma)
+    return counted.count
+
+
 def batch(data: Path) -> None:
-    """One picture of 256 x 256, and its 64 parts of 32 x 32 as a batch."""
-    whole = with_noise(pictures(data / "set12")[0], 25)
-    parts = whole.view(8, 32, 8, 32).transpose(1, 2).reshape(64, 1, 32, 32)
-    one, many = (least_seconds(partial(tp.denoise, y, 25), 9) for y in (whole, parts))
-    print(f"{one:.3f} s, {many:.3f} s: {many / one:.2f} times")
+    """One picture of 256 x 256, and its 64 parts of 32 x 32 as a batch: time, and operations."""
+    white, camera = with_noise(pictures(data / "set12")[0], 25), mosaic(data / "camera_noise", 1, 1)
+    cases = {"sigma given": (white, 25), "blind": (white, None), "camera noise": (camera, None)}
+    logging.getLogger("torchpatch").setLevel(logging.ERROR)
+    for name, (picture, sigma) in cases.items():
+        whole = picture[:, :256, :256].contiguous()
+        both = whole, whole.unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1)
+        turns = [[measure(tp.denoise, y, sigma)[1] for y in both] for _ in range(9)]
+        (one, many), (few, more) = np.min(turns, 0), (operations(y, sigma) for y in both)
+        print(f"{name}: {one:.3f} s, {many:.3f} s: {many / one:.2f} times; {more / few:.2f} times")
 
 
 def start(data: Path) -> None:

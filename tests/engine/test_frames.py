@@ -11,6 +11,7 @@ from tests.pictures import grainy, noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU
 from torchpatch.engine.frames import denoising
 from torchpatch.engine.framing import Frames
+from torchpatch.engine.system import LinearSystem
 from torchpatch.operators import Blur, Downsample, Mask, Mosaic
 from torchpatch.patches.smoothing import gaussian_mean
 
@@ -144,6 +145,8 @@ def test_fields_of_stars_among_other_frames_keep_their_flux():
         (Blur.gaussian(1.0), 3),
         (Blur(Blur.gaussian(1.0).kernel, "circular"), 1),
         (Downsample(2), 1),
+        (Downsample(2) @ Blur.gaussian(0.7), 3),
+        (Mask(rand(24, 24) < 0.8) @ Blur.gaussian(1.0), 1),
     ],
 )
 def test_inverse_problems(operator, channels, backend, monkeypatch):
@@ -154,6 +157,15 @@ def test_inverse_problems(operator, channels, backend, monkeypatch):
     each, method = map(tp.noise.White, sigmas), tp.ProgressiveBayes("fast", backend=backend)
     assert_as_alone(batch, each, tp.noise.White(sigmas), method, operator=operator)
     assert stacked == [2]
+
+
+@pytest.mark.parametrize("operator", [Downsample(2), Downsample(2) @ Blur.gaussian(0.7)])
+def test_a_zoom_has_one_data_step_for_all_frames(operator, monkeypatch):
+    sizes, pull = set(), LinearSystem.pull_each
+    monkeypatch.setattr(LinearSystem, "pull_each", lambda *a: sizes.add(len(a[1])) or pull(*a))
+    batch = noisy(torch.stack(list(map(operator, crops(3)))), 2)
+    tp.restore(tp.Observation(batch, operator, tp.noise.White(2)), variance=False)
+    assert sizes == {3}
 
 
 def test_gradients_stay_within_their_frame():

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpatch.backends.chunks import slices
 from torchpatch.engine.convolution import Convolution
 from torchpatch.engine.problem import PULL_ROUNDS, Problem, Task
-from torchpatch.engine.system import MARGIN_SHARE
+from torchpatch.engine.system import MARGIN_SHARE, LinearSystem
 
 LARGEST_FRAME = 2**15  # Pixels. A larger picture gains nothing from company.
 
@@ -71,6 +71,10 @@ class Frames(Problem):
         if self.task != Task.ANY_OPERATOR:
             return super().pull(prior, variance, start)
         each = self._by_channel(torch.as_tensor(variance).to(prior))
+        if self._blur is None and self._joined:
+            prior, start = (picture.transpose(0, 1).contiguous() for picture in (prior, start))
+            pulled = self._joined.pull_each(prior, each[: len(prior), None], start, PULL_ROUNDS)
+            return pulled.transpose(0, 1).contiguous()
         if self._blur is None:
             frames = zip(self.parts, prior.unbind(1), each, start.unbind(1), strict=False)
             return torch.stack([p.pull(a, v.reshape(()), b) for p, a, v, b in frames], 1)
@@ -81,6 +85,10 @@ class Frames(Problem):
     def _by_channel(self, values: Tensor) -> Tensor:
         """Return values by frame, or by channel and frame, as `(channels * frames, 1, ...)`."""
         return values.expand(*self.data.shape[:2], *[1] * self.ndim).flatten(0, 1)
+
+    @cached_property
+    def _joined(self) -> LinearSystem | None:
+        return LinearSystem.joined([part.system for part in self.parts if part.system])
 
     @cached_property
     def _blur(self) -> Convolution | None:

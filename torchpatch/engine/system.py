@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.engine.convolution import Convolution
-from torchpatch.models.solver import improve
+from torchpatch.models.solver import conjugate_gradients, improve
 from torchpatch.observation.operators.operator import Operator
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
@@ -111,6 +111,35 @@ class LinearSystem:
         def apply(picture: Tensor) -> Tensor:
             return self.precision_times(picture) + picture / variance
 
-        if len(self.terms) > 1 and not any(operator.pointwise for operator, _ in self.terms):
-            rounds *= SEVERAL_BLURS
-        return improve(start, apply, self.information + prior / variance, rounds)
+        return improve(start, apply, self.information + prior / variance, self._enough(rounds))
+
+    def _enough(self, rounds: int) -> int:
+        several = len(self.terms) > 1 and not any(operator.pointwise for operator, _ in self.terms)
+        return SEVERAL_BLURS * rounds if several else rounds
+
+    @classmethod
+    def joined(cls, systems: Sequence["LinearSystem"]) -> "LinearSystem | None":
+        """Return several pictures' equations as those of their channels, one after another.
+
+        That takes fixed weights, and the same operators, which treat all channels alike.
+        """
+        settings = {
+            tuple(a._setting() if a._trusted() else None for a, _ in s.terms) for s in systems
+        }
+        fixed = all(source.growth is None for system in systems for source in system.sources)
+        if len(settings) > 1 or None in settings.pop() or not fixed:
+            return None
+        terms = tuple(
+            (same[0].operator, torch.cat([one.weight.expand_as(one.data) for one in same]))
+            for same in zip(*(system.sources for system in systems), strict=True)
+        )
+        return cls(terms, torch.cat([system.information for system in systems]))
+
+    def pull_each(self, prior: Tensor, variance: Tensor, start: Tensor, rounds: int) -> Tensor:
+        """Do as `pull` does for `joined` pictures, which are `(pictures, channels, *space)`."""
+
+        def apply(pictures: Tensor) -> Tensor:
+            return self.precision_times(pictures.flatten(0, 1)).view_as(start) + pictures / variance
+
+        right = self.information.view_as(start) + prior / variance - apply(start)
+        return start + conjugate_gradients(apply, right, rounds=self._enough(rounds)).solution

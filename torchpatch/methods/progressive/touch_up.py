@@ -47,7 +47,7 @@ class Design(NamedTuple):
 DESIGNS = {
     "best": Design(4, 2, 40, (1, 1, 1, 1)),
     "scales-balanced-luma": Design(3, 4, 48, (1, 2, 1), colour=True),
-    "scales-fast-luma": Design(2, 2, 16, (2,), colour=True),
+    "scales-fast-luma": Design(2, 4, 32, (1, 2), colour=True),
 }
 
 

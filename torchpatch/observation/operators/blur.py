@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -165,6 +165,10 @@ class Blur(Operator):
             folded[axis] = shape[axis]
             picture = add_at(picture.new_zeros(folded), index, picture, axis)
         return picture
+
+    def _setting(self) -> Hashable:
+        """The pictures of a batch share one kernel."""
+        return Blur, id(self.kernel), self._mirrors, self._slack
 
     def _mirror_indices(self, picture: Tensor) -> list[tuple[int, Tensor, int]]:
         if picture.ndim < self.kernel.ndim:

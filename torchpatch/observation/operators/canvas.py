@@ -1,6 +1,7 @@
 """The canvas that holds all that a blurred picture sees, of which the picture is a crop."""
 
 import math
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
@@ -47,6 +48,9 @@ class Crop(Operator):
     def adjoint(self, data: Tensor) -> Tensor:
         """See `Operator.adjoint`."""
         return torch.nn.functional.pad(data, self.padding)
+
+    def _setting(self) -> Hashable:
+        return Crop, self.margin
 
 
 def _joins_up(data: Tensor, axis: int) -> bool:

@@ -1,7 +1,7 @@
 """What the engine asks of a linear operator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Self
 
 from torch import Tensor
@@ -60,6 +60,13 @@ class Operator(PerPixel, ABC):
         """Return whether the package's own tests cover the adjoint."""
         return type(self).__module__.startswith("torchpatch.")
 
+    def _setting(self) -> Hashable:
+        """Return what defines an operator that does the same to each channel, and else None.
+
+        Pictures under equal settings can be measured in one call, as channels of one picture.
+        """
+        return None
+
     def measured(self) -> Tensor | None:
         """Return where the data holds a measurement, or None for everywhere."""
         return None
@@ -96,6 +103,9 @@ class Identity(Operator):
         """See `Operator.adjoint`."""
         return data
 
+    def _setting(self) -> Hashable:
+        return Identity
+
 
 class Composition(Operator):
     """`outer` applied to the result of `inner`."""
@@ -126,6 +136,10 @@ class Composition(Operator):
 
     def _trusted(self) -> bool:
         return self.outer._trusted() and self.inner._trusted()
+
+    def _setting(self) -> Hashable:
+        both = self.outer._setting(), self.inner._setting()
+        return None if None in both else both
 
     def noise_sample(self, data: Tensor) -> Tensor:
         """See `Operator.noise_sample`."""
