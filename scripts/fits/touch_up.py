@@ -1,6 +1,7 @@
 """Train a network that ends a schedule, on that schedule's errors. Run it after their own fits.
 
 python scripts/fits/touch_up.py FOLDER best
+python scripts/fits/touch_up.py FOLDER scales-fast-luma --count 2600 --steps 80000
 """
 
 import argparse
@@ -75,7 +76,7 @@ def train(network: touch_up.TouchUp, examples: Tensor, steps: int, rate: float) 
         chosen = random.choices(range(len(examples)), k=BATCH)
         crops = torch.stack([piece(examples[i], CELLS * network.design.cell) for i in chosen])
         data, image, halfway, truth = crops[:, :-1].chunk(4, 1)
-        results = (image, image + network(data, image, halfway, crops[:, -1:]))
+        results = (image, image + network(data, image, crops[:, -1:], halfway))
         errors = [(result - truth)[..., 2:-2, 2:-2].square().mean((1, 2, 3)) for result in results]
         before, after = ((error * weights[chosen]).mean() for error in errors)
         optimiser.zero_grad()

@@ -50,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None:
         _keep_freed_memory()
+        # Torch's idle threads would spin for milliseconds, on the cores that the loops need.
+        os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
     try:
         with _for_good() if argv is None else nullcontext():

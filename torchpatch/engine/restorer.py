@@ -53,7 +53,7 @@ class Restorer(nn.Module):
     Args:
         ndim: 1 for signals, 2 for pictures, 3 for volumes, unless a call says otherwise.
         backend: `"fused"`, `"tensor"`, or None for `fused` on a CPU without gradients.
-        tile: The side of the tiles that a large picture is cut into. None picks about two
+        tile: The side of the tiles that a large picture is cut into. None picks one or two
             million pixels, and fewer beyond eight channels.
 
     Attributes:

@@ -15,7 +15,7 @@ from torchpatch.engine.capture import Box, Capture
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.patches.sampling import ALIGNMENT, sample_positions
 
-TILE_SIDE = {1: 2**20, 2: 1280, 3: 128}  # About two million pixels; the halo adds 10% in 2-d.
+TILE_SIDE = {1: 2**20, 2: 1088, 3: 128}  # One or two million pixels; the halo adds 12% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
 TILE_CHANNELS = 8  # With more, a tile has fewer pixels, so that it holds no more values.
 

@@ -63,29 +63,45 @@ class TouchUp(nn.Module):
         self.layers = nn.ModuleList(convolution(width, width, dilation=d) for d in design.dilations)
         self.leave = convolution(width, values)
 
-    def forward(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
-        """Return what to add to `image`. `sigma` has one channel."""
-        cell, planes = self.design.cell, (data, image, halfway)
-        cells = self._cells(data[:, :1], image[:, :1], halfway[:, :1], sigma, cell)
-        if self.design.colour:
-            halves = [halve(plane[:, 1:], 2) for plane in planes[: max(self.design.signs - 1, 2)]]
-            chroma = self._cells(halves[0], halves[1], halves[-1], halve(sigma, 2), cell // 2)
-            cells = torch.cat([cells, chroma], 1)
-        state = self.enter(cells.contiguous(memory_format=torch.channels_last))
+    def forward(
+        self, data: Tensor, image: Tensor, sigma: Tensor, halfway: Tensor | None = None
+    ) -> Tensor:
+        """Return what to add to `image`. `sigma` has one channel. A fourth sign needs `halfway`."""
+        cell = self.design.cell
+        state = self.enter(
+            self._features(data, image, image if halfway is None else halfway, sigma)
+        )
         for layer in self.layers:
             state = layer(state.relu()).add_(state)
-        found = self.leave(state) * UNIT
+        found = self.leave(state).mul_(UNIT)
         correction = functional.pixel_shuffle(found[:, : cell**2], cell)
         if self.design.colour:
             chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2)
             correction = torch.cat([correction, enlarge(chroma, data.shape[2:])], 1)
-        return correction * sigma
+        return correction.mul_(sigma)
 
-    def _cells(
-        self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, cell: int
-    ) -> Tensor:
-        signs = _signs(data, image, halfway, sigma, self.design.signs)
-        return functional.pixel_unshuffle(torch.cat(signs, 1), cell)
+    def _features(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
+        """Return the signs with each cell's pixels as channels, which lie last in memory."""
+        cell, count = self.design.cell, self.design.signs
+        groups = [(_signs(data[:, :1], image[:, :1], halfway[:, :1], sigma, count), cell)]
+        if self.design.colour:
+            halves = [
+                halve(plane[:, 1:], 2) for plane in (data, image, halfway)[: max(count - 1, 2)]
+            ]
+            groups += [
+                (_signs(halves[0], halves[1], halves[-1], halve(sigma, 2), count), cell // 2)
+            ]
+        cells = [
+            sign.unfold(2, side, side).unfold(3, side, side).movedim(1, 3)
+            for signs, side in groups
+            for sign in signs
+        ]
+        widths = [part[0, 0, 0].numel() for part in cells]
+        features, start = data.new_empty(*cells[0].shape[:3], sum(widths)), 0
+        for part, width in zip(cells, widths, strict=True):
+            features[..., start : start + width].view_as(part).copy_(part)
+            start += width
+        return features.movedim(3, 1)
 
 
 def _signs(data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, count: int) -> list[Tensor]:
@@ -112,11 +128,15 @@ def _trained(name: str, device: torch.device, dtype: torch.dtype) -> TouchUp:
 
 def touched_up(name: str, data: Tensor, trace: Trace, all_views: bool = False) -> Tensor:
     """Return a picture, or frames, as the network for the schedule of this name corrects it."""
-    network, (height, width) = _trained(name, data.device, data.dtype), data.shape[-2:]
-    sigma = trace.noise_variance.sqrt().expand_as(data[:1])
-    image = to_opponent(trace.last.image)
-    halfway = to_opponent(trace.halfway) if network.design.signs > 3 else image
-    planes = [to_opponent(data), image, halfway, sigma]
+    correction = _correction(_trained(name, data.device, data.dtype), data, trace, all_views)
+    return to_channels(correction).add_(trace.last.image)
+
+
+def _correction(network: TouchUp, data: Tensor, trace: Trace, all_views: bool) -> Tensor:
+    """Return what to add, in opponent channels."""
+    sigma, (height, width) = trace.noise_variance.sqrt().expand_as(data[:1]), data.shape[-2:]
+    planes = [to_opponent(data), to_opponent(trace.last.image), sigma]
+    planes += [to_opponent(trace.halfway)] if network.design.signs > 3 else []
     planes = [plane.reshape(len(plane), -1, height, width).transpose(0, 1) for plane in planes]
     cell, corrections = network.design.cell, []
     for axes, (down, across) in VIEWS if all_views else VIEWS[:1]:
@@ -124,5 +144,5 @@ def touched_up(name: str, data: Tensor, trace: Trace, all_views: bool = False) -
         views = [functional.pad(p, padding, "replicate") if any(padding) else p for p in planes]
         found = network(*(p.flip(axes) for p in views)).flip(axes) if axes else network(*views)
         corrections.append(found[..., down : down + height, across : across + width])
-    correction = sum(corrections[1:], corrections[0]).transpose(0, 1).reshape(data.shape)
-    return trace.last.image.add(to_channels(correction), alpha=1 / len(corrections))
+    mean = torch.stack(corrections).mean(0) if all_views else corrections[0]
+    return mean.transpose(0, 1).reshape(data.shape)
