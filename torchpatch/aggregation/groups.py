@@ -40,7 +40,8 @@ class GroupPosteriors(Posteriors):
             return super().averages(weighting, variance)
         noise, weight, spread = self.backend.filter_groups(self.groups, weighting, variance)
         weight = weight.clamp_(min=LEAST_WEIGHT)
-        image = self.data.addcdiv(noise, weight, value=-1)
+        spare = None if noise.requires_grad else noise
+        image = torch.addcdiv(self.data, noise, weight, value=-1, out=spare)
         return image, None if spread is None else spread / weight
 
     def gaussians(self) -> Iterator[SharedGaussians]:

@@ -109,13 +109,21 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     products = layout.rows**2 * layout.columns
     each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(corners) // TASKS, MOST_GROUPS))
     # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
-    totals, zeroed = np.empty((2 + variance, shape[0], inputs.plane), np.float32), 0
+    totals, zeroed = (
+        [np.empty((shape[0], inputs.plane), np.float32) for _ in range(2 + variance)],
+        0,
+    )
     for origin, sums in in_order(task, len(corners), each + -each % LANES):
         end = min(origin + sums.shape[2], inputs.plane)
-        totals[..., zeroed:end], zeroed = 0, max(zeroed, end)
-        totals[..., origin:end] += sums[..., : end - origin]
-    totals[..., zeroed:] = 0
-    value, weight, *rest = torch.from_numpy(totals).view(-1, *shape).to(groups.data.dtype)
+        for total, part in zip(totals, sums, strict=True):
+            total[:, zeroed:end] = 0
+            total[:, origin:end] += part[:, : end - origin]
+        zeroed = max(zeroed, end)
+    for total in totals:
+        total[:, zeroed:] = 0
+    value, weight, *rest = (
+        torch.from_numpy(t.reshape(shape)).to(groups.data.dtype) for t in totals
+    )
     return Sums(value, weight, rest[0] if variance else None)
 
 

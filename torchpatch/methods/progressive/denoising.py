@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch import backends
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import strides
-from torchpatch.backends.interface import Backend
+from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.framing import Frames
 from torchpatch.engine.problem import Problem
 from torchpatch.methods.progressive.passes import (
@@ -83,7 +84,8 @@ class Descent:
 
     @cached_property
     def _left_by_perfect(self) -> Tensor:
-        return self.noise * self.residual
+        """The energy of a perfect estimate's residual, over all channels."""
+        return self.noise * (self.residual * len(self.observed))
 
     def run(
         self,
@@ -111,7 +113,7 @@ class Descent:
             )
             estimate = _blend(state, result.image, constants)
             if not last:
-                del groups, result  # Their memory serves the next pass, and fresh pages are slow.
+                del groups, result  # Their memory serves the next pass.
                 state = self._hand_on(state, estimate, constants)
                 if index == (len(passes) - 1) // 2:
                     halfway = estimate
@@ -133,33 +135,58 @@ class Descent:
             if self.correlation is not None:
                 hedged = _hedged(self.correlation, constants)
                 by_channel = by_channel * _as_white(hedged)
-        assumed = (constants.ridge_slope * state.unexplained).add_(constants.ridge).exp_()
-        noise = PassNoise(_at_corners(self.noise * assumed, groups.size), by_channel, hedged)
+        noise = PassNoise(self._assumed(state, constants, groups.size), by_channel, hedged)
         combine = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
         result = groups(state.data, state.pilot, noise, combine, constants.pilot_mean, variance)
         image = result.image.clone() if aggregation else result.image  # `_blend` writes to it.
-        return Restoration(image, None if result.variance is None else result.variance / assumed)
+        if result.variance is None:
+            return Restoration(image)
+        return Restoration(image, result.variance / _ridge(state, constants))
+
+    def _spare(self, picture: Tensor | float) -> Tensor | None:
+        """Offer a picture that is done with as `out`, unless gradients may need it.
+
+        A new picture costs more than its arithmetic, because fresh pages are slow.
+        """
+        return picture if backends.is_fused(self.backend) and isinstance(picture, Tensor) else None
+
+    def _assumed(self, state: State, constants: Constants, size: Shape) -> Tensor:
+        """Return the variance for a pass. Each patch's corner holds the value at its centre."""
+        shape = self.observed.shape[1:]
+        to_centre = sum(n // 2 * step for n, step in zip(size, strides(shape), strict=True))
+        if self._spare(state.unexplained) is None:
+            assumed = self.noise * _ridge(state, constants)
+            return assumed.roll(-to_centre) if assumed.ndim else assumed
+        flat = self.observed.new_empty(shape.numel() + to_centre)
+        _ridge(state, constants, flat[: shape.numel()].view(shape)).mul_(self.noise)
+        flat[shape.numel() :] = flat[:to_centre]
+        return flat[to_centre:].view(shape)
 
     def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
         """Put part of the removed noise back, for the next pass to judge again."""
-        # In place where gradients allow it: a new picture costs more than its arithmetic.
-        residual = self.observed - estimate
-        unexplained = self._unexplained(residual)
-        kept = (constants.keep_slope * unexplained).add_(constants.keep)
-        left = (state.data - estimate).mul_(kept).addcmul_(residual, constants.reinject)
-        del residual, kept
-        if state.estimate is None:
-            pilot = estimate.addcmul(left, constants.pilot_noise)
-        else:
-            pilot = estimate.lerp(state.estimate, -constants.momentum)
-            pilot.addcmul_(left, constants.pilot_noise)
-        return State(estimate + left, pilot, estimate, unexplained)
-
-    def _unexplained(self, residual: Tensor) -> Tensor:
+        own = state.estimate is not None  # The first pass's pictures are the caller's.
+        residual = torch.sub(self.observed, estimate, out=self._spare(state.pilot) if own else None)
+        power = torch.mul(residual[0], residual[0], out=self._spare(state.unexplained))
+        for channel in residual[1:]:
+            power.addcmul_(channel, channel)
         ndim = residual.ndim - 1 - self.framed
-        power = residual.square().mean(0) if len(residual) > 1 else residual[0].square()
         found = box_mean(power.div_(self._left_by_perfect), (RESIDUAL_BOX[ndim],) * ndim)
-        return found.neg_().add_(1).clamp_(min=-1)
+        unexplained = found.neg_().add_(1).clamp_(min=-1)
+
+        kept = torch.mul(unexplained, constants.keep_slope, out=self._spare(power))
+        left = torch.sub(state.data, estimate, out=self._spare(state.data) if own else None)
+        left.mul_(kept.add_(constants.keep)).addcmul_(residual, constants.reinject)
+        pilot = torch.addcmul(estimate, left, constants.pilot_noise, out=self._spare(residual))
+        if state.estimate is not None:
+            pilot.addcmul_(estimate, constants.momentum).addcmul_(
+                state.estimate, -constants.momentum
+            )
+        return State(torch.add(estimate, left, out=self._spare(left)), pilot, estimate, unexplained)
+
+
+def _ridge(state: State, constants: Constants, out: Tensor | None = None) -> Tensor:
+    """Return the noise variance that a pass assumes, over the data's."""
+    return torch.mul(constants.ridge_slope, state.unexplained, out=out).add_(constants.ridge).exp_()
 
 
 def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
@@ -225,14 +252,6 @@ def in_data_channels(trace: Trace) -> Trace:
     if last.variance is None and len(last.image) > 1:
         return Trace(last, trace.noise_variance, last.image)
     return Trace(last, trace.noise_variance, to_channels(trace.halfway))
-
-
-def _at_corners(variance: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Move a smooth map so that each patch's corner holds the value at its centre."""
-    if variance.ndim == 0:
-        return variance
-    to_centre = sum(n // 2 * step for n, step in zip(size, strides(variance.shape), strict=True))
-    return variance.roll(-to_centre)
 
 
 def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
