@@ -20,6 +20,7 @@ from torchpatch.backends.fused.lanes import (
 from torchpatch.backends.fused.runtime import (
     Floats,
     Indices,
+    evenly,
     flat_floats,
     in_order,
     kernel,
@@ -113,7 +114,7 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         [np.empty((shape[0], inputs.plane), np.float32) for _ in range(2 + variance)],
         0,
     )
-    for origin, sums in in_order(task, len(corners), each + -each % LANES):
+    for origin, sums in in_order(task, len(corners), evenly(len(corners), each, LANES)):
         end = min(origin + sums.shape[2], inputs.plane)
         for total, part in zip(totals, sums, strict=True):
             total[:, zeroed:end] = 0

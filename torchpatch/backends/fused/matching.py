@@ -24,7 +24,15 @@ from torchpatch.backends.fused.lanes import (
     store,
     total_count,
 )
-from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, odd_lines, scratch
+from torchpatch.backends.fused.runtime import (
+    Floats,
+    Indices,
+    evenly,
+    in_order,
+    kernel,
+    odd_lines,
+    scratch,
+)
 from torchpatch.backends.fused.tracing import Variable, loop, routine
 from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import Shape
@@ -73,7 +81,8 @@ def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members
         _match(picture, plan, searches[part], distances, corners[part])
 
     gaps = len(plan.barred) * shape[0] * math.prod(size)
-    list(in_order(task, len(searches), max(TASK_REFERENCES, TASK_GAPS // gaps)))
+    each = evenly(len(searches), max(TASK_REFERENCES, TASK_GAPS // gaps))
+    list(in_order(task, len(searches), each))
     return torch.from_numpy(corners)
 
 

@@ -92,6 +92,12 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=f"torchpatch-{process}")
 
 
+def evenly(count: int, about: int, multiple: int = 1) -> int:
+    """Return a length near `about` that cuts `count` into an even number of equal tasks, or one."""
+    tasks = 2 * round(count / (2 * about) + 0.1) or 1
+    return max(-(-count // (tasks * multiple)), 1) * multiple
+
+
 def in_order(task: Callable[[slice], Result], count: int, each: int) -> Iterator[Result]:
     """Run `task` on slices of `range(count)` on torch's number of threads, and yield in order.
 
