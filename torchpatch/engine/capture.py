@@ -41,7 +41,9 @@ class Capture:
 
     def values(self, fill: float = 0.0) -> Tensor:
         """Return the data as floats, with `fill` wherever nothing was measured."""
-        values = self.data.to(float_type(self.data.dtype, self.data.device))
+        # A file's channels lie last, which would slow each later step. Floats are not copied.
+        dtype = float_type(self.data.dtype, self.data.device)
+        values = self.data if dtype == self.data.dtype else self.data.contiguous().to(dtype)
         measured = self.operator.measured()
         return values if measured is None else values.where(measured, fill)
 

@@ -5,6 +5,7 @@ faint edge, they cannot learn. `scripts/fits/touch_up.py` trains these on the pa
 They see only differences over sigma, so they follow any scale and shift, and leave flat areas flat.
 """
 
+import math
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -68,9 +69,7 @@ class TouchUp(nn.Module):
     ) -> Tensor:
         """Return what to add to `image`. `sigma` has one channel. A fourth sign needs `halfway`."""
         cell = self.design.cell
-        state = self.enter(
-            self._features(data, image, image if halfway is None else halfway, sigma)
-        )
+        state = self._entered(data, image, image if halfway is None else halfway, sigma)
         for layer in self.layers:
             state = layer(state.relu()).add_(state)
         found = self.leave(state).mul_(UNIT)
@@ -80,28 +79,23 @@ class TouchUp(nn.Module):
             correction = torch.cat([correction, enlarge(chroma, data.shape[2:])], 1)
         return correction.mul_(sigma)
 
-    def _features(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
-        """Return the signs with each cell's pixels as channels, which lie last in memory."""
+    def _entered(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
+        """Apply the first layer, whose channels are the signs of each of a cell's pixels."""
         cell, count = self.design.cell, self.design.signs
-        groups = [(_signs(data[:, :1], image[:, :1], halfway[:, :1], sigma, count), cell)]
-        if self.design.colour:
-            halves = [
-                halve(plane[:, 1:], 2) for plane in (data, image, halfway)[: max(count - 1, 2)]
-            ]
-            groups += [
-                (_signs(halves[0], halves[1], halves[-1], halve(sigma, 2), count), cell // 2)
-            ]
-        cells = [
-            sign.unfold(2, side, side).unfold(3, side, side).movedim(1, 3)
-            for signs, side in groups
-            for sign in signs
-        ]
-        widths = [part[0, 0, 0].numel() for part in cells]
-        features, start = data.new_empty(*cells[0].shape[:3], sum(widths)), 0
-        for part, width in zip(cells, widths, strict=True):
-            features[..., start : start + width].view_as(part).copy_(part)
-            start += width
-        return features.movedim(3, 1)
+        luma, chroma = self.enter.weight.tensor_split([count * cell**2], 1)
+        state = _over_cells(_signs(data[:, :1], image[:, :1], halfway[:, :1], sigma, count), luma)
+        if not self.design.colour:
+            return state
+        halves = [halve(plane[:, 1:], 2) for plane in (data, image, halfway)[: max(count - 1, 2)]]
+        signs = _signs(halves[0], halves[1], halves[-1], halve(sigma, 2), count)
+        return state.add_(_over_cells(signs, chroma))
+
+
+def _over_cells(signs: list[Tensor], weight: Tensor) -> Tensor:
+    """Convolve with a stride of one cell, which is quicker than sorting pixels into channels."""
+    planes = torch.cat(signs, 1).contiguous(memory_format=torch.channels_last)
+    cell = math.isqrt(weight.shape[1] // planes.shape[1])
+    return functional.conv2d(planes, functional.pixel_shuffle(weight, cell), None, cell, cell)
 
 
 def _signs(data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, count: int) -> list[Tensor]:
