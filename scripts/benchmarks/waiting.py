@@ -51,7 +51,7 @@ def camera(data: Path) -> None:
     """Four megapixels of a camera's noise, blind, and then as white noise of a given sigma."""
     photo = mosaic(data / "camera_noise", 4, 4)
     white = with_noise(photo, 8)
-    for quality in QUALITIES[:2]:
+    for quality in QUALITIES:
         calls = [partial(tp.denoise, sigma=sigma, quality=quality) for sigma in (None, 8)]
         for call in calls:
             call(photo[:, :256, :256])
