@@ -72,6 +72,12 @@ def test_inverse_problems_of_signals(operator):
     assert_as_alone(batch, [tp.noise.White(2)] * 2, tp.noise.White(2), operator=operator, ndim=1)
 
 
+def test_long_strips():
+    batch = noisy(torch.linspace(0, 100, 2000).expand(2, 1, 12, -1) ** 1.5)
+    together = tp.denoise(batch, 20, quality="fast")
+    assert (together[1] - tp.denoise(batch[1], 20, quality="fast")).abs().mean() < 0.01
+
+
 def test_volumes_in_several_loads(monkeypatch):
     monkeypatch.setattr(denoising, "frame_budget", lambda _: 2500)
     batch = noisy(crops(3, 12, 8)[:, None])

@@ -27,6 +27,7 @@ from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.tones import Stabilised
 from torchpatch.observation.operators.operator import Identity
+from torchpatch.patches.sampling import sample_positions
 from torchpatch.reporting import share, steps
 
 
@@ -35,6 +36,8 @@ def may_be_frames(pictures: Sequence[Sequence[Capture]], method: Method) -> bool
     first = pictures[0][0]
     plain = len(pictures[0]) == 1 and isinstance(first.operator, Identity) and not first.nonnegative
     small = math.prod(first.data.shape[1:]) <= LARGEST_FRAME and method.tile is None
+    # A long strip's units come from a sample of it.
+    small &= all(len(spans) == 1 for spans in sample_positions(first.data.shape[1:]))
     several = len(pictures) > 1 and not first.data.is_complex()
     return several and plain and small and method.takes_frames(tuple(first.data.shape))
 
