@@ -12,7 +12,7 @@ from torchpatch.estimation.sources import Sources, fields_of_spots, find_sources
 from torchpatch.observation.noise.model import variance_at
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.patches.reaches import blurred
-from torchpatch.patches.smoothing import bell, wide_mean
+from torchpatch.patches.smoothing import bell, bell_energy, wide_mean
 
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
@@ -97,16 +97,11 @@ def _lost_light(
     level = around(residual * sky) / around(sky).clamp(min=0.1)
     residual = residual - level
     # Then the least-squares flux of a Gaussian spot, and whatever else lies in its footprint.
-    peaks = peaks / each(_energy(width, ndim) for width in widths)
+    peaks = peaks / each(bell_energy(width, ndim) for width in widths)
     flux = peaks * blurred(residual, widths)
     light = level + blurred(flux + (residual - blurred(flux, widths)) * footprint, shown)
     if not with_variance:
         return light, None
     # A Gaussian's square is a narrower Gaussian.
     added = blurred(peaks * DOUBT * blurred(variance, widths), [w / 2**0.5 for w in shown])
-    return light, (added + footprint * variance) * each(_energy(w, ndim) for w in shown)
-
-
-def _energy(width: float, ndim: int) -> float:
-    """Return the sum of a unit Gaussian's squares."""
-    return sum(tap**2 for tap in bell(width)) ** ndim
+    return light, (added + footprint * variance) * each(bell_energy(w, ndim) for w in shown)

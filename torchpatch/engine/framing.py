@@ -11,6 +11,7 @@ from torchpatch.backends.chunks import slices
 from torchpatch.engine.convolution import Convolution
 from torchpatch.engine.problem import PULL_ROUNDS, Problem, Task
 from torchpatch.engine.system import MARGIN_SHARE, LinearSystem
+from torchpatch.estimation.cases import places_by_key
 
 LARGEST_FRAME = 2**15  # Pixels. A larger picture gains nothing from company.
 
@@ -71,16 +72,16 @@ class Frames(Problem):
         if self.task != Task.ANY_OPERATOR:
             return super().pull(prior, variance, start)
         each = self._by_channel(torch.as_tensor(variance).to(prior))
-        if self._blur is None and self._joined:
+        if self._blur:
+            rounds = round(MARGIN_SHARE * PULL_ROUNDS)
+            pulled = self._blur.pull(prior.flatten(0, 1), each, start.flatten(0, 1), rounds)
+            return pulled.unflatten(0, prior.shape[:2])
+        if self._joined:
             prior, start = (picture.transpose(0, 1).contiguous() for picture in (prior, start))
             pulled = self._joined.pull_each(prior, each[: len(prior), None], start, PULL_ROUNDS)
             return pulled.transpose(0, 1).contiguous()
-        if self._blur is None:
-            frames = zip(self.parts, prior.unbind(1), each, start.unbind(1), strict=False)
-            return torch.stack([p.pull(a, v.reshape(()), b) for p, a, v, b in frames], 1)
-        rounds = round(MARGIN_SHARE * PULL_ROUNDS)
-        pulled = self._blur.pull(prior.flatten(0, 1), each, start.flatten(0, 1), rounds)
-        return pulled.unflatten(0, prior.shape[:2])
+        frames = zip(self.parts, prior.unbind(1), each, start.unbind(1), strict=False)
+        return torch.stack([p.pull(a, v.reshape(()), b) for p, a, v, b in frames], 1)
 
     def _by_channel(self, values: Tensor) -> Tensor:
         """Return values by frame, or by channel and frame, as `(channels * frames, 1, ...)`."""
@@ -123,16 +124,16 @@ def alike(
 
     `kind_of` says which ones a method treats alike. For one that it takes only alone, it is None.
     """
-    kinds: dict[object, list[int]] = {}
+    keys: list[Hashable] = []
     for place, problem in enumerate(problems):
         data, noise = problem.data, problem.noise_variance
         plain = problem.correlation is None and problem.floor is None
         small = type(problem) is Problem and data[0].numel() <= LARGEST_FRAME
         kind = kind_of(problem) if len(problems) > 1 and plain and small else None
         traits = (problem.octaves is None, problem.coarse_colour, problem.magnitudes)
-        shared = (kind, problem.task, data.shape, noise.shape, traits, problem.backend)
-        kinds.setdefault(place if kind is None else shared, []).append(place)
-    for places in kinds.values():
+        shared = (kind, problem.task, data.shape, noise.shape, traits, id(problem.backend))
+        keys.append(place if kind is None else shared)
+    for places in places_by_key(keys).values():
         data = problems[places[0]].data
         parts = slices(len(places), data[0].numel(), frame_budget(data.device))
         yield from (places[part] for part in parts)

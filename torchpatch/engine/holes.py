@@ -16,13 +16,9 @@ WORTHWHILE = 0.6  # Boxes that cover more of the picture than this save too litt
 def hole_boxes(captures: Sequence[Capture]) -> list[Box] | None:
     """Return boxes around the missing pixels, with context, or None to restore everything."""
     capture = captures[0]
-    exact = isinstance(capture.noise, Map) and not capture.noise.sigma.any()
-    if (
-        len(captures) > 1
-        or capture.estimated
-        or not exact
-        or not isinstance(capture.operator, Mask)
-    ):
+    given = None if capture.estimated else capture.noise
+    exact = isinstance(given, Map) and not given.sigma.any()
+    if len(captures) > 1 or not exact or not isinstance(capture.operator, Mask):
         return None
     space = tuple(capture.data.shape[1:])
     cell = CELL[len(space)]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, inverse_precision
 from torchpatch.engine.capture import Capture
@@ -56,14 +57,19 @@ class Peeled:
             start += len(part.cores())
         noise, data = self.captures[0].noise, self.captures[0].values()
         assert isinstance(noise, Layered)
-        image, variance = noise.join(data, [Estimate(r.image, r.variance) for r in restored])
-        if variance is None:
-            return Restoration(image)
-        maps = {name: m for name, m in restored[0].maps.items() if m.shape[1:] == image.shape[1:]}
-        _, spread = noise.join(data, [Estimate(r.image, inverse_precision(r)) for r in restored])
-        assert spread is not None
-        precision = 1 / spread.clamp(min=torch.finfo(spread.dtype).tiny)
-        return Restoration(image, variance, maps | {"precision": precision})
+        return joined(noise, data, restored)
+
+
+def joined(noise: Layered, data: Tensor, restored: Sequence[Restoration]) -> Restoration:
+    """Put one layer back around the results for its parts."""
+    image, variance = noise.join(data, [Estimate(r.image, r.variance) for r in restored])
+    if variance is None:
+        return Restoration(image)
+    maps = {name: m for name, m in restored[0].maps.items() if m.shape[1:] == image.shape[1:]}
+    _, spread = noise.join(data, [Estimate(r.image, inverse_precision(r)) for r in restored])
+    assert spread is not None
+    precision = 1 / spread.clamp(min=torch.finfo(spread.dtype).tiny)
+    return Restoration(image, variance, maps | {"precision": precision})
 
 
 def _without_layers(capture: Capture) -> Capture:

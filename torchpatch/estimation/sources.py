@@ -11,7 +11,7 @@ from torchpatch.backends.devices import in_rising_order, median
 from torchpatch.estimation.cases import picked
 from torchpatch.patches import box_mean
 from torchpatch.patches.reaches import blurred, dilated, opened
-from torchpatch.patches.smoothing import bell
+from torchpatch.patches.smoothing import bell_energy
 
 USUAL_WIDTH, WIDTH_RANGE = 1.5, (0.6, 3.5)  # Standard deviations, in pixels.
 SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
@@ -115,7 +115,7 @@ def _significance(seen: _Seen, widths: Sequence[float]) -> Tensor:
     found, explained = blurred(seen.data, widths), blurred(seen.fitted, widths)
     ground = opened(explained, [round(SURROUND * width) for width in widths])
     noise, ndim = blurred(seen.sigma.square(), widths).sqrt(), found.ndim - 2
-    of_white = found.new_tensor([sum(tap**2 for tap in bell(w)) ** (ndim / 2) for w in widths])
+    of_white = found.new_tensor([bell_energy(width, ndim) ** 0.5 for width in widths])
     typical = 1.4826 * median(((found - explained) / noise).flatten(1)[:, ::7].abs())
     return (found - ground) / (noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim))
 

@@ -41,6 +41,11 @@ def bell(width: float) -> list[float]:
     return [tap / sum(taps) for tap in taps]
 
 
+def bell_energy(width: float, ndim: int) -> float:
+    """Return the sum of a unit Gaussian's squares."""
+    return sum(tap**2 for tap in bell(width)) ** ndim
+
+
 def gaussian_mean(picture: Tensor, width: float) -> Tensor:
     """Blur by a Gaussian, with the picture mirrored at its borders."""
     taps = bell(width)

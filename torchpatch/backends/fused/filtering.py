@@ -110,10 +110,8 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     products = layout.rows**2 * layout.columns
     each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(corners) // TASKS, MOST_GROUPS))
     # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
-    totals, zeroed = (
-        [np.empty((shape[0], inputs.plane), np.float32) for _ in range(2 + variance)],
-        0,
-    )
+    totals = [np.empty((shape[0], inputs.plane), np.float32) for _ in range(2 + variance)]
+    zeroed = 0
     for origin, sums in in_order(task, len(corners), evenly(len(corners), each, LANES)):
         end = min(origin + sums.shape[2], inputs.plane)
         for total, part in zip(totals, sums, strict=True):

@@ -64,7 +64,7 @@ def _restore(captures: Sequence[Capture], method: Method, variance: bool) -> Res
     def of_one_kind(_: Hashable, places: list[int]) -> Restoration:
         return _denoised(picked(inside, places), [cores[n] for n in places], method, variance)
 
-    result = with_tones(in_groups(list(map(kind_of, cores)), of_one_kind), captures)
+    result = with_tones(in_groups(list(map(kind_of, cores)), of_one_kind), noises, values)
     if method.keeps_flux:
         result = keep_flux_of_frames(result, values, variances(noises, result.image))
     result = with_light(result, captures, values)

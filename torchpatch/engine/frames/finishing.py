@@ -12,29 +12,23 @@ from torchpatch.aggregation.restoration import Restoration, concatenate, map_pic
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import floor_of, noise_of
 from torchpatch.engine.frames.noises import layer_of
-from torchpatch.engine.layers import Peeled
+from torchpatch.engine.layers import joined
 from torchpatch.engine.light import keep_light_of_frames
+from torchpatch.observation.noise.model import Noise
 
 
-def with_tones(result: Restoration, captures: Sequence[Capture]) -> Restoration:
+def with_tones(result: Restoration, noises: Sequence[Noise], values: Tensor) -> Restoration:
     """Put each frame's layer back around it."""
-    layers = {n: layer for n, one in enumerate(captures) if (layer := layer_of(noise_of(one)))}
-    if not layers:
+    layers = {place: layer for place, noise in enumerate(noises) if (layer := layer_of(noise))}
+    if not (places := list(layers)):
         return result
-    parts = []
-    for place, layer in layers.items():
-        capture = replace(captures[place], noise=layer)
-        peeled, own = (
-            Peeled([capture], [Peeled([capture])]),
-            map_pictures(result, itemgetter(place)),
-        )
-        parts.append(map_pictures(peeled.rebuild([own]), itemgetter(None)))
-    places, joined = list(layers), concatenate(parts)
-    image = _put(result.image, places, joined.image)
-    if result.variance is None or joined.variance is None:
+    each = (joined(layers[n], values[n], [map_pictures(result, itemgetter(n))]) for n in places)
+    toned = concatenate([map_pictures(own, itemgetter(None)) for own in each])
+    image = _put(result.image, places, toned.image)
+    if result.variance is None or toned.variance is None:
         return Restoration(image)
-    maps = {name: _put(whole, places, joined.maps[name]) for name, whole in result.maps.items()}
-    return Restoration(image, _put(result.variance, places, joined.variance), maps)
+    maps = {name: _put(whole, places, toned.maps[name]) for name, whole in result.maps.items()}
+    return Restoration(image, _put(result.variance, places, toned.variance), maps)
 
 
 def with_light(result: Restoration, captures: Sequence[Capture], values: Tensor) -> Restoration:
