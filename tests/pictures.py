@@ -5,7 +5,7 @@ from functools import cache
 import torch
 
 from torchpatch.experiments import datasets
-from torchpatch.patches.smoothing import gaussian_mean
+from torchpatch.ops.filters import gaussian_filter
 
 
 @cache
@@ -32,7 +32,7 @@ def noisy(clean, sigma=20.0, seed=0):
 
 def grainy(clean, sigma=40.0, seed=0):
     """Add grain of a few pixels, from white noise of this sigma."""
-    return clean + sigma * gaussian_mean(randn(*clean.shape, seed=seed), 0.9)
+    return clean + sigma * gaussian_filter(randn(*clean.shape, seed=seed), 0.9)
 
 
 def rms(left, right):

@@ -19,6 +19,7 @@ WAITING = {
     *("nonzero", "masked_select", "unique", "bincount"),
     *("linalg_eigh", "linalg_cholesky", "linalg_solve", "linalg_inv"),
 }
+UPLOADING = {"tensor", "as_tensor", "new_tensor"}
 INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 FOLLOW_THE_FIRST = {"expand_as", "view_as", "reshape_as", "copy_"}
 UNTOUCHED = {"device", "_parse_to", "untyped_storage", "_has_compatible_shallow_copy_type"}
@@ -44,7 +45,10 @@ class Generator(torch.Generator):
 
 
 class PretendGPU(TorchFunctionMode):
-    """Inside the block, `device` works. `waits` counts how often the host would wait for it."""
+    """Inside the block, `device` works. `waits` counts how often the host would wait for it.
+
+    The host waits when it reads a value, and when it uploads one without `non_blocking`.
+    """
 
     def __init__(self, kind="cuda", free=2**28, cached=0):
         super().__init__()
@@ -94,7 +98,7 @@ class PretendGPU(TorchFunctionMode):
         if device is not None and device.type == "meta":
             return source.to(device, dtype), False
         moved = there != is_there(source)
-        self.waits += moved and not there
+        self.waits += moved and not (there and kwargs.get("non_blocking"))
         return source.to(CPU, dtype, copy=moved), there
 
     def _place(self, name, args, kwargs):
@@ -111,6 +115,7 @@ class PretendGPU(TorchFunctionMode):
             there = is_there(args[0])
         elif there:
             self._check_operands(name, tensors)
+        self.waits += there and name in UPLOADING and not any(map(is_there, args[-1:]))
         for generator in (leaf for leaf in leaves if isinstance(leaf, Generator)):
             if generator.is_there != there:
                 raise PlacementError(f"{name} got a generator of another device")
@@ -121,6 +126,11 @@ class PretendGPU(TorchFunctionMode):
         if not is_there(args[0]) and any(is_there(index) and index.ndim for index in indices):
             raise PlacementError(f"{name} indexes a CPU tensor with one on the device")
         self.waits += any(is_there(i) and (i.dtype == torch.bool or not i.ndim) for i in indices)
+        given = args[1] if isinstance(args[1], tuple) else (args[1],)
+        on_host = [
+            isinstance(i, list) or (getattr(i, "ndim", 0) and not is_there(i)) for i in given
+        ]
+        self.waits += is_there(args[0]) and any(on_host)  # Such an index is uploaded first.
         return is_there(args[0])
 
     def _check_operands(self, name, tensors):

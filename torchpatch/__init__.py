@@ -4,6 +4,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from torchpatch import _moved  # noqa: F401
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ import torchpatch as tp
 from torchpatch.experiments import datasets
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Inpainting
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 def large(height: int, width: int) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor
 import torchpatch as tp
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Deblurring, Denoising, Inpainting
-from torchpatch.models.solver import conjugate_gradients
 from torchpatch.operators import Blur, Downsample, FourierSampling, Mosaic
+from torchpatch.ops.conjugate_gradients import conjugate_gradients
 
 
 def show(label: str, rows: list) -> None:

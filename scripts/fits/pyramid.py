@@ -26,7 +26,7 @@ from torchpatch.backends import fused, tensor
 from torchpatch.engine.evidence import PixelEvidence
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.stages.check import check
-from torchpatch.estimation.measuring import Measurement
+from torchpatch.estimation.noise.measuring import Measurement
 from torchpatch.methods.progressive import schedule
 from torchpatch.methods.progressive.pyramid import Link, denoise_by_scale, sizes_for
 from torchpatch.observation.noise.measured import Measured

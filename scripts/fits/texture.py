@@ -15,10 +15,10 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from torch import Tensor
 from training import as_jpeg, at_three_sizes, grainy, photograph, random_box
 
-from torchpatch.estimation import texture
-from torchpatch.estimation.blocks import BlockSets
-from torchpatch.estimation.correlated import correlated, spectra_of
-from torchpatch.estimation.white import BLOCKS
+from torchpatch.estimation.noise import texture
+from torchpatch.estimation.noise.blocks import BlockSets
+from torchpatch.estimation.noise.correlated import correlated, spectra_of
+from torchpatch.estimation.noise.white import BLOCKS
 from torchpatch.experiments import datasets
 
 HARMLESS = 1.8  # Removing less than this, on 0 to 255, leaves a clean picture nearly untouched.

@@ -10,7 +10,7 @@ from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.aggregation import Central, Fusion, Sparse, Uniform, Weighted
 from torchpatch.aggregation.posteriors import Posteriors, SharedGaussians
 from torchpatch.algebra import GaussianPatch, fuse
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 class Given(Posteriors):

@@ -11,7 +11,8 @@ from torch.utils._pytree import tree_map_only
 from tests.pictures import rand, randn
 from torchpatch import backends
 from torchpatch.backends.interface import Groups, Pairs, Weighting
-from torchpatch.patches import Patches, Search
+from torchpatch.ops.block_matching import Search
+from torchpatch.ops.patches import Patches
 
 CASES = [
     ((1, 90), Search(11, 7, 5, 30)),

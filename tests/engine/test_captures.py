@@ -7,7 +7,7 @@ from PIL import Image
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
-from torchpatch.estimation.captures import capture_weights
+from torchpatch.estimation.noise.captures import capture_weights
 from torchpatch.noise import Correlated, PoissonGaussian, White
 from torchpatch.observation.noise.means import mean_of
 from torchpatch.operators import Blur, Mask

@@ -13,7 +13,7 @@ from torchpatch.engine.frames import denoising
 from torchpatch.engine.framing import Frames
 from torchpatch.engine.system import LinearSystem
 from torchpatch.operators import Blur, Downsample, Mask, Mosaic
-from torchpatch.patches.smoothing import gaussian_mean
+from torchpatch.ops.filters import gaussian_filter
 
 
 def crops(count, side=24, channels=1):
@@ -106,7 +106,7 @@ def cameras(channels):
     """Grain of several strengths: plain, with blotches of colour, and clipped at black."""
     clean = crops(6, 40, channels)
     batch = torch.stack([grainy(x, 20 + 8 * n, n) * 10.0**n for n, x in enumerate(clean)])
-    blotches = gaussian_mean(60 * randn(channels, 40, 40), 2.0) + 6 * randn(40, 40, seed=1)
+    blotches = gaussian_filter(60 * randn(channels, 40, 40), 2.0) + 6 * randn(40, 40, seed=1)
     batch[2:4] = clean[2:4] + blotches
     batch[3:5] = (batch[3:5] - batch[3:5].flatten(1).quantile(0.3, 1).view(-1, 1, 1, 1)).relu()
     return batch
@@ -137,7 +137,7 @@ def test_blind_photon_counts_and_other_methods():
 def test_fields_of_stars_among_other_frames_keep_their_flux():
     points = torch.zeros(1, 48, 48)
     points[:, 8::16, 8::16] = 1500
-    fields = [gaussian_mean(points * width, width) for width in (0.9, 1.5, 2.2)]
+    fields = [gaussian_filter(points * width, width) for width in (0.9, 1.5, 2.2)]
     batch = noisy(torch.cat([crops(3, 48), torch.stack(fields)]))
     assert_as_alone(batch, [tp.noise.White(20)] * 6, tp.noise.White(20))
 

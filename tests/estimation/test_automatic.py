@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
-from torchpatch.estimation import meter, named
+from torchpatch.estimation.noise import named, network
 from torchpatch.observation.noise.enlarged import resample
 from torchpatch.observation.noise.measured import Measured
 from torchpatch.operators import Blur, Downsample, Mosaic
@@ -63,15 +63,15 @@ def sheet(kind):
 
 
 def test_the_meter_is_small_and_versioned():
-    assert meter.WEIGHTS.stat().st_size < 1e6
-    with safe_open(meter.WEIGHTS, "pt") as file:
+    assert network.WEIGHTS.stat().st_size < 1e6
+    with safe_open(network.WEIGHTS, "pt") as file:
         assert file.metadata() == {"format": "torchpatch.NoiseMeter", "version": "1"}
 
 
 def test_a_meter_of_another_version_is_refused(monkeypatch):
-    monkeypatch.setattr(meter, "VERSION", "2")
+    monkeypatch.setattr(network, "VERSION", "2")
     with pytest.raises(ValueError, match="version 1, not torchpatch.NoiseMeter 2"):
-        meter.trained.__wrapped__(torch.device("cpu"))
+        network.trained.__wrapped__(torch.device("cpu"))
 
 
 @pytest.mark.parametrize("width", [0.6, 1.2])

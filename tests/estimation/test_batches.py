@@ -7,8 +7,8 @@ from torch.nn.functional import interpolate
 import torchpatch as tp
 from tests.counting import Counting
 from tests.pictures import grainy, noisy, photo, rand, randn
-from torchpatch.estimation.blocks import Bins
-from torchpatch.estimation.named import MODELS, noise_through, noises_through, stacks
+from torchpatch.estimation.noise.blocks import Bins
+from torchpatch.estimation.noise.named import MODELS, noise_through, noises_through, stacks
 from torchpatch.operators import Blur, Mask
 
 

@@ -7,12 +7,12 @@ from scipy import ndimage
 
 from tests.bursts import SIDE, places, scene, shaken, view, with_noise
 from tests.pictures import rand, rms
-from torchpatch.estimation.captures import noise_beside
-from torchpatch.estimation.frames.blur import kernel_between
-from torchpatch.estimation.frames.exposure import find_exposure
-from torchpatch.estimation.frames.flow import local_flow
-from torchpatch.estimation.frames.homography import Aligner, places_of
-from torchpatch.estimation.frames.warping import CUBIC, QUINTIC, pixel_places, read_sharp
+from torchpatch.estimation.noise.captures import noise_beside
+from torchpatch.estimation.registration.blur import kernel_between
+from torchpatch.estimation.registration.exposure import find_exposure
+from torchpatch.estimation.registration.flow import local_flow
+from torchpatch.estimation.registration.homography import Aligner, places_of
+from torchpatch.estimation.registration.warping import CUBIC, QUINTIC, pixel_places, read_sharp
 from torchpatch.noise import White
 
 STILL, MIDDLE = places(0, 0, 0), np.s_[..., 12:-12, 12:-12]

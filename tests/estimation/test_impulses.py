@@ -5,7 +5,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
-from torchpatch.estimation.impulses import find_impulses, fit_impulses
+from torchpatch.estimation.noise.impulses import find_impulses, fit_impulses
 from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.impulses import Impulses, Spikes, Stuck
 

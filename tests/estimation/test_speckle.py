@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 import torchpatch as tp
 from tests.pictures import noisy, randn, rms
-from torchpatch.estimation.speckle import find_speckle, fit_speckle
+from torchpatch.estimation.noise.speckle import find_speckle, fit_speckle
 from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.layered import Estimate
 from torchpatch.observation.noise.speckle import Speckle

@@ -3,7 +3,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
-from torchpatch.estimation.stripes import find_stripes, fit_stripes
+from torchpatch.estimation.noise.stripes import find_stripes, fit_stripes
 from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.stripes import Stripes, solve_tridiagonal
 

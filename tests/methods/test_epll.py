@@ -8,7 +8,7 @@ import torchpatch as tp
 from tests.pictures import noisy, photo, randn, rms
 from torchpatch.experiments import datasets, metrics
 from torchpatch.methods.epll import SHIPPED_PRIOR
-from torchpatch.steps.clean_prior import fit_prior
+from torchpatch.training.clean_prior import fit_prior
 
 
 def stripes(side):

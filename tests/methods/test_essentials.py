@@ -9,7 +9,9 @@ from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.aggregation import PrecisionEstimate, Sparse, Uniform
 from torchpatch.methods import hbe
 from torchpatch.operators import Blur, Mask
-from torchpatch.steps import filling, group_filter, piecewise_linear, spectral_fill
+from torchpatch.solvers import initial_guess as filling
+from torchpatch.solvers import piecewise_linear, spectral_fill
+from torchpatch.solvers import ridge_pilot as group_filter
 
 CLEAN = photo(96, 96)
 NOISY = noisy(CLEAN)

@@ -5,7 +5,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import photo, rand, randn, rms
-from torchpatch.steps.components import Components
+from torchpatch.models.principal_components import Components
 
 
 def diffusion(side=10, directions=32, b=1.5):

@@ -9,7 +9,7 @@ import torchpatch as tp
 from tests.pictures import randn
 from torchpatch.models.fusion import covariance as fused_covariance
 from torchpatch.models.fusion import precision
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 def gaussians(shape, size, conditioning, components=5):

@@ -11,7 +11,7 @@ from skimage.draw import line_aa
 
 import torchpatch as tp
 from torchpatch.estimation.blur import ripples, shapes, views
-from torchpatch.estimation.named import noise_through
+from torchpatch.estimation.noise.named import noise_through
 
 MAN = skimage.data.camera()[60:380:2, 130:450:2].astype(np.float32)
 

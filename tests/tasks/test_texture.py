@@ -8,9 +8,9 @@ import torch
 import torchpatch as tp
 from tests.pictures import rand, randn, rms
 from tests.pretend_gpu import PretendGPU
-from torchpatch.steps.filling import smooth_fill
-from torchpatch.steps.texture.holes import large_holes
-from torchpatch.steps.texture.matching import SIDE, patches_at, touching
+from torchpatch.solvers.initial_guess import smooth_fill
+from torchpatch.tasks.inpainting.holes import large_holes
+from torchpatch.tasks.inpainting.matching import SIDE, patches_at, touching
 
 GRASS = torch.from_numpy(skimage.data.grass()).float()
 

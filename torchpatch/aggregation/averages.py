@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Weighting
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 def average(posteriors: Posteriors, weighting: Weighting, variance: bool) -> Restoration:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpatch.models.fusion.covariance import FusedCovariance
 from torchpatch.models.fusion.precision import PatchPrecision
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 REPEATED = 1.1  # Patches for each place in use. A grid repeats only a few, at its ends.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import LEAST_WEIGHT, Estimates, Posteriors, SharedGaussians
 from torchpatch.backends.interface import Backend, Groups, Sums, Weighting
 from torchpatch.backends.tensor.filtering import filtered_chunks
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 class GroupPosteriors(Posteriors):

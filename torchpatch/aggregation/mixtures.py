@@ -10,7 +10,7 @@ from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGauss
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.interface import Backend
 from torchpatch.models.mixture.scoring import LIKELIEST, Components, Samples, Scorer, scorer_for
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Sums, Weighting
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 LEAST_WEIGHT = 1e-30
 

@@ -1,5 +1,7 @@
 """What differs between a CPU, CUDA and Apple's MPS."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,7 +29,14 @@ def widen(tensor: Tensor) -> Tensor:
 
 def move(tensor: Tensor, device: torch.device) -> Tensor:
     """Put a tensor on a device, in the nearest dtype that the device has."""
-    return tensor.to(held(tensor.dtype, device)).to(device)
+    # CUDA stages a copy from pageable memory at once, so the source is free to change afterwards.
+    queued = device.type == "cuda" and tensor.device.type == "cpu" and not tensor.is_pinned()
+    return tensor.to(held(tensor.dtype, device)).to(device, non_blocking=queued)
+
+
+def upload(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Do as `like.new_tensor` does. That one waits until a GPU has finished all earlier work."""
+    return move(torch.as_tensor(values, dtype=dtype or like.dtype, device="cpu"), like.device)
 
 
 def add_at(total: Tensor, index: Tensor, values: Tensor, axis: int = 0) -> Tensor:

@@ -12,7 +12,6 @@ from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
 from torchpatch.cli.jobs import Job
 from torchpatch.cli.observing import check_units, given_noise, refuse_gaps
-from torchpatch.engine.burst.frames import Frames
 from torchpatch.engine.restorer import Restorer
 from torchpatch.engine.stages.check import check
 from torchpatch.observation.layout import as_tensor
@@ -21,8 +20,9 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Identity
 from torchpatch.reporting import steps
-from torchpatch.tasks.bursts import checked_reference
-from torchpatch.tasks.fusing import Fusing
+from torchpatch.tasks.sequences.frames import Frames
+from torchpatch.tasks.sequences.fusing import Fusing
+from torchpatch.tasks.sequences.task import checked_reference
 
 log = logging.getLogger("torchpatch")
 

@@ -10,7 +10,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.io.alpha import bicubic, enlarged_alpha
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.observation.layout import as_tensor, cast, float_type
-from torchpatch.steps.filling import smooth_fill
+from torchpatch.solvers.initial_guess import smooth_fill
 
 TRUSTED = 0.25  # Under this opacity a colour is too coarsely rounded to be restored alone.
 FAINTEST = 1 / 255  # Keeps the division by an interpolated opacity from amplifying its ripple.

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from torchpatch import io
 from torchpatch.cli import terminal
+from torchpatch.engine.settings import count
 from torchpatch.experiments import datasets
 from torchpatch.experiments.configuration import choose_device, compose
-from torchpatch.steps.clean_prior import fit_prior
-from torchpatch.steps.settings import count
+from torchpatch.training.clean_prior import fit_prior
 
 
 def run(arguments: Namespace) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.estimation.named import report
+from torchpatch.estimation.noise.named import report
 from torchpatch.io.picture import Picture
 from torchpatch.noise import Rician
 from torchpatch.observation.noise.model import Noise

@@ -21,11 +21,10 @@ from torchpatch.engine.mixing import MixedEvidence
 from torchpatch.engine.problem import Task
 from torchpatch.engine.stages.solve import Solved
 from torchpatch.engine.system import LinearSystem, Source
-from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.operators.operator import Identity, Operator
-from torchpatch.patches import box_mean
-from torchpatch.patches.smoothing import laplacian
+from torchpatch.ops.conjugate_gradients import conjugate_gradients
+from torchpatch.ops.filters import box_mean, laplacian
 from torchpatch.reporting import progress
 
 # Chosen on train_cc0.
@@ -98,7 +97,7 @@ def _choose(evidence: MixedEvidence, units: Units, joint: Tensor, method: Method
     rests = [rest for rest in rests if _can_anchor(captures, rest, method)]
     if not rests:
         return None
-    stiffness = 1 / (ROUGHNESS * (joint * laplacian(joint)).mean()).clamp(min=1e-6)
+    stiffness = 1 / (ROUGHNESS * (joint * laplacian(joint, joint.ndim - 1)).mean()).clamp(min=1e-6)
 
     def error(indices: Sequence[int]) -> Tensor:
         return _expected_error([sources[i] for i in indices], stiffness, evidence.crop)
@@ -143,7 +142,7 @@ def _expected_error(sources: Sequence[Source], stiffness: Tensor, crop: Operator
     probe = crop.adjoint(crop(system.probe(0)))
 
     def apply(pictures: Tensor) -> Tensor:
-        prior = laplacian(pictures[0]) + LEVEL_SHARE * pictures[0]
+        prior = laplacian(pictures[0], pictures[0].ndim - 1) + LEVEL_SHARE * pictures[0]
         return (system.precision_times(pictures[0]) + stiffness * prior)[None]
 
     answer = conjugate_gradients(apply, probe[None], rounds=ROUNDS, tolerance=TOLERANCE).solution[0]

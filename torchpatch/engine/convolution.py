@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpatch.backends.interface import Shape
-from torchpatch.models.solver import conjugate_gradients
 from torchpatch.observation.operators.blur import as_periodic
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.ops.conjugate_gradients import conjugate_gradients
 
 DAMPING = 1e-3  # Bounds the preconditioner, which overshoots next to the measurements.
 

@@ -18,7 +18,7 @@ from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 MOST_CHANNEL_RATIO = 100.0  # Bounds the rescaling of a channel that has almost no noise.
 MOST_UNEVEN = 2.0  # The mean variance over the harmonic mean, up to which a patch has one noise.

@@ -11,8 +11,7 @@ from torchpatch.engine.evidence import noise_of
 from torchpatch.estimation.sources import Sources, fields_of_spots, find_sources, may_hold_sources
 from torchpatch.observation.noise.model import variance_at
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.patches.reaches import blurred
-from torchpatch.patches.smoothing import bell, bell_energy, wide_mean
+from torchpatch.ops.filters import gaussian_energy, gaussian_filter, gaussian_kernel, wide_mean
 
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
@@ -88,20 +87,26 @@ def _lost_light(
         return residual.new_tensor(list(values)).view(-1, 1, *[1] * ndim)
 
     def around(pictures: Tensor) -> Tensor:
-        return wide_mean(pictures.flatten(0, 1), SKY_CELL).reshape(pictures.shape)
+        return wide_mean(pictures, SKY_CELL, ndim)
 
-    footprint = blurred(peaks, reaches) > each(FOOTPRINT * max(bell(r)) ** ndim for r in reaches)
+    footprint = gaussian_filter(peaks, reaches, ndim) > each(
+        FOOTPRINT * max(gaussian_kernel(r)) ** ndim for r in reaches
+    )
     sky = (counts & ~footprint).to(residual.dtype)
     # First the sky, which holds the light that the spots lost.
     residual = residual * counts
     level = around(residual * sky) / around(sky).clamp(min=0.1)
     residual = residual - level
     # Then the least-squares flux of a Gaussian spot, and whatever else lies in its footprint.
-    peaks = peaks / each(bell_energy(width, ndim) for width in widths)
-    flux = peaks * blurred(residual, widths)
-    light = level + blurred(flux + (residual - blurred(flux, widths)) * footprint, shown)
+    peaks = peaks / each(gaussian_energy(width, ndim) for width in widths)
+    flux = peaks * gaussian_filter(residual, widths, ndim)
+    light = level + gaussian_filter(
+        flux + (residual - gaussian_filter(flux, widths, ndim)) * footprint, shown, ndim
+    )
     if not with_variance:
         return light, None
     # A Gaussian's square is a narrower Gaussian.
-    added = blurred(peaks * DOUBT * blurred(variance, widths), [w / 2**0.5 for w in shown])
-    return light, (added + footprint * variance) * each(bell_energy(w, ndim) for w in shown)
+    added = gaussian_filter(
+        peaks * DOUBT * gaussian_filter(variance, widths, ndim), [w / 2**0.5 for w in shown], ndim
+    )
+    return light, (added + footprint * variance) * each(gaussian_energy(w, ndim) for w in shown)

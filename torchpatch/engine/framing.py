@@ -11,7 +11,7 @@ from torchpatch.backends.chunks import slices
 from torchpatch.engine.convolution import Convolution
 from torchpatch.engine.problem import PULL_ROUNDS, Problem, Task
 from torchpatch.engine.system import MARGIN_SHARE, LinearSystem
-from torchpatch.estimation.cases import places_by_key
+from torchpatch.ops.batches import places_by_key
 
 LARGEST_FRAME = 2**15  # Pixels. A larger picture gains nothing from company.
 

@@ -29,7 +29,7 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.adjoints import check_adjoint
 from torchpatch.observation.operators.operator import Identity, Operator
-from torchpatch.patches.sampling import ALIGNMENT
+from torchpatch.ops.sampling import ALIGNMENT, sample_mosaic
 
 
 def is_lazy(data: Any) -> bool:
@@ -50,7 +50,7 @@ def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> 
         data, _ = mirrored(data, layout)
     for picture in _as_batch(data, layout):
         join = torch.cat if isinstance(picture, Tensor) else np.concatenate
-        mosaic = as_tensor(tiling.gather(picture, layout.batch_shape[2:], join), "the data")
+        mosaic = as_tensor(sample_mosaic(picture, layout.batch_shape[2:], join), "the data")
         capture = Capture(move(mosaic.detach(), device or mosaic.device), Identity(), None)
         check_finite(capture)
         yield capture.values()
@@ -116,7 +116,7 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
     lengths = [_lengths(chunks, length, halo, side) for chunks, length in axes]
     shared = dask.delayed(work, traverse=False)
     findings = dask.delayed(_survey)(
-        tiling.gather(picture, space, dask.array.concatenate), shared, space
+        sample_mosaic(picture, space, dask.array.concatenate), shared, space
     )
 
     corner = (slice(0, 2),) * len(space)
@@ -150,7 +150,7 @@ def _lengths(chunks: Sequence[int], length: int, halo: int, side: int) -> tuple[
 
 
 def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Findings:
-    sample = work.capture(mosaic, partial(tiling.gather, space=space))
+    sample = work.capture(mosaic, partial(sample_mosaic, space=space))
     check_adjoint(sample.operator, sample.data)
     with arithmetic_for(work.method, sample.data):
         return examine([sample], space, work.method)

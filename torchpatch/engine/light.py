@@ -10,7 +10,7 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import noise_of
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.patches.smoothing import wide_mean
+from torchpatch.ops.filters import wide_mean
 
 # Light is balanced over three such cells along each axis: wide enough to add no visible noise.
 CELL = {1: 256, 2: 16, 3: 6}
@@ -55,8 +55,10 @@ def _least_light(model: PoissonGaussian) -> float:
 def _scaled(image: Tensor, light: Tensor, missing: Tensor, explained: Tensor) -> Tensor:
     """Add to each channel the share of its light that the photons near by are `missing`."""
     side, axes = CELL[image.ndim - 1], tuple(range(1, image.ndim))
-    seen = wide_mean(explained, side)
-    share = wide_mean(missing, side) / (seen + 1e-6 * seen.amax(axes, keepdim=True) + 1e-30)
+    seen = wide_mean(explained, side, len(axes))
+    share = wide_mean(missing, side, len(axes)) / (
+        seen + 1e-6 * seen.amax(axes, keepdim=True) + 1e-30
+    )
     rest = (missing - share * explained).sum(axes, keepdim=True)
     share = share + rest / explained.sum(axes, keepdim=True).clamp(min=1e-30)
     return image + share * light

@@ -15,7 +15,7 @@ from torchpatch.engine.evidence import Units, check_same_picture, floor_of, nois
 from torchpatch.engine.light import with_lights
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.system import LinearSystem, Source
-from torchpatch.estimation.ground import find_ground
+from torchpatch.estimation.background import find_ground
 from torchpatch.estimation.saturation import saturated
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.operators.blur import Blur

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.system import LinearSystem
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 PULL_ROUNDS = 10  # From a warm start, more gain under 0.01 dB in deblurring.
 NOISE_FLOOR = 1e-12  # The variance that stands for none, so that precisions stay finite.

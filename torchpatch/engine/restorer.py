@@ -19,15 +19,15 @@ from torchpatch.engine.bundles import Solve, with_fused_precision
 from torchpatch.engine.framing import Frames, alike
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import Problem, Task
-from torchpatch.estimation.bulk import MANY_CHANNELS
-from torchpatch.estimation.even import even_sigmas
+from torchpatch.estimation.noise.levels import scalar_sigmas
+from torchpatch.estimation.noise.pca import MANY_CHANNELS
 from torchpatch.models.fusion.joint import JointGaussian
 from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, White, as_noise
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
-from torchpatch.patches import per_axis
-from torchpatch.patches.cosines import cosine_basis
+from torchpatch.ops.dct import cosine_basis
+from torchpatch.ops.patches import per_axis
 from torchpatch.reporting import steps
 
 Handles = Literal["noise", "missing pixels", "any operator"]
@@ -208,7 +208,7 @@ class Restorer(nn.Module):
 
     def _estimate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Noise]:
         """Return the noise of each picture that came without a model, from samples of `space`."""
-        return list(map(White, even_sigmas(pictures)))
+        return list(map(White, scalar_sigmas(pictures)))
 
     def _takes_frames(self, shape: Shape) -> bool:
         """Return whether `solve` takes `Frames` whose pictures are of this `(channels, *space)`."""

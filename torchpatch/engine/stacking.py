@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.engine import tiling
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import check_same_picture
-from torchpatch.estimation.captures import capture_weights, noise_of_mean
+from torchpatch.estimation.noise.captures import capture_weights, noise_of_mean
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.means import mean_of
 from torchpatch.observation.noise.model import Noise

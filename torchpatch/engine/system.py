@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpatch.engine.convolution import Convolution
-from torchpatch.models.solver import conjugate_gradients, improve
 from torchpatch.observation.operators.operator import Operator
+from torchpatch.ops.conjugate_gradients import conjugate_gradients, improve
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
 MARGIN_SHARE = 0.2  # The share of the rounds that a `Convolution` needs, for its margin alone.

@@ -2,18 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Shape
 from torchpatch.engine.capture import Box, Capture
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.patches.sampling import ALIGNMENT, sample_positions
+from torchpatch.ops.sampling import ALIGNMENT, sample_mosaic
 
 TILE_SIDE = {1: 2**20, 2: 1088, 3: 128}  # One or two million pixels; the halo adds 12% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
@@ -80,15 +79,7 @@ def _with_halo(core: slice, halo: int, region: slice) -> tuple[slice, slice]:
 
 def sample(capture: Capture) -> Capture:
     """Return a mosaic of pieces from all over a large capture, or all of a small one."""
-    return capture.map_fields(partial(gather, space=tuple(capture.data.shape[1:])))
-
-
-def gather(field: Any, space: Shape, join: Callable[..., Any] = torch.cat) -> Any:
-    """Cut the mosaic from one `(channels, *space)` array, with its library's `join`."""
-    for axis, spans in enumerate(sample_positions(space), 1):
-        if len(spans) > 1 and field.shape[axis] > 1:
-            field = join([field[(slice(None),) * axis + (span,)] for span in spans], axis)
-    return field
+    return capture.map_fields(partial(sample_mosaic, space=tuple(capture.data.shape[1:])))
 
 
 class Canvas:

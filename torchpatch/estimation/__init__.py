@@ -1,1 +1,1 @@
-"""What the user did not give, estimated from `(channels, *space)` pictures."""
+"""What the user did not give: the noise, the blur, and the motion between frames."""

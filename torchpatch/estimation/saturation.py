@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 FEWEST = 6  # Equal highest values. Noise alone seldom gives two.
 PILE = 3.0  # How much more often than the next lower value. Few photons give equal counts too.

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import in_rising_order, median
-from torchpatch.estimation.cases import picked
-from torchpatch.patches import box_mean
-from torchpatch.patches.reaches import blurred, dilated, opened
-from torchpatch.patches.smoothing import bell_energy
+from torchpatch.ops.batches import picked
+from torchpatch.ops.filters import box_mean, dilate, gaussian_energy, gaussian_filter, opening
 
 USUAL_WIDTH, WIDTH_RANGE = 1.5, (0.6, 3.5)  # Standard deviations, in pixels.
 SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
@@ -83,8 +81,8 @@ class _Search(NamedTuple):
 
 
 def _search(seen: _Seen) -> list[_Search]:
-    score = _significance(seen, [USUAL_WIDTH])
-    clear = (score == dilated(score, [2])) & (score > CLEAR)
+    score, ndim = _significance(seen, [USUAL_WIDTH]), seen.data.ndim - 2
+    clear = (score == dilate(score, 2, ndim)) & (score > CLEAR)
     counts = clear.flatten(1).sum(1).tolist()
     found = list(map(_Search, counts))
     if not (places := [place for place, count in enumerate(counts) if count >= FEWEST]):
@@ -92,7 +90,9 @@ def _search(seen: _Seen) -> list[_Search]:
     seen = _Seen(*(picked(field, places) for field in seen))
     widths = _widths(seen, picked(clear, places), [counts[place] for place in places])
     score = _significance(seen, widths)
-    peaks = (score == dilated(score, [round(1.5 * width) for width in widths])) & (score > FAINT)
+    peaks = (score == dilate(score, [round(1.5 * width) for width in widths], ndim)) & (
+        score > FAINT
+    )
     lone = _lone(peaks, seen, widths)
     spots, sure = lone | (peaks & (score > 2 * CLEAR)), (lone & (score > CLEAR)).flatten(1).sum(1)
     for place, count, own, width in zip(places, sure.tolist(), spots, widths, strict=True):
@@ -102,20 +102,27 @@ def _search(seen: _Seen) -> list[_Search]:
 
 def _widths(seen: _Seen, peaks: Tensor, counts: list[int]) -> list[float]:
     """Return each picture's typical width of spots, from how much a blur lowers their peaks."""
-    height = seen.data - opened(blurred(seen.fitted, [2.0]), [round(SURROUND * WIDTH_RANGE[1])])
-    ratios = (blurred(height, [1.0]) / blurred(height, [2.0]))[peaks].cpu()
+    ndim = peaks.ndim - 2
+    height = seen.data - opening(
+        gaussian_filter(seen.fitted, 2.0, ndim), round(SURROUND * WIDTH_RANGE[1]), ndim
+    )
+    ratios = (gaussian_filter(height, 1.0, ndim) / gaussian_filter(height, 2.0, ndim))[peaks].cpu()
     # For a Gaussian of width w this is (w^2 + 4) / (w^2 + 1).
     falls = torch.stack([own.median() for own in ratios.split(counts)]).double().clamp(min=1.01)
-    falls = falls ** (2 / (peaks.ndim - 2))
+    falls = falls ** (2 / ndim)
     return ((4 - falls) / (falls - 1)).clamp(min=0).sqrt().clamp(*WIDTH_RANGE).tolist()
 
 
 def _significance(seen: _Seen, widths: Sequence[float]) -> Tensor:
     """Return the matched filter's output over its noise, which may be correlated."""
-    found, explained = blurred(seen.data, widths), blurred(seen.fitted, widths)
-    ground = opened(explained, [round(SURROUND * width) for width in widths])
-    noise, ndim = blurred(seen.sigma.square(), widths).sqrt(), found.ndim - 2
-    of_white = found.new_tensor([bell_energy(width, ndim) ** 0.5 for width in widths])
+    ndim = seen.data.ndim - 2
+    found, explained = (
+        gaussian_filter(seen.data, widths, ndim),
+        gaussian_filter(seen.fitted, widths, ndim),
+    )
+    ground = opening(explained, [round(SURROUND * width) for width in widths], ndim)
+    noise = gaussian_filter(seen.sigma.square(), widths, ndim).sqrt()
+    of_white = found.new_tensor([gaussian_energy(width, ndim) ** 0.5 for width in widths])
     typical = 1.4826 * median(((found - explained) / noise).flatten(1)[:, ::7].abs())
     return (found - ground) / (noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim))
 
@@ -126,8 +133,8 @@ def _lone(peaks: Tensor, seen: _Seen, widths: Sequence[float]) -> Tensor:
     around = box_mean(seen.fitted, (3,) * ndim)
     places = peaks.nonzero()
     at = places.unbind(1)
-    ground = -dilated(-around, gaps)[at]
-    height = blurred(seen.data, [width / 2 for width in widths])[at] - ground
+    ground = -dilate(-around, gaps, ndim)[at]
+    height = gaussian_filter(seen.data, [width / 2 for width in widths], ndim)[at] - ground
     steps = [(0, 0, *step) for step in itertools.product((0, 1, -1), repeat=ndim) if any(step)]
     shifts = places.new_tensor(steps)[:, None] * places.new_tensor(gaps)[at[0], None]
     shape = places.new_tensor(peaks.shape)

@@ -7,7 +7,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import Restorer
-from torchpatch.steps.filling import first_guess
+from torchpatch.solvers.initial_guess import first_guess
 
 LOBES = 3
 

@@ -1,1 +1,1 @@
-"""The eight methods. What several of them do is in `steps/`."""
+"""The eight methods. What several of them do is in `solvers/`."""

@@ -18,12 +18,12 @@ from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
 from torchpatch.engine.capture import crop
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
-from torchpatch.estimation.white import pseudo_residual_sigmas
+from torchpatch.engine.settings import extent
+from torchpatch.estimation.noise.white import pseudo_residual_sigmas
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.patches import box_mean, per_axis
-from torchpatch.patches.geometry import Extent
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.patches import Extent, per_axis
 from torchpatch.reporting import steps
-from torchpatch.steps.settings import extent
 
 PATCH_SIZE = {1: 21, 2: 9, 3: 3}
 WINDOW = {1: 129, 2: 17, 3: 9}

@@ -25,15 +25,15 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
+from torchpatch.engine.settings import count
 from torchpatch.models.mixture.adaptation import adapted, guided_statistics
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.gaussian_mixture import GaussianMixture
 from torchpatch.models.mixture.scoring import Components
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 from torchpatch.reporting import steps
-from torchpatch.steps.colour import by_bundle, from_opponent, to_opponent
-from torchpatch.steps.mixture_fit import NEGLIGIBLE
-from torchpatch.steps.settings import count
+from torchpatch.solvers.colour import by_bundle, from_opponent, to_opponent
+from torchpatch.solvers.mixture_learning import NEGLIGIBLE
 
 SHIPPED_PRIOR = Path(__file__).parents[1] / "priors" / "epll.safetensors"
 SPLITTING = (1, 4, 8, 16, 32)  # The paper's betas, times the noise variance.

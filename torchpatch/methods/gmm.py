@@ -17,18 +17,23 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
+from torchpatch.engine.settings import count
 from torchpatch.models.mixture.covariances import subspace
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.scoring import Components
-from torchpatch.patches import Patches
-from torchpatch.patches.geometry import Extent
+from torchpatch.ops.patches import Extent, Patches
+from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import share
-from torchpatch.steps.bundled import BundledRestorer
-from torchpatch.steps.filling import first_guess
-from torchpatch.steps.mixture_fit import MODEL_ERROR, NEGLIGIBLE, batch_size, learn, noise_map
-from torchpatch.steps.regions import region_labels
-from torchpatch.steps.resizing import enlarge, halve
-from torchpatch.steps.settings import count
+from torchpatch.solvers.bundled import BundledRestorer
+from torchpatch.solvers.initial_guess import first_guess
+from torchpatch.solvers.mixture_learning import (
+    MODEL_ERROR,
+    NEGLIGIBLE,
+    batch_size,
+    learn,
+    noise_map,
+)
+from torchpatch.solvers.regions import region_labels
 
 # All chosen on train_cc0.
 FLAT = 0.8  # A patch with less than this share of the noise's variance is flat.
@@ -155,9 +160,13 @@ def _refill(problem: Problem, patches: Patches, guess: Tensor, mixture: Componen
 
 
 def _halved(problem: Problem) -> PatchSource:
-    data = halve(problem.data)
+    data = downsample(problem.data, 2, problem.ndim)
     noise = noise_map(problem)
-    noise = (halve(noise) if noise.ndim else noise) * data.numel() / problem.data.numel()
+    noise = (
+        (downsample(noise, 2, problem.ndim) if noise.ndim else noise)
+        * data.numel()
+        / problem.data.numel()
+    )
     side = round((COARSE_PIXELS / len(data) ** 0.5) ** (1 / problem.ndim))
     return PatchSource(Patches.of(data, side), data, noise, data)
 
@@ -166,7 +175,7 @@ def _denoise_levels(problem: Problem, mixture: Components) -> Tensor:
     """Return the data with its coarse scale denoised, to take patch means from."""
     source = _halved(problem)
     change = _quick(problem, source, mixture, 1) - source.data
-    return problem.data + enlarge(change, problem.data.shape[1:])
+    return problem.data + upsample(change, problem.data.shape[1:])
 
 
 @torch.no_grad()

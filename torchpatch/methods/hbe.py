@@ -19,17 +19,18 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
+from torchpatch.engine.settings import count
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
-from torchpatch.patches import Patches, Search, box_mean
-from torchpatch.patches.geometry import Extent
+from torchpatch.ops.block_matching import Search
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.patches import Extent, Patches
 from torchpatch.reporting import reached, steps
-from torchpatch.steps.bundled import BundledRestorer
-from torchpatch.steps.colour import to_channels, to_opponent
-from torchpatch.steps.group_filter import PILOT_SEARCH, ridge_pilot
-from torchpatch.steps.lattice_fill import lattice_of, unaliased
-from torchpatch.steps.mixture_fit import noise_map
-from torchpatch.steps.piecewise_linear import first_model
-from torchpatch.steps.settings import count
+from torchpatch.solvers.bundled import BundledRestorer
+from torchpatch.solvers.colour import to_channels, to_opponent
+from torchpatch.solvers.edge_directed import lattice_of, unaliased
+from torchpatch.solvers.mixture_learning import noise_map
+from torchpatch.solvers.piecewise_linear import first_model
+from torchpatch.solvers.ridge_pilot import PILOT_SEARCH, ridge_pilot
 
 # From the paper.
 UNKNOWN_WEIGHT = 0.01  # In the patch distance, of a pixel that either patch lacks.

@@ -19,13 +19,14 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.chunks import chunks
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
+from torchpatch.engine.settings import count
 from torchpatch.models.mixture.covariances import subspace
 from torchpatch.models.mixture.em import EM
 from torchpatch.models.mixture.scoring import Components
 from torchpatch.models.mixture.subspaces import Subspaces, SubspaceScorer, suits
-from torchpatch.patches.geometry import Extent
-from torchpatch.steps.bundled import BundledRestorer
-from torchpatch.steps.mixture_fit import (
+from torchpatch.ops.patches import Extent
+from torchpatch.solvers.bundled import BundledRestorer
+from torchpatch.solvers.mixture_learning import (
     MODEL_ERROR,
     NEGLIGIBLE,
     batch_size,
@@ -33,7 +34,6 @@ from torchpatch.steps.mixture_fit import (
     learn_on_subspaces,
     noise_map,
 )
-from torchpatch.steps.settings import count
 
 PATCH_PIXELS = {1: 48, 2: 100, 3: 64}
 

@@ -19,12 +19,12 @@ from torchpatch.backends.interface import Groups, Shape
 from torchpatch.engine.framing import Frames
 from torchpatch.engine.problem import Problem, patch_mean
 from torchpatch.engine.restorer import EngineOptions, Restorer
-from torchpatch.patches import Search
-from torchpatch.patches.geometry import Extent
+from torchpatch.engine.settings import SearchSettings, extent
+from torchpatch.ops.block_matching import Search
+from torchpatch.ops.patches import Extent
 from torchpatch.reporting import reached
-from torchpatch.steps.colour import by_bundle, from_opponent, to_opponent
-from torchpatch.steps.group_filter import PILOT_SEARCH, ridge_pilot
-from torchpatch.steps.settings import SearchSettings, extent
+from torchpatch.solvers.colour import by_bundle, from_opponent, to_opponent
+from torchpatch.solvers.ridge_pilot import PILOT_SEARCH, ridge_pilot
 
 # By dimension. In 2-d, the best PSNR for its time on train_cc0.
 GREY_SEARCH = {1: Search(32, 64, 8, 1024), 2: Search(7, 64, 5, 32), 3: Search(4, 64, 4, 8)}

@@ -15,12 +15,12 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.models.mixture.directional import of_variance_one
-from torchpatch.patches.geometry import Extent
+from torchpatch.ops.patches import Extent
 from torchpatch.reporting import reached, steps
-from torchpatch.steps.bundled import BundledRestorer
-from torchpatch.steps.filling import first_guess, is_mosaic
-from torchpatch.steps.local_mixture import LocalPosteriors, open_variance, refit_shapes
-from torchpatch.steps.piecewise_linear import first_model, refit
+from torchpatch.solvers.bundled import BundledRestorer
+from torchpatch.solvers.initial_guess import first_guess, is_mosaic
+from torchpatch.solvers.local_mixture import LocalPosteriors, open_variance, refit_shapes
+from torchpatch.solvers.piecewise_linear import first_model, refit
 
 # All chosen on train_cc0.
 PATCH_PIXELS = {1: 32, 2: 64, 3: 64}

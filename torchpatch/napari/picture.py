@@ -14,7 +14,7 @@ from scipy import ndimage
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import tiling
 from torchpatch.engine.lazy import sampled_pictures
-from torchpatch.estimation.named import noise_through, report
+from torchpatch.estimation.noise.named import noise_through, report
 from torchpatch.napari.job import Box, Job, lengths, whole, within
 from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.gaussian import White

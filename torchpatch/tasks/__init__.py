@@ -13,13 +13,13 @@ They share these conventions.
 """
 
 from torchpatch.tasks.blind import estimate_blur
-from torchpatch.tasks.bursts import fuse
 from torchpatch.tasks.deblurring import deblur
 from torchpatch.tasks.denoising import denoise, estimate_noise
 from torchpatch.tasks.exposures import hdr
-from torchpatch.tasks.inpainting import inpaint
+from torchpatch.tasks.inpainting.task import inpaint
 from torchpatch.tasks.restoring import restore
 from torchpatch.tasks.sampling import demosaic, upscale
+from torchpatch.tasks.sequences.task import fuse
 
 __all__ = [
     "deblur",

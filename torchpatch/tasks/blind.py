@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import Device, move, usable, widen
-from torchpatch.engine import lazy, tiling
+from torchpatch.engine import lazy
 from torchpatch.estimation.blur.finding import Verdict, find_blur
 from torchpatch.estimation.blur.ripples import ripples
 from torchpatch.estimation.blur.shapes import spread
-from torchpatch.estimation.named import noise_through, report
+from torchpatch.estimation.noise.named import noise_through, report
 from torchpatch.observation.layout import Array, Data, Layout, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
+from torchpatch.ops.sampling import sample_mosaic
 
 # Of what one more blur would change. That grows with the contrast and with the kernel's extent.
 KERNEL_ERROR = 0.2
@@ -41,7 +42,7 @@ class EstimatedBlur(Blur):
         batch = as_batch(seen.data, seen.channel_axis)
         sigmas = []
         for index, picture in enumerate(batch):
-            sample = widen(tiling.gather(picture.detach(), tuple(picture.shape[1:])))
+            sample = widen(sample_mosaic(picture.detach(), tuple(picture.shape[1:])))
             if seen.noise is None:
                 noise = noise_through(self, sample)
             else:

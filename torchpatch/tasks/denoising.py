@@ -3,7 +3,7 @@
 from torchpatch.backends.devices import Device, usable
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.engine.restorer import Restorer
-from torchpatch.estimation.named import estimate
+from torchpatch.estimation.noise.named import estimate
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.observation.layout import Array, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma

@@ -11,7 +11,7 @@ from torchpatch.observation.noise.gaussian import Sigma, as_noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.pointwise import Mask
-from torchpatch.tasks.texturing import restore_with_texture
+from torchpatch.tasks.inpainting.texturing import restore_with_texture
 
 
 def restore(

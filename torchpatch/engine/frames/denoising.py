@@ -20,14 +20,14 @@ from torchpatch.engine.framing import LARGEST_FRAME, Frames, frame_budget
 from torchpatch.engine.method import Method
 from torchpatch.engine.problem import NOISE_FLOOR
 from torchpatch.engine.stages.solve import check_solutions
-from torchpatch.estimation.cases import picked, places_by_key
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.measured import has_coarse_colour
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.tones import Stabilised
 from torchpatch.observation.operators.operator import Identity
-from torchpatch.patches.sampling import sample_positions
+from torchpatch.ops.batches import picked, places_by_key
+from torchpatch.ops.sampling import sample_positions
 from torchpatch.reporting import share, steps
 
 

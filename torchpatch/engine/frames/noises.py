@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import move, widen
-from torchpatch.estimation.cases import places_by_key
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.measured import Measured, has_coarse_colour, variance_of_frames
 from torchpatch.observation.noise.model import Noise, variance_at
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Stabilised, Untouched
+from torchpatch.ops.batches import places_by_key
 
 UNIT = White(1.0)
 

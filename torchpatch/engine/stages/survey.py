@@ -17,12 +17,13 @@ from torchpatch.engine.evidence import Units, noise_of
 from torchpatch.engine.framing import LARGEST_FRAME
 from torchpatch.engine.method import Method, evidence_of
 from torchpatch.engine.stacking import stack
-from torchpatch.estimation.named import AT_ONCE, noises_through, report
+from torchpatch.estimation.noise.named import AT_ONCE, noises_through, report
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
+from torchpatch.ops.sampling import sample_mosaic
 from torchpatch.reporting import share, steps
 
 LEARNING_SHARE = 0.7  # Of the progress bar.
@@ -140,7 +141,7 @@ def examine(sample: Sequence[Capture], space: Shape, method: Method) -> Findings
     """Return the findings for a scene of extent `space`, from its `tiling.sample`."""
     noises = tuple(capture.noise or _estimate(capture, space, method) for capture in sample)
     blind = sample[0].noise is None or sample[0].estimated
-    gather = partial(tiling.gather, space=space)
+    gather = partial(sample_mosaic, space=space)
     ceilings = tuple(None if c.operator.pointwise else find_ceiling(c.data) for c in sample)
     sample = [
         replace(capture, noise=capture.noise or noise.map_fields(gather), ceiling=ceiling)

@@ -22,8 +22,8 @@ from torchpatch.estimation.blur.shapes import (
 )
 from torchpatch.estimation.blur.sharpness import sharpness
 from torchpatch.estimation.blur.views import LEAST_SIDE, Size, sizes
+from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.saturation import find_ceiling
-from torchpatch.estimation.white import white_sigma
 from torchpatch.reporting import share
 
 SHARP, NEARLY_SHARP = 2.3, 1.75  # Between them, only a kernel with a clear shape counts.

@@ -9,7 +9,7 @@ from torch.fft import rfft2
 
 from torchpatch.estimation.blur.edges import few_edges
 from torchpatch.estimation.blur.periodic import Periodic
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 EDGE_COST = 5e-4  # For a picture on 0 to 1.
 FINE = (5, 3)  # Boxes that let ripples through, and no finer detail.

@@ -10,14 +10,14 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.framing import Frames, parts_of
 from torchpatch.engine.problem import Problem
+from torchpatch.engine.settings import UNCHANGED, SearchSettings
 from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, Tapered, Trace
 from torchpatch.methods.progressive.schedule import Pass
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import steps
-from torchpatch.steps.colour import from_opponent, to_opponent
-from torchpatch.steps.filling import first_guess, is_mosaic
-from torchpatch.steps.resizing import enlarge, halve
-from torchpatch.steps.settings import UNCHANGED, SearchSettings
+from torchpatch.solvers.colour import from_opponent, to_opponent
+from torchpatch.solvers.initial_guess import first_guess, is_mosaic
 
 CYCLE = (
     Pass("members", 12, 24, 8, 32),
@@ -291,10 +291,15 @@ def _across_holes(
     first_level = constants.first * (1 if scattered else HOLE_LEVEL)
     if (nearby > 0).all():
         return guess, first_level
-    known = halve(problem.known.to(guess.dtype)) > 0
-    half = replace(problem, data=halve(guess), known=known, noise_variance=problem.typical_noise())
+    known = downsample(problem.known.to(guess.dtype), 2, problem.ndim) > 0
+    half = replace(
+        problem,
+        data=downsample(guess, 2, problem.ndim),
+        known=known,
+        noise_variance=problem.typical_noise(),
+    )
     kind = "mosaic" if is_mosaic(known) else "gaps"  # The constants suit no quicker plan.
     coarse = anneal(half, constants, count, changes, kind=kind).last.image
     # The coarse estimate takes over where known pixels are scarce.
-    coarse = guess.lerp(enlarge(coarse, space), (1 - 4 * nearby).clamp(min=0).to(guess))
+    coarse = guess.lerp(upsample(coarse, space), (1 - 4 * nearby).clamp(min=0).to(guess))
     return guess.where(problem.known, coarse), first_level

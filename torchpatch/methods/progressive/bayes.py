@@ -18,8 +18,9 @@ from torchpatch.backends.interface import Shape
 from torchpatch.engine.framing import parts_of
 from torchpatch.engine.problem import NOISE_FLOOR, Problem, Task
 from torchpatch.engine.restorer import EngineOptions, Restorer
-from torchpatch.estimation.automatic import automatic
-from torchpatch.estimation.bulk import MANY_CHANNELS
+from torchpatch.engine.settings import UNCHANGED, SearchSettings
+from torchpatch.estimation.noise.automatic import automatic
+from torchpatch.estimation.noise.pca import MANY_CHANNELS
 from torchpatch.methods.progressive.annealing import (
     Annealing,
     anneal,
@@ -43,9 +44,8 @@ from torchpatch.methods.progressive.schedule import (
 from torchpatch.methods.progressive.series import denoise_series, is_series
 from torchpatch.methods.progressive.touch_up import DESIGNS, touched_up
 from torchpatch.observation.noise.model import Noise
-from torchpatch.patches.geometry import Extent
+from torchpatch.ops.patches import Extent
 from torchpatch.reporting import share
-from torchpatch.steps.settings import UNCHANGED, SearchSettings
 
 # Correlated noise and signals have one set of passes each, and quality sets only their strides.
 STRIDE_CHANGES = {"fast": 2, "balanced": 0, "best": -2}

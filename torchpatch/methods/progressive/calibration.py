@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpatch.engine.framing import Frames
 from torchpatch.engine.problem import Problem, Task
 from torchpatch.methods.progressive.passes import Trace
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 NEAR, WIDE, FAR = ({1: 9, 2: 3, 3: 3}, {1: 49, 2: 9, 3: 5}, {1: 255, 2: 31, 3: 11})
 DETAIL_VARIANCE = 0.02  # Typical of fine detail, in a picture of variance one.

@@ -14,12 +14,12 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
+from torchpatch.engine.settings import SearchSettings
 from torchpatch.engine.system import LinearSystem
 from torchpatch.methods.progressive.annealing import CYCLE, EFFORT
 from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, Tapered, Trace
 from torchpatch.reporting import steps
-from torchpatch.steps.colour import from_opponent, to_opponent
-from torchpatch.steps.settings import SearchSettings
+from torchpatch.solvers.colour import from_opponent, to_opponent
 
 PASSES = 12
 WARMING = (2, 4, 8)  # Rounds between the first updates of the weights.

@@ -24,11 +24,11 @@ from torchpatch.methods.progressive.passes import (
 )
 from torchpatch.methods.progressive.schedule import Constants, Pass
 from torchpatch.methods.progressive.thinning import flat_at_half, may_thin
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.resampling import downsample
+from torchpatch.ops.wavelets import wavelet_wiener
 from torchpatch.reporting import steps
-from torchpatch.steps.colour import from_opponent, to_channels, to_opponent
-from torchpatch.steps.long_scales import wavelet_wiener
-from torchpatch.steps.resizing import halve
+from torchpatch.solvers.colour import from_opponent, to_channels, to_opponent
 
 RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
 LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
@@ -104,7 +104,7 @@ class Descent:
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
             if self.thins and flat is None and state.estimate is not None:
-                flat = flat_at_half(halve(state.estimate), self.noise)
+                flat = flat_at_half(downsample(state.estimate), self.noise)
             groups = GroupFilter.matched(
                 step, state.pilot, self.backend, 3 * index, framed=self.framed, flat=flat
             )

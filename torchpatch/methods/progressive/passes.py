@@ -13,8 +13,9 @@ from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.interface import Backend, Groups, Shape, Weighting
 from torchpatch.methods.progressive.schedule import Pass
 from torchpatch.methods.progressive.thinning import LEAST_MEMBERS, Thinned
-from torchpatch.patches import Search, box_mean
-from torchpatch.steps.colour import BUNDLE, by_bundle
+from torchpatch.ops.block_matching import Search
+from torchpatch.ops.filters import box_mean
+from torchpatch.solvers.colour import BUNDLE, by_bundle
 
 
 class Trace(NamedTuple):

@@ -28,10 +28,10 @@ from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.schedule import Pass
 from torchpatch.methods.progressive.thinning import flat_at_half, may_thin
 from torchpatch.observation.noise.measured import PIXEL_SHARES
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import share
-from torchpatch.steps.colour import to_opponent
-from torchpatch.steps.resizing import enlarge, halve
+from torchpatch.solvers.colour import to_opponent
 
 TILT_RANGE = (-0.3, 2.0)  # The tilts that the constants were fitted on.
 SMALL_BOX, ACTIVITY_BOX, EXCESS_BOX = (3, 3), (5, 5), (11, 11)
@@ -146,7 +146,7 @@ class _Level:
     @cached_property
     def half(self) -> "_Level":
         """The next coarser level."""
-        observed, noise = halve(self.observed, 2), halve(self.noise, 2) / 4
+        observed, noise = downsample(self.observed), downsample(self.noise) / 4
         return replace(self, observed=observed, noise=noise, depth=self.depth + 1)
 
     def denoise(
@@ -189,7 +189,7 @@ class _Level:
         contrast = _contrast(halved, self.half.noise * assumed[0])
         # Cameras leave more noise on edges, and edges hide it.
         factor = (contrast.log() * link.activity[0]).exp() * assumed[0]
-        noise = (self.noise * enlarge(factor, observed.shape[-2:]))[0]
+        noise = (self.noise * upsample(factor, observed.shape[-2:]))[0]
         residual = (_pixel_variance(octaves, self.depth) / assumed).mean(0)
 
         def balanced(picture: Tensor) -> Tensor:
@@ -209,7 +209,7 @@ class _Level:
 
         estimate = _merge(trace.last.image * balance, coarser, link)
         at_half = self.half.noise * _pixel_variance(octaves, self.depth + 1)
-        found = (halved - halve(estimate, 2)).square() / at_half
+        found = (halved - downsample(estimate)).square() / at_half
         estimate = _polish(estimate, blurred, contrast, found, link)
         if trace.last.variance is None:
             return Trace(Restoration(estimate), noise, estimate)
@@ -225,13 +225,13 @@ class _Level:
         # The data's share is taken out here, and comes back at the full size with its detail.
         rest = estimate - (1 - dropped) * self.half.observed[1:]
         rest = rest.lerp(box_mean(rest, SMALL_BOX), link.softened)
-        kept = enlarge(1 - dropped, space)
-        image = enlarge(rest, space).addcmul(kept, self.observed[1:])
+        kept = upsample(1 - dropped, space)
+        image = upsample(rest, space).addcmul(kept, self.observed[1:])
         if coarser.last.variance is None:
             return Trace(Restoration(image), self.noise, image)
         finest = self.noise * self.octaves[0, 1:] * PIXEL_SHARES[0]
-        variance = enlarge(coarser.last.variance[1:], space) + kept.square() * finest
-        halfway = image + enlarge(coarser.halfway[1:] - estimate, space)
+        variance = upsample(coarser.last.variance[1:], space) + kept.square() * finest
+        halfway = image + upsample(coarser.halfway[1:] - estimate, space)
         return Trace(Restoration(image, variance), self.noise, halfway)
 
 
@@ -268,7 +268,7 @@ def _start(
     pilot = observed.lerp(blurred, link.smoothed)
     if coarse_noise is None:
         return observed, pilot
-    found = enlarge(coarse_noise, observed.shape[-2:])
+    found = upsample(coarse_noise, observed.shape[-2:])
     return observed.addcmul(found, -link.cleaned), pilot.addcmul_(found, -link.piloted)
 
 
@@ -276,9 +276,9 @@ def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
     """Move an estimate's low frequencies towards those of the coarser one."""
     if coarser is None:
         return estimate
-    gap = coarser - halve(estimate, 2)
+    gap = coarser - downsample(estimate)
     shift = link.merged * gap + link.merged_low * box_mean(gap, SMALL_BOX)
-    return estimate + enlarge(shift, estimate.shape[-2:])
+    return estimate + upsample(shift, estimate.shape[-2:])
 
 
 def _polish(
@@ -290,6 +290,6 @@ def _polish(
     """
     excess = 1 - 1 / box_mean(found, EXCESS_BOX).clamp(min=LEAST_FOUND)
     restored = link.restored + link.restored_busy * (1 - 1 / contrast)
-    restored = enlarge(restored + link.restored_excess * excess, estimate.shape[-2:])
+    restored = upsample(restored + link.restored_excess * excess, estimate.shape[-2:])
     smooth = box_mean(estimate, SMALL_BOX)
     return estimate.lerp(smooth, link.softened).addcmul_(restored, blurred - smooth)

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
-from torchpatch.patches import Search
-from torchpatch.steps.settings import UNCHANGED, SearchSettings
+from torchpatch.engine.settings import UNCHANGED, SearchSettings
+from torchpatch.ops.block_matching import Search
 
 FITTED = Path(__file__).with_name("schedules.json")
 BY_SCALE = FITTED.with_name("by_scale.json")

@@ -13,11 +13,11 @@ from torch import Tensor
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
-from torchpatch.estimation.bulk import MANY_CHANNELS
+from torchpatch.estimation.noise.pca import MANY_CHANNELS
 from torchpatch.methods.progressive.denoising import Descent, descend, one_map
 from torchpatch.methods.progressive.passes import Trace
 from torchpatch.methods.progressive.schedule import Pass
-from torchpatch.steps.components import Components
+from torchpatch.models.principal_components import Components
 
 SURPRISE = 10.0  # Noise alone stands out at under `exp(-SURPRISE)` of the pixels.
 

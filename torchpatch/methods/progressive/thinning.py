@@ -10,8 +10,9 @@ from torch import Tensor
 from torchpatch import backends
 from torchpatch.engine.framing import LARGEST_FRAME, Frames
 from torchpatch.engine.problem import Problem
-from torchpatch.patches import Patches, box_mean
-from torchpatch.steps.colour import BUNDLE
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.patches import Patches
+from torchpatch.solvers.colour import BUNDLE
 
 CELL = 2  # References along a cell's side.
 LEAST_MEMBERS = 2 * CELL**2  # In a smaller group, those that join would crowd out the matches.

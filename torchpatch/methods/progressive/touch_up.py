@@ -16,9 +16,9 @@ from torch.nn import functional
 
 from torchpatch.estimation.weights import loaded
 from torchpatch.methods.progressive.passes import Trace
-from torchpatch.patches import box_mean
-from torchpatch.steps.colour import to_channels, to_opponent
-from torchpatch.steps.resizing import enlarge, halve
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.resampling import downsample, upsample
+from torchpatch.solvers.colour import to_channels, to_opponent
 
 FOLDER = Path(__file__).with_name("touch_ups")
 FORMAT, VERSION = "torchpatch.TouchUp", "1"
@@ -76,7 +76,7 @@ class TouchUp(nn.Module):
         correction = functional.pixel_shuffle(found[:, : cell**2], cell)
         if self.design.colour:
             chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2)
-            correction = torch.cat([correction, enlarge(chroma, data.shape[2:])], 1)
+            correction = torch.cat([correction, upsample(chroma, data.shape[2:])], 1)
         return correction.mul_(sigma)
 
     def _entered(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
@@ -86,8 +86,8 @@ class TouchUp(nn.Module):
         state = _over_cells(_signs(data[:, :1], image[:, :1], halfway[:, :1], sigma, count), luma)
         if not self.design.colour:
             return state
-        halves = [halve(plane[:, 1:], 2) for plane in (data, image, halfway)[: max(count - 1, 2)]]
-        signs = _signs(halves[0], halves[1], halves[-1], halve(sigma, 2), count)
+        halves = [downsample(plane[:, 1:]) for plane in (data, image, halfway)[: max(count - 1, 2)]]
+        signs = _signs(halves[0], halves[1], halves[-1], downsample(sigma), count)
         return state.add_(_over_cells(signs, chroma))
 
 

@@ -15,7 +15,7 @@ from torchpatch.models.fusion.covariance import TOLERANCE, Covariance, FusedCova
 from torchpatch.models.fusion.precision import TERM_ELEMENTS, PatchPrecision, Term, precisions_of
 from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, Data, as_tensor, float_type
-from torchpatch.patches import per_axis
+from torchpatch.ops.patches import per_axis
 
 
 class JointGaussian(Generic[Data]):

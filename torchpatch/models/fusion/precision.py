@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpatch.backends.chunks import chunks, slices
 from torchpatch.backends.devices import add_at, cholesky
 from torchpatch.backends.interface import Shape
-from torchpatch.models.solver import conjugate_gradients
+from torchpatch.ops.conjugate_gradients import conjugate_gradients
 
 MOST_ROUNDS = 5000
 # Terms and draws are cut by this on any device: the cuts decide which random number goes where.

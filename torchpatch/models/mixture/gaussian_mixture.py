@@ -20,7 +20,7 @@ from torchpatch.models.mixture.scoring import Components, Samples, Scorer, score
 from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, as_tensor, float_type
 from torchpatch.observation.operators.pointwise import as_flags
-from torchpatch.patches import per_axis
+from torchpatch.ops.patches import per_axis
 
 FORMAT, FORMAT_VERSION = "torchpatch.GaussianMixture", 1
 

@@ -10,7 +10,7 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, Layout
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import interpolate
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 BRIGHTNESS_BOX = 5  # Brightness is averaged over this side, so that the noise does not set it.
 WHITENING_SIDE = 13

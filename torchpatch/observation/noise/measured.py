@@ -12,7 +12,7 @@ from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.correlated import BRIGHTNESS_BOX
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import interpolate
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 # Each octave's share of a pixel's variance. The last stands for all coarser ones too.
 PIXEL_SHARES = (3 / 4, 3 / 16, 3 / 64, 1 / 64)

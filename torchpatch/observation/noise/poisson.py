@@ -12,7 +12,7 @@ from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
-from torchpatch.patches import box_mean
+from torchpatch.ops.filters import box_mean
 
 EXPECTATION_SIDES = {1: (225, 25, 5, 1), 2: (15, 7, 3, 1), 3: (7, 3, 1)}
 ENOUGH_PHOTONS = 50  # Their count is then known to 14%.

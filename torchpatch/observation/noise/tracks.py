@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchpatch.observation.noise.neighbourhoods import NEAR, REACH, Surroundings
+from torchpatch.ops.filters import dilate, opening
 
 COMPANION = 0.3  # A neighbour with this share of a spike's height belongs to the same shape.
 LONGEST_TRACK = 48  # In pixels. Longer thin things are lines of the scene.
@@ -35,7 +35,7 @@ class Tracks(NamedTuple):
     @classmethod
     def of(cls, planes: Tensor, height: float) -> "Tracks":
         """Find those that stand out by `height`. The shapes are told apart on the host."""
-        ridges = (planes - _highest_near(-_highest_near(-planes))) / height
+        ridges = (planes - opening(planes, 1)) / height
         bright = ridges > 1
         places = bright.nonzero(as_tuple=True)
         weights = ridges[places].cpu().double().numpy()
@@ -50,14 +50,14 @@ class Tracks(NamedTuple):
         is_track &= np.bincount(shape, _has_halo(planes, places).cpu().numpy()) == 0
 
         # Growing the marks joins letters into words and dashes into lines.
-        group = _label(_highest_near(bright.to(torch.uint8)))[plane, row, column]
+        group = _label(dilate(bright))[plane, row, column]
         crowd = np.bincount(shape, np.bincount(group)[group]) / sizes
         is_track &= crowd <= TRACK_CROWD * sizes
         others = sizes[~is_track & (along > REACH**2)].sum()
 
         chosen = torch.as_tensor(is_track[shape], device=planes.device)
         cores = torch.zeros_like(bright).index_put_(places, chosen)
-        fringes = _highest_near(cores.to(torch.uint8)).bool() & (ridges > COMPANION)
+        fringes = dilate(cores) & (ridges > COMPANION)
         return cls(fringes, directions[is_track], int(others))
 
 
@@ -75,13 +75,6 @@ def _label(marked: Tensor) -> np.ndarray:
 
     within_planes = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
     return ndimage.label(marked.cpu().numpy(), within_planes)[0] - 1
-
-
-def _highest_near(planes: Tensor) -> Tensor:
-    """Return the maximum of each 3 x 3 window."""
-    padded = pad(planes, [1] * 4, "reflect")
-    rows = padded[:, :-2].maximum(padded[:, 1:-1]).maximum(padded[:, 2:])
-    return rows[..., :-2].maximum(rows[..., 1:-1]).maximum(rows[..., 2:])
 
 
 def _axes(shape: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.patches import per_axis
+from torchpatch.ops.patches import per_axis
 
 PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 

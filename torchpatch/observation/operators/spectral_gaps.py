@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import widen
-from torchpatch.patches import Patches
+from torchpatch.ops.patches import Patches
 
 BLOCK_SIDE = {1: 2048, 2: 128, 3: 32}
 BAND_EDGES = (0.06, 0.12, 0.18, 0.25, 0.33)  # Cycles a pixel.

@@ -1,0 +1,1 @@
+"""Noise estimation: a model of each picture's noise, from the picture alone."""

@@ -1,0 +1,87 @@
+"""The small network that measures noise. `scripts/fits/meter.py` trains it on simulations."""
+
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchpatch.estimation.noise.statistics import FEATURES
+from torchpatch.estimation.weights import loaded
+
+WEIGHTS = Path(__file__).with_suffix(".safetensors")
+FORMAT, VERSION = "torchpatch.NoiseMeter", "1"
+OCTAVES, WIDTH, HEADS, BRIGHTNESSES = 4, 64, 4, 5
+
+
+class Reading(NamedTuple):
+    """What the meter finds in a batch of pictures.
+
+    Attributes:
+        log_sigma: `(pictures, rows, columns, 3, OCTAVES)`: for each block, opponent channel and
+            octave, the white noise that has as much there, in the statistics' unit.
+        doubt: `(pictures, rows, columns)`, the expected size of the error of `log_sigma`.
+        white: `(pictures,)`, the logit of even white noise, clipped or not.
+        photons: `(pictures,)`, the logit of noise whose variance is linear in the brightness.
+    """
+
+    log_sigma: Tensor
+    doubt: Tensor
+    white: Tensor
+    photons: Tensor
+
+
+class _Stage(nn.Module):
+    """Mixes each block with its neighbours, with blocks as bright, and with the whole picture."""
+
+    def __init__(self, dilation: int) -> None:
+        super().__init__()
+        self.around = nn.Conv2d(WIDTH, WIDTH, 3, 1, dilation, dilation, WIDTH)
+        self.trust = nn.Linear(WIDTH, HEADS)
+        self.summary = nn.Sequential(
+            nn.Linear(2 * WIDTH, 2 * WIDTH), nn.SiLU(), nn.Linear(2 * WIDTH, WIDTH)
+        )
+        self.mix = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
+
+    def forward(self, state: Tensor, nearness: Tensor, bands: Tensor) -> Tensor:
+        """`state` is `(pictures, rows, columns, WIDTH)`, the others `(pictures, bands, blocks)`."""
+        blocks = state.flatten(1, 2)
+        trust = 3 * self.trust(blocks).mT
+        whole = (trust.softmax(2) @ blocks).unflatten(2, (HEADS, -1)).diagonal(dim1=1, dim2=2)
+        alike = (trust[:, :1] + nearness).softmax(2) @ blocks
+        summary = self.summary(torch.cat([alike, whole.flatten(1)[:, None].expand_as(alike)], 2))
+        shared = (bands.mT @ summary).view_as(state)
+        state = state + shared
+        return state + self.mix(state + self.around(state.movedim(3, 1)).movedim(1, 3))
+
+
+class Meter(nn.Module):
+    """Turns `(pictures, rows, columns, FEATURES)` block statistics into a `Reading`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enter = nn.Sequential(nn.Linear(FEATURES, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
+        self.stages = nn.ModuleList(_Stage(dilation) for dilation in (1, 2, 1, 1))
+        self.leave = nn.Linear(WIDTH, 3 * OCTAVES + 1)
+        self.kind = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, 2))
+
+    def forward(self, features: Tensor) -> Reading:
+        """Read the noise."""
+        rank = features[..., 0].flatten(1)[:, None]
+        centres = torch.linspace(0.05, 0.95, BRIGHTNESSES, device=rank.device)[:, None]
+        nearness = -((rank - centres) * BRIGHTNESSES).square()
+        state, bands = self.enter(features), nearness.softmax(1)
+        for stage in self.stages:
+            state = stage(state, nearness, bands)
+        local = self.leave(state)
+        log_sigma = local[..., 1:].unflatten(-1, (3, OCTAVES))
+        kinds = self.kind(state.mean((1, 2))).unbind(1)
+        return Reading(log_sigma, functional.softplus(local[..., 0]), *kinds)
+
+
+@cache
+def trained(device: torch.device) -> Meter:
+    """Return the meter in the package."""
+    return loaded(Meter, WEIGHTS, (FORMAT, VERSION), device)

@@ -1,0 +1,71 @@
+"""Gain and read noise, from how the noise grows with brightness."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpatch.estimation.noise.blocks import Bins, BlockSets
+from torchpatch.estimation.noise.white import quiet_variances, split_bands, white_sigmas
+from torchpatch.observation.noise.poisson import PoissonGaussian
+from torchpatch.ops.batches import among
+
+BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120
+OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
+
+
+class Curve(NamedTuple):
+    """Rising brightnesses, and the noise variance at each. Both are empty for too few blocks."""
+
+    levels: np.ndarray
+    variances: np.ndarray
+
+    def model(self) -> PoissonGaussian | None:
+        """Return the model, if the noise grows with the brightness.
+
+        One picture cannot tell a black level from read noise, so one of them is zero.
+        """
+        levels, variances = self
+        gain, intercept = fit_line(levels, variances) if variances.any() else (0.0, 0.0)
+        if gain <= 0:
+            return None
+        # The darkest bin must keep a positive variance.
+        intercept = max(intercept, 0.5 * variances[0] - gain * levels[0])
+        black_level = max(-intercept / gain, 0)
+        return PoissonGaussian(gain, max(intercept, 0), black_level, level=levels.mean())
+
+
+def noise_curves(pictures: Tensor) -> list[Curve]:
+    """Return each picture's curve."""
+    blocks = BlockSets.of(pictures, BLOCKS // pictures.shape[1] + 1, photons=True)
+    if (frequencies := len(blocks.basis) - 1) < 3:
+        return [Curve(np.zeros(0), np.zeros(0))] * len(pictures)
+    means, usable = blocks.mean.flatten(1), blocks.usable[..., None].expand_as(blocks.mean)
+    bins = Bins.of(means, usable.flatten(1), BLOCKS_PER_BIN, BINS)
+    low, high = (bins.sort(band.flatten(1)) for band in split_bands(blocks.coefficients))
+    found = bins.sort(means).nanmean(2), quiet_variances(low, high, frequencies, 3), blocks.unit
+    levels, variances, units = (values.cpu().double().numpy() for values in found)
+    counts = [count if count >= 3 else 0 for count in bins.counts()]
+    return [Curve(levels[n, :c], variances[n, :c] * units[n] ** 2) for n, c in enumerate(counts)]
+
+
+def fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+    """Return the slope and intercept that fit the variances, in relative terms and robustly."""
+    centre, width = levels.mean(), np.ptp(levels) or 1.0
+    expected = np.maximum(variances, 1e-3 * variances.max())
+    weights = np.ones_like(levels)
+    design = np.stack([(levels - centre) / width, weights], 1)
+    for _ in range(10):
+        scale = weights / expected
+        slope, middle = np.linalg.lstsq(design * scale[:, None], variances * scale)[0]
+        expected = np.maximum(design @ (slope, middle), 0.3 * variances + 1e-3 * variances.max())
+        weights = 1 / np.hypot(1, (variances / expected - 1) / OUTLIER)
+    return float(slope / width), float(middle - slope / width * centre)
+
+
+def poisson_gaussian(pictures: Tensor) -> list[PoissonGaussian]:
+    """Return each picture's model. Its gain is zero if the noise does not grow."""
+    models = [curve.model() for curve in noise_curves(pictures)]
+    sigmas = among([model is None for model in models], pictures, white_sigmas)
+    pairs = zip(models, sigmas, strict=True)
+    return [model or PoissonGaussian(0.0, (sigma or 0.0) ** 2) for model, sigma in pairs]

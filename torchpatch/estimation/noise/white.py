@@ -1,0 +1,96 @@
+"""The strength of white noise, from weak-texture blocks."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.devices import running_sum, widen
+from torchpatch.estimation.noise.blocks import BLOCK_SIDE, BlockSets
+from torchpatch.ops.batches import only
+
+BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
+FEWEST_BLOCKS = 150
+LOW_BAND = 0.55  # The share of the spectrum that judges a block's texture.
+MEDIAN_TO_SIGMA = 1.4826  # The reciprocal of the median of a standard normal's magnitude.
+
+
+def white_sigma(picture: Tensor) -> float:
+    """Return the standard deviation of one picture's noise."""
+    return white_sigmas(picture[None])[0]
+
+
+def white_sigmas(pictures: Tensor, blocks: BlockSets | None = None) -> list[float]:
+    """Return the standard deviation of each picture's noise.
+
+    Low frequencies choose the blocks and high frequencies measure them. White noise is
+    independent between the two, so choosing the quietest blocks does not bias the measure.
+    """
+    count, fewest = BLOCKS, FEWEST_BLOCKS
+    places = math.prod(max(length - BLOCK_SIDE[2] + 1, 1) for length in pictures.shape[2:])
+    if blocks is None and pictures.ndim == 4 and 4 * FEWEST_BLOCKS <= places <= BLOCKS:
+        count, fewest = places // 3, fewest // 4  # Every second row and column tell as much.
+    blocks = blocks or BlockSets.of(pictures, count)
+    if (frequencies := len(blocks.basis) - 1) < 3:
+        return [_from_neighbours(picture) for picture in pictures]
+    low, high = split_bands(blocks.coefficients)
+    counted = blocks.usable[..., None] & (low + high > 0)
+    low, high = (only(band, counted).flatten(1) for band in (low, high))
+    sigmas = quiet_variances(low, high, frequencies, fewest=fewest).sqrt() * blocks.unit
+    found = only(sigmas, counted.sum((1, 2)) >= 8).tolist()
+    return [_from_neighbours(pictures[n]) if math.isnan(s) else s for n, s in enumerate(found)]
+
+
+def split_bands(coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean energy of the low and of the high frequencies."""
+    split = max(int(coefficients.shape[-1] * LOW_BAND), 1)
+    bands = coefficients[..., :split], coefficients[..., split:]
+    low, high = (torch.linalg.vector_norm(b, dim=-1).square() / b.shape[-1] for b in bands)
+    return low, high
+
+
+def quiet_variances(
+    low: Tensor, high: Tensor, frequencies: int, leniency: float = 0.5, fewest: int = FEWEST_BLOCKS
+) -> Tensor:
+    """Average `high` over the blocks whose `low` is no more than noise alone would give.
+
+    The blocks lie along the last axis, and NaN is no block. `leniency` is the allowance, in
+    standard deviations of `low`.
+    """
+    kept = (~low.isnan()).sum(-1, keepdim=True).clamp(min=1)
+    low, order = low.nan_to_num(torch.inf).sort()
+    counts = torch.arange(1, low.shape[-1] + 1, device=low.device)
+    running = running_sum(widen(high.gather(-1, order)), -1) / counts
+    least = (kept // 50).clamp(min=fewest).minimum((kept + 3) // 4)
+    limits = (running * (1 + leniency * math.sqrt(2 / (frequencies * LOW_BAND)))).to(low.dtype)
+    for _ in range(8):
+        kept = (low <= limits.gather(-1, kept - 1)).sum(-1, keepdim=True).maximum(least)
+    return running.gather(-1, kept - 1)[..., 0]
+
+
+def pseudo_residual_sigmas(pictures: Tensor) -> list[float]:
+    """Return each picture's robust spread of a pixel less the mean of its next neighbours."""
+    axes = [axis for axis in range(2, pictures.ndim) if pictures.shape[axis] > 1]
+    if not axes:
+        return [0.0] * len(pictures)
+    inner = (
+        slice(None),
+        slice(None),
+        *(slice(max(length - 1, 1)) for length in pictures.shape[2:]),
+    )
+    residuals = torch.stack([pictures.diff(1, axis)[inner] for axis in axes]).sum(0).flatten(1)
+    deviations = (residuals - residuals.median(1, keepdim=True).values).abs().median(1).values
+    return [
+        MEDIAN_TO_SIGMA * d / math.sqrt(len(axes) ** 2 + len(axes)) for d in deviations.tolist()
+    ]
+
+
+def _from_neighbours(picture: Tensor) -> float:
+    """Fall back on differences between known pixels, where too few blocks are whole."""
+    values = widen(picture.detach())
+    for order, norm in ((2, math.sqrt(6)), (1, math.sqrt(2))):
+        gaps = torch.cat([values.diff(order, axis).flatten() for axis in range(1, values.ndim)])
+        gaps = gaps[gaps.isfinite()]
+        if len(gaps) >= 16:
+            return MEDIAN_TO_SIGMA * float(gaps.abs().median()) / norm
+    return 0.0

@@ -1,0 +1,106 @@
+"""Where two aligned pictures differ by no more than their noise.
+
+The difference's local power is tested at four scales, since a faint ghost shows only in wide means.
+What noise gives at each scale and brightness is read from the difference itself, so it may be
+grain, photon noise or a JPEG's.
+"""
+
+import torch
+from torch import Tensor
+
+from torchpatch.estimation.registration.warping import thinned
+from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.ops.filters import binomial_filter, dilate
+from torchpatch.ops.resampling import downsample, upsample
+
+FACTORS = (1, 2, 4)  # The coarser scales, from half size on.
+LEAST_CELLS = 64  # With fewer, noise cannot be told from a change.
+TONES, CELLS_A_TONE, FEWEST_A_TONE = 8, 200, 24
+QUIET = 0.3  # The quantile that stands for noise: up to two thirds of a frame may have changed.
+LEAST_POWER = 1e-6  # Of the reference's variance.
+# The cube root of a mean of squares is nearly Gaussian. For white noise it has these relative
+# deviations at the finest scale and at the others; real noise may have a multiple.
+SPREADS, MOST_SPREAD = (0.064, 0.13), 2.0
+DOUBTFUL, SURE = 4.0, 6.5  # In those deviations.
+NEAR_CELL, NEAR_BONUS = 4, 3.0  # The latter is added to the deviations beside a change.
+BAND_SAMPLES = 256
+SPIKE = 6.0  # Times the mean size of the neighbours.
+
+
+def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) -> Tensor:
+    """Return a `(1, H, W)` weight from zero to one.
+
+    Args:
+        template: What the frame should show.
+        frame: Aligned to it, and with its exposure.
+        valid: Where the frame has data.
+        variance: That of the difference at each pixel, up to a factor.
+    """
+    difference = (frame - template) * (valid * (variance.mean() / variance).sqrt())
+    difference = _without_faults(difference)
+    brightness, counted = downsample((frame + template).mean(0, keepdim=True)), downsample(valid)
+    if (counted > 0.99).sum() < LEAST_CELLS:
+        return valid
+    power = downsample(difference.square().mean(0, keepdim=True))
+    scores, difference = _deviations(power, brightness, counted, SPREADS[0]), downsample(difference)
+    for factor in FACTORS:
+        # What a finer scale has found is taken out, or it would spread over the wider windows.
+        kept = counted * (1 - dilate(_doubt(scores)))
+        power = downsample(difference * kept, factor).square().mean(0, keepdim=True)
+        found = _deviations(
+            power, downsample(brightness, factor), downsample(kept, factor), SPREADS[1]
+        )
+        scores = scores.maximum(upsample(found, scores.shape[1:], factor))
+    # Beside a change, less evidence is enough: parts of a moving thing resemble what they cover.
+    near = binomial_filter(downsample(_doubt(scores), NEAR_CELL)).mul(3).clamp(max=1)
+    doubt = _doubt(scores + NEAR_BONUS * upsample(near, scores.shape[1:], NEAR_CELL))
+    return valid * (1 - upsample(dilate(doubt), valid.shape[1:]))
+
+
+def _without_faults(difference: Tensor) -> Tensor:
+    """Take out banding and lone spikes. They are noise, and averaging helps against them."""
+    for axis in (1, 2):
+        few = difference.unfold(axis, 1, max(difference.shape[axis] // BAND_SAMPLES, 1))[..., 0]
+        band = few.median(axis, keepdim=True).values
+        # Only its fine part: a thing that spans half the picture is no band.
+        difference = difference - (band - binomial_filter(binomial_filter(band)))
+    size = difference.abs()
+    neighbours = (binomial_filter(size, 1) - size / 4) / 0.75
+    return difference.where(size <= SPIKE * neighbours, 0)
+
+
+def _doubt(deviations: Tensor) -> Tensor:
+    return ((deviations - DOUBTFUL) / (SURE - DOUBTFUL)).clamp(0, 1)
+
+
+def _deviations(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float) -> Tensor:
+    """Return by how many standard deviations the local power exceeds that of noise."""
+    power, brightness = binomial_filter(power), binomial_filter(brightness)
+    whole = thinned(counted) > 0.99
+    if whole.sum() < LEAST_CELLS:
+        return torch.zeros_like(power)
+    noise = _noise_power(thinned(power)[whole], thinned(brightness)[whole], brightness)
+    roots = (power / noise) ** (1 / 3)
+    low, quiet = thinned(roots)[whole].quantile(roots.new_tensor([0.1, QUIET]))
+    spread = ((quiet - low) / 0.757).clamp(white_spread, MOST_SPREAD * white_spread)
+    return (roots - 1) / spread - 0.524  # Both numbers are a Gaussian's, for these quantiles.
+
+
+def _noise_power(powers: Tensor, tones: Tensor, brightness: Tensor) -> Tensor:
+    """Return the power that noise has at each brightness, from samples of both."""
+    count = min(max(len(powers) // CELLS_A_TONE, 2), TONES)
+    order = tones.argsort(stable=True)
+    groups = list(order.tensor_split(count))
+    while len(groups[-1]) >= 4 * FEWEST_A_TONE:  # Stars are few, and have the most photon noise.
+        groups[-1:] = groups[-1].tensor_split([3 * len(groups[-1]) // 4])
+    knots = torch.stack([tones[group].median() for group in groups])
+    levels = torch.stack([powers[group].quantile(QUIET) for group in groups])
+    # A thing that moved may have a tone to itself. Noise grows no faster than photon noise does.
+    heights = knots - tones.min() + 1e-6
+    for upper in range(max(count - 2, 2), len(groups)):
+        most = 1.5 * (levels[upper - 1] + LEAST_POWER) * heights[upper] / heights[upper - 1]
+        levels[upper] = levels[upper].minimum(most)
+    levels[0] = levels[0].minimum(3 * levels[1])
+    slope = ((levels[-1] - levels[0]) / (knots[-1] - knots[0] + 1e-6)).clamp(min=0)
+    within = interpolate(brightness.clamp(knots[0], knots[-1]), knots, levels)
+    return within + slope * (brightness - knots[-1]).clamp(min=0) + LEAST_POWER

@@ -1,0 +1,1 @@
+"""What several methods do: plug-and-play splitting, initial guesses, learning a mixture."""

@@ -1,1 +1,0 @@
-"""What several methods do: first guesses, colour transforms, group filters, learning a mixture."""

@@ -1,1 +1,0 @@
-"""Texture for large holes, copied from the picture's own patches."""

@@ -1,0 +1,1 @@
+"""Inpainting, with exemplar-based texture synthesis for large holes."""

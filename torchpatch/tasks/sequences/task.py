@@ -1,0 +1,142 @@
+"""Combining the frames of a hand-held burst."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, Literal, overload
+
+import numpy as np
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.backends.devices import Device, usable
+from torchpatch.engine.restorer import Restorer
+from torchpatch.engine.stages.check import Batch, check
+from torchpatch.observation.layout import Data, Layout, as_tensor
+from torchpatch.observation.noise.gaussian import Map, Sigma, White, as_noise
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+from torchpatch.tasks.restoring import method_for
+from torchpatch.tasks.sequences.frames import Frames
+from torchpatch.tasks.sequences.fusing import Fusing
+
+
+@overload
+def fuse(
+    frames: Sequence[Data] | Data,
+    sigma: Sigma = ...,
+    quality: str = ...,
+    *,
+    variance: Literal[False] = ...,
+    **options: Any,
+) -> Data: ...
+@overload
+def fuse(
+    frames: Sequence[Data] | Data,
+    sigma: Sigma = ...,
+    quality: str = ...,
+    *,
+    variance: Literal[True],
+    **options: Any,
+) -> Restoration[Data]: ...
+def fuse(  # type: ignore[misc]
+    frames: Any,
+    sigma: Sigma = None,
+    quality: str = "balanced",
+    *,
+    reference: int = 0,
+    align: bool = True,
+    channel_axis: int | None = None,
+    variance: bool = False,
+    method: Restorer | None = None,
+    device: Device = None,
+) -> Any:
+    """Align several pictures of one scene, and combine them into one with less noise.
+
+    Where something moved, the result shows the reference. A frame that is dark, blurred or of
+    another scene counts less, and the logger `torchpatch` names it in a warning. A blurred long
+    exposure beside noisy short ones is deblurred with their help.
+
+    Args:
+        frames: Pictures of `(H, W)` or `(C, H, W)`: a list, an array whose first axis holds them,
+            or any sequence that reads them on demand. Only a few are in memory at a time.
+        sigma: The noise of the reference, or a number for each frame. None measures it.
+        reference: The index of the frame whose view and exposure the result has.
+        align: False takes the frames as aligned.
+        channel_axis: The channels' axis in one frame, if they do not come before space.
+        variance: Whether to return a `Restoration`. Its variance is high where few frames agreed,
+            and its map `"frames"` says how many did.
+        quality: How much time to spend.
+        method: Replaces the default method.
+        device: Where to compute.
+
+    Returns:
+        The picture, shaped like one frame.
+
+    Examples:
+        >>> import torch, torchpatch as tp
+        >>> scene = torch.rand(12, 12).kron(torch.ones(6, 6))
+        >>> frames = [scene[i : i + 64, :64] + 0.1 * torch.randn(64, 64) for i in (0, 3, 7, 5)]
+        >>> bool((tp.fuse(frames) - scene[:64, :64]).std() < 0.05)
+        True
+    """
+    if isinstance(frames, str | Mapping) or not (
+        hasattr(frames, "__len__") and hasattr(frames, "__getitem__")
+    ):
+        kind = type(frames).__name__
+        raise TypeError(f"frames must be a list or an array of pictures, got {kind}")
+    if hasattr(frames, "ndim") and frames.ndim < 3 + (channel_axis is not None):
+        shape = tuple(frames.shape)
+        raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
+    method, target = method_for(quality, method), usable(device)
+    reference = checked_reference(reference, len(frames))
+    first = _checked(frames, reference, channel_axis, target)
+
+    def read(index: int) -> Tensor:
+        batch = first if index == reference else _checked(frames, index, channel_axis, target)
+        kinds = [f"{b.layout.shape}, {b.dtype}, on {b.home}" for b in (batch, first)]
+        if kinds[0] != kinds[1]:
+            both = f"frame {index} is {kinds[0]}, and frame {reference} {kinds[1]}"
+            raise ValueError(f"the frames must have one shape, dtype and device, but {both}")
+        return batch.pictures[0][0].data
+
+    burst = Frames(read, [f"frame {index}" for index in range(len(frames))], reference)
+    noises = _noises(sigma, len(frames), first.layout)
+    result = Fusing(burst, method, noises, align).run(reference, variance)
+    given = first.as_given(map_pictures(result, lambda picture: picture[None]))
+    return given if variance else given.image
+
+
+def checked_reference(reference: int, count: int) -> int:
+    """Return a reference's index from zero, or refuse it."""
+    if not count:
+        raise ValueError("there are no frames")
+    if not isinstance(reference, Integral) or not -count <= reference < count:
+        raise ValueError(f"reference must be a frame from 0 to {count - 1}, got {reference!r}")
+    return int(reference) % count
+
+
+def _checked(frames: Any, index: int, channel_axis: int | None, device: Any) -> Batch:
+    frame = frames[index]
+    if np.ma.is_masked(frame):
+        raise ValueError(f"frame {index} has masked pixels: combine such frames with tp.restore")
+    try:
+        batch = check([Observation(frame, channel_axis=channel_axis)], 2, device)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"frame {index}: {error}") from error
+    if len(batch.layout.shape) > 3 or batch.dtype.is_complex:
+        got = f"{batch.dtype} of {batch.layout.shape}"
+        raise ValueError(f"a frame must be one real picture, but frame {index} is {got}")
+    return batch
+
+
+def _noises(sigma: Sigma, count: int, layout: Layout) -> list[Noise]:
+    """Return no model, the reference's, or one for each frame."""
+    noise = as_noise(sigma, layout)
+    if isinstance(noise, White):
+        sigmas = as_tensor(noise.sigma, "sigma").flatten().tolist()
+        if len(sigmas) not in (1, count):
+            raise ValueError(f"got {len(sigmas)} values of sigma for {count} frames")
+        return [White(value) for value in sigmas]
+    if isinstance(noise, Map):
+        return [Map(layout.arrange(noise.sigma, "sigma")[0])]
+    return [] if noise is None else [noise]
