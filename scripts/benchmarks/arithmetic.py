@@ -14,9 +14,9 @@ from measuring import pictures, run_sections, with_noise
 
 import torchpatch as tp
 from torchpatch.backends import fused
+from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import LANES, load, store
 from torchpatch.backends.fused.runtime import Floats, scratch
-from torchpatch.backends.fused.tracing import Variable, loop, routine
 from torchpatch.backends.interface import Groups, Shape
 
 CHAINS, ROUNDS, REPEATS = 12, 2_000_000, 5

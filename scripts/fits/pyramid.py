@@ -20,15 +20,15 @@ from numpy.random import Generator
 from scenes import Picture, photographs
 from simulator import shoot
 from torch import Tensor
+from torchpatch.methods.progressive.pyramid import Link, denoise_by_scale, sizes_for
 
 import torchpatch as tp
 from torchpatch.backends import fused, tensor
 from torchpatch.engine.evidence import PixelEvidence
 from torchpatch.engine.problem import Problem
-from torchpatch.engine.stages.check import check
+from torchpatch.engine.stages.validate import validate
 from torchpatch.estimation.noise.measuring import Measurement
 from torchpatch.methods.progressive import schedule
-from torchpatch.methods.progressive.pyramid import Link, denoise_by_scale, sizes_for
 from torchpatch.observation.noise.measured import Measured
 
 # Matches carry no gradient, so the faster back end finds them.
@@ -73,7 +73,7 @@ def _any_example(photos: Sequence[Picture], rng: Generator, in_colour: Sequence[
         luma, chroma = np.exp(2 * UNSEEN_ERROR * (rng.normal() + rng.normal(0, 0.5, 2)))
         spectrum = noise.spectrum * torch.tensor([luma, chroma, chroma])[:, None]
         noise = Measured(spectrum, noise.profile, noise.place)
-    evidence = PixelEvidence(check([tp.Observation(shot.noisy, noise=noise)], 2).pictures[0])
+    evidence = PixelEvidence(validate([tp.Observation(shot.noisy, noise=noise)], 2).pictures[0])
     units = evidence.units()
     truth = (shot.truth - units.centre) / units.scale
     return Example(evidence.problem(units, fused, torch.float32), truth, shot.kind)

@@ -25,7 +25,7 @@ from torchpatch.backends import fused
 from torchpatch.engine.problem import Problem
 from torchpatch.experiments import datasets
 from torchpatch.methods.progressive import touch_up
-from torchpatch.solvers.colour import to_opponent
+from torchpatch.ops.colour import to_opponent
 
 SIDE, CELLS, BATCH = 144, 18, 10
 FLAT_ERROR = 0.04  # Added to the error, in noise variances, so that flat crops do not dominate.

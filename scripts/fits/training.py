@@ -12,12 +12,12 @@ import torch
 from PIL import Image
 from scenes import specimen
 from torch import Tensor
+from torchpatch.engine.method import evidence_of
 
 import torchpatch as tp
 from torchpatch.backends import fused
-from torchpatch.engine.method import evidence_of
 from torchpatch.engine.problem import Problem
-from torchpatch.engine.stages.check import check
+from torchpatch.engine.stages.validate import validate
 from torchpatch.experiments import datasets
 from torchpatch.methods.progressive import schedule
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
@@ -201,7 +201,7 @@ def _observe(clean: Tensor, operator: Operator, sigma: float) -> tp.Observation:
 
 def standard_problem(seen: list[tp.Observation], truth: Tensor) -> tuple[Problem, Tensor]:
     """Return observations as methods see it, and the truth in its units."""
-    evidence = evidence_of(check(seen, 2).pictures[0])
+    evidence = evidence_of(validate(seen, 2).pictures[0])
     units = evidence.units()
     return evidence.problem(units, fused, torch.float32), (truth - units.centre) / units.scale
 

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 
-from torchpatch.backends.fused import lanes, runtime, tracing
+from torchpatch.backends.fused import codegen, lanes, runtime
 
 DENOISE = """
 import logging, torch, torchpatch as tp
@@ -54,7 +54,7 @@ def test_loops_are_right_in_sixteen_lanes(tmp_path):
 
 
 def test_routines_check_bounds_when_numba_does(monkeypatch):
-    @tracing.routine
+    @codegen.routine
     def double(values, at):
         lanes.store(values, at, 2 * lanes.load(values, at, 4))
 

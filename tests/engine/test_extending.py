@@ -3,13 +3,13 @@
 import pytest
 import torch
 from torch.nn import functional
+from torchpatch.engine.stages.check import check
+from torchpatch.engine.stages.cut import cut
+from torchpatch.engine.stages.survey import survey
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.engine.problem import Task
-from torchpatch.engine.stages.check import check
-from torchpatch.engine.stages.cut import cut
-from torchpatch.engine.stages.survey import survey
 from torchpatch.operators import Blur, Downsample, Mask, Operator
 
 CLEAN = photo(32, 32)

@@ -1,65 +1,97 @@
 """Aggregations that average the patches' means."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Aggregation, Posteriors
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import upload
 from torchpatch.backends.interface import Weighting
 from torchpatch.ops.patches import Patches
 
 
-def average(posteriors: Posteriors, weighting: Weighting, variance: bool) -> Restoration:
-    """Return the weighted mean of the patches' means, and that of their variances.
+class Average(Aggregation):
+    """A weighted mean of the patches' means, and of their variances.
 
     Overlapping patches see the same noise, so averaging them hardly lowers the variance.
     """
-    image, spread = posteriors.averages(weighting, variance)
-    return Restoration(image, spread, {} if spread is None else {"precision": 1 / spread})
+
+    averages = True
+
+    @abstractmethod
+    def weighting(self, patches: Patches, like: Tensor) -> Weighting:
+        """Return how much each value of a patch counts."""
+
+    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
+        """See `Aggregation.__call__`."""
+        weighting = self.weighting(posteriors.patches, posteriors.data)
+        return with_precision(*posteriors.averages(weighting, variance))
 
 
-def offsets_from_centre(patches: Patches, centres: list[float]) -> Tensor:
-    """Return `(ndim, pixels)`: how far each value of a patch lies from `centres`."""
-    along = np.indices((patches.shape[0], *patches.size), np.float32)[1:].reshape(len(centres), -1)
-    return torch.as_tensor(along - np.array(centres, np.float32)[:, None], device=patches.device)
+def is_average(aggregation: Aggregation | None) -> TypeGuard[Average]:
+    """Return whether a weighting says all about an aggregation, so that it can take a batch."""
+    return isinstance(aggregation, Average) and type(aggregation).__call__ is Average.__call__
+
+
+def with_precision(image: Tensor, variance: Tensor | None) -> Restoration:
+    """Return a result whose precision map is the inverse of its variance."""
+    return Restoration(image, variance, {} if variance is None else {"precision": 1 / variance})
 
 
 @dataclass(frozen=True)
-class Uniform(Aggregation):
+class Uniform(Average):
     """Every estimate of a pixel counts the same."""
 
-    averages = True
-
-    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
-        """See `Aggregation.__call__`."""
-        window = posteriors.data.new_ones(posteriors.patches.pixels)
-        return average(posteriors, Weighting(window), variance)
+    def weighting(self, patches: Patches, like: Tensor) -> Weighting:
+        """See `Average.weighting`."""
+        return Weighting(like.new_ones(patches.pixels))
 
 
 @dataclass(frozen=True)
-class Weighted(Aggregation):
+class Weighted(Average):
     """Each estimate of a pixel counts by the inverse of its posterior variance."""
 
-    averages = True
-
-    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
-        """See `Aggregation.__call__`."""
-        window = posteriors.data.new_ones(posteriors.patches.pixels)
-        return average(posteriors, Weighting(window, trust=1.0), variance)
+    def weighting(self, patches: Patches, like: Tensor) -> Weighting:
+        """See `Average.weighting`."""
+        return Weighting(like.new_ones(patches.pixels), trust=1.0)
 
 
 @dataclass(frozen=True)
-class Central(Aggregation):
+class Central(Average):
     """A pixel comes from the patches centred on it, or else from those centred nearest to it."""
 
-    averages = True
+    def weighting(self, patches: Patches, like: Tensor) -> Weighting:
+        """See `Average.weighting`."""
+        distance = np.abs(_offsets(patches, [n // 2 for n in patches.size])).sum(0)
+        return Weighting(upload(1e-5 ** distance.clip(max=4), like))
 
-    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
-        """See `Aggregation.__call__`."""
-        patches = posteriors.patches
-        distance = offsets_from_centre(patches, [n // 2 for n in patches.size]).abs().sum(0)
-        window = 1e-5 ** distance.clamp(max=4).to(posteriors.data.dtype)
-        return average(posteriors, Weighting(window), variance)
+
+@dataclass(frozen=True)
+class Tapered(Average):
+    """A Gaussian window that favours the centres of patches. Settings may differ within a batch.
+
+    Attributes:
+        taper: The log of the weight at a patch's centre, over that at the middle of its side.
+        trust: See `Weighting`.
+    """
+
+    taper: Tensor | float
+    trust: Tensor | float
+
+    def weighting(self, patches: Patches, like: Tensor) -> Weighting:
+        """See `Average.weighting`."""
+        offsets = _offsets(patches, [(extent - 1) / 2 for extent in patches.size])
+        exponent = upload(np.square(offsets).sum(0) * (-4 / max(patches.size) ** 2), like)
+        taper = self.taper.reshape(-1, 1) if isinstance(self.taper, Tensor) else self.taper
+        return Weighting((taper * exponent).exp(), self.trust)
+
+
+def _offsets(patches: Patches, centres: list[float]) -> NDArray[np.float64]:
+    """Return `(ndim, pixels)`: how far each value of a patch lies from `centres`."""
+    along = np.indices((patches.shape[0], *patches.size))[1:].reshape(len(centres), -1)
+    return along - np.array(centres, float)[:, None]

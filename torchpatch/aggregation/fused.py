@@ -31,6 +31,11 @@ def kept_covariances() -> Iterator[list[FusedCovariance]]:
         _kept.reset(token)
 
 
+def keeps_covariances() -> bool:
+    """Return whether a caller is collecting them already."""
+    return _kept.get() is not None
+
+
 class Fused(NamedTuple):
     """The product of patch posteriors, and how many of them `cover` each pixel."""
 

@@ -76,10 +76,10 @@ class Fusion(Aggregation):
             precision = inverse_from(cholesky(covariance + ridge[:, None, None] * identity))
             terms.append(Term(corners[..., None], offsets, precision))
             gap = mean - patches.extract(start, corners)
-            pull = gap @ precision
+            gradient = gap @ precision
             if not posteriors.shares_noise:
-                pull = pull + gap * patches.extract(own, corners)
-            patches.fold(pull, corners, force)
+                gradient = gradient + gap * patches.extract(own, corners)
+            patches.fold(gradient, corners, force)
             patches.fold(start.new_ones(()), corners, cover)
 
         extra = (self.data_weight - 1) * cover * data_precision

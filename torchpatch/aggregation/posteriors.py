@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -68,12 +69,21 @@ class Posteriors(ABC):
     def sums(self, weighting: Weighting, variance: bool) -> Sums:
         """Add up the weighted estimates over each pixel."""
         totals = [torch.zeros_like(self.data).contiguous() for _ in range(2 + variance)]
-        unit, trust = self.noise_variance.min(), weighting.trust
+        trust = weighting.trust
         for corners, mean, spread in self.estimates(variance or bool(trust)):
-            weight = weighting.window / (1 - trust + trust * (spread / unit).clamp(min=1e-4))
+            share = (spread / self._least_noise(corners)).clamp(min=1e-4)
+            weight = weighting.window / (1 - trust + trust * share)
             for total, term in zip(totals, (weight * mean, weight, weight * spread), strict=False):
                 self.patches.fold(term, corners, total)
         return Sums(totals[0], totals[1], totals[2] if variance else None)
+
+    def _least_noise(self, corners: Tensor) -> Tensor:
+        """Return the unit in which the variances of these patches weigh them."""
+        return self._lowest_variance
+
+    @cached_property
+    def _lowest_variance(self) -> Tensor:
+        return self.noise_variance.min()
 
     def averages(self, weighting: Weighting, variance: bool) -> tuple[Tensor, Tensor | None]:
         """Return `sums` over their weights. A pixel that no patch covers gets no estimate."""

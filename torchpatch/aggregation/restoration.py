@@ -1,14 +1,17 @@
 """The result of a restoration."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import upload
 from torchpatch.observation.layout import Data
 from torchpatch.observation.noise.model import Noise
+from torchpatch.ops.colour import mix_channels, to_channels
+from torchpatch.ops.dct import cosine_basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +51,59 @@ def with_more_variance(result: Restoration, image: Tensor, added: Tensor) -> Res
     return Restoration(image, added + result.variance, result.maps | {"precision": precision})
 
 
-def concatenate(parts: Sequence[Restoration]) -> Restoration:
-    """Join results along their first axis. A map that a part lacks is zero there."""
+def rescale(result: Restoration, slope: Tensor) -> Restoration:
+    """Carry the variance and precision through a mapping of the image with this slope."""
+    if result.variance is None:
+        return result
+    powers = {"variance": 2, "precision": -2}
+    maps = {name: m * slope ** powers.get(name, 0) for name, m in result.maps.items()}
+    return replace(result, variance=result.variance * slope.square(), maps=maps)
+
+
+def from_opponent(result: Restoration) -> Restoration:
+    """Undo `to_opponent` for a batch. Errors in opponent channels are taken as independent."""
+    image, channels = to_channels(result.image), result.image.shape[1]
+    if result.variance is None or channels == 1:
+        return replace(result, image=image)
+    squares, maps = cosine_basis(channels, image).T.square(), dict(result.maps)
+    if "precision" in maps:
+        maps["precision"] = 1 / mix_channels(squares, 1 / maps["precision"])
+    return Restoration(image, mix_channels(squares, result.variance), maps)
+
+
+def entry_of(result: Restoration, index: int) -> Restoration:
+    """Return one picture of a batch."""
+    return map_pictures(result, lambda pictures: pictures[index])
+
+
+def batch_of_one(result: Restoration) -> Restoration:
+    """Return a picture as a batch."""
+    return map_pictures(result, lambda picture: picture[None])
+
+
+def in_order(parts: Sequence[Restoration], places: Sequence[list[int]]) -> Restoration:
+    """Join batches whose entries came from these `places` of one batch, in that one's order."""
+    joined, sources = concatenate(parts), [place for own in places for place in own]
+    if sources == sorted(sources):
+        return joined
+    order = upload(sorted(range(len(sources)), key=sources.__getitem__), joined.image, torch.long)
+    return map_pictures(joined, lambda pictures: pictures[order])
+
+
+def concatenate(parts: Sequence[Restoration], axis: int = 0) -> Restoration:
+    """Join results along an axis. A map that a part lacks is zero there."""
     if len(parts) == 1:
         return parts[0]
     variances = [part.variance for part in parts if part.variance is not None]
-    examples = {name: picture for part in parts for name, picture in part.maps.items()}
+    names = dict.fromkeys(name for part in parts for name in part.maps)
+
+    def joined_map(name: str) -> Tensor:
+        maps = [p.maps[name] if name in p.maps else torch.zeros_like(p.image) for p in parts]
+        return torch.cat(maps, axis)
+
     return Restoration(
-        torch.cat([part.image for part in parts]),
-        torch.cat(variances) if variances else None,
-        {
-            name: torch.cat([part.maps.get(name, torch.zeros_like(example)) for part in parts])
-            for name, example in examples.items()
-        },
+        torch.cat([part.image for part in parts], axis),
+        torch.cat(variances, axis) if variances else None,
+        {name: joined_map(name) for name in names},
         tuple(noise for part in parts for noise in part.noise),
     )

@@ -1,12 +1,12 @@
 """The hot loops, each written twice: as batched tensor operations and as compiled CPU loops."""
 
-import importlib
-from typing import cast
-
 import torch
 from torch import Tensor
 
-from torchpatch.backends.interface import Backend
+from torchpatch.backends.modes import is_transformed
+from torchpatch.backends.operators import Dispatcher
+
+__all__ = ["NAMES", "Dispatcher", "check_name", "choose"]
 
 NAMES = ("fused", "tensor")
 
@@ -18,22 +18,12 @@ def check_name(name: str | None) -> str | None:
     return name
 
 
-def choose(name: str | None, *inputs: Tensor) -> str:
-    """Name the back end for these inputs: `fused` on a CPU without gradients, else `tensor`."""
+def choose(name: str | None, *inputs: Tensor) -> Dispatcher:
+    """Return the back end for these inputs: `fused` on a CPU without gradients, else `tensor`."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    device = inputs[0].device
+    gradient, device = gradient or is_transformed(), inputs[0].device
     if check_name(name) == "fused" and gradient:
         raise ValueError("backend='fused' gives no gradients: use backend='tensor', or detach")
     if name == "fused" and device.type != "cpu":
         raise ValueError(f"backend='fused' runs on the CPU only, and the data is on {device}")
-    return name or ("tensor" if gradient or device.type != "cpu" else "fused")
-
-
-def load(name: str) -> Backend:
-    """Import a back end. Numba stays out of programs that never use it."""
-    return cast(Backend, importlib.import_module(f"{__name__}.{name}"))
-
-
-def is_fused(backend: Backend) -> bool:
-    """Return whether these are the compiled loops, without importing them."""
-    return getattr(backend, "__name__", None) == f"{__name__}.fused"
+    return Dispatcher(name or ("tensor" if gradient or device.type != "cpu" else "fused"))

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.modes import is_transformed
+
 Device = torch.device | str | None
 
-SAFE_SQUARES = (1e-20, 1e20)  # Far from where float32 underflows or overflows.
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -61,7 +62,7 @@ def running_sum(values: Tensor, axis: int = 0) -> Tensor:
 
 def in_rising_order(values: Tensor) -> Tensor:
     """Sort along the last axis. On a CPU, NumPy does that up to ten times as fast."""
-    if values.device.type != "cpu" or values.requires_grad:
+    if values.device.type != "cpu" or values.requires_grad or is_transformed():
         return values.sort().values
     return torch.from_numpy(np.sort(values.numpy()))
 
@@ -69,18 +70,6 @@ def in_rising_order(values: Tensor) -> Tensor:
 def median(values: Tensor) -> Tensor:
     """Return the lower median along the last axis."""
     return in_rising_order(values)[..., (values.shape[-1] - 1) // 2].contiguous()
-
-
-def spread_and_mean(values: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Do as `std_mean` does, keeping the axes. On a CPU that one is ten times slower."""
-    if values.device.type == "cpu" and not values.requires_grad:
-        mean = values.mean(axes, keepdim=True)
-        gaps = values - mean
-        shift = gaps.mean(axes, keepdim=True)
-        power = gaps.square_().mean(axes, keepdim=True) - shift.square()
-        if SAFE_SQUARES[0] < power.min() <= power.max() < SAFE_SQUARES[1]:
-            return power.sqrt(), mean + shift
-    return torch.std_mean(values, axes, correction=0, keepdim=True)
 
 
 def cholesky(matrices: Tensor) -> Tensor:

@@ -63,3 +63,16 @@ def mirror_index(length: int, margin: int, device: torch.device) -> Tensor:
     """Return the indices that extend an axis by its mirror image, `margin` long on each side."""
     index = torch.arange(-margin, length + margin, device=device) % (2 * length)
     return index.minimum(2 * length - 1 - index)
+
+
+def stacked(pictures: Tensor) -> Tensor:
+    """Return a batch as one `(channels, *space)` picture, its entries one below the other.
+
+    The batch's corners are that picture's own.
+    """
+    return pictures.transpose(0, 1).flatten(1, 2)
+
+
+def unstacked(picture: Tensor, batch: int) -> Tensor:
+    """Undo `stacked`."""
+    return picture.unflatten(1, (batch, -1)).transpose(0, 1).contiguous()

@@ -1,6 +1,7 @@
 """What a back end computes. `tensor` is the reference, and `fused` is its compiled twin.
 
-A picture is `(channels, *space)`. A corner is the flat index, in `space`, of a patch's first pixel.
+Pictures are `(batch, channels, *space)`. A corner is the flat index, in `(batch, *space)`, of a
+patch's first pixel. No patch, group or window reaches from one entry of the batch into another.
 """
 
 from dataclasses import dataclass
@@ -16,23 +17,38 @@ RIDGE_FLOOR = 1e-6
 FARTHEST = 40.0
 
 
-@dataclass(frozen=True)
-class Groups:
-    """Similar patches of a picture, with the Gaussian that a pilot gives each group.
+class References(NamedTuple):
+    """The patches that each start a group. All entries of a batch have the same.
 
     Attributes:
-        data: The noisy picture.
-        pilot: The picture whose patches give each group its covariance.
+        coordinates: `(*grid, ndim)`.
+        spacing: The largest step between neighbours along each axis, if the grid is regular.
+        active: `(batch * references,)`: which ones to search for. None is all.
+    """
+
+    coordinates: Tensor
+    spacing: Shape | None = None
+    active: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Similar patches of a batch, with the Gaussian that a pilot gives each group.
+
+    Attributes:
+        data: The noisy pictures.
+        pilot: The pictures whose patches give each group its covariance.
         corners: `(groups, members)`, the reference first.
         size: A patch's extent along each axis.
-        noise_variance: 0-d, or `space`: the variance in the patch that starts at each pixel.
+        noise_variance: `(batch, 1, *space)`: the variance in the patch that starts at each pixel.
+            Where it is constant, all axes of `space` may have length one.
         across: The axis that the Gaussian spans. `"pixels"` is NL-Bayes, and `"members"` writes
             each patch as a ridge regression on its group.
         pilot_mean: How much of the prior mean comes from the pilot. The rest is the data's.
         noise_correlation: `(pixels, pixels)` for correlated noise, across pixels only.
+        active: `(groups,)`: which groups count. None is all.
 
-    `pilot_mean`, and the fields of a `Weighting`, may have a leading axis with an entry for each
-    frame: for each index along the first axis of `space`, which no group then crosses.
+    `pilot_mean`, `noise_correlation` and the fields of a `Weighting` may have a leading batch axis.
     """
 
     data: Tensor
@@ -43,6 +59,7 @@ class Groups:
     across: Literal["pixels", "members"] = "pixels"
     pilot_mean: Tensor | float = 0.0
     noise_correlation: Tensor | None = None
+    active: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -112,8 +129,8 @@ class Neighbourhoods(NamedTuple):
     Attributes:
         data: What is averaged.
         guide: What is compared.
-        precision: `space`, the inverse of the guide's variance.
-        noise_variance: `space`, the data's.
+        precision: `(batch, 1, *space)`, the inverse of the guide's variance.
+        noise_variance: Of that shape too, the data's.
         inside: `space`, one in the picture and zero in the padding.
         size: A patch's extent, odd along each axis.
         shifts: One of each opposite pair of steps to a neighbour, the one that moves forward.
@@ -143,13 +160,13 @@ class Backend(Protocol):
     """The hot loops."""
 
     def match(
-        self, guide: Tensor, references: Tensor, size: Shape, window: Shape, members: int
+        self, guide: Tensor, references: References, size: Shape, window: Shape, members: int
     ) -> Tensor:
-        """Return `(groups, members)` corners: each reference, then its nearest patches unsorted.
+        """Block matching: return `(batch * references, members)` corners.
 
-        `references` is `(*grid, ndim)` coordinates, or a plain list of them. The window must
-        fit among the picture's corners and hold `members` of them.
-        At a border it slides inwards.
+        Each group is its reference, then its nearest patches unsorted. One that is not active
+        repeats its reference. The window must fit among the picture's corners and hold `members`
+        of them. At a border it slides inwards.
         """
 
     def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:

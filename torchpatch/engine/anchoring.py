@@ -8,21 +8,23 @@ lowers the error that a smooth Gaussian prior expects.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures, rescale
+from torchpatch.engine.algorithm import Algorithm
+from torchpatch.engine.batch import Task
 from torchpatch.engine.capture import Capture
-from torchpatch.engine.evidence import PixelEvidence, Units, rescale
-from torchpatch.engine.method import Method, evidence_of
-from torchpatch.engine.mixing import MixedEvidence
-from torchpatch.engine.problem import Task
-from torchpatch.engine.stages.solve import Solved
+from torchpatch.engine.evidence import PixelEvidence, Units
+from torchpatch.engine.mixing import MixedEvidence, evidence_of
+from torchpatch.engine.stages.normalise import Normalised
 from torchpatch.engine.system import LinearSystem, Source
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.operators.operator import Identity, Operator
+from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.conjugate_gradients import conjugate_gradients
 from torchpatch.ops.filters import box_mean, laplacian
 from torchpatch.reporting import progress
@@ -30,7 +32,8 @@ from torchpatch.reporting import progress
 # Chosen on train_cc0.
 ALIKE = 4.0  # Captures with one kind of operator go together, up to this ratio of noise variances.
 CLEAR_GAIN = 1.0  # In dB: an expected gain that no change of path outweighs.
-ROUGHNESS, LEVEL_SHARE = 0.6, 0.04  # The prior's slopes over the result's; its hold on the level.
+ROUGHNESS = 0.6  # The prior expects this share of the joint result's gradient energy.
+LEVEL_SHARE = 0.04  # The prior's penalty on a pixel's value, over that on its gradients.
 NEARLY_ALL = 0.95  # With this mean share for the joint result, an anchor is not worth its time.
 BOX_SIDE = {1: 255, 2: 21, 3: 9}
 ROUNDS, TOLERANCE = 80, 0.02
@@ -39,43 +42,55 @@ ROUNDS, TOLERANCE = 80, 0.02
 class _Choice(NamedTuple):
     """The captures of the anchor, and the joint result's share in each pixel."""
 
-    kept: list[int]
+    kept: tuple[int, ...]
     share: Tensor
 
 
 def anchored(
-    solved: Solved, method: Method, restore: Callable[[list[list[Capture]]], Restoration]
-) -> Solved:
-    """Return a piece's solution, held to what `restore` makes of its stronger captures."""
-    (piece, peeled, (posed, *_)), joint = solved.standardised, solved.solutions[0]
-    if joint is None or all(isinstance(c.operator, Identity) for c in peeled.captures):
-        return solved
+    batch: Normalised,
+    joint: Restoration,
+    algorithm: Algorithm,
+    restore: Callable[[list[Capture]], Restoration],
+) -> Restoration:
+    """Return a batch's solution, held to what `restore` makes of its stronger captures."""
+    (posed,), captures = batch.parts, batch.peeled.captures
+    if all(isinstance(capture.operator, Identity) for capture in captures):
+        return joint
     evidence, units = posed.evidence, posed.units
     if not isinstance(evidence, MixedEvidence):  # Equations need one scale for all channels.
-        evidence, units = MixedEvidence(peeled.captures), Units(units.centre, units.scale.mean())
-    choice = None if evidence.complex else _choose(evidence, units, joint.image, method)
-    if choice is None:
-        return solved
-    captures = piece.captures()
-    with progress(lambda _: None):
-        alone = restore([[_as_floats(captures[index]) for index in choice.kept]])
-    alone = _standard(map_pictures(alone, lambda batch: batch[0]), posed.units)
+        evidence, units = MixedEvidence(captures), Units(units.centre, units.scale.mean(1, True))
+    if evidence.complex:
+        return joint
+    sources, crop = evidence.sources(units, joint.image.dtype), evidence.crop
+    choices = [
+        None if settled else _choose(captures, sources, crop, joint.image, place, algorithm)
+        for place, settled in enumerate(posed.evidence.settled.tolist())
+    ]
+    groups, parts = places_by_key([choice and choice.kept for choice in choices]), []
+    for kept, places in groups.items():
+        parts.append(map_pictures(joint, partial(picked, places=places)))
+        if kept is not None:
+            with progress(lambda _: None):
+                alone = restore([_as_floats(batch.captures[index][places]) for index in kept])
+            centre, scale = (picked(x, places) for x in (posed.units.centre, posed.units.scale))
+            alone = rescale(replace(alone, image=(alone.image - centre) / scale), 1 / scale)
+            share = torch.cat([choice.share for n in places if (choice := choices[n])])
+            parts[-1] = _blended(alone, parts[-1], share, crop)
+    return in_order(parts, list(groups.values()))
+
+
+def _blended(anchor: Restoration, joint: Restoration, share: Tensor, crop: Operator) -> Restoration:
+    """Give the joint result its share. The canvas's margin stays the joint result's."""
 
     def blend(own: Tensor | None, other: Tensor) -> Tensor:
-        """The canvas's margin stays the joint result's."""
         if own is None:
             return other
-        inner = evidence.crop(other)
-        return (
-            other
-            - evidence.crop.adjoint(inner)
-            + evidence.crop.adjoint(own.to(other).lerp(inner, choice.share))
-        )
+        inner = crop(other)
+        return other - crop.adjoint(inner) + crop.adjoint(own.to(other).lerp(inner, share))
 
-    image = blend(alone.image, joint.image)
-    variance = None if joint.variance is None else blend(alone.variance, joint.variance)
-    maps = {name: blend(alone.maps.get(name), picture) for name, picture in joint.maps.items()}
-    return solved._replace(solutions=[replace(joint, image=image, variance=variance, maps=maps)])
+    variance = None if joint.variance is None else blend(anchor.variance, joint.variance)
+    maps = {name: blend(anchor.maps.get(name), picture) for name, picture in joint.maps.items()}
+    return Restoration(blend(anchor.image, joint.image), variance, maps)
 
 
 def _as_floats(capture: Capture) -> Capture:
@@ -84,28 +99,31 @@ def _as_floats(capture: Capture) -> Capture:
     return replace(capture, data=data.to(float_type(data.dtype, data.device)))
 
 
-def _standard(result: Restoration, units: Units) -> Restoration:
-    image = (result.image - units.centre) / units.scale
-    return rescale(replace(result, image=image), 1 / units.scale)
-
-
 @torch.no_grad()
-def _choose(evidence: MixedEvidence, units: Units, joint: Tensor, method: Method) -> _Choice | None:
-    """Leave out the kind of capture that is missed least. None means that all are needed."""
-    captures, sources = evidence.captures, evidence.sources(units, joint.dtype)
+def _choose(
+    captures: Sequence[Capture],
+    sources: Sequence[Source],
+    crop: Operator,
+    joint: Tensor,
+    place: int,
+    algorithm: Algorithm,
+) -> _Choice | None:
+    """Leave out the kind of capture that an entry misses least. None means that it needs all."""
+    captures, joint = [capture[[place]] for capture in captures], joint[place : place + 1]
+    sources = [source.entries([place]) for source in sources]
     rests = [[i for i in range(len(sources)) if i not in k] for k in _kinds(captures, sources)]
-    rests = [rest for rest in rests if _can_anchor(captures, rest, method)]
+    rests = [rest for rest in rests if _can_anchor(captures, rest, algorithm)]
     if not rests:
         return None
-    stiffness = 1 / (ROUGHNESS * (joint * laplacian(joint, joint.ndim - 1)).mean()).clamp(min=1e-6)
+    stiffness = 1 / (ROUGHNESS * (joint * laplacian(joint, joint.ndim - 2)).mean()).clamp(min=1e-6)
 
     def error(indices: Sequence[int]) -> Tensor:
-        return _expected_error([sources[i] for i in indices], stiffness, evidence.crop)
+        return _expected_error([sources[i] for i in indices], stiffness, crop)
 
     kept, without = min(((rest, error(rest)) for rest in rests), key=lambda pair: pair[1].mean())
     gain = 10 * (without / error(range(len(sources)))).log10()
     share = (gain / CLEAR_GAIN).clamp(0, 1)
-    return None if share.mean() > NEARLY_ALL else _Choice(kept, share)
+    return None if share.mean() > NEARLY_ALL else _Choice(tuple(kept), share)
 
 
 def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[int]]:
@@ -123,14 +141,14 @@ def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[
     return kinds
 
 
-def _can_anchor(captures: Sequence[Capture], kept: Sequence[int], method: Method) -> bool:
+def _can_anchor(captures: Sequence[Capture], kept: Sequence[int], algorithm: Algorithm) -> bool:
     # The smooth prior overrates mixed pixels, so for their sake no pointwise capture is left out.
     pointwise = {index for index, capture in enumerate(captures) if capture.operator.pointwise}
     if not kept or not (pointwise >= set(kept) or pointwise <= set(kept)):
         return False
     evidence = evidence_of([captures[index] for index in kept])
     gaps = isinstance(evidence, PixelEvidence) and evidence.known is not None
-    return not evidence.empty and (not gaps or method.hardest >= Task.MISSING_PIXELS)
+    return not evidence.empty and (not gaps or algorithm._can_solve(Task.MISSING_PIXELS))
 
 
 def _expected_error(sources: Sequence[Source], stiffness: Tensor, crop: Operator) -> Tensor:
@@ -139,13 +157,13 @@ def _expected_error(sources: Sequence[Source], stiffness: Tensor, crop: Operator
     The canvas's margin is left out: only a blur sees it, so its gain there is vast and of no use.
     """
     system = LinearSystem.of(sources)
-    probe = crop.adjoint(crop(system.probe(0)))
+    probe = crop.adjoint(crop(system.probe()))
+    ndim = probe.ndim - 2
 
-    def apply(pictures: Tensor) -> Tensor:
-        prior = laplacian(pictures[0], pictures[0].ndim - 1) + LEVEL_SHARE * pictures[0]
-        return (system.precision_times(pictures[0]) + stiffness * prior)[None]
+    def apply(picture: Tensor) -> Tensor:
+        prior = laplacian(picture, ndim) + LEVEL_SHARE * picture
+        return system.precision_times(picture) + stiffness * prior
 
-    answer = conjugate_gradients(apply, probe[None], rounds=ROUNDS, tolerance=TOLERANCE).solution[0]
-    box = (BOX_SIDE[probe.ndim - 1],) * (probe.ndim - 1)
-    variance = box_mean(crop(probe * answer).mean(0, keepdim=True), box)
+    answer = conjugate_gradients(apply, probe, rounds=ROUNDS, tolerance=TOLERANCE).solution
+    variance = box_mean(crop(probe * answer).mean(1, keepdim=True), (BOX_SIDE[ndim],) * ndim)
     return variance.clamp(min=1e-3 * variance.mean())

@@ -6,14 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.fused import kept_covariances
+from torchpatch.aggregation.fused import keeps_covariances, kept_covariances
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.problem import Problem
 from torchpatch.models.fusion.covariance import FusedCovariance
-from torchpatch.reporting import steps
-
-Solve = Callable[[Sequence[Problem], Sequence[object], bool], list[Restoration]]
-Axes = Callable[[Problem], Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -57,24 +54,18 @@ class Bundles:
         return axes.T @ torch.cat(list(parts), -1).unflatten(-1, (len(axes), -1))
 
 
-def with_fused_precision(solve: Solve, axes_of: Axes) -> Solve:
-    """Give each solution the fusion paper's precision map, whatever its `variance` is."""
-
-    def solve_one(problem: Problem, prior: object) -> Restoration:
-        with kept_covariances() as kept:
-            (solution,) = solve([problem], [prior], True)
-        if solution.variance is None:
-            return solution
-        bundles = Bundles.of(kept, axes_of(problem))
-        spread = solution.variance if bundles is None else bundles.variance(lambda own: own.probed)
-        precision = 1 / spread.reshape(solution.variance.shape)
-        return replace(solution, maps=solution.maps | {"precision": precision})
-
-    def solve_all(
-        problems: Sequence[Problem], priors: Sequence[object], variance: bool
-    ) -> list[Restoration]:
-        if not variance:
-            return solve(problems, priors, variance)
-        return [solve_one(*pair) for pair in steps(list(zip(problems, priors, strict=True)))]
-
-    return solve_all
+def solve_with_precision(
+    algorithm: Algorithm, problem: Problem, prior: object, variance: bool
+) -> Restoration:
+    """Solve, and give a solution that was fused the fusion paper's precision map."""
+    fuses = getattr(getattr(algorithm, "aggregation", None), "fuses", False)
+    if not (fuses and variance) or keeps_covariances():
+        return algorithm._solve(problem, prior, variance)
+    with kept_covariances() as kept:
+        solution = algorithm._solve(problem, prior, True)
+    if solution.variance is None:
+        return solution
+    bundles = Bundles.of(kept, algorithm._patch_axes(problem))
+    spread = solution.variance if bundles is None else bundles.variance(lambda own: own.probed)
+    precision = 1 / spread.reshape(solution.variance.shape)
+    return replace(solution, maps=solution.maps | {"precision": precision})

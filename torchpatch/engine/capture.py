@@ -1,43 +1,90 @@
-"""One picture's share of an observation."""
+"""An observation inside the engine: a batch, with a noise model for each entry."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.modes import is_tracing
+from torchpatch.observation.fields import of_entries, of_picture
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.noise.model import Noise
-from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.noise.poisson import Sensor
+from torchpatch.observation.operators.operator import Identity, Operator
+from torchpatch.ops.batches import per_entry, picked
+from torchpatch.ops.sampling import sample_mosaic
 
 Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
 class Capture:
-    """`(channels, *space)` data in its own dtype, with its operator and noise.
+    """`(batch, channels, *space)` data in its own dtype, and how it was measured.
 
-    `nonnegative` is the observation's, and `ceiling` the value at which the data saturates.
-    The noise may have been `estimated` ahead of the survey.
+    Attributes:
+        data: The measurements.
+        operator: Its fields have the data's axes.
+        noises: A model for each entry, or none until they have been estimated.
+        nonnegative: As in `Observation`.
+        ceilings: Each entry's saturation level, which may be infinite, or none if not looked for.
+        estimated: Whether the noise was estimated, and not given.
     """
 
     data: Tensor
     operator: Operator
-    noise: Noise | None
+    noises: tuple[Noise, ...] = ()
     nonnegative: bool | None = None
-    ceiling: float | None = None
+    ceilings: tuple[float, ...] = ()
     estimated: bool = False
 
-    def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
-        """Apply `change` to the data, and to all that lines up with it."""
-        noise = self.noise and self.noise.map_fields(change)
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def __getitem__(self, places: list[int]) -> "Capture":
+        """Return the entries at rising places."""
+        if len(places) == len(self):
+            return self
+        operator = self.operator.map_fields(partial(of_entries, places=places))
         return replace(
-            self, data=change(self.data), operator=self.operator.map_fields(change), noise=noise
+            self._with_constants(places), data=picked(self.data, places), operator=operator
         )
 
-    def crop(self, box: Box) -> "Capture":
-        """Return the part inside a box of the data's space."""
-        return self.map_fields(lambda field: crop(field, box))
+    def cropped(self, places: list[int], boxes: Sequence[Box]) -> "Capture":
+        """Return a batch of boxes of one shape, each from the entry at its place."""
+
+        def cut(field: Tensor) -> Tensor:
+            parts = [crop(of_picture(field, n), box) for n, box in zip(places, boxes, strict=True)]
+            return torch.stack(parts) if len(parts) > 1 else parts[0][None]
+
+        chosen = self._with_constants(places)
+        pairs = zip(chosen.noises, boxes, strict=True)
+        noises = tuple(noise.map_fields(partial(crop, box=box)) for noise, box in pairs)
+        operator = self.operator.map_fields(cut)
+        return replace(chosen, data=cut(self.data), operator=operator, noises=noises)
+
+    def _with_constants(self, places: list[int]) -> "Capture":
+        noises = self.noises and tuple(self.noises[place] for place in places)
+        ceilings = self.ceilings and tuple(self.ceilings[place] for place in places)
+        return replace(self, noises=noises, ceilings=ceilings)
+
+    def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
+        """Apply `change` to the last axes of the data, and of all that lines up with it."""
+        noises = tuple(noise.map_fields(change) for noise in self.noises)
+        operator = self.operator.map_fields(change)
+        return replace(self, data=change(self.data), operator=operator, noises=noises)
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        """The extent of an entry."""
+        return tuple(self.data.shape[2:])
+
+    @property
+    def plain(self) -> bool:
+        """Whether the picture itself was measured, as real numbers."""
+        return isinstance(self.operator, Identity) and not self.data.is_complex()
 
     def values(self, fill: float = 0.0) -> Tensor:
         """Return the data as floats, with `fill` wherever nothing was measured."""
@@ -47,12 +94,19 @@ class Capture:
         measured = self.operator.measured()
         return values if measured is None else values.where(measured, fill)
 
-    def trusted(self) -> Tensor:
-        """Return where the data is a measurement that did not saturate."""
+    def trusted(self) -> Tensor | None:
+        """Return where the data is a measurement that did not saturate, or None for everywhere."""
         measured = self.operator.measured()
-        flags = torch.ones_like(self.data, dtype=torch.bool)
-        flags = flags if measured is None else flags & measured
-        return flags if self.ceiling is None else flags & (self.values() < self.ceiling)
+        if all(map(math.isinf, self.ceilings)):
+            return measured
+        values = self.values()
+        unsaturated = values < per_entry(self.ceilings, values)
+        return unsaturated if measured is None else unsaturated & measured
+
+    def sensor(self, like: Tensor) -> Sensor | None:
+        """Return the constants of the noise, if it is that of photons."""
+        models = [photons for noise in self.noises if (photons := noise.photons())]
+        return Sensor.of(models, like) if models else None
 
 
 def crop(field: Tensor, box: Box) -> Tensor:
@@ -63,11 +117,26 @@ def crop(field: Tensor, box: Box) -> Tensor:
     ]
 
 
+def can_tile(captures: Sequence[Capture]) -> bool:
+    """Return whether a box of the data means the same place in every capture."""
+    spaces = {capture.space for capture in captures}
+    return len(spaces) == 1 and all(capture.operator.local for capture in captures)
+
+
+def sampled(captures: Sequence[Capture]) -> Sequence[Capture]:
+    """Return mosaics of pieces from all over large captures, or all of small ones."""
+    if not can_tile(captures):
+        return captures
+    return [one.map_fields(partial(sample_mosaic, space=one.space)) for one in captures]
+
+
 def check_finite(capture: Capture) -> None:
     """Refuse NaN and infinity wherever something was measured."""
     data = capture.data
+    if is_tracing() or not (data.is_floating_point() or data.is_complex()):
+        return
     # A sum is much cheaper than a test of each value, and is finite for nearly all good data.
-    if (data.is_floating_point() or data.is_complex()) and not data.detach().sum().isfinite():
+    if not data.detach().sum().isfinite():
         values = capture.values().detach()
         if len(bad := values[~values.isfinite()]):
             raise ValueError(

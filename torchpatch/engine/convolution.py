@@ -1,4 +1,4 @@
-"""One blur with even noise, whose equations the Fourier transform solves."""
+"""One blur with uniform noise, whose equations the Fourier transform solves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ class Convolution:
 
     Attributes:
         spectrum: The kernel's, on the grid.
-        data: The measurements on the grid, and zero around them.
+        data: A batch's measurements on the grid, and zero around them.
         seen: One where there are measurements, or None for everywhere.
-        noise_variance: One value, or one for each channel.
+        noise_variance: One value for each entry, or for each of its channels.
         canvas: The picture's extent, from the grid's first corner.
     """
 
@@ -41,20 +41,20 @@ class Convolution:
         """Return an observation in this form, if it has it."""
         if data.is_complex() or not (periodic := as_periodic(operator, data)):
             return None
-        corner = weight
-        for axis in range(-min(weight.ndim, data.ndim - 1), 0):
-            corner = corner.narrow(axis, 0, 1)
+        corner = weight[:, :, *[slice(1)] * (data.ndim - 2)]
         if corner.shape != weight.shape and (weight.requires_grad or (weight != corner).any()):
             return None
         spectrum, grid, margin = periodic
-        axes = list(zip(data.shape[1:], margin, grid, strict=True))
+        axes = list(zip(data.shape[2:], margin, grid, strict=True))
         padding = [n for length, first, all_ in axes[::-1] for n in (first, all_ - length - first)]
-        seen = pad(torch.ones_like(data[:1]), padding) if any(padding) else None
+        seen = pad(torch.ones_like(data[:1, :1]), padding) if any(padding) else None
         canvas = tuple(length + 2 * first for length, first, _ in axes)
         return cls(spectrum, pad(data, padding), seen, 1 / corner, canvas)
 
-    def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int) -> Tensor:
-        """Do as `LinearSystem.pull` does, for one variance. Without a crop it is exact."""
+    def proximal(
+        self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int
+    ) -> Tensor:
+        """Do as `LinearSystem.proximal` does, for one variance. Without a crop it is exact."""
         residual = self.data - self._blurred(prior)
         if self.seen is not None:
             residual = self._blurred(start - prior).lerp(residual, self.seen)
@@ -71,22 +71,25 @@ class Convolution:
         ridge = self.noise_variance * precision
         total = self.spectrum.real.square() + self.spectrum.imag.square() + ridge
         if self.seen is not None and rounds:
-            unseen, rejected = 1 - self.seen, ridge / total
+            unseen, rejected = 1 - self.seen[0], ridge / total
 
             def around(gains: Tensor) -> Callable[[Tensor], Tensor]:
-                gains = gains.to(self.spectrum.dtype)
+                """Each channel of each entry is a system of its own."""
+                gains = gains.to(self.spectrum.dtype).expand(*values.shape[:2], *gains.shape[2:])
+                gains = gains.flatten(0, 1)
                 return lambda guess: self._filtered(guess, gains) * unseen
 
             misfit, inverse = around(rejected), around(1 / (rejected + DAMPING))
-            found = conjugate_gradients(misfit, misfit(values), rounds=rounds, precondition=inverse)
-            values = values - found.solution
+            right = misfit(values.flatten(0, 1))
+            found = conjugate_gradients(misfit, right, rounds=rounds, precondition=inverse)
+            values = values - found.solution.view_as(values)
         picture = self._filtered(values, self.spectrum.conj() * (1 / total))
-        return picture[(slice(None), *map(slice, self.canvas))]
+        return picture[:, :, *map(slice, self.canvas)]
 
     def _blurred(self, picture: Tensor) -> Tensor:
         return self._filtered(picture, self.spectrum)
 
     def _filtered(self, picture: Tensor, gains: Tensor) -> Tensor:
-        grid = self.data.shape[1:]
+        grid = self.data.shape[2:]
         filtered: Tensor = torch.fft.irfftn(torch.fft.rfftn(picture, grid) * gains, grid)
         return filtered

@@ -1,6 +1,7 @@
 """The pass through the engine that keeps the fused Gaussian, in the data's units and layout."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,21 +11,18 @@ from torch import Tensor
 from torchpatch.aggregation.fused import kept_covariances
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import lazy, masked
-from torchpatch.engine.bundles import Axes, Bundles
-from torchpatch.engine.layers import Peeled
-from torchpatch.engine.method import Method
-from torchpatch.engine.precision import arithmetic_for
-from torchpatch.engine.stages.assemble import assemble
-from torchpatch.engine.stages.check import Batch, check
-from torchpatch.engine.stages.cut import cut
-from torchpatch.engine.stages.solve import Solved, solve
-from torchpatch.engine.stages.standardise import Standardised, standardise
-from torchpatch.engine.stages.survey import progress_share, survey
+from torchpatch.engine.algorithm import Algorithm
+from torchpatch.engine.bundles import Bundles
+from torchpatch.engine.layers import Peeled, layers_of
+from torchpatch.engine.pipeline import run_stages
+from torchpatch.engine.problem import Problem
+from torchpatch.engine.stages.normalise import Normalised
+from torchpatch.engine.stages.solve import solve
+from torchpatch.engine.stages.tile import Entry
+from torchpatch.engine.stages.validate import Validated, validate
 from torchpatch.models.fusion.joint import JointGaussian
 from torchpatch.observation.layout import float_type
-from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.observation import Observation
-from torchpatch.reporting import share
 
 # Tiles would save nothing, as all patches' precisions are kept, and samples would show their seams.
 NO_TILES = 2**40
@@ -78,33 +76,29 @@ class _Scenes:
 
 
 def joint(
-    seen: Sequence[Observation[Any]], method: Method, axes_of: Axes, device: torch.device | None
+    seen: Sequence[Observation[Any]], algorithm: Algorithm, device: torch.device | None
 ) -> JointGaussian[Any]:
     """Restore with a method that fuses, and return the Gaussian around the result."""
-    batch = _checked(seen, method, device)
-    data = batch.pictures[0][0].data
-    with arithmetic_for(method, data):
-        floats = float_type(data.dtype, data.device)
-        surveyed = [one._replace(dtype=floats) for one in survey(batch.pictures, method)]
-        loads = [[piece] for load in cut(surveyed, NO_TILES) for piece in load]
-        if not loads:
-            raise ValueError(NOTHING_TO_FUSE)
-        with share(progress_share(method), 1):
-            found = [_fuse(load[0], method, axes_of) for load in standardise(loads, method)]
-            image = assemble([solved for solved, _ in found], surveyed, method, False).image
-
+    given, found = _checked(seen, algorithm, device), list[tuple[Entry, Bundles, Tensor]]()
+    first, *others = given.captures
+    first = replace(first, data=first.data.to(float_type(first.data.dtype, first.data.device)))
+    image = run_stages([first, *others], algorithm, False, solve_stage=partial(_fuse, found)).image
+    if not found:
+        raise ValueError(NOTHING_TO_FUSE)
     # The scenes go straight to the data's axis order, so that a user's indices hold.
-    mean = batch.layout.reorder(image.to(batch.home))
-    order = batch.layout.reorder(torch.arange(image.numel(), device=batch.home).view(image.shape))
-    places = order.flatten().argsort().view(image.shape)
-    scenes = [_scene(solved, bundles, places) for solved, bundles in found]
-    deliver = partial(_delivered, batch, float_type(batch.dtype, batch.home))
+    mean = given.layout.reorder(image.to(given.home))
+    order = given.layout.reorder(torch.arange(image.numel(), device=given.home).view(image.shape))
+    places, scenes = order.flatten().argsort().view(image.shape), []
+    for (picture, tile, _), bundles, scale in found:
+        own = places[picture] if tile is None else places[picture, :, *tile.extent]
+        scenes.append(_Scene(bundles, scale.flatten(1), own.flatten(1)))
+    deliver = partial(_delivered, given, float_type(given.dtype, given.home))
     return JointGaussian._around(mean, _Scenes(scenes, mean), deliver)
 
 
 def _checked(
-    seen: Sequence[Observation[Any]], method: Method, device: torch.device | None
-) -> Batch:
+    seen: Sequence[Observation[Any]], algorithm: Algorithm, device: torch.device | None
+) -> Validated:
     for data in (getattr(one, "data", None) for one in seen):
         if lazy.is_lazy(data):
             raise TypeError("joint needs data in memory, got a Dask array: compute a part of it")
@@ -113,8 +107,8 @@ def _checked(
                 "joint takes no masked array: pass data.filled(0), with "
                 "tp.operators.Mask(~data.mask) as the operator"
             )
-    batch = check(seen, method.ndim, device)
-    for capture in batch.pictures[0]:
+    given = validate(seen, algorithm.ndim, device)
+    for capture in given.captures:
         if capture.data.is_complex():
             raise ValueError(f"joint needs real data, got {capture.data.dtype}")
         if not capture.operator.pointwise:
@@ -122,54 +116,49 @@ def _checked(
                 f"joint cannot handle {type(capture.operator).__name__}, which mixes pixels: the "
                 "patches' posteriors leave out what it lost. Use restore(seen).variance"
             )
-    return batch
+    return given
 
 
-def _fuse(standardised: Standardised, method: Method, axes_of: Axes) -> tuple[Solved, Bundles]:
-    _check_layers(standardised.peeled)
-    (posed,) = standardised.posed
-    if posed.evidence.settled:
-        raise ValueError(f"{NOTHING_TO_FUSE}, as is picture {standardised.piece.index_in_batch}")
-    axes = axes_of(posed.problem)
-    noise = type(standardised.piece.findings.noises[0]).__name__
+def _fuse(
+    found: list[tuple[Entry, Bundles, Tensor]], batch: Normalised, algorithm: Algorithm, _: bool
+) -> list[Restoration]:
+    """Solve a batch, and add each entry's covariance and its scale to `found`."""
+    _check_layers(batch.peeled)
+    ((problem, evidence, units, _fits),) = batch.parts
+    for entry, settled in zip(batch.entries, evidence.settled.tolist(), strict=True):
+        if settled:
+            raise ValueError(f"{NOTHING_TO_FUSE}, as is picture {entry.picture}")
     refusal = ValueError(
-        f"{method.name} does not end in one fusion for {len(posed.problem.data)} channels with "
-        f"{noise} noise, so it has no joint: use NLBayes, or PLE for missing pixels"
+        f"{type(algorithm).__name__} does not end in one fusion for {problem.channels} channels "
+        f"with {type(batch.captures[0].noises[0]).__name__} noise, so it has no joint: use "
+        "NLBayes, or PLE for missing pixels"
     )
-    if axes is None:
+    if (axes := algorithm._patch_axes(Problem._of(problem[[0]]))) is None:
         raise refusal
     with kept_covariances() as kept:
-        (solved,) = solve([[standardised]], method, True)
-    if (bundles := Bundles.of(kept, axes)) is None:
-        raise refusal
-    return solved, bundles
+        (solution,) = solve(batch, algorithm, True)
+    # A variance of one takes the engine's own way back, through any stabilising transform.
+    unit = Restoration(solution.image, torch.ones_like(solution.image))
+    squared = evidence.finish(units.leave(unit)).variance
+    assert squared is not None
+    scales, each = squared.where(squared > 0, 1).sqrt() * (squared > 0), len(kept) // len(problem)
+    for index, entry in enumerate(batch.entries):
+        if (bundles := Bundles.of(kept[index * each :][:each], axes)) is None:
+            raise refusal
+        found.append((entry, bundles, scales[index]))
+    return [solution]
 
 
 def _check_layers(peeled: Peeled) -> None:
     """Refuse noise that is restored as other pictures. Impulses and stripes are only taken off."""
-    noise = peeled.captures[0].noise
-    if peeled.parts and isinstance(noise, Layered) and type(noise).join is not Layered.join:
+    if peeled.parts and (layer := layers_of(peeled.captures[0])[0])._has_inverse():
         raise ValueError(
-            f"joint cannot handle {type(noise).__name__} noise, under which the result is not "
+            f"joint cannot handle {type(layer).__name__} noise, under which the result is not "
             f"Gaussian: {PLAIN_NOISE}"
         )
     for part in peeled.parts:
         _check_layers(part)
 
 
-def _scene(solved: Solved, bundles: Bundles, places: Tensor) -> _Scene:
-    piece, (posed,) = solved.standardised.piece, solved.standardised.posed
-    (solution,) = solved.solutions
-    assert solution is not None
-    # A variance of one takes the engine's own way back, through any stabilising transform.
-    unit = Restoration(solution.image, torch.ones_like(solution.image))
-    squared = posed.evidence.finish(posed.units.leave(unit)).variance
-    assert squared is not None
-    scale = squared.where(squared > 0, 1).sqrt() * (squared > 0)
-    own = places[piece.index_in_batch]
-    own = own if piece.tile is None else own[(slice(None), *piece.tile.extent)]
-    return _Scene(bundles, scale.flatten(1), own.flatten(1))
-
-
-def _delivered(batch: Batch, dtype: torch.dtype, signal: Tensor) -> Any:
-    return signal.to(dtype).detach().numpy() if batch.layout.numpy else signal.to(dtype)
+def _delivered(given: Validated, dtype: torch.dtype, signal: Tensor) -> Any:
+    return signal.to(dtype).detach().numpy() if given.layout.numpy else signal.to(dtype)

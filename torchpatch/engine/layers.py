@@ -1,21 +1,16 @@
-"""Peeling layered noise off a capture before a method sees it, and putting the result together."""
+"""Peeling layered noise off a batch before a method sees it, and putting the result together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
-from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, inverse_precision
 from torchpatch.engine.capture import Capture
-from torchpatch.engine.evidence import noise_of
-from torchpatch.observation.noise.layered import Estimate, Layered, Part
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.layered import WORTH_INPAINTING, Estimate, Layered
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
-
-# Under this share of spoilt samples, inpainting them gains nothing over a layer's own guess.
-WORTH_INPAINTING = 0.005
 
 
 @dataclass(frozen=True)
@@ -31,14 +26,15 @@ class Peeled:
 
         Only plain denoising can do so: elsewhere the noise counts as independent.
         """
-        first, noise = captures[0], noise_of(captures[0])
-        plain = len(captures) == 1 and isinstance(first.operator, Identity)
-        plain = plain and not first.data.is_complex()
-        if plain and isinstance(noise, Layered):
-            masked = inpaints and noise.spoilt_share() > WORTH_INPAINTING
-            pairs = zip(noise.split(first.values()), noise.inner, strict=True)
-            parts = [_capture(part, inner, masked) for part, inner in pairs]
-            return cls(captures, [cls.of([part], inpaints, follows_scales) for part in parts])
+        first, plain = captures[0], len(captures) == 1 and captures[0].plain
+        if plain and (layers := layers_of(first)):
+            masked = inpaints and layers[0].spoilt_share() > WORTH_INPAINTING
+            parts = []
+            for index, part in enumerate(layers[0]._split_batch(layers, first.values())):
+                operator = Mask(part.known) if masked and part.known is not None else Identity()
+                inner = Capture(part.data, operator, tuple(one.inner[index] for one in layers))
+                parts.append(cls.of([inner], inpaints, follows_scales))
+            return cls(captures, parts)
         if plain and follows_scales:
             return cls(captures)
         return cls([_without_layers(capture) for capture in captures])
@@ -55,33 +51,27 @@ class Peeled:
         for part in self.parts:
             restored.append(part.rebuild(results[start:]))
             start += len(part.cores())
-        noise, data = self.captures[0].noise, self.captures[0].values()
-        assert isinstance(noise, Layered)
-        return joined(noise, data, restored)
+        layers, data = layers_of(self.captures[0]), self.captures[0].values()
+        join = layers[0]._join_batch
+        image, variance = join(layers, data, [Estimate(r.image, r.variance) for r in restored])
+        if variance is None:
+            return Restoration(image)
+        same_grid = restored[0].image.shape[2:] == image.shape[2:]
+        maps = {name: m.expand_as(image) for name, m in restored[0].maps.items() if same_grid}
+        _, spread = join(layers, data, [Estimate(r.image, inverse_precision(r)) for r in restored])
+        assert spread is not None
+        precision = 1 / spread.clamp(min=torch.finfo(spread.dtype).tiny)
+        return Restoration(image, variance, maps | {"precision": precision})
 
 
-def joined(noise: Layered, data: Tensor, restored: Sequence[Restoration]) -> Restoration:
-    """Put one layer back around the results for its parts."""
-    image, variance = noise.join(data, [Estimate(r.image, r.variance) for r in restored])
-    if variance is None:
-        return Restoration(image)
-    maps = {name: m for name, m in restored[0].maps.items() if m.shape[1:] == image.shape[1:]}
-    _, spread = noise.join(data, [Estimate(r.image, inverse_precision(r)) for r in restored])
-    assert spread is not None
-    precision = 1 / spread.clamp(min=torch.finfo(spread.dtype).tiny)
-    return Restoration(image, variance, maps | {"precision": precision})
+def layers_of(capture: Capture) -> Sequence[Layered]:
+    """Return the outermost layer of each entry's noise, or none. The entries are of one kind."""
+    return cast(Sequence[Layered], capture.noises) if isinstance(capture.noises[0], Layered) else ()
 
 
 def _without_layers(capture: Capture) -> Capture:
     """Take impulses and stripes off the data, which needs no way back. Other layers stay on."""
-    noise = noise_of(capture)
-    while isinstance(noise, Layered) and type(noise).join is Layered.join:
-        capture = replace(capture, data=noise.split(capture.values())[0].data)
-        noise = noise.inner[0]
-    return replace(capture, noise=noise.independent())
-
-
-def _capture(part: Part, noise: Noise, masked: bool) -> Capture:
-    if masked and part.known is not None:
-        return Capture(part.data, Mask(part.known), noise)
-    return Capture(part.data, Identity(), noise)
+    while (layers := layers_of(capture)) and not layers[0]._has_inverse():
+        (part,) = layers[0]._split_batch(layers, capture.values())
+        capture = replace(capture, data=part.data, noises=tuple(one.inner[0] for one in layers))
+    return replace(capture, noises=tuple(noise.independent() for noise in capture.noises))

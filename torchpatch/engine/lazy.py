@@ -1,4 +1,4 @@
-"""Dask arrays: blocks are one more way to cut. The survey and each block become tasks."""
+"""Dask arrays: blocks are one more way to cut. The estimates and each block become tasks."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +14,14 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import move
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import tiling
+from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, check_finite, crop
 from torchpatch.engine.masked import is_masked, mirrored
-from torchpatch.engine.method import Method
+from torchpatch.engine.parts import Fit, fit_scene
+from torchpatch.engine.pipeline import run_stages
 from torchpatch.engine.precision import arithmetic_for
-from torchpatch.engine.stages.assemble import assemble
-from torchpatch.engine.stages.cut import cut
-from torchpatch.engine.stages.solve import solve
-from torchpatch.engine.stages.standardise import standardise
-from torchpatch.engine.stages.survey import Findings, Surveyed, examine
-from torchpatch.observation.fields import of_picture
+from torchpatch.engine.stages.estimate import estimate
+from torchpatch.observation.fields import of_entries, of_picture
 from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
@@ -51,9 +49,9 @@ def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> 
     for picture in _as_batch(data, layout):
         join = torch.cat if isinstance(picture, Tensor) else np.concatenate
         mosaic = as_tensor(sample_mosaic(picture, layout.batch_shape[2:], join), "the data")
-        capture = Capture(move(mosaic.detach(), device or mosaic.device), Identity(), None)
+        capture = Capture(move(mosaic.detach()[None], device or mosaic.device), Identity())
         check_finite(capture)
-        yield capture.values()
+        yield capture.values()[0]
 
 
 class _Work(NamedTuple):
@@ -61,24 +59,27 @@ class _Work(NamedTuple):
 
     operator: Operator
     noise: Noise | None
-    method: Method
+    algorithm: Algorithm
     variance: bool
     device: torch.device
     nonnegative: bool | None
 
     def capture(self, block: Any, cut_field: Callable[[Tensor], Tensor]) -> Capture:
-        noise = self.noise and self.noise.map_fields(cut_field)
+        noises = (self.noise.map_fields(cut_field),) if self.noise else ()
         if is_masked(block):
             raise ValueError("a Dask array of masked arrays would lose its mask: call .compute()")
         operator = self.operator.map_fields(cut_field)
-        capture = Capture(as_tensor(block, "the data"), operator, noise, self.nonnegative)
+        capture = Capture(as_tensor(block, "the data")[None], operator, noises, self.nonnegative)
         capture = capture.map_fields(lambda field: move(field, self.device))
         check_finite(capture)
         return capture
 
 
 def restore(
-    seen: Sequence[Observation[Any]], method: Method, variance: bool, device: torch.device | None
+    seen: Sequence[Observation[Any]],
+    algorithm: Algorithm,
+    variance: bool,
+    device: torch.device | None,
 ) -> Restoration[Any]:
     """Return a restoration of lazy arrays. Nothing is computed."""
     import dask.array
@@ -89,15 +90,15 @@ def restore(
             "a Dask array needs one observation whose operator works tile by tile, got "
             f"{' and '.join(repr(s.operator) for s in seen)}: call .compute() first"
         )
-    layout = Layout.of(one.data, one.ndim or method.ndim, one.channel_axis)
+    layout = Layout.of(one.data, one.ndim or algorithm.ndim, one.channel_axis)
     operator, noise = one.operator.arranged(layout), one.noise and one.noise.arranged(layout)
     device = device or torch.device("cpu")
     results = []
     for index, picture in enumerate(_as_batch(one.data, layout)):
-        own = operator.map_fields(partial(of_picture, index=index))
+        own = operator.map_fields(partial(of_entries, places=[index]))
         own_noise = noise and noise.for_picture(index)
-        work = _Work(own, own_noise, method, variance, device, one.nonnegative)
-        side = method.tile or tiling.usual_side(len(picture), layout.ndim)
+        work = _Work(own, own_noise, algorithm, variance, device, one.nonnegative)
+        side = algorithm.tile or tiling.usual_side(len(picture), layout.ndim)
         results.append(_restore_picture(picture, work, side))
 
     batch = dask.array.stack(results)
@@ -115,12 +116,12 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
     axes = zip(picture.chunks[1:], space, strict=True)
     lengths = [_lengths(chunks, length, halo, side) for chunks, length in axes]
     shared = dask.delayed(work, traverse=False)
-    findings = dask.delayed(_survey)(
+    scene = dask.delayed(_estimate_scene)(
         sample_mosaic(picture, space, dask.array.concatenate), shared, space
     )
 
     corner = (slice(0, 2),) * len(space)
-    probe = work.operator.map_fields(lambda field: crop(field, corner))
+    probe = work.operator.map_fields(lambda field: crop(field[0], corner))
     small = torch.zeros(picture[(slice(None), *corner)].shape, device="cpu")
     channels, *enlarged = probe.adjoint(small).shape
     zooms = [after // before for after, before in zip(enlarged, small.shape[1:], strict=True)]
@@ -138,7 +139,7 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
         ),
         meta=np.empty((0,) * picture.ndim, dtype),
         work=shared,
-        findings=findings,
+        scene=scene,
     )
 
 
@@ -149,18 +150,30 @@ def _lengths(chunks: Sequence[int], length: int, halo: int, side: int) -> tuple[
     return tuple(stop - start for start, stop in itertools.pairwise(edges))
 
 
-def _survey(mosaic: Any, work: _Work, space: tuple[int, ...]) -> Findings:
-    sample = work.capture(mosaic, partial(sample_mosaic, space=space))
-    check_adjoint(sample.operator, sample.data)
-    with arithmetic_for(work.method, sample.data):
-        return examine([sample], space, work.method)
+class _Scene(NamedTuple):
+    """What all blocks of a picture share, from a sample of it."""
+
+    noise: Noise
+    ceilings: tuple[float, ...]
+    fits: list[Fit]
+
+
+def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene:
+    cut = partial(sample_mosaic, space=space)
+    sample = work.capture(mosaic, cut)
+    check_adjoint(sample.operator.map_fields(partial(of_picture, index=0)), sample.data[0])
+    with arithmetic_for(work.algorithm, sample.data):
+        (sample,), (noise,) = estimate([sample], work.algorithm, space)
+        if sample.estimated:  # Its fields line up with the whole picture.
+            sample = replace(sample, noises=(noise.map_fields(cut),))
+        return _Scene(work.noise or noise, sample.ceilings, fit_scene([sample], work.algorithm))
 
 
 def _restore_block(
     block: Any,
     *,
     work: _Work,
-    findings: Findings,
+    scene: _Scene,
     lengths: Sequence[tuple[int, ...]],
     halo: int,
     kind: Any,
@@ -173,15 +186,10 @@ def _restore_block(
         slice(start - margin, start - margin + length)
         for start, margin, length in zip(starts, before, block.shape[1:], strict=True)
     )
-    capture = work.capture(block, partial(crop, box=box))
-    if capture.noise is None:
-        capture = replace(capture, noise=findings.noises[0].map_fields(partial(crop, box=box)))
-    method, pictures = work.method, [Surveyed.whole([capture], findings)]
-    # Dask runs a task on each core.
-    with torch_on_one_thread(loops=1), arithmetic_for(method, capture.data):
-        solutions = solve(standardise(cut(pictures, method.tile), method), method, work.variance)
-        result = assemble(solutions, pictures, method, work.variance)
-
+    capture = work._replace(noise=scene.noise).capture(block, partial(crop, box=box))
+    with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
+        captures = [replace(capture, ceilings=scene.ceilings)]
+        result = run_stages(captures, work.algorithm, work.variance, scene.fits)
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]

@@ -1,59 +1,64 @@
 """The one pass of a batch through the engine."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
-
-import torch
 
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.modes import UNTRACED, is_tracing
+from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.anchoring import anchored
 from torchpatch.engine.capture import Capture
-from torchpatch.engine.frames.denoising import in_groups, is_frame, may_be_frames, restore_frames
-from torchpatch.engine.method import Method
+from torchpatch.engine.parts import Fit
 from torchpatch.engine.precision import arithmetic_for
-from torchpatch.engine.stages.assemble import assemble
-from torchpatch.engine.stages.check import check
-from torchpatch.engine.stages.cut import cut
+from torchpatch.engine.stages.assemble import Assembly
+from torchpatch.engine.stages.estimate import estimate
+from torchpatch.engine.stages.normalise import Normalised, normalise
 from torchpatch.engine.stages.solve import solve
-from torchpatch.engine.stages.standardise import standardise
-from torchpatch.engine.stages.survey import progress_share, survey, with_estimates
-from torchpatch.observation.layout import Array
-from torchpatch.observation.observation import Observation
-from torchpatch.reporting import share
+from torchpatch.engine.stages.tile import tile
+from torchpatch.observation.noise.gaussian import Map
+from torchpatch.reporting import reached, share, steps
+
+Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
 
 
-def restore(
-    seen: Sequence[Observation[Any]], method: Method, variance: bool, device: torch.device | None
-) -> Restoration[Array]:
-    """Restore a batch: the pictures that can be frames together, and the others in stages."""
-    batch = check(seen, method.ndim, device)
-    with arithmetic_for(method, batch.pictures[0][0].data):
-        pictures = with_estimates(batch.pictures, method)
-        run = _together if may_be_frames(pictures, method) else _in_stages
-        result = run(pictures, method, variance)
-    return batch.as_given(result)
-
-
-def _in_stages(
-    pictures: Sequence[Sequence[Capture]], method: Method, variance: bool
+def run_stages(
+    captures: Sequence[Capture],
+    algorithm: Algorithm,
+    variance: bool,
+    fits: Sequence[Fit] = (),
+    solve_stage: Solve = solve,
 ) -> Restoration:
-    """Run the stages after `check`. The last three take one load after another."""
-    surveyed = survey(pictures, method)
-    with share(progress_share(method), 1):
-        loads = cut(surveyed, method.tile)
-        problems = standardise(loads, method)
-        solutions = solve(problems, method, variance)
-        if len(pictures[0]) > 1:
-            alone = partial(_in_stages, method=method, variance=variance)
-            solutions = map(partial(anchored, method=method, restore=alone), solutions)
-        return assemble(solutions, surveyed, method, variance)
+    """Restore validated captures. Memory holds the work of one load at a time.
+
+    Args:
+        captures: A batch for each observation.
+        algorithm: The method.
+        variance: Whether to work out the variance and the maps.
+        fits: For a block of a Dask array, what it shares with the other blocks.
+        solve_stage: Lets `joint` watch the method. Its solutions are taken as they are.
+    """
+    if is_tracing() and not _can_trace(captures, algorithm):
+        raise NotImplementedError(UNTRACED)
+    dtype = captures[0].data.dtype
+    with arithmetic_for(algorithm, captures[0].data):
+        captures, noises = estimate(captures, algorithm)
+        loads, exact, learned = tile(captures, algorithm, fits)
+        assembly = Assembly(captures[0], exact, dtype, variance)
+        with share(learned, 1):
+            for load in steps(loads):
+                for batch in steps(normalise(load, captures, algorithm)):
+                    solutions = solve_stage(batch, algorithm, variance)
+                    if len(captures) > 1 and solve_stage is solve:
+                        alone = partial(run_stages, algorithm=algorithm, variance=variance)
+                        solutions = [anchored(batch, solutions[0], algorithm, alone)]
+                    assembly.add(batch, solutions, algorithm)
+                del batch, solutions  # Else they would stay in memory beside the next load.
+        reached(1)
+    return replace(assembly.result(), noise=noises)
 
 
-def _together(pictures: Sequence[Sequence[Capture]], method: Method, variance: bool) -> Restoration:
-    def run(frames: Hashable, places: list[int]) -> Restoration:
-        if frames:
-            return restore_frames([pictures[place][0] for place in places], method, variance)
-        return _in_stages([pictures[place] for place in places], method, variance)
-
-    return in_groups([is_frame(capture, method) for (capture,) in pictures], run)
+def _can_trace(captures: Sequence[Capture], algorithm: Algorithm) -> bool:
+    first = captures[0]
+    white = bool(first.noises) and all(isinstance(noise, Map) for noise in first.noises)
+    return len(captures) == 1 and first.plain and white and algorithm._traces(first.data.shape[1])

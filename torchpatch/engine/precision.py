@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpatch import backends
 from torchpatch.backends.threads import torch_on_one_thread
-from torchpatch.engine.method import Method
+from torchpatch.engine.algorithm import Algorithm
 
 LARGE = 2**20  # From this many values on, a loop lasts far longer than torch's idle threads spin.
 _lock = threading.Lock()
@@ -18,13 +18,16 @@ _restorers: list[Callable[[], None]] = []
 
 
 @contextmanager
-def arithmetic_for(method: Method, data: Tensor) -> Iterator[None]:
+def arithmetic_for(algorithm: Algorithm, data: Tensor) -> Iterator[None]:
     """Switch off autocast and TF32, and leave the cores to the compiled loops if they need them."""
     with ExitStack() as stack:
-        stack.enter_context(torch.autocast(data.device.type, enabled=False))
+        if torch.is_autocast_enabled(data.device.type):
+            stack.enter_context(torch.autocast(data.device.type, enabled=False))
         if data.device.type == "cuda":
             stack.enter_context(without_tf32())
-        in_loops = method.mostly_loops and backends.choose(method.backend, data) == "fused"
+        in_loops = (
+            algorithm._mostly_loops() and backends.choose(algorithm.backend, data).name == "fused"
+        )
         if in_loops and data.numel() < LARGE:
             stack.enter_context(torch_on_one_thread())
         yield

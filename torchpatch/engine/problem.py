@@ -1,25 +1,22 @@
-"""A restoration problem as methods see it: one picture or tile, centred and scaled."""
+"""One entry of a batch, as the methods see it that take one picture at a time."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 
-import torch
 from torch import Tensor
 
-from torchpatch.backends.interface import Backend, Shape
+from torchpatch.backends.interface import Backend
+from torchpatch.engine.batch import (
+    NOISE_FLOOR,
+    Correlation,
+    Independent,
+    NoiseStructure,
+    PowerSpectrum,
+    ProblemBatch,
+)
+from torchpatch.engine.batch import Task as Task
 from torchpatch.engine.system import LinearSystem
-from torchpatch.ops.filters import box_mean
 
-PULL_ROUNDS = 10  # From a warm start, more gain under 0.01 dB in deblurring.
-NOISE_FLOOR = 1e-12  # The variance that stands for none, so that precisions stay finite.
-
-
-class Task(IntEnum):
-    """Kinds of problem, each harder than the last."""
-
-    DENOISING = 0
-    MISSING_PIXELS = 1
-    ANY_OPERATOR = 2
+EQUAL = 1.001  # Channels whose noise variances lie within this ratio have the same.
 
 
 @dataclass(frozen=True)
@@ -36,10 +33,10 @@ class Problem:
         system: The measurements, if they mix pixels.
         correlation: The noise's `(channels, channels, *lags)` correlations, if it has any.
         rough_correlation: Whether those are only an estimate.
-        octaves: The noise's `(opponent channels, octaves)` strengths by scale, finest first, as
+        octaves: The noise power spectrum by `(opponent channels, octaves)`, finest first, as
             factors on `noise_variance`. None means that it is white.
-        floor: For light under an operator that mixes pixels, the level that no pixel is under.
-        magnitudes: Whether the noise is Rician, with its variance evened out.
+        floor: For flux under an operator that mixes pixels, the level that no pixel is under.
+        magnitudes: Whether the noise is Rician, with its variance stabilised.
         coarse_colour: Whether `octaves` show little fine noise in the colour differences.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
@@ -58,12 +55,39 @@ class Problem:
     magnitudes: bool = False
     coarse_colour: bool = False
 
+    @classmethod
+    def _of(cls, batch: ProblemBatch) -> "Problem":
+        """Return the entry of a batch of one."""
+        (data,), (noise,), structure = batch.data, batch.noise_variance, batch.structure
+        if noise.numel() == 1 or (
+            noise.numel() == len(noise) and noise.max() <= EQUAL * noise.min()
+        ):
+            noise = noise.mean()
+        known, floor = (None if field is None else field[0] for field in (batch.known, batch.floor))
+        lags, estimated = structure if isinstance(structure, Correlation) else (None, False)
+        octaves, coarse = structure if isinstance(structure, PowerSpectrum) else ([None], False)
+        rician = structure is Independent.RICIAN
+        fields = known, batch.system, lags, estimated, octaves[0], floor, rician, coarse
+        return cls(data, noise, batch.backend, *fields)
+
+    def _as_batch(self) -> ProblemBatch:
+        """Return this problem as a batch of one."""
+        structure: NoiseStructure = Independent.RICIAN if self.magnitudes else Independent.GAUSSIAN
+        if self.octaves is not None:
+            structure = PowerSpectrum(self.octaves[None], self.coarse_colour)
+        elif self.correlation is not None:
+            structure = Correlation(self.correlation, self.rough_correlation)
+        noise = self.noise_variance[(None,) * (self.data.ndim + 1 - self.noise_variance.ndim)]
+        known = None if self.known is None else self.known.expand_as(self.data)[None]
+        floor = None if self.floor is None else self.floor[None]
+        return ProblemBatch(
+            self.data[None], noise, self.backend, known, self.system, structure, floor
+        )
+
     @property
     def task(self) -> Task:
         """The kind of problem."""
-        if self.system is not None:
-            return Task.ANY_OPERATOR
-        return Task.DENOISING if self.known is None else Task.MISSING_PIXELS
+        return self._as_batch().task
 
     @property
     def ndim(self) -> int:
@@ -72,11 +96,10 @@ class Problem:
 
     def pixel_noise(self, floor: float = NOISE_FLOOR) -> Tensor:
         """Return the noise variance of each value of `data`: infinite where there is none."""
-        variance = self.noise_variance.clamp(min=floor).expand_as(self.data)
-        return variance if self.known is None else variance.where(self.known, torch.inf)
+        return self._as_batch().pixel_noise(floor)[0]
 
     def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor) -> Tensor:
-        """Move a picture towards the data: the data step of a splitting method.
+        """Take the proximal step of the data fidelity, which moves a picture towards the data.
 
         Args:
             prior: Shaped like `data`: the mean of a prior of independent pixels.
@@ -86,20 +109,8 @@ class Problem:
         Returns:
             The posterior mean.
         """
-        if self.system is not None:
-            return self.system.at(start).pull(prior, variance, start, PULL_ROUNDS)
-        share = variance / (variance + self.noise_variance)
-        return prior + (self.data - prior) * (share if self.known is None else share * self.known)
+        return self._as_batch().proximal(prior[None], variance, start[None])[0]
 
     def typical_noise(self) -> Tensor:
         """Return the mean noise variance of the measured pixels."""
-        if self.known is None or self.noise_variance.ndim == 0:
-            return self.noise_variance.mean()
-        return (self.noise_variance * self.known).sum() / self.known.sum().clamp(min=1)
-
-
-def patch_mean(variance: Tensor, size: Shape, space: Shape) -> Tensor:
-    """Average a 0-d or `(channels, *space)` variance over the patch that starts at each pixel."""
-    if variance.ndim == 0:
-        return variance
-    return box_mean(variance.mean(0).expand(space), size, centred=False)
+        return self._as_batch().typical_noise().reshape(())

@@ -1,15 +1,19 @@
-"""Measurements that mix pixels, as normal equations."""
+"""The data fidelity of a batch whose measurements mix pixels, as normal equations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
 from torchpatch.engine.convolution import Convolution
+from torchpatch.observation.fields import of_entries
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.ops.conjugate_gradients import conjugate_gradients, improve
+from torchpatch.ops.conjugate_gradients import improve
 
 POWER_ROUNDS, PROBE_ROUNDS = 4, 20
 MARGIN_SHARE = 0.2  # The share of the rounds that a `Convolution` needs, for its margin alone.
@@ -30,6 +34,12 @@ class Source(NamedTuple):
     data: Tensor
     weight: Tensor
     growth: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def entries(self, places: list[int]) -> "Source":
+        """Return the equations of some entries of the batch."""
+        pick = partial(of_entries, places=places)
+        growth = self.growth and (pick(self.growth[0]), pick(self.growth[1]), pick(self.growth[2]))
+        return Source(self.operator.map_fields(pick), pick(self.data), pick(self.weight), growth)
 
     def weight_at(self, estimate: Tensor | None) -> Tensor:
         """Return the weights near an estimate."""
@@ -67,6 +77,12 @@ class LinearSystem:
         convolution = Convolution.of(operator, data, weight) if alone else None
         return cls(terms, sum(parts[1:], parts[0]).to(weight.dtype), tuple(sources), convolution)
 
+    def __len__(self) -> int:
+        return len(self.information)
+
+    def __getitem__(self, places: list[int]) -> "LinearSystem":
+        return LinearSystem.of([source.entries(places) for source in self.sources])
+
     def at(self, estimate: Tensor) -> "LinearSystem":
         """Return the equations near an estimate: the same, unless their weights depend on it."""
         fixed = all(source.growth is None for source in self.sources)
@@ -82,64 +98,42 @@ class LinearSystem:
         zero, blur = torch.zeros_like(picture), self.convolution
         blur = blur and replace(blur, data=torch.zeros_like(blur.data))
         silent = replace(self, information=zero, convolution=blur)
-        return silent.pull(picture, variance, zero, PROBE_ROUNDS)
+        return silent.proximal(picture, variance, zero, PROBE_ROUNDS)
 
     def highest_precision(self) -> Tensor:
-        """Return the precision of the best-measured pattern, by power iteration."""
-        pattern = self.probe(0) + 1
+        """Return the precision of each entry's best-measured pattern, by power iteration."""
+        pattern = self.probe() + 1
         for _ in range(POWER_ROUNDS):
-            pattern = self.precision_times(pattern / pattern.norm())
-        return pattern.norm()
+            pattern = self.precision_times(pattern / _norms(pattern))
+        return _norms(pattern)
 
-    def spread(self) -> float:
-        """Return about how many pixels share the light of one: the best precision over the mean."""
-        probe = self.probe(0)
-        mean = (probe * self.precision_times(probe)).mean()
-        return float((self.highest_precision() / mean).detach().clamp(min=1))
+    def spread(self) -> Tensor:
+        """Return about how many pixels share the flux of one: the best precision over the mean."""
+        probe = self.probe()
+        mean = (probe * self.precision_times(probe)).mean(tuple(range(1, probe.ndim)), keepdim=True)
+        return (self.highest_precision() / mean).detach().clamp(min=1)
 
-    def probe(self, seed: int) -> Tensor:
-        """Return a picture of random signs."""
-        generator = torch.Generator().manual_seed(seed)
-        bits = torch.randint(2, self.information.shape, generator=generator, device="cpu")
-        return (2 * bits - 1).to(self.information)
+    def probe(self) -> Tensor:
+        """Return a picture of random signs, the same for each entry."""
+        like, generator = self.information, torch.Generator().manual_seed(0)
+        bits = torch.randint(2, like.shape[1:], generator=generator, device="cpu")
+        return move((2 * bits - 1).to(like.dtype), like.device).expand_as(like)
 
-    def pull(self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int) -> Tensor:
+    def proximal(
+        self, prior: Tensor, variance: Tensor | float, start: Tensor, rounds: int
+    ) -> Tensor:
         """Approach the posterior mean under a Gaussian prior of independent pixels."""
-        if self.convolution and not (isinstance(variance, Tensor) and variance.ndim):
-            return self.convolution.pull(prior, variance, start, round(MARGIN_SHARE * rounds))
+        varies = isinstance(variance, Tensor) and math.prod(variance.shape[2 - prior.ndim :]) > 1
+        if self.convolution and not varies:
+            return self.convolution.proximal(prior, variance, start, round(MARGIN_SHARE * rounds))
 
         def apply(picture: Tensor) -> Tensor:
             return self.precision_times(picture) + picture / variance
 
-        return improve(start, apply, self.information + prior / variance, self._enough(rounds))
-
-    def _enough(self, rounds: int) -> int:
         several = len(self.terms) > 1 and not any(operator.pointwise for operator, _ in self.terms)
-        return SEVERAL_BLURS * rounds if several else rounds
+        rounds *= SEVERAL_BLURS if several else 1
+        return improve(start, apply, self.information + prior / variance, rounds)
 
-    @classmethod
-    def joined(cls, systems: Sequence["LinearSystem"]) -> "LinearSystem | None":
-        """Return several pictures' equations as those of their channels, one after another.
 
-        That takes fixed weights, and the same operators, which treat all channels alike.
-        """
-        settings = {
-            tuple(a._setting() if a._trusted() else None for a, _ in s.terms) for s in systems
-        }
-        fixed = all(source.growth is None for system in systems for source in system.sources)
-        if len(settings) > 1 or None in settings.pop() or not fixed:
-            return None
-        terms = tuple(
-            (same[0].operator, torch.cat([one.weight.expand_as(one.data) for one in same]))
-            for same in zip(*(system.sources for system in systems), strict=True)
-        )
-        return cls(terms, torch.cat([system.information for system in systems]))
-
-    def pull_each(self, prior: Tensor, variance: Tensor, start: Tensor, rounds: int) -> Tensor:
-        """Do as `pull` does for `joined` pictures, which are `(pictures, channels, *space)`."""
-
-        def apply(pictures: Tensor) -> Tensor:
-            return self.precision_times(pictures.flatten(0, 1)).view_as(start) + pictures / variance
-
-        right = self.information.view_as(start) + prior / variance - apply(start)
-        return start + conjugate_gradients(apply, right, rounds=self._enough(rounds)).solution
+def _norms(pictures: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(pictures, dim=tuple(range(1, pictures.ndim)), keepdim=True)

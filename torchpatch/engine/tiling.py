@@ -3,16 +3,16 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
+from operator import mul
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.interface import Shape
-from torchpatch.engine.capture import Box, Capture
+from torchpatch.engine.capture import Box
 from torchpatch.observation.operators.operator import Operator
-from torchpatch.ops.sampling import ALIGNMENT, sample_mosaic
+from torchpatch.ops.sampling import ALIGNMENT
 
 TILE_SIDE = {1: 2**20, 2: 1088, 3: 128}  # One or two million pixels; the halo adds 12% in 2-d.
 HALO = {1: 256, 2: 32, 3: 12}  # Half a search window and a patch or two.
@@ -28,30 +28,21 @@ class Tile(NamedTuple):
     def zooms(self, picture: Tensor) -> list[int]:
         """Return how much larger a result is than the data that it came from, along each axis."""
         return [
-            n // (s.stop - s.start) for n, s in zip(picture.shape[1:], self.extent, strict=True)
+            n // (s.stop - s.start)
+            for n, s in zip(picture.shape[-len(self.extent) :], self.extent, strict=True)
         ]
 
     def core_of(self, picture: Tensor) -> Tensor:
         """Cut the core from a result for the whole extent."""
         axes = zip(self.core, self.extent, self.zooms(picture), strict=True)
-        return picture[
-            (
-                slice(None),
-                *(slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes),
-            )
-        ]
+        core = [slice((c.start - e.start) * z, (c.stop - e.start) * z) for c, e, z in axes]
+        return picture[(slice(None), *core)]
 
 
 def usual_side(channels: int, ndim: int) -> int:
     """Return the side of a tile, unless the user has set one. It stays large beside the halo."""
     shrunk = TILE_SIDE[ndim] * (TILE_CHANNELS / channels) ** (1 / ndim)
     return min(max(round(shrunk), 4 * HALO[ndim]), TILE_SIDE[ndim])
-
-
-def can_tile(captures: Sequence[Capture]) -> bool:
-    """Return whether a box of the data means the same place in every capture."""
-    spaces = {capture.data.shape[1:] for capture in captures}
-    return len(spaces) == 1 and all(capture.operator.local for capture in captures)
 
 
 def halo(operators: Sequence[Operator], ndim: int) -> int:
@@ -77,40 +68,46 @@ def _with_halo(core: slice, halo: int, region: slice) -> tuple[slice, slice]:
     return core, slice(first, min(core.stop + halo, region.stop))
 
 
-def sample(capture: Capture) -> Capture:
-    """Return a mosaic of pieces from all over a large capture, or all of a small one."""
-    return capture.map_fields(partial(sample_mosaic, space=tuple(capture.data.shape[1:])))
-
-
 class Canvas:
-    """Collects the cores of restored tiles, for data of extent `space`.
+    """Collects restored entries and tiles, for `count` pictures of extent `space`.
 
-    The result may be a whole number of times larger.
+    The result may be a whole number of times larger than the data.
     """
 
-    def __init__(self, space: Shape) -> None:
-        self.space = space
-        self.pictures: dict[str, Tensor] = {}
+    def __init__(self, count: int, space: Shape) -> None:
+        self.count, self.space = count, space
         self.whole: Restoration | None = None
 
-    def paste(self, tile: Tile | None, part: Restoration) -> None:
-        """Copy a tile's core into place. Without a tile, the part is the whole picture."""
-        if tile is None:
+    def paste(self, part: Restoration, places: list[int], tiles: Sequence[Tile] = ()) -> None:
+        """Copy a batch to its places: the cores of its `tiles`, or else whole pictures."""
+        if len(places) == self.count and not tiles and self.whole is None:
             self.whole = part
             return
-        zooms = tile.zooms(part.image)
-        target = [slice(c.start * z, c.stop * z) for c, z in zip(tile.core, zooms, strict=True)]
-        shape = [length * zoom for length, zoom in zip(self.space, zooms, strict=True)]
-        maps = {f"map {name}": picture for name, picture in part.maps.items()}
-        for name, picture in {"image": part.image, "variance": part.variance, **maps}.items():
-            if picture is not None:
-                if name not in self.pictures:
-                    self.pictures[name] = picture.new_zeros(len(picture), *shape)
-                self.pictures[name][(slice(None), *target)] = tile.core_of(picture)
+        zooms = tiles[0].zooms(part.image) if tiles else None
+        space = part.image.shape[2:] if zooms is None else list(map(mul, self.space, zooms))
 
-    def result(self) -> Restoration:
-        """Return the whole picture."""
-        if self.whole is not None:
-            return self.whole
-        maps = {name[4:]: m for name, m in self.pictures.items() if name.startswith("map ")}
-        return Restoration(self.pictures["image"], self.pictures.get("variance"), maps)
+        def pasted(whole: Tensor | None, pictures: Tensor) -> Tensor:
+            whole = (
+                pictures.new_zeros(self.count, pictures.shape[1], *space)
+                if whole is None
+                else whole
+            )
+            for index, place in enumerate(places):
+                if zooms is None:
+                    whole[place] = pictures[index]
+                else:
+                    core = zip(tiles[index].core, zooms, strict=True)
+                    target = [slice(span.start * zoom, span.stop * zoom) for span, zoom in core]
+                    whole[place][(slice(None), *target)] = tiles[index].core_of(pictures[index])
+            return whole
+
+        image, variance, maps = (None, None, {}) if self.whole is None else _fields(self.whole)
+        self.whole = Restoration(
+            pasted(image, part.image),
+            variance if part.variance is None else pasted(variance, part.variance),
+            maps | {name: pasted(maps.get(name), one) for name, one in part.maps.items()},
+        )
+
+
+def _fields(result: Restoration) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
+    return result.image, result.variance, result.maps

@@ -1,4 +1,4 @@
-"""The sky behind stars, or the even glow behind a specimen."""
+"""The background level: the sky behind stars, or the even glow behind a specimen."""
 
 from collections.abc import Callable
 
@@ -10,45 +10,43 @@ from torchpatch.ops.resampling import downsample, upsample
 
 CELL = {1: 512, 2: 32, 3: 16}
 SMOOTHING = {1: 15, 2: 5, 3: 3}
-# In sigmas of the smoothed data: what is above the ground, and what is clearly below it.
+# In sigmas of the smoothed data: what is above the background, and what is clearly below it.
 ABOVE, BELOW = 2.0, 5.0
 LEAST_BARE, MOST_BELOW = 0.2, 0.003  # Shares of the picture.
-HAZE = 3.0  # On the haze of the visible excess, which is only part of the light behind it.
+HAZE = 3.0  # A factor on the haze of the visible excess, which is only part of the flux behind it.
 ROUNDS = 8
 
 
-def find_ground(data: Tensor, variance: Tensor, blur: Callable[[Tensor], Tensor]) -> Tensor | None:
-    """Return the smooth level that much of a picture lies at and nothing under, if there is one.
+def find_background(pictures: Tensor, variance: Tensor, blur: Callable[[Tensor], Tensor]) -> Tensor:
+    """Return the smooth level that much of each picture lies at and nothing under, or else -inf.
 
     It varies from cell to cell if the picture allows, and is else one level for each channel.
-    The haze that the `blur` spreads from what stands on the ground is no part of it.
+    The haze that the `blur` spreads from brighter things is no part of it.
     """
-    ndim, space = data.ndim - 1, tuple(data.shape[1:])
+    ndim, axes = pictures.ndim - 2, tuple(range(1, pictures.ndim))
     box = (SMOOTHING[ndim],) * ndim
-    smooth = box_mean(data.detach(), box)
-    sigma = (box_mean(variance.to(data).expand_as(data), box) / SMOOTHING[ndim] ** ndim).sqrt()
-    for side in (CELL[ndim], max(space)):
-        ground = _clipped_mean(smooth, sigma, side)
-        bare = ((smooth - ground).abs() < ABOVE * sigma).float().mean()
-        below = (smooth < ground - BELOW * sigma).float().mean()
-        if bare > LEAST_BARE and below < MOST_BELOW:
-            excess = (smooth - ground) * (smooth > ground + BELOW * sigma)
-            return ground - HAZE * _clipped_mean(blur(excess), sigma, side).clamp(min=0)
-    return None
+    smooth = box_mean(pictures.detach(), box)
+    sigma = (box_mean(variance.to(smooth).expand_as(smooth), box) / box[0] ** ndim).sqrt()
+    found = torch.full_like(smooth, -torch.inf)
+    for side in (max(pictures.shape[2:]), CELL[ndim]):
+        level = _sigma_clipped_mean(smooth, sigma, side)
+        bare = ((smooth - level).abs() < ABOVE * sigma).float().mean(axes, keepdim=True)
+        below = (smooth < level - BELOW * sigma).float().mean(axes, keepdim=True)
+        if (fits := (bare > LEAST_BARE) & (below < MOST_BELOW)).any():
+            excess = (smooth - level) * (smooth > level + BELOW * sigma)
+            haze = _sigma_clipped_mean(blur(excess), sigma, side).clamp(min=0)
+            found = (level - HAZE * haze).where(fits, found)
+    return found
 
 
-def _clipped_mean(smooth: Tensor, sigma: Tensor, side: int) -> Tensor:
+def _sigma_clipped_mean(smooth: Tensor, sigma: Tensor, side: int) -> Tensor:
     """Average each cell again and again, without what stands above the last average."""
-    space = tuple(smooth.shape[1:])
-    kept = torch.ones_like(smooth)
+    space, kept = smooth.shape[2:], torch.ones_like(smooth)
     for _ in range(ROUNDS):
-        sums, shares = (
-            downsample(smooth * kept, side, len(space)),
-            downsample(kept, side, len(space)),
-        )
+        sums, shares = (downsample(one, side, len(space)) for one in (smooth * kept, kept))
         # A cell that is all source takes its neighbours' level.
         around = (3,) * len(space)
         cells = (sums + 0.1 * box_mean(sums, around)) / (shares + 0.1 * box_mean(shares, around))
-        ground = upsample(cells.nan_to_num(0), space, side)
-        kept = (smooth <= ground + ABOVE * sigma).to(smooth.dtype)
-    return ground
+        level = upsample(cells.nan_to_num(0), space, side)
+        kept = (smooth <= level + ABOVE * sigma).to(smooth.dtype)
+    return level

@@ -1,5 +1,7 @@
 """Samples that reached the sensor's limit, and so say only "at least this much"."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,41 +12,46 @@ PILE = 3.0  # How much more often than the next lower value. Few photons give eq
 NOISE_REACH = 2.5  # In sigmas.
 
 
-def find_ceiling(data: Tensor) -> float | None:
-    """Return the value at which samples pile up, if they do so at the highest."""
-    if data.is_complex():
-        return None
-    if data.dtype in (torch.uint8, torch.uint16):
-        limit = float(torch.iinfo(data.dtype).max)
-        if (data.float() == limit).any():
-            return limit
-    values = data.detach().float()
-    top = values.max()
+def saturation_levels(pictures: Tensor) -> Tensor:
+    """Return the value at which each picture's samples pile up at the top, or else infinity."""
+    if pictures.is_complex():
+        return torch.full((len(pictures),), math.inf, device=pictures.device)
+    values = pictures.detach().flatten(1).float()
+    top = values.amax(1, keepdim=True)
     at_top = values == top
-    below = values.where(~at_top, -torch.inf).max()
-    piled = at_top.sum() >= (PILE * (values == below).sum()).clamp(min=FEWEST)
-    return float(top) if piled and below.isfinite() else None
+    below = values.where(~at_top, -torch.inf).amax(1, keepdim=True)
+    piled = at_top.sum(1) >= (PILE * (values == below).sum(1)).clamp(min=FEWEST)
+    piled &= below[:, 0].isfinite()
+    if pictures.dtype in (torch.uint8, torch.uint16):
+        piled |= top[:, 0] == torch.iinfo(pictures.dtype).max
+    return top[:, 0].where(piled, math.inf)
 
 
-def saturated(values: Tensor, ceiling: float, variance: Tensor) -> Tensor | None:
-    """Return where the light may be far above the ceiling, or None if nowhere.
+def find_ceiling(data: Tensor) -> float | None:
+    """Return the one saturation level of all of `data`, if it has any."""
+    level = float(saturation_levels(data[None]))
+    return None if math.isinf(level) else level
+
+
+def saturated(pictures: Tensor, ceilings: Tensor, variance: Tensor) -> Tensor:
+    """Return where the scene of a batch may be far brighter than its saturation levels.
 
     White paper touches the ceiling only through its noise. Those samples are good measurements.
     """
-    at_top = values.detach().float() >= ceiling
-    box = (5,) * (values.ndim - 1)
-    share = box_mean((~at_top).to(values.dtype), box)
-    deficit = (ceiling - values.detach()).clamp(min=0)
+    at_top = pictures.detach().float() >= ceilings
+    box = (5,) * (pictures.ndim - 2)
+    share = box_mean((~at_top).to(pictures.dtype), box)
+    deficit = (ceilings - pictures.detach()).clamp(min=0)
     close = (deficit < NOISE_REACH * variance.sqrt()) & ~at_top
-    found = at_top & ~(box_mean(close.to(values.dtype), box) > 0.1 + 0.3 * share)
-    return found if found.any() else None
+    return at_top & ~(box_mean(close.to(pictures.dtype), box) > 0.1 + 0.3 * share)
 
 
 def without_lights(picture: Tensor, sigma: float) -> Tensor:
     """Replace saturated samples by their surroundings: their outlines would pass for error."""
-    ceiling = find_ceiling(picture.nan_to_num(-torch.inf))
-    lights = None if ceiling is None else saturated(picture, ceiling, picture.new_tensor(sigma**2))
-    if lights is None:
+    if (ceiling := find_ceiling(picture.nan_to_num(-torch.inf))) is None:
+        return picture
+    (lights,) = saturated(picture[None], *(picture.new_full((), x) for x in (ceiling, sigma**2)))
+    if not lights.any():
         return picture
     box, kept = (9,) * (picture.ndim - 1), (~lights).to(picture.dtype)
     return picture.where(

@@ -1,4 +1,4 @@
-"""Finding stars, beads and other spots of one width on a smooth ground."""
+"""Point-source detection by a matched filter: stars, beads and other spots of one width."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import in_rising_order, median
+from torchpatch.backends.devices import in_rising_order, median, upload
 from torchpatch.ops.batches import picked
 from torchpatch.ops.filters import box_mean, dilate, gaussian_energy, gaussian_filter, opening
 
 USUAL_WIDTH, WIDTH_RANGE = 1.5, (0.6, 3.5)  # Standard deviations, in pixels.
-SURROUND = 2.5  # The width that stands for a spot's ground, over the spot's own.
+SURROUND = 2.5  # The width that stands for a spot's background, over the spot's own.
 # In sigmas of the matched filter. Noise passes the first once in 10,000 pixels or so.
 FAINT, CLEAR = 3.3, 6.0
 FEWEST, LEAST_SHARE = 3, 0.5  # Of the clear peaks, so many must be lone spots.
@@ -36,28 +36,20 @@ def may_hold_sources(estimates: Tensor, sigma: Tensor) -> Tensor:
     """
     values = estimates.detach().flatten(1)[:, :: max(estimates[0].numel() // 4093, 1)].float()
     ranks = [round(share * (values.shape[1] - 1)) for share in (0.005, 0.05, 0.5, 0.995)]
-    darkest, dark, middle, bright = in_rising_order(values)[:, ranks].T
+    darkest, dark, middle, bright = map(in_rising_order(values).T.__getitem__, ranks)
     return (middle - dark < sigma.flatten()) | (bright - middle > SKEW * (middle - darkest))
 
 
-def fields_of_spots(data: Tensor, fitted: Tensor, sigma: Tensor) -> dict[int, Sources]:
-    """Return the spots of those small pictures of a batch that are fields of them."""
-    corner = sigma.flatten(1)[:, 0]
-    chosen = (may_hold_sources(fitted, corner) & (corner > 0)).nonzero()[:, 0].tolist()
-    searches = _search(_Seen(data[chosen], fitted[chosen], sigma[chosen])) if chosen else []
-    return {n: s.sources for n, s in zip(chosen, searches, strict=True) if s.sources and s.is_field}
-
-
-def find_sources(data: Tensor, fitted: Tensor, variance: Tensor) -> Sources | None:
-    """Return the spots of a picture that is a field of them. `fitted` is the data without noise."""
-    sigma = (variance if variance.stride(0) else variance[:1]).sqrt()  # Channels may share a map.
-    if data.ndim == 3 and data.shape[1] >= 4 * BAND * EVERY:
-        rows = [row for row in range(data.shape[1]) if row // BAND % EVERY == 1]
-        (sample,) = _search(_Seen(data[None, :, rows], fitted[None, :, rows], sigma[None, :, rows]))
-        if sample.clear >= TELLING and sample.lone < LEAST_SHARE / 2 * sample.clear:
-            return None
-    (found,) = _search(_Seen(data[None], fitted[None], sigma[None]))
-    return found.sources if found.is_field else None
+def find_sources(data: Tensor, fitted: Tensor, sigma: Tensor) -> dict[int, Sources]:
+    """Return the spots of each picture that is a field of them. `fitted` is the noiseless data."""
+    seen, places = _Seen(data, fitted, sigma), list(range(len(data)))
+    if data.ndim == 4 and data.shape[2] >= 4 * BAND * EVERY:
+        rows = [row for row in range(data.shape[2]) if row // BAND % EVERY == 1]
+        bands = _Seen(*(field[:, :, upload(rows, data, torch.long)] for field in seen))
+        samples = enumerate(_search(bands))
+        places = [n for n, s in samples if s.clear < TELLING or s.lone >= LEAST_SHARE / 2 * s.clear]
+    searches = _search(_Seen(*(picked(field, places) for field in seen))) if places else []
+    return {n: s.sources for n, s in zip(places, searches, strict=True) if s.sources and s.is_field}
 
 
 class _Seen(NamedTuple):
@@ -120,11 +112,13 @@ def _significance(seen: _Seen, widths: Sequence[float]) -> Tensor:
         gaussian_filter(seen.data, widths, ndim),
         gaussian_filter(seen.fitted, widths, ndim),
     )
-    ground = opening(explained, [round(SURROUND * width) for width in widths], ndim)
+    background = opening(explained, [round(SURROUND * width) for width in widths], ndim)
     noise = gaussian_filter(seen.sigma.square(), widths, ndim).sqrt()
-    of_white = found.new_tensor([gaussian_energy(width, ndim) ** 0.5 for width in widths])
+    of_white = upload([gaussian_energy(width, ndim) ** 0.5 for width in widths], found)
     typical = 1.4826 * median(((found - explained) / noise).flatten(1)[:, ::7].abs())
-    return (found - ground) / (noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim))
+    return (found - background) / (
+        noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim)
+    )
 
 
 def _lone(peaks: Tensor, seen: _Seen, widths: Sequence[float]) -> Tensor:
@@ -133,12 +127,12 @@ def _lone(peaks: Tensor, seen: _Seen, widths: Sequence[float]) -> Tensor:
     around = box_mean(seen.fitted, (3,) * ndim)
     places = peaks.nonzero()
     at = places.unbind(1)
-    ground = -dilate(-around, gaps, ndim)[at]
-    height = gaussian_filter(seen.data, [width / 2 for width in widths], ndim)[at] - ground
+    background = -dilate(-around, gaps, ndim)[at]
+    height = gaussian_filter(seen.data, [width / 2 for width in widths], ndim)[at] - background
     steps = [(0, 0, *step) for step in itertools.product((0, 1, -1), repeat=ndim) if any(step)]
-    shifts = places.new_tensor(steps)[:, None] * places.new_tensor(gaps)[at[0], None]
-    shape = places.new_tensor(peaks.shape)
+    shifts = upload(steps, places)[:, None] * upload(gaps, places)[at[0], None]
+    shape = upload(peaks.shape, places)
     one, other = (around[((places + way) % shape).unbind(2)] for way in (shifts, -shifts))
     lone = torch.zeros_like(peaks)
-    lone[at] = (one.minimum(other) - ground < RIDGE * height).all(0)
+    lone[at] = (one.minimum(other) - background < RIDGE * height).all(0)
     return lone

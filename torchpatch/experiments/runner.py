@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchpatch import __version__, io
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.method import evidence_of
+from torchpatch.engine.mixing import evidence_of
+from torchpatch.engine.parts import pose
 from torchpatch.engine.restorer import Restorer
-from torchpatch.engine.stages import check as first_stage
+from torchpatch.engine.stages.validate import validate
 from torchpatch.experiments import datasets, metrics, selection
 from torchpatch.experiments.configuration import build, build_method, choose_device
 from torchpatch.experiments.fingerprints import digest, of_named_files
@@ -49,8 +50,8 @@ def check(config: DictConfig) -> None:
                 f"{config.method._target_} is not a tp.Restorer, so it can only denoise"
             )
     elif all(seen.noise is not None for seen in trial.seen):
-        evidence = evidence_of(first_stage.check(trial.seen, 2).pictures[0])
-        method._as_method().problem(evidence, evidence.units())
+        evidence = evidence_of(validate(trial.seen, 2).captures)
+        pose(evidence, evidence.units(), method)
 
 
 def _describe(node: Any) -> str:

@@ -15,9 +15,9 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Neighbourhoods, NeighbourSums, Shape
+from torchpatch.engine.batch import ProblemBatch
 from torchpatch.engine.capture import crop
-from torchpatch.engine.problem import Problem
-from torchpatch.engine.restorer import EngineOptions, Restorer
+from torchpatch.engine.restorer import BatchRestorer, EngineOptions
 from torchpatch.engine.settings import extent
 from torchpatch.estimation.noise.white import pseudo_residual_sigmas
 from torchpatch.observation.noise.gaussian import White
@@ -27,10 +27,10 @@ from torchpatch.reporting import steps
 
 PATCH_SIZE = {1: 21, 2: 9, 3: 3}
 WINDOW = {1: 129, 2: 17, 3: 9}
-EVENING_SIDE = {1: 25, 2: 5, 3: 3}
+SMOOTHING_SIDE = {1: 25, 2: 5, 3: 3}
 
 
-class AdaptiveNLMeans(Restorer):
+class AdaptiveNLMeans(BatchRestorer):
     """Averages similar pixels over a window that grows until the estimate stops agreeing.
 
     Its variance is that of the average, without the bias. Its maps are that `variance`, the side
@@ -75,42 +75,41 @@ class AdaptiveNLMeans(Restorer):
     def _mostly_loops(self) -> bool:
         return True
 
-    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
-        """See `Restorer.solve`."""
+    def _solve_batch(self, problem: ProblemBatch, variance: bool) -> Restoration:
         from scipy.special import chdtrc, chdtri
 
-        data, ndim = problem.data, problem.ndim
+        data, ndim, space = problem.data, problem.ndim, problem.data.shape[2:]
         size = per_axis(self._size or PATCH_SIZE[ndim], ndim, "patch_size")
-        size = tuple(min(side, (n - 1) | 1) for side, n in zip(size, data.shape[1:], strict=True))
+        size = tuple(min(side, (n - 1) | 1) for side, n in zip(size, space, strict=True))
         largest = per_axis(self._window or WINDOW[ndim], ndim, "window")
-        threshold = float(chdtri(len(data) * math.prod(size), 1 - self._quantile))
+        threshold = float(chdtri(problem.channels * math.prod(size), 1 - self._quantile))
         # For several channels, the squared move that is as unlikely as rho is for one.
-        tolerance = float(chdtri(len(data), chdtrc(1, self._rho**2)))
+        tolerance = float(chdtri(problem.channels, chdtrc(1, self._rho**2)))
 
-        noise = own_noise = problem.noise_variance.expand_as(data).mean(0)
-        if problem.noise_variance.ndim:  # One sure pixel among noisy ones would match no patch.
-            noise = noise.maximum(box_mean(noise, (EVENING_SIDE[ndim],) * ndim))
+        noise = own_noise = problem.channel_noise().expand_as(data[:, :1])
+        is_map = math.prod(problem.noise_variance.shape[2:]) > 1
+        if is_map:  # One sure pixel among noisy ones would match no patch.
+            noise = noise.maximum(box_mean(noise, (SMOOTHING_SIDE[ndim],) * ndim))
         estimate, spread = data, noise
         side = occurrence = torch.ones_like(noise)
         growing = torch.ones_like(noise, dtype=torch.bool)
         accepted: list[tuple[Tensor, Tensor]] = []
         for level in steps(range(math.ceil(math.log2(max(*largest, 2) // 2)) + 1)):
-            reach = tuple(
-                min(2**level, w // 2, n - 1) for w, n in zip(largest, noise.shape, strict=True)
-            )
+            reach = tuple(min(2**level, w // 2, n - 1) for w, n in zip(largest, space, strict=True))
             sums = _sums(problem, estimate, spread, noise, size, reach, threshold)  # (2), (3)
             weight = 1 + sums.weight
             new = (data + sums.value) / weight  # (1)
             new_spread = (noise + sums.variance) / weight**2
             for earlier, earlier_spread in accepted:  # (6)
-                growing = growing & ((new - earlier).square().sum(0) <= tolerance * earlier_spread)
+                moved = (new - earlier).square().sum(1, keepdim=True)
+                growing = growing & (moved <= tolerance * earlier_spread)
             estimate = new.where(growing, estimate)
             spread = new_spread.where(growing, spread)
             side = side.masked_fill(growing, 2 * max(reach) + 1)
             share = (1 + sums.same) / _window_pixels(noise, reach)
             occurrence = share.where(growing, occurrence)
             accepted.append((estimate, spread))
-        if problem.noise_variance.ndim:
+        if is_map:
             surer = own_noise < spread
             estimate, spread = data.where(surer, estimate), own_noise.where(surer, spread)
         maps = {"variance": spread, "window": side, "occurrence": occurrence}
@@ -121,14 +120,14 @@ class AdaptiveNLMeans(Restorer):
 def _window_pixels(like: Tensor, reach: Shape) -> Tensor:
     """Count the pixels of each window that lie inside the picture."""
     count = like.new_ones(())
-    for length, far in zip(like.shape, reach, strict=True):
+    for length, far in zip(like.shape[2:], reach, strict=True):
         before = torch.arange(length, device=like.device).clamp(max=far)
         count = count[..., None] * (before + 1 + before.flip(0))
     return count
 
 
 def _sums(
-    problem: Problem,
+    problem: ProblemBatch,
     guide: Tensor,
     spread: Tensor,
     noise: Tensor,
@@ -146,7 +145,7 @@ def _sums(
         return picture
 
     inside = torch.nn.functional.pad(
-        torch.ones_like(noise), [m for m in margins[::-1] for m in (m, m)]
+        noise.new_ones(noise.shape[2:]), [m for m in margins[::-1] for m in (m, m)]
     )
     every = itertools.product(*(range(-far, far + 1) for far in reach))
     shifts = [shift for shift in every if shift > (0,) * len(reach)]
@@ -154,5 +153,5 @@ def _sums(
     sums = problem.backend.weigh_neighbours(
         Neighbourhoods(*pictures, inside, size, shifts, threshold)
     )
-    core = tuple(slice(m, m + n) for m, n in zip(margins, noise.shape, strict=True))
+    core = tuple(slice(m, m + n) for m, n in zip(margins, noise.shape[2:], strict=True))
     return NeighbourSums(*(crop(total, core) for total in sums))

@@ -22,7 +22,13 @@ from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import (
+    Restoration,
+    batch_of_one,
+    concatenate,
+    entry_of,
+    from_opponent,
+)
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.engine.settings import count
@@ -30,10 +36,11 @@ from torchpatch.models.mixture.adaptation import adapted, guided_statistics
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.gaussian_mixture import GaussianMixture
 from torchpatch.models.mixture.scoring import Components
+from torchpatch.ops.colour import to_opponent
 from torchpatch.ops.patches import Patches
 from torchpatch.reporting import steps
-from torchpatch.solvers.colour import by_bundle, from_opponent, to_opponent
 from torchpatch.solvers.mixture_learning import NEGLIGIBLE
+from torchpatch.solvers.splitting import Iterate, half_quadratic_splitting
 
 SHIPPED_PRIOR = Path(__file__).parents[1] / "priors" / "epll.safetensors"
 SPLITTING = (1, 4, 8, 16, 32)  # The paper's betas, times the noise variance.
@@ -106,7 +113,7 @@ class EPLL(Restorer):
         """Adapt the prior to the brightness, and once more to all colour differences together."""
         if not self._adapt or problem.ndim != 2 or min(problem.data.shape[1:]) < self._side:
             return None
-        data = to_opponent(problem.data)
+        (data,) = to_opponent(problem.data[None])
         groups = [group for group in (data[:1], data[1:]) if len(group)]
         return [self._adapted(problem, group) for group in steps(groups)]
 
@@ -116,17 +123,16 @@ class EPLL(Restorer):
         """See `Restorer.solve`."""
         if problem.ndim != 2:
             raise ValueError(f"EPLL's prior is for pictures, not ndim={problem.ndim}: use NLBayes")
-        data = to_opponent(problem.data)
+        (data,) = to_opponent(problem.data[None])
         mixtures = prior or [self._at_contrast(problem)]
         schedule = _schedule(self._iterations, self._stride, tuned=prior is not None)
-
-        def solve(channel: slice) -> Restoration:
-            mixture = mixtures[-1 if channel.start else 0]
-            return self._split(
-                problem, data[channel], mixture, schedule, self.aggregation, variance
+        results = []
+        for index, channel in enumerate(steps(data.split(1))):
+            mixture = mixtures[-1 if index else 0]
+            results.append(
+                self._split(problem, channel, mixture, schedule, self.aggregation, variance)
             )
-
-        return from_opponent(by_bundle(len(data), solve, most=1))
+        return entry_of(from_opponent(batch_of_one(concatenate(results))), 0)
 
     def _split(
         self,
@@ -141,17 +147,25 @@ class EPLL(Restorer):
         patches, noise = Patches.of(data, self._side), problem.typical_noise()
         relative_noise = (problem.noise_variance / noise).expand_as(problem.data).mean(0)
         mixtures = [self._marginal(mixture, patches)]
-        estimate, results = data, []
-        for index, step in enumerate(steps(schedule)):
-            # The second term of (3): each patch under the prior, at a noise of about 1 / beta.
-            source = PatchSource(patches, estimate, noise * step.noise, estimate)
-            corners = patches.corners(patches.grid(step.stride, index))
+        results = []
+
+        def proximal(prior: Tensor, beta: float, _: Tensor) -> Tensor:
+            """Minimise the first term of (3), which draws the picture back towards the data."""
+            return prior + (data - prior) / (1 + beta * relative_noise)
+
+        def denoise(now: Iterate[float]) -> Restoration:
+            """Minimise the second: each patch under the prior, at a noise of about 1 / beta."""
+            step = schedule[now.number]
+            source = PatchSource(patches, now.consistent, noise * step.noise, now.consistent)
+            corners = patches.corners(patches.grid(step.stride, now.number))
             found = MixturePosteriors(source, corners, mixtures, problem.backend)
-            results.append(aggregation(found, variance and index == 0))
-            estimate = results[-1].image
-            if len(schedule) > 1:  # The first term of (3): back towards the data.
-                estimate = estimate + (data - estimate) / (1 + step.beta * relative_noise)
-        return replace(results[0], image=estimate)
+            results.append(aggregation(found, variance and not now.number))
+            return results[-1]
+
+        # The paper denoises first, so each step's beta serves the next proximal step.
+        *betas, last = 0.0, *(step.beta for step in schedule)
+        image = half_quadratic_splitting(data, betas, proximal, denoise).result.image
+        return replace(results[0], image=proximal(image, last, image) if betas[1:] else image)
 
     def _adapted(self, problem: Problem, channels: Tensor) -> Components:
         """Return the prior after one round of EM on a first estimate of the channels."""

@@ -94,7 +94,7 @@ class GMM(BundledRestorer):
         em = _em(problem)
         data = problem.data
         pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
-        source = PatchSource(self._patches(problem, pixels), data, noise_map(problem), data)
+        source = PatchSource(self._patches(problem.data, pixels), data, noise_map(problem), data)
         with share(0, 0.9):  # The E-step (11), the M-step (12), and taking the noise off (13).
             fine = learn(em, source, self._components, self._rounds, batch_size(source))
         with share(0.9, 1):
@@ -103,7 +103,7 @@ class GMM(BundledRestorer):
 
     def _learn_with_gaps(self, problem: Problem) -> _Prior:
         """EM moves slowly when pixels are missing, so it starts from fits to filled pictures."""
-        patches = self._patches(problem, INPAINTING_PIXELS)
+        patches = self._patches(problem.data, INPAINTING_PIXELS)
         first = guess = first_guess(problem)
         em = replace(_em(problem), floor=START_FLOOR + float(problem.typical_noise()))
         mixture: int | Components = self._components
@@ -118,7 +118,7 @@ class GMM(BundledRestorer):
         return _Prior(INPAINTING_PIXELS, mixture, start=(problem, first))
 
     def _solve_bundle(self, problem: Problem, prior: _Prior, variance: bool) -> Restoration:
-        patches = self._patches(problem, prior.pixels)
+        patches = self._patches(problem.data, prior.pixels)
         guess = _first_guess(problem, prior)
         if problem.known is not None:
             guess = _refill(problem, patches, guess, prior.fine)

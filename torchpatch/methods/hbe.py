@@ -7,6 +7,7 @@ maximise the posterior (5). This file is Algorithm 2, and `models/normal_wishart
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import NamedTuple, Unpack
 
@@ -15,20 +16,22 @@ from torch import Tensor
 
 from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.posteriors import Aggregation, Estimates, Posteriors, SharedGaussians
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, concatenate, entry_of, map_pictures
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.indexing import stacked, unstacked
+from torchpatch.backends.interface import References
+from torchpatch.engine.batch import ProblemBatch
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.engine.settings import count
 from torchpatch.models.normal_wishart import GroupFit, NormalWishart, alternate
 from torchpatch.ops.block_matching import Search
+from torchpatch.ops.colour import bundles, to_channels, to_opponent
 from torchpatch.ops.filters import box_mean
 from torchpatch.ops.patches import Extent, Patches
 from torchpatch.reporting import reached, steps
 from torchpatch.solvers.bundled import BundledRestorer
-from torchpatch.solvers.colour import to_channels, to_opponent
-from torchpatch.solvers.edge_directed import lattice_of, unaliased
-from torchpatch.solvers.mixture_learning import noise_map
+from torchpatch.solvers.edge_directed import find_lattices, unaliased
 from torchpatch.solvers.piecewise_linear import first_model
 from torchpatch.solvers.ridge_pilot import PILOT_SEARCH, ridge_pilot
 
@@ -105,24 +108,40 @@ class HBE(BundledRestorer):
         self._stride = count(stride, "stride")
         self._inner_rounds = count(inner_rounds, "inner_rounds")
 
+    def _takes_batch(self, problem: ProblemBatch) -> bool:
+        return problem.known is None and self._may_batch(HBE)
+
+    def _solve_batch(self, problem: ProblemBatch, variance: bool) -> Restoration:
+        """Denoise in one outer iteration, with the ridge pilot as the oracle."""
+        results, ndim = [], problem.ndim
+        for bundle in steps(bundles(problem.channels)):
+            noise = problem.noise_variance
+            noise = noise[:, bundle] if noise.shape[1] > 1 else noise
+            own = replace(problem, data=problem.data[:, bundle], noise_variance=noise)
+            oracle = to_channels(ridge_pilot(to_opponent(own.data), own, PILOT_SEARCH[ndim]))
+            reached(0.2)
+            size = self._patches(own.data[0], DENOISING_PIXELS).size
+            search = Search(size, 2 * self._members, self._stride, WINDOW[ndim])
+            groups = _Groups(own, oracle, search, self._tolerance, 1e-3 * own.typical_noise())
+            result = self.aggregation(groups, variance)
+            results.append(map_pictures(result, partial(unstacked, batch=len(problem))))
+        return concatenate(results, 1)
+
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         if problem.known is None:
-            pilot = ridge_pilot(to_opponent(problem.data), problem, PILOT_SEARCH[problem.ndim])
-            oracle = to_channels(pilot)
-            reached(0.2)
-            size = self._patches(problem, DENOISING_PIXELS).size
-            search = Search(size, 2 * self._members, self._stride, WINDOW[problem.ndim])
-            floor = 1e-3 * problem.typical_noise()
-            groups = _Groups(problem, oracle, search, self._tolerance, floor)
-            return self.aggregation(groups, variance)
+            return entry_of(self._solve_batch(problem._as_batch(), variance), 0)
 
         # As in HDR, where smaller patches do better.
         uneven = bool(problem.noise_variance.max() > 2 * problem.typical_noise())
         pixels = DENOISING_PIXELS if uneven else INPAINTING_PIXELS
-        start = first_model(problem, self._patches(problem, pixels))  # The first oracle, by PLE.
+        start = first_model(
+            problem, self._patches(problem.data, pixels)
+        )  # The first oracle, by PLE.
         first = oracle = Uniform()(start, False).image
-        lattice = lattice_of(problem.known)
-        slack, trust = (ON_A_GRID, unaliased(first, lattice)) if lattice else (SCATTERED, None)
+        (lattice,) = find_lattices(problem.known[None])
+        slack, trust = (
+            (ON_A_GRID, unaliased(first[None], lattice)[0]) if lattice else (SCATTERED, None)
+        )
         for index in steps(range(self._rounds)):
             groups = self._round(problem, oracle, pixels, slack, index)
             if index == self._rounds - 1:
@@ -141,15 +160,24 @@ class HBE(BundledRestorer):
         if self._patch_size is None:
             pixels *= SIZES[left % len(SIZES)]
         spacing = (pixels / INPAINTING_PIXELS) ** 0.5 * (1 if left else LAST_STRIDE)
-        stride, size = max(round(self._stride * spacing), 1), self._patches(problem, pixels).size
+        stride, size = (
+            max(round(self._stride * spacing), 1),
+            self._patches(problem.data, pixels).size,
+        )
         search = Search(size, self._members, stride, GAP_WINDOW[problem.ndim])
-        patches = search.patches(oracle)
-        grid = patches.grid(stride, phase=2 * index + index // 3)
-        floor = FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** done
+        grid = search.references(oracle[None], phase=2 * index + index // 3)
+        floor = oracle.new_full((1,), FIRST_FLOOR * (LAST_FLOOR / FIRST_FLOOR) ** done)
         share = slack.first * (slack.last / slack.first) ** done
-        added = _stationary(patches, share, slack.reach, oracle)
+        added = _stationary(search.patches(oracle[None]), share, slack.reach, oracle)
         return _Groups(
-            problem, oracle, search, self._tolerance, floor, added, self._inner_rounds, grid
+            problem._as_batch(),
+            oracle[None],
+            search,
+            self._tolerance,
+            floor,
+            added,
+            self._inner_rounds,
+            grid,
         )
 
 
@@ -164,39 +192,57 @@ def _stationary(patches: Patches, share: float, reach: float, like: Tensor) -> T
 
 @dataclass
 class _Groups(Posteriors):
-    """The posteriors of one outer iteration. With missing pixels, patches lose their level."""
+    """The posteriors of one outer iteration, for a batch as one `stacked` picture.
 
-    problem: Problem
+    With missing pixels, patches lose their level.
+    """
+
+    problem: ProblemBatch
     oracle: Tensor
     search: Search
     tolerance: float | None
-    floor: Tensor | float
+    floor: Tensor
     slack: Tensor | None = None
     rounds: int = 1
-    references: Tensor | None = None
+    references: References | None = None
     kept: int | None = None
 
     def __post_init__(self) -> None:
-        self.patches = self.search.patches(self.oracle)
-        self.data = self.problem.data
-        self.noise_variance = noise_map(self.problem)
-        self.shares_noise = self.noise_variance.ndim == 0
+        self.data, noise = stacked(self.problem.data).contiguous(), self.problem.noise_variance
+        self.patches = Patches.of(self.data, self.search.patches(self.oracle).size)
+        self.shares_noise = self.problem.known is None and noise.numel() == 1
+        self._pixel_noise = stacked(self.problem.pixel_noise())
+        self.noise_variance = noise.reshape(()) if self.shares_noise else self._pixel_noise
+
+    def _of_entry(self, values: Tensor, corners: Tensor) -> Tensor:
+        """Give each group its entry's value, as `(groups, 1, 1)`."""
+        return values.flatten()[corners[:, 0] // self.oracle[0, 0].numel(), None, None]
+
+    def _least_noise(self, corners: Tensor) -> Tensor:
+        return self._of_entry(self._lowest_variance, corners)
+
+    @cached_property
+    def _lowest_variance(self) -> Tensor:
+        return self.problem.pixel_noise().amin(self.problem.axes)
 
     def _fits(self, variance: bool) -> Iterator[tuple[Tensor, GroupFit]]:
-        patches, noise = self.patches, self.problem.pixel_noise()
+        patches, noise, oracle = self.patches, self._pixel_noise, stacked(self.oracle).contiguous()
         for corners, weight in self._groups():
-            prior, level = self._hyperprior(patches.extract(self.oracle, corners), weight)
+            floor = self._of_entry(self.floor, corners)
+            prior, level = self._hyperprior(patches.extract(oracle, corners), weight, floor)
             seen = patches.extract(self.data, corners) - level, patches.extract(noise, corners)
             fit = alternate(prior, *seen, self.rounds, self.problem.backend, variance)
             yield corners, fit._replace(patches=fit.patches + level)
 
-    def _hyperprior(self, guide: Tensor, weight: Tensor) -> tuple[NormalWishart, Tensor | float]:
+    def _hyperprior(
+        self, guide: Tensor, weight: Tensor, floor: Tensor
+    ) -> tuple[NormalWishart, Tensor | float]:
         """Return equation 12 for the oracle's patches less their levels, and those levels."""
         level = 0.0 if self.slack is None else self.patches.levels(guide)
         guide = guide - level
         centred = guide - guide.mean(1, keepdim=True)
         covariance = centred.mT @ centred / max(guide.shape[1] - 1, 1)
-        covariance = covariance + self.floor * torch.ones_like(guide[0, 0]).diag()
+        covariance = covariance + floor * torch.ones_like(guide[0, 0]).diag()
         if self.slack is not None:
             covariance = covariance + centred.square().mean((1, 2), keepdim=True) * self.slack
         return NormalWishart(guide.mean(1), covariance, weight), level
@@ -207,6 +253,7 @@ class _Groups(Posteriors):
         if self.problem.known is not None:
             guide = guide - OF_LEVEL * box_mean(guide, (LEVEL_SIDE,) * self.problem.ndim)
         found = self.search.match(guide, self.problem.backend, self.references)
+        guide = stacked(guide).contiguous()
         ranked = [self._rank(guide, found[part]) for part in chunks(len(found), cost, device)]
         corners, weight, sizes = (torch.cat(parts) for parts in zip(*ranked, strict=True))
         for size in [found.shape[1]] if self.tolerance is None else sizes.unique().tolist():
@@ -221,7 +268,9 @@ class _Groups(Posteriors):
         if known is None and self.tolerance is None:
             return corners, weight, corners.new_full((count,), corners.shape[1])
         guide = self.patches.extract(picture, corners)
-        seen = torch.ones_like(guide) > 0 if known is None else self.patches.extract(known, corners)
+        seen = (
+            torch.ones_like(guide) > 0 if known is None else self.patches.extract(known[0], corners)
+        )
         weights = (seen & seen[:, :1]).to(guide.dtype).clamp(min=UNKNOWN_WEIGHT)
         distances = (weights * (guide - guide[:, :1]).square()).sum(2) / weights.sum(2)  # (9)
         distances[:, 0] = -1
@@ -252,7 +301,8 @@ class _Groups(Posteriors):
         of_mean = self.problem.typical_noise() / self.search.members
         kept = slice(self.kept)
         for corners, fit in self._fits(variance):
-            spread = of_mean if fit.variance is None else fit.variance[:, kept] + of_mean
+            spread = self._of_entry(of_mean, corners)
+            spread = spread if fit.variance is None else fit.variance[:, kept] + spread
             yield Estimates(corners[:, kept], fit.patches[:, kept], spread)
 
     def gaussians(self) -> Iterator[SharedGaussians]:
@@ -266,4 +316,4 @@ class _Groups(Posteriors):
 
     def only(self, references: Tensor) -> Posteriors:
         """See `Posteriors.only`."""
-        return replace(self, references=references, kept=1)
+        return replace(self, references=References(references), kept=1)

@@ -94,7 +94,7 @@ class HDMI(BundledRestorer):
         self._components = count(components, "components")
 
     def _source(self, problem: Problem) -> PatchSource:
-        patches = self._patches(problem, PATCH_PIXELS[problem.ndim])
+        patches = self._patches(problem.data, PATCH_PIXELS[problem.ndim])
         return PatchSource(patches, problem.data, noise_map(problem))
 
     def _learn_bundle(self, problem: Problem) -> Components:

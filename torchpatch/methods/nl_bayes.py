@@ -6,24 +6,21 @@ noisy patch, and the group's mean `m` and covariance `C` come from a pilot. So
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
-from torch import Tensor
-
-from torchpatch.aggregation.averages import Uniform, Weighted
-from torchpatch.aggregation.groups import GroupPosteriors
+from torchpatch.aggregation.groups import aggregate_groups
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration
-from torchpatch.backends.interface import Groups, Shape
-from torchpatch.engine.framing import Frames
-from torchpatch.engine.problem import Problem, patch_mean
-from torchpatch.engine.restorer import EngineOptions, Restorer
+from torchpatch.aggregation.restoration import Restoration, concatenate, from_opponent
+from torchpatch.backends.interface import Groups
+from torchpatch.engine.batch import ProblemBatch
+from torchpatch.engine.restorer import BatchRestorer, EngineOptions
 from torchpatch.engine.settings import SearchSettings, extent
 from torchpatch.ops.block_matching import Search
+from torchpatch.ops.colour import bundles, to_opponent
 from torchpatch.ops.patches import Extent
 from torchpatch.reporting import reached
-from torchpatch.solvers.colour import by_bundle, from_opponent, to_opponent
 from torchpatch.solvers.ridge_pilot import PILOT_SEARCH, ridge_pilot
 
 # By dimension. In 2-d, the best PSNR for its time on train_cc0.
@@ -32,7 +29,7 @@ COLOUR_SEARCH = {1: Search(16, 64, 8, 1024), 2: Search(4, 64, 4, 24), 3: Search(
 PILOT_MEAN = 0.5  # On train_cc0, 0.07 dB above taking a group's mean from the noisy data alone.
 
 
-class NLBayes(Restorer):
+class NLBayes(BatchRestorer):
     """Denoises each group of similar patches under the Gaussian that a pilot estimate gives it.
 
     Extents are one integer or one for each axis. None picks a value that suits the data.
@@ -75,32 +72,31 @@ class NLBayes(Restorer):
     def _mostly_loops(self) -> bool:
         return self.aggregation.averages
 
-    def _takes_frames(self, shape: Shape) -> bool:
-        return type(self) is NLBayes and type(self.aggregation) in (Uniform, Weighted)
+    def _traces(self, channels: int) -> bool:
+        return self._may_batch(BatchRestorer)
 
-    def solve(self, problem: Problem, prior: None, variance: bool) -> Restoration:
-        """See `Restorer.solve`."""
-        data = to_opponent(problem.data)
-        pilot_search = self._pilot_search.over(PILOT_SEARCH[problem.ndim])
-        search = self._search.over((GREY_SEARCH if len(data) == 1 else COLOUR_SEARCH)[problem.ndim])
-        if isinstance(problem, Frames):
-            pilot_search, search = (s.within_frames(problem.ndim) for s in (pilot_search, search))
+    def _solve_batch(self, problem: ProblemBatch, variance: bool) -> Restoration:
+        data, backend = to_opponent(problem.data), problem.backend
+        searches = GREY_SEARCH if problem.channels == 1 else COLOUR_SEARCH
+        search = self._search.over(searches[problem.ndim])
+
         # Step 1: the pilot.
-        pilot = ridge_pilot(data, problem, pilot_search)
+        pilot = ridge_pilot(data, problem, self._pilot_search.over(PILOT_SEARCH[problem.ndim]))
         reached(0.4)
 
-        def match(references: Tensor | None = None) -> Tensor:
-            return search.match(pilot, problem.backend, references)
-
-        # Step 2: group on the pilot, condition each group, and aggregate.
-        corners = match()
-        size = search.patches(data).size
-        noise_variance = patch_mean(problem.noise_variance, size, data.shape[1:])
-
-        def solve(bundle: slice) -> Restoration:
+        # Step 2: block matching on the pilot, conditioning of each group, and aggregation.
+        match = partial(search.match, pilot, backend)
+        corners, size = match(), search.patches(data).size
+        noise_variance, results = problem.patch_noise(size), []
+        for bundle in bundles(problem.channels):
             groups = Groups(
-                data[bundle], pilot[bundle], corners, size, noise_variance, pilot_mean=PILOT_MEAN
+                data[:, bundle],
+                pilot[:, bundle],
+                corners,
+                size,
+                noise_variance,
+                "pixels",
+                PILOT_MEAN,
             )
-            return self.aggregation(GroupPosteriors(groups, problem.backend, match), variance)
-
-        return from_opponent(by_bundle(len(data), solve))
+            results.append(aggregate_groups(groups, self.aggregation, backend, match, variance))
+        return from_opponent(concatenate(results, 1))

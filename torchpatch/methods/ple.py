@@ -8,19 +8,21 @@ Gaussian gives a linear estimate (2), the best is kept (3), and the Gaussians ar
 from dataclasses import replace
 from typing import Unpack
 
+from torch import Tensor
+
 from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import PatchSource
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
-from torchpatch.models.mixture.directional import of_variance_one
 from torchpatch.ops.patches import Extent
-from torchpatch.reporting import reached, steps
+from torchpatch.reporting import reached
 from torchpatch.solvers.bundled import BundledRestorer
-from torchpatch.solvers.initial_guess import first_guess, is_mosaic
-from torchpatch.solvers.local_mixture import LocalPosteriors, open_variance, refit_shapes
+from torchpatch.solvers.initial_guess import are_mosaics, first_guess
+from torchpatch.solvers.local_mixture import LocalPosteriors, RefittedShapes, open_variance
 from torchpatch.solvers.piecewise_linear import first_model, refit
+from torchpatch.solvers.splitting import Iterate, geometric_levels, half_quadratic_splitting
 
 # All chosen on train_cc0.
 PATCH_PIXELS = {1: 32, 2: 64, 3: 64}
@@ -33,7 +35,7 @@ TRUST = 3e-3  # The estimate's variance, as the Gaussians' pilot weighs it again
 SPLIT_PIXELS, SPLIT_STRIDE = {1: 32, 2: 36, 3: 64}, 2
 SPLIT_ROUNDS, SPLIT_MOMENTUM = 4, 0.6  # The first is for each of `rounds`.
 FIRST_LEVEL, LEAST_LEVEL, OF_NOISE = 0.2, 1e-3, 2.0  # The last level grows with the data's noise.
-DATA_SHARE = 1.7  # The variance that the data step gives the estimate, over the level.
+DATA_SHARE = 1.7  # The variance that the proximal step gives the estimate, over the level.
 
 
 class PLE(BundledRestorer):
@@ -68,9 +70,9 @@ class PLE(BundledRestorer):
     def _solve_bundle(self, problem: Problem, prior: None, variance: bool) -> Restoration:
         if problem.system is not None:
             return self._split(problem, variance)
-        if problem.known is not None and not is_mosaic(problem.known):
+        if problem.known is not None and not are_mosaics(problem.known[None]):
             return self._fill(problem, variance)
-        model = first_model(problem, self._patches(problem, PATCH_PIXELS[problem.ndim]))
+        model = first_model(problem, self._patches(problem.data, PATCH_PIXELS[problem.ndim]))
         for index in range(1, self._rounds):
             model = refit(model)
             reached(index / self._rounds)
@@ -79,43 +81,48 @@ class PLE(BundledRestorer):
 
     def _fill(self, problem: Problem, variance: bool) -> Restoration:
         """Run MAP-EM on the measured pixels, with Gaussians that describe small regions."""
-        patches = self._patches(problem, GAP_PIXELS[problem.ndim])
-        shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
-        noise = problem.pixel_noise(LEAST_NOISE)
-        estimate = previous = first_guess(problem)
-        for index in steps(range(self._rounds)):
-            ahead = estimate.lerp(previous, -GAP_MOMENTUM)
-            pilot = problem.pull(ahead, TRUST, ahead)
-            shapes = refit_shapes(shapes, start, problem, patches, pilot)
-            corners = patches.corners(patches.grid(GAP_STRIDE[problem.ndim], index))
-            source = PatchSource(patches, problem.data, noise)
-            model = LocalPosteriors(problem, source, pilot, shapes, corners, index, noise)
-            if index < self._rounds - 1:
-                previous, estimate = estimate, Uniform()(model, False).image
-        return self.aggregation(model, variance)
+        patches = self._patches(problem.data, GAP_PIXELS[problem.ndim])
+        shapes, noise = RefittedShapes(problem, patches), problem.pixel_noise(LEAST_NOISE)
+        source = PatchSource(patches, problem.data, noise)
+
+        def map_em(now: Iterate[float]) -> Restoration:
+            corners = patches.corners(patches.grid(GAP_STRIDE[problem.ndim], now.number))
+            pilot = now.consistent
+            model = LocalPosteriors(
+                problem, source, pilot, shapes(pilot), corners, now.number, noise
+            )
+            return self.aggregation(model, variance) if now.last else Uniform()(model, False)
+
+        start, levels = first_guess(problem), [TRUST] * self._rounds
+        return half_quadratic_splitting(start, levels, problem.pull, map_em, GAP_MOMENTUM).result
 
     def _split(self, problem: Problem, variance: bool) -> Restoration:
-        """Split off the data term, and solve it over the whole picture between rounds of MAP-EM.
+        """Alternate rounds of MAP-EM with the proximal step of the whole picture's data fidelity.
 
         A blurred patch depends on pixels outside it.
         """
-        patches = self._patches(problem, SPLIT_PIXELS[problem.ndim])
-        shapes = start = of_variance_one(len(problem.data), patches.size, problem.data)
+        patches = self._patches(problem.data, SPLIT_PIXELS[problem.ndim])
+        shapes, noise = RefittedShapes(problem, patches), open_variance(problem)
         last = LEAST_LEVEL + OF_NOISE * problem.typical_noise()
-        first, rounds = last.clamp(min=FIRST_LEVEL), SPLIT_ROUNDS * self._rounds
-        estimate = previous = pulled = first_guess(problem)
-        noise = open_variance(problem)
-        for index in steps(range(rounds)):
-            level = first * (last / first) ** (index / (rounds - 1))
-            ahead = estimate.lerp(previous, -SPLIT_MOMENTUM)
-            pulled = problem.pull(ahead, DATA_SHARE * level, pulled)
-            shapes = refit_shapes(shapes, start, problem, patches, estimate)
-            corners = patches.corners(patches.grid(SPLIT_STRIDE, index))
-            source = PatchSource(patches, pulled, level, pulled)
-            model = LocalPosteriors(problem, source, estimate, shapes, corners, index, noise)
-            if index < rounds - 1:
-                found = Uniform()(model, False).image
-                previous, estimate = estimate if index else found, found
-        result = self.aggregation(model, variance)
+        levels = geometric_levels(last.clamp(min=FIRST_LEVEL), last, SPLIT_ROUNDS * self._rounds)
+
+        def proximal(prior: Tensor, level: Tensor, start: Tensor) -> Tensor:
+            return problem.pull(prior, DATA_SHARE * level, start)
+
+        def map_em(now: Iterate[Tensor]) -> Restoration:
+            corners = patches.corners(patches.grid(SPLIT_STRIDE, now.number))
+            source, pilot = (
+                PatchSource(patches, now.consistent, now.level, now.consistent),
+                now.estimate,
+            )
+            model = LocalPosteriors(
+                problem, source, pilot, shapes(pilot), corners, now.number, noise
+            )
+            return self.aggregation(model, variance) if now.last else Uniform()(model, False)
+
+        start = first_guess(problem)
+        result, consistent, _ = half_quadratic_splitting(
+            start, levels, proximal, map_em, SPLIT_MOMENTUM
+        )
         # The least level is noise that the data does not have: give back what it smoothed away.
-        return replace(result, image=problem.pull(result.image, LEAST_LEVEL, pulled))
+        return replace(result, image=problem.pull(result.image, LEAST_LEVEL, consistent))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.devices import move, widen
+from torchpatch.ops.batches import picked
 
 # Pixels for each channel from which the median eigenvalue is within 10% of the noise's variance.
 PIXELS_FOR_MEDIAN = 4
@@ -15,44 +16,59 @@ EDGE_MARGIN = 1.02  # Keeps the largest eigenvalue of noise alone, which scatter
 
 
 @dataclass(frozen=True)
-class Components:
-    """The directions across channels in which a picture varies more than its noise.
+class PrincipalComponents:
+    """The directions across channels in which the pictures of a batch vary.
 
     They count as constants in gradients, as the groups of patches do.
 
     Attributes:
-        centre: `(channels, 1, ...)`, the mean.
-        axes: `(components, channels)`, orthonormal, the strongest first.
-        powers: `(components,)`, the variance along each, with the noise's.
+        centre: `(batch, channels, 1)`, the mean.
+        axes: `(batch, components, channels)`, orthonormal, the strongest first.
+        ranks: How many of each picture's lie above the Marchenko-Pastur edge, and at least one.
     """
 
     centre: Tensor
     axes: Tensor
-    powers: Tensor
+    ranks: list[int]
 
     @classmethod
-    def of(cls, picture: Tensor, noise_variance: float) -> "Components":
-        """Keep the components above the Marchenko-Pastur edge, and always the first."""
-        pixels = picture.detach().flatten(1)
-        channels, count = pixels.shape
-        centre = pixels.mean(1, keepdim=True)
-        parts = (widen(pixels[:, part] - centre) for part in chunks(count, channels, pixels.device))
-        scatter = torch.as_tensor(sum(part @ part.T for part in parts))
+    def of(cls, pictures: Tensor, noise_variance: Tensor) -> "PrincipalComponents":
+        """Find all components, for pictures that each have one noise variance."""
+        pixels = pictures.detach().flatten(2)
+        batch, channels, count = pixels.shape
+        centre, slices = (
+            pixels.mean(2, keepdim=True),
+            chunks(count, batch * channels, pixels.device),
+        )
+        parts = (widen(pixels[..., part] - centre) for part in slices)
+        scatter = torch.as_tensor(sum(part @ part.mT for part in parts))
         powers, axes = torch.linalg.eigh(scatter.cpu().double() / count)
-        powers, axes = powers.flip(0), axes.T.flip(0)
+        powers, axes, noise = (
+            powers.flip(1),
+            axes.mT.flip(1),
+            noise_variance.detach().cpu().flatten(),
+        )
         if count >= PIXELS_FOR_MEDIAN * channels:  # A mask leaves less noise than was stated.
-            noise_variance = min(noise_variance, float(powers.median()))
-        edge = EDGE_MARGIN * noise_variance * (1 + math.sqrt(channels / count)) ** 2
-        kept = min(max(int((powers > edge).sum()), 1), channels)
+            noise = noise.minimum(powers[:, channels // 2])
+        edge = EDGE_MARGIN * noise * (1 + math.sqrt(channels / count)) ** 2
+        ranks = (powers > edge[:, None]).sum(1).clamp(min=1).tolist()
         # The sign of an eigenvector is arbitrary, and would differ between machines.
-        axes = axes * axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
-        axes, powers = (move(x[:kept].to(picture.dtype), picture.device) for x in (axes, powers))
-        return cls(centre.view(-1, *[1] * (picture.ndim - 1)), axes, powers)
+        axes = axes * axes.gather(2, axes.abs().argmax(2, keepdim=True)).sign()
+        return cls(centre, move(axes.to(pictures.dtype), pictures.device), ranks)
 
-    def project(self, picture: Tensor) -> Tensor:
-        """Return the `(components, *space)` pictures."""
-        return torch.tensordot(self.axes, picture - self.centre, 1)
+    def strong(self, places: list[int]) -> "PrincipalComponents":
+        """Return the components above the noise, for some pictures that have as many."""
+        rank, centre, axes = (
+            self.ranks[places[0]],
+            *(picked(x, places) for x in (self.centre, self.axes)),
+        )
+        return PrincipalComponents(centre, axes[:, :rank], [rank] * len(places))
+
+    def project(self, pictures: Tensor) -> Tensor:
+        """Return the `(batch, components, *space)` pictures."""
+        return (self.axes @ (pictures.flatten(2) - self.centre)).unflatten(2, pictures.shape[2:])
 
     def rebuild(self, components: Tensor) -> Tensor:
         """Undo `project`."""
-        return torch.tensordot(self.axes.T, components, 1) + self.centre
+        pixels = torch.baddbmm(self.centre, self.axes.mT, components.flatten(2))
+        return pixels.unflatten(2, components.shape[2:])

@@ -4,10 +4,13 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from torchpatch.backends.devices import widen
+from torchpatch.backends.modes import is_tracing
 from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.ops.batches import picked
 
 
 class PerPixel:
@@ -33,14 +36,26 @@ def of_picture(field: Tensor, index: int) -> Tensor:
     return field[index if len(field) > 1 else 0]
 
 
+def of_entries(field: Tensor, places: list[int]) -> Tensor:
+    """Return some entries of a batch's field. One that all have in common stays as it is."""
+    return field if len(field) == 1 else picked(field, places)
+
+
+def is_own(code: object) -> bool:
+    """Return whether a class or function is the package's, and so is known to take a batch."""
+    return str(getattr(code, "__module__", "")).startswith("torchpatch.")
+
+
 def finite(value: Any, name: str, *, at_least: float | None = None) -> Tensor:
     """Return a setting as a tensor of the widest floats, or say which of its values is unusable."""
     tensor = as_tensor(value, name)
     if tensor.is_complex() or not tensor.numel():
         raise ValueError(f"{name} must hold real numbers, got {value!r}")
-    tensor = widen(tensor)
-    usable = tensor.isfinite() if at_least is None else tensor.isfinite() & (tensor >= at_least)
+    if isinstance(value, Tensor) and is_tracing():
+        return widen(tensor)
+    values: Any = widen(tensor) if isinstance(value, Tensor) else np.asarray(value, float)
+    usable = (abs(values) < np.inf) & (values >= (-np.inf if at_least is None else at_least))
     if not usable.all():
         rule = "finite" if at_least is None else f"finite and at least {at_least:g}"
-        raise ValueError(f"{name} must be {rule}, got {tensor[~usable][0].item():g}")
-    return tensor
+        raise ValueError(f"{name} must be {rule}, got {values[~usable][0].item():g}")
+    return widen(tensor)

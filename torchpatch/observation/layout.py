@@ -92,7 +92,10 @@ class Layout:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The data's shape as `(batch, channels, *space)`."""
-        return tuple(self._to_batch(torch.empty(self.shape, device="meta")).shape)
+        shape = list(self.shape)
+        if self.channel_axis is not None:
+            shape.insert(len(shape) - self.ndim - 1, shape.pop(self.channel_axis))
+        return (1,) * (self.ndim + 2 - len(shape)) + tuple(shape)
 
     def _to_batch(self, tensor: Tensor) -> Tensor:
         if self.channel_axis is not None and tensor.ndim == len(self.shape):

@@ -23,11 +23,13 @@ Found = TypeVar("Found")
 
 
 def picked(batch: Batch, places: list[int]) -> Batch:
-    """Return the pictures at rising places, without a copy if that is all of them."""
+    """Return the entries at rising places, without a copy if they follow each other."""
     if len(places) == len(batch):
         return batch
+    if isinstance(batch, Tensor) and places and places[-1] - places[0] == len(places) - 1:
+        return batch[places[0] : places[-1] + 1]  # type: ignore[return-value]
     if isinstance(batch, Tensor):  # A list as an index would wait for a GPU.
-        return batch.index_select(0, upload(places, batch, torch.long))  # type: ignore[return-value]
+        return batch[upload(places, batch, torch.long)]  # type: ignore[return-value]
     return batch[places]
 
 

@@ -68,9 +68,6 @@ def improve(
     rounds: int,
     diagonal: Tensor | float = 1.0,
 ) -> Tensor:
-    """Take `rounds` steps from `start` towards the solution of one positive definite system."""
-    residual = (right - apply(start))[None]
-    step = conjugate_gradients(
-        lambda x: apply(x[0])[None], residual, rounds=rounds, diagonal=diagonal
-    )
-    return start + step.solution[0]
+    """Take `rounds` steps from `start` towards the solution of each system along the first axis."""
+    residual = right - apply(start)
+    return start + conjugate_gradients(apply, residual, rounds=rounds, diagonal=diagonal).solution

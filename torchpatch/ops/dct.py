@@ -1,15 +1,20 @@
-"""The cosine transform."""
+"""The discrete cosine transform."""
 
-import math
+from functools import lru_cache
 
-import torch
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.devices import widest
+from torchpatch.backends.devices import upload
 
 
 def cosine_basis(length: int, like: Tensor) -> Tensor:
     """Return the orthonormal DCT-II matrix, one frequency to a row."""
-    index = torch.arange(length, dtype=widest(like.device), device=like.device)
-    basis = torch.cos(math.pi / length * index[:, None] * (index + 0.5))
-    return torch.nn.functional.normalize(basis, dim=1).to(like.dtype)
+    return upload(_basis(length).copy(), like)
+
+
+@lru_cache(16)
+def _basis(length: int) -> NDArray[np.float64]:
+    basis = np.cos(np.pi / length * np.outer(np.arange(length), np.arange(length) + 0.5))
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)

@@ -13,6 +13,7 @@ from torch.nn import functional
 from torchpatch.backends.devices import upload
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Shape
+from torchpatch.backends.modes import is_tracing
 from torchpatch.ops.resampling import downsample, upsample
 
 SMALL = 2**13  # Up to this many values, one product with all taps is faster than one for each.
@@ -34,7 +35,7 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
         total = _run_sums(total, axis, extent)
     share = 1 / math.prod(extents.values())
     means = picture.new_empty(picture.shape, dtype=torch.result_type(picture, share))
-    if picture.requires_grad or last[1] == 1 or means.dtype != picture.dtype:
+    if picture.requires_grad or is_tracing() or last[1] == 1 or means.dtype != picture.dtype:
         means[tuple(inside)] = _run_sums(total, *last)
     else:
         _run_sums(total, *last, out=means[tuple(inside)])

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.devices import add_at
+from torchpatch.backends.devices import add_at, move
 from torchpatch.backends.indexing import box_offsets, corner_counts, flat_index, gather_patches
 from torchpatch.backends.interface import Shape
 
@@ -63,17 +64,22 @@ class Patches:
 
         A `phase` shifts the inner ones, so that successive passes see different patches.
         """
-        steps, ndim = per_axis(stride, len(self.size), "stride"), len(self.size)
+        return move(torch.from_numpy(self.grid_on_host(stride, phase)), self.device)
+
+    def grid_on_host(self, stride: Extent, phase: int = 0) -> NDArray[np.int64]:
+        """Return `grid` as an array. It depends on shapes alone, so no device need be asked."""
         axes = []
-        for count, extent, wanted in zip(self.counts, self.size, steps, strict=True):
-            step = min(wanted, extent)
+        for count, step in zip(self.counts, self.spacing(stride), strict=True):
             axes.append(np.arange(-(phase % step), count - 1 + step, step)[:count])
             axes[-1][0], axes[-1][-1] = 0, count - 1
-        grid = torch.empty(*map(len, axes), ndim, dtype=torch.long, device=self.device)
+        grid = np.empty((*map(len, axes), len(axes)), np.int64)
         for axis, positions in enumerate(axes):
-            along = positions.reshape(-1, *[1] * (ndim - 1 - axis))
-            grid[..., axis] = torch.as_tensor(along, device=self.device)
+            grid[..., axis] = positions.reshape(-1, *[1] * (len(axes) - 1 - axis))
         return grid
+
+    def spacing(self, stride: Extent) -> Shape:
+        """Return a grid's steps: the stride, as far as that leaves no gap between patches."""
+        return tuple(map(min, per_axis(stride, len(self.size), "stride"), self.size))
 
     def jittered(self, stride: Extent, seed: int) -> Tensor:
         """Return a grid whose inner patches move at random, as far as keeps every pixel covered."""
@@ -84,7 +90,7 @@ class Patches:
             slack = max(min(extent - steps[axis], steps[axis] - 1), 0)
             along = grid[..., axis]
             shift = torch.randint(slack + 1, along.shape, generator=generator, device="cpu")
-            moved = (along + shift.to(self.device) - slack // 2).clamp(0, count - 1)
+            moved = (along + move(shift, self.device) - slack // 2).clamp(0, count - 1)
             grid[..., axis] = moved.where((along > 0) & (along < count - 1), along)
         return grid
 
@@ -98,7 +104,7 @@ class Patches:
             return self.corners(self.grid(1))
         generator = torch.Generator().manual_seed(seed)
         axes = [torch.randint(n, (count,), generator=generator, device="cpu") for n in self.counts]
-        return self.corners(torch.stack(axes, -1)).sort().values.to(self.device)
+        return move(self.corners(torch.stack(axes, -1)).sort().values, self.device)
 
     def extract(self, picture: Tensor, corners: Tensor) -> Tensor:
         """Return the patches at `corners` as `(*corners.shape, pixels)`."""

@@ -1,4 +1,4 @@
-"""The frame of the methods whose Gaussians span the raw channels."""
+"""The common part of the methods whose Gaussians span the raw channels."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -12,9 +12,9 @@ from torchpatch.aggregation.restoration import Restoration, concatenate
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions, Restorer
 from torchpatch.engine.settings import count, extent
+from torchpatch.ops.colour import bundles
 from torchpatch.ops.patches import Extent, Patches
 from torchpatch.reporting import steps
-from torchpatch.solvers.colour import bundles
 
 
 class BundledRestorer(Restorer):
@@ -34,10 +34,10 @@ class BundledRestorer(Restorer):
         self._patch_size = extent(patch_size, "patch_size")
         self._rounds = count(rounds, "rounds")
 
-    def _patches(self, problem: Problem, pixels: float) -> Patches:
+    def _patches(self, picture: Tensor, pixels: float) -> Patches:
         """Return the user's patches, or cubes of about this many pixels in grey."""
-        side = round((pixels / len(problem.data) ** 0.8) ** (1 / problem.ndim))
-        return Patches.of(problem.data, self._patch_size or side)
+        side = round((pixels / len(picture) ** 0.8) ** (1 / (picture.ndim - 1)))
+        return Patches.of(picture, self._patch_size or side)
 
     def _learns(self) -> bool:
         return type(self)._learn_bundle is not BundledRestorer._learn_bundle

@@ -1,6 +1,7 @@
-"""Filling a regular grid, on which a frequency and its aliases explain the data equally well.
+"""Edge-directed interpolation of batches, for super-resolution from a regular grid of samples.
 
-As in the start of Yu, Sapiro and Mallat, there is a Gaussian for each direction of an edge.
+There a frequency and its aliases explain the data equally well. As in the
+start of Yu, Sapiro and Mallat, there is a Gaussian for each direction of an edge.
 """
 
 import math
@@ -29,22 +30,31 @@ class Lattice(NamedTuple):
     def samples(self, picture: Tensor) -> Tensor:
         """View a picture's values on the grid."""
         (top, left), (down, across) = self
-        return picture[:, top::down, left::across]
+        return picture[..., top::down, left::across]
 
 
-def lattice_of(known: Tensor) -> Lattice | None:
-    """Return the grid, if just its pixels are known and it spans the picture."""
-    starts, steps = [], []
-    for other in range(1, known.ndim):
-        lines = known.movedim(other, 0).flatten(1).any(1).tolist()
-        taken = [place for place, seen in enumerate(lines) if seen]
-        step = taken[1] - taken[0] if len(taken) > 1 else 0
-        if not step or taken != list(range(taken[0] % step, len(lines), step)):
-            return None
-        starts.append(taken[0])
-        steps.append(step)
-    lattice = Lattice(tuple(starts), tuple(steps))
-    return lattice if len(steps) == 2 and lattice.samples(known).all() else None
+def find_lattices(known: Tensor) -> list[Lattice | None]:
+    """Return each picture's grid, if just its pixels are known and it spans the picture."""
+    if known.ndim != 4:
+        return [None] * len(known)
+    rows, columns, height = known.any((1, 3)), known.any((1, 2)), known.shape[2]
+    full = known.sum((1, 2, 3)) == known.shape[1] * rows.sum(1) * columns.sum(1)
+    lattices: list[Lattice | None] = []
+    for whole, *lines in torch.cat([full[:, None], rows, columns], 1).tolist():
+        axes = [
+            found for own in (lines[:height], lines[height:]) if whole and (found := _regular(own))
+        ]
+        lattices.append(Lattice(*zip(*axes, strict=True)) if len(axes) == 2 else None)
+    return lattices
+
+
+def _regular(seen: list[bool]) -> tuple[int, int] | None:
+    """Return the first line that was seen and the step to the next, if all follow that step."""
+    taken = [place for place, flag in enumerate(seen) if flag]
+    step = taken[1] - taken[0] if len(taken) > 1 else 0
+    return (
+        (taken[0], step) if step and taken == [*range(taken[0] % step, len(seen), step)] else None
+    )
 
 
 def follow_edges(smooth: Tensor, lattice: Lattice) -> Tensor:
@@ -55,14 +65,14 @@ def follow_edges(smooth: Tensor, lattice: Lattice) -> Tensor:
     samples = lattice.samples(smooth)
     # One more cell before each axis holds the pixels that precede the first sample.
     padded = pad(samples, (TAPS // 2,) * 4, "replicate")
-    windows = padded.unfold(1, TAPS, 1).unfold(2, TAPS, 1).flatten(3)
-    level = windows.mean(3, keepdim=True)
+    windows = padded.unfold(2, TAPS, 1).unfold(3, TAPS, 1).flatten(4)
+    level = windows.mean(4, keepdim=True)
     windows = windows - level
     whiteners, predictors = _gaussians(lattice.steps, smooth)
 
     scores = []
     for whitener in whiteners:  # The likelihood at each window's own best contrast.
-        distance = (windows @ whitener.T).square().sum((0, 3)) + FLAT
+        distance = (windows @ whitener.T).square().sum((1, 4))[:, None] + FLAT
         scores.append(whitener.diagonal().log().sum() - (TAPS**2 - 1) / 2 * distance.log())
     shares = box_mean(torch.stack(scores), (3, 3)).softmax(0)
     cells = level
@@ -76,11 +86,13 @@ def unaliased(picture: Tensor, lattice: Lattice) -> Tensor:
     """Return a map of about one at edges, and zero where samples swing from each to the next."""
     samples, box = pad(lattice.samples(picture), (1, 0, 1, 0), "replicate"), (TEXTURE_SIDE,) * 2
     padded = pad(samples, (0, 1, 0, 1), "replicate")
-    slopes = (padded[:, 1:, :-1] - samples).square() + (padded[:, :-1, 1:] - samples).square()
+    gradients = (padded[..., 1:, :-1] - samples).square() + (
+        padded[..., :-1, 1:] - samples
+    ).square()
     spread = (box_mean(samples.square(), box) - box_mean(samples, box).square()).clamp(min=0)
-    roughness = box_mean(slopes, box).sum(0) / (spread.sum(0) + 100 * FLAT)
+    roughness = box_mean(gradients, box).sum(1, True) / (spread.sum(1, True) + 100 * FLAT)
     trust = 1 / (1 + (roughness / TEXTURE_ROUGHNESS) ** 4)
-    cells = trust[None, ..., None].expand(-1, -1, -1, math.prod(lattice.steps))
+    cells = trust[..., None].expand(*trust.shape, math.prod(lattice.steps))
     return _assemble(cells, lattice, picture)
 
 
@@ -103,7 +115,7 @@ def _gaussians(steps: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _assemble(cells: Tensor, lattice: Lattice, like: Tensor) -> Tensor:
-    """Lay `(channels, rows, columns, pixels)` cells side by side, and cut out the picture."""
+    """Lay `(batch, channels, rows, columns, pixels)` cells side by side, and crop the result."""
     (top, left), (down, across) = lattice
-    whole = cells.unflatten(3, (down, across)).transpose(2, 3).flatten(3).flatten(1, 2)
-    return whole[:, down - top :, across - left :][:, : like.shape[1], : like.shape[2]]
+    whole = cells.unflatten(4, (down, across)).transpose(3, 4).flatten(4).flatten(2, 3)
+    return whole[..., down - top :, across - left :][..., : like.shape[2], : like.shape[3]]

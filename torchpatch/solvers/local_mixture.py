@@ -20,6 +20,7 @@ from torchpatch.backends.chunks import chunks
 from torchpatch.backends.devices import cholesky, running_sum
 from torchpatch.backends.interface import Pairs
 from torchpatch.engine.problem import Problem
+from torchpatch.models.mixture.directional import of_variance_one
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.scoring import Components, Samples, scorer_for
 from torchpatch.ops.patches import Patches
@@ -53,28 +54,37 @@ class _Fitted(NamedTuple):
     covariances: Tensor
 
 
-@torch.no_grad()
-def refit_shapes(
-    mixture: Components, start: Components, problem: Problem, patches: Patches, pilot: Tensor
-) -> Components:
-    """Take a round of MAP-EM on patches scaled to variance one: only their shapes count."""
-    source = PatchSource(patches, pilot, pilot.new_zeros(()), pilot)
-    stride = max(round((math.prod(patches.counts) / SHARED_PATCHES) ** (1 / problem.ndim)), 3)
-    values = source.read(patches.corners(patches.grid(stride)))[0].values
-    shapes, labels = _select(mixture, values, problem)
-    members = shapes.new_zeros(len(labels), len(start.weights)).scatter_(1, labels[:, None], 1)
-    em = EM(problem.backend, zero_mean=True)
-    own = em.statistics(None, Samples(shapes, shapes.new_zeros(())), members)
-    _, *moments = own.merged(Statistics(torch.full_like(own.counts, INERTIA), *start[1:]))
-    return Components(start.weights, *moments)
+class RefittedShapes:
+    """The directional mixture, which each call refits to a pilot by a round of MAP-EM."""
+
+    def __init__(self, problem: Problem, patches: Patches) -> None:
+        self.problem, self.patches = problem, patches
+        self.start = self.mixture = of_variance_one(len(problem.data), patches.size, problem.data)
+
+    @torch.no_grad()
+    def __call__(self, pilot: Tensor) -> Components:
+        """Return the new mixture. Patches are scaled to variance one: only shapes count."""
+        patches, start = self.patches, self.start
+        source = PatchSource(patches, pilot, pilot.new_zeros(()), pilot)
+        stride = max(
+            round((math.prod(patches.counts) / SHARED_PATCHES) ** (1 / self.problem.ndim)), 3
+        )
+        values = source.read(patches.corners(patches.grid(stride)))[0].values
+        shapes, labels = _select(self.mixture, values, self.problem)
+        members = shapes.new_zeros(len(labels), len(start.weights)).scatter_(1, labels[:, None], 1)
+        em = EM(self.problem.backend, zero_mean=True)
+        own = em.statistics(None, Samples(shapes, shapes.new_zeros(())), members)
+        _, *moments = own.merged(Statistics(torch.full_like(own.counts, INERTIA), *start[1:]))
+        self.mixture = Components(start.weights, *moments)
+        return self.mixture
 
 
 def open_variance(problem: Problem) -> Tensor:
     """Return the white noise that would leave as much fine detail unknown as mixed data does."""
     assert problem.system is not None
-    probe = problem.system.probe(0)
+    probe = problem.system.probe()
     left = (probe * problem.system.unmeasured(probe, DETAIL)).mean().clamp(1e-6, 0.99)
-    return (DETAIL * left / (1 - left)).expand_as(probe)
+    return (DETAIL * left / (1 - left)).expand_as(probe[0])
 
 
 @dataclass
@@ -85,7 +95,7 @@ class LocalPosteriors(Posteriors):
         problem: The problem, which has missing pixels or mixes them.
         source: The data and each pixel's noise, or a whole picture and this round's level.
         pilot: The last estimate, which the Gaussians are fitted to.
-        shapes: The directional mixture, from `refit_shapes`.
+        shapes: The directional mixture, from `RefittedShapes`.
         corners: Which patches to use.
         turn: Shifts the regions.
         noise_variance: What the measurements leave open at each pixel.

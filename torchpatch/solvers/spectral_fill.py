@@ -6,10 +6,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Shape
-from torchpatch.engine.problem import Problem
-from torchpatch.solvers.colour import to_channels, to_opponent
+from torchpatch.engine.batch import ProblemBatch
+from torchpatch.ops.colour import to_channels, to_opponent
+from torchpatch.reporting import share
+from torchpatch.solvers.splitting import Iterate, geometric_levels, half_quadratic_splitting
 
 # Chosen on train_cc0, with and without added stripes.
 BLOCK_SIDE = {1: 128, 2: 24, 3: 8}
@@ -18,18 +21,21 @@ HURRIED_MOMENTUM = 0.88  # For fewer rounds.
 FIRST_LEVEL, LAST_LEVEL = 0.2, 0.001
 
 
-def continue_textures(problem: Problem, guess: Tensor, effort: float = 1.0) -> Tensor:
-    """Alternate between putting the data back and shrinking the blocks' weak frequencies."""
-    last = LAST_LEVEL + problem.typical_noise()
-    ratio, previous = (FIRST_LEVEL / last).clamp(min=2), guess
-    rounds = max(round(effort * ROUNDS), 2)
+def continue_textures(problem: ProblemBatch, guess: Tensor, effort: float = 1.0) -> Tensor:
+    """Run half-quadratic splitting, with shrinkage of the blocks' spectra as the denoiser."""
+    last, rounds = LAST_LEVEL + problem.typical_noise(), max(round(effort * ROUNDS), 2)
+    levels = geometric_levels((2 * last).clamp(min=FIRST_LEVEL), last, rounds)
+
+    def proximal(prior: Tensor, level: Tensor, start: Tensor) -> Tensor:
+        return problem.proximal(prior, 2 * level, start)
+
+    def denoise(now: Iterate[Tensor]) -> Restoration:
+        shrunk = _shrink(to_opponent(now.consistent), now.level, 5 * now.number)
+        return Restoration(to_channels(shrunk))
+
     momentum = MOMENTUM if rounds >= ROUNDS else HURRIED_MOMENTUM
-    for index in range(rounds):
-        level = last * ratio ** (1 - index / (rounds - 1))
-        pulled = problem.pull(guess.lerp(previous, -momentum), 2 * level, guess)
-        shrunk = _shrink(to_opponent(pulled), level, 5 * index)
-        previous, guess = guess, to_channels(shrunk)
-    return guess
+    with share(0, 0):
+        return half_quadratic_splitting(guess, levels, proximal, denoise, momentum).result.image
 
 
 def _shrink(picture: Tensor, level: Tensor, phase: int) -> Tensor:
@@ -37,10 +43,10 @@ def _shrink(picture: Tensor, level: Tensor, phase: int) -> Tensor:
 
     The blocks overlap by half, so they make a few tilings, whose squared tapers add up evenly.
     """
-    space, ndim = picture.shape[1:], picture.ndim - 1
+    space, ndim = picture.shape[2:], picture.ndim - 2
     halves = [(min(BLOCK_SIDE[ndim], length) + 1) // 2 for length in space]
     window, inner = picture.new_ones(()), []
-    for axis, (length, half) in enumerate(zip(space, halves, strict=True), 1):
+    for axis, (length, half) in enumerate(zip(space, halves, strict=True), 2):
         before = half + phase % half
         padded = (-(-(before + length) // half) + 1) * half
         index = mirror_index(length, 2 * half, picture.device)[2 * half - before :][:padded]
@@ -49,20 +55,21 @@ def _shrink(picture: Tensor, level: Tensor, phase: int) -> Tensor:
         angles = (torch.arange(2 * half, device=picture.device) + 0.5) * (math.pi / (2 * half))
         window = window[..., None] * (angles.sin() * 2**0.5)
     total, axes = torch.zeros_like(picture), tuple(range(-ndim, 0))
+    noise = (level * window.numel())[(..., *[None] * ndim)]
     for starts in itertools.product(*((0, half) for half in halves)):
         values = _tiling(picture, starts, window.shape).contiguous()
         mean = values.mean(axes, keepdim=True)
         spectrum = torch.fft.rfftn((values - mean) * window, dim=axes)
         energy = spectrum.real.square().addcmul(spectrum.imag, spectrum.imag)
-        gain = energy / (energy + level * window.numel())
+        gain = energy / (energy + noise)
         kept = torch.fft.irfftn(spectrum * gain, window.shape, axes)
         _tiling(total, starts, window.shape).addcmul_(kept.addcmul(mean, window), window)
-    return total[(slice(None), *inner)] / 2**ndim
+    return total[:, :, *inner] / 2**ndim
 
 
 def _tiling(picture: Tensor, starts: Shape, size: Shape) -> Tensor:
-    """View as `(channels, *grid, *size)` the blocks that lie side by side from `starts` on."""
-    picture = picture[(slice(None), *(slice(start, None) for start in starts))]
-    for axis, extent in enumerate(size, 1):
+    """View as `(batch, channels, *grid, *size)` the adjacent blocks from `starts` on."""
+    picture = picture[:, :, *(slice(start, None) for start in starts)]
+    for axis, extent in enumerate(size, 2):
         picture = picture.unfold(axis, extent, extent)
     return picture

@@ -1,15 +1,18 @@
 """Removing noise, and measuring it."""
 
+import torch
+
 from torchpatch.backends.devices import Device, usable
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.named import estimate
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.observation.fields import is_own
 from torchpatch.observation.layout import Array, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
-from torchpatch.tasks.restoring import image_of, observe
+from torchpatch.tasks.restoring import method_for, observe, on
 
 
 def denoise(
@@ -51,7 +54,11 @@ def denoise(
             f"strength={strength!r} is a setting of the default method: with method=, pass "
             "tp.ProgressiveBayes(strength=...)"
         )
-    return image_of(observe(y, Identity(), sigma, ndim, channel_axis), quality, method, device)
+    method = method_for(quality, method)
+    if torch.compiler.is_dynamo_compiling() and device is None and is_own(method.restore):
+        return Restorer.forward(method, y, sigma, ndim=ndim, channel_axis=channel_axis)
+    seen = observe(y, Identity(), sigma, ndim, channel_axis)
+    return method.restore(seen, variance=False, **on(device)).image
 
 
 def estimate_noise(

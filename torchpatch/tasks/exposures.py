@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.aggregation.restoration import Restoration, map_pictures, rescale
 from torchpatch.backends.devices import Device, move
-from torchpatch.engine.evidence import rescale
 from torchpatch.engine.masked import is_masked, masked_like
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.camera import Camera

@@ -1,6 +1,9 @@
 """The door for any observation, which the other tasks go through."""
 
+import sys
+import warnings
 from functools import partial
+from typing import Any
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
@@ -52,9 +55,12 @@ def restore(
         if (method.ndim if seen.ndim is None else seen.ndim) == 2:
             plain = partial(restore, method=method, variance=variance, device=device)
             return restore_with_texture(seen, plain, device)
-    if device is None:  # A subclass's own `restore` need not know of devices.
-        return method.restore(seen, *more, variance=variance)
-    return method.restore(seen, *more, variance=variance, device=device)
+    return method.restore(seen, *more, variance=variance, **on(device))
+
+
+def on(device: Device) -> dict[str, Any]:
+    """Return the options of `Restorer.restore`. A subclass's own need not know of devices."""
+    return {} if device is None else {"device": device}
 
 
 def method_for(quality: str, method: Restorer | None) -> Restorer:
@@ -63,6 +69,12 @@ def method_for(quality: str, method: Restorer | None) -> Restorer:
         return ProgressiveBayes(quality=quality)
     if not isinstance(method, Restorer):
         raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
+    if quality not in ("balanced", getattr(method, "quality", None)):
+        warnings.warn(
+            f"quality={quality!r} has no effect, because method={type(method).__name__} is given: "
+            f"leave one out, or pass method=tp.ProgressiveBayes({quality!r})",
+            stacklevel=_first_outside_frame(),
+        )
     return method
 
 
@@ -79,3 +91,11 @@ def image_of(
 ) -> Data:
     """Return just the restored image."""
     return restore(seen, method=method, variance=False, quality=quality, device=device).image
+
+
+def _first_outside_frame() -> int:
+    """Return the `stacklevel` at which a caller's warning names the user's own line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchpatch."):
+        frame, level = frame.f_back, level + 1
+    return level

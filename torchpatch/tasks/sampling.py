@@ -1,4 +1,4 @@
-"""Zoom and demosaicking: pictures of which fewer values were measured than they have."""
+"""Super-resolution and demosaicking: pictures with more values than were measured."""
 
 from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
@@ -19,7 +19,7 @@ def upscale(
     method: Restorer | None = None,
     device: Device = None,
 ) -> Data:
-    """Enlarge by a whole factor.
+    """Enlarge by a whole factor: single-image super-resolution.
 
     Args:
         y: The small picture.

@@ -37,7 +37,7 @@ def fit_prior(
     clean = values.new_zeros(())
     samples = Samples(detailed if len(detailed) else values, clean)
 
-    backend = backends.load(backends.choose(None, values))
+    backend = backends.choose(None, values)
     em = EM(backend, floor=FLOOR, negligible=NEGLIGIBLE, zero_mean=True)
     batches = -(-len(samples.values) // BATCH)
     first = samples.rows(slice(None, None, batches))

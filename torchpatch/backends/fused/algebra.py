@@ -8,6 +8,7 @@ All work is done in blocks of up to twelve sums, which with four operands fill t
 
 from itertools import product
 
+from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import (
     LANES,
     Vector,
@@ -19,7 +20,6 @@ from torchpatch.backends.fused.lanes import (
     store,
 )
 from torchpatch.backends.fused.runtime import Floats, odd_lines
-from torchpatch.backends.fused.tracing import Variable, loop, routine
 
 Block = list[list[Vector]]
 

@@ -14,6 +14,7 @@ from torchpatch.backends.fused.algebra import (
     squared_norm,
     substitute_back,
 )
+from torchpatch.backends.fused.codegen import Variable, loop, routine, where
 from torchpatch.backends.fused.lanes import (
     LANES,
     RUN,
@@ -26,7 +27,6 @@ from torchpatch.backends.fused.lanes import (
     store,
 )
 from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch, step
-from torchpatch.backends.fused.tracing import Variable, loop, routine, where
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
 TASK_PAIRS = 512
@@ -79,7 +79,9 @@ def condition(
     for first, sums in in_order(task, count, TASK_PAIRS):
         totals[first : first + len(sums)] += sums
     results = (evidence[:, 0], evidence[:, 1], shifts, variances, totals)
-    return Conditioned(*(torch.from_numpy(result).to(pairs.values.dtype) for result in results))
+    return Conditioned(
+        *(torch.from_numpy(result).to(pairs.values.dtype).contiguous() for result in results)
+    )
 
 
 @kernel

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchpatch.backends.fused.algebra import cholesky, gram, invert, multiply, pitch_for
+from torchpatch.backends.fused.codegen import Variable, loop, routine, when, where
 from torchpatch.backends.fused.lanes import (
     LANES,
     RUN,
@@ -27,7 +29,6 @@ from torchpatch.backends.fused.runtime import (
     per_thread,
     scratch,
 )
-from torchpatch.backends.fused.tracing import Variable, loop, routine, when, where
 from torchpatch.backends.fused.transfer import (
     Band,
     Placement,
@@ -38,6 +39,7 @@ from torchpatch.backends.fused.transfer import (
     scatter_variances,
     to_runs,
 )
+from torchpatch.backends.indexing import unstacked
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 # A task must outweigh its private band and its Python, and be small enough to share out evenly.
@@ -58,11 +60,12 @@ class _Layout(NamedTuple):
 
 
 class _Settings(NamedTuple):
-    """What may differ between frames: for each frame, or with a frame's in each lane."""
+    """What may differ within a batch: for each entry, or with an entry's in each lane."""
 
     window: Floats
     pilot_mean: Floats
     trust: Floats
+    correlation: Floats
 
 
 class _Inputs(NamedTuple):
@@ -71,16 +74,16 @@ class _Inputs(NamedTuple):
     own_pilot: bool
     plane: int
     noise_variance: Floats
-    correlation: Floats
     settings: _Settings
-    frame: int
+    entry_size: int
+    noise_is_map: bool
 
 
 class _Scratch(NamedTuple):
     """Three matrices are all that a pass keeps in cache, so each has several uses."""
 
     placement: Placement
-    frames: Indices
+    entries: Indices
     settings: _Settings
     patches: Floats
     square: Floats
@@ -94,25 +97,28 @@ class _Scratch(NamedTuple):
 
 def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     """See `Backend.filter_groups`."""
-    shape, corners = tuple(groups.data.shape), groups.corners.long().contiguous().numpy()
+    (batch, channels, height), corners = groups.data.shape[:3], groups.corners.contiguous().numpy()
+    shape = (channels, batch * height, *groups.data.shape[3:])  # As `stacked` lays them out.
+    rows = np.arange(len(corners)) if groups.active is None else groups.active.numpy().nonzero()[0]
     runs = patch_runs(shape, groups.size)
     layout = _layout(corners.shape[1], shape[0] * math.prod(groups.size), groups.across == "pixels")
     inputs = _inputs(groups, weighting, layout)
-    memory = per_thread(lambda: _scratch(layout, runs))
+    memory = per_thread(lambda: _scratch(layout, runs, inputs.settings, batch))
 
     def task(part: slice) -> tuple[int, Floats]:
-        origin, end = int(corners[part].min()), int(corners[part].max() + runs.offset[-1]) + RUN
+        spanned = corners[rows[part.start] : rows[part.stop - 1] + 1]
+        origin, end = int(spanned.min()), int(spanned.max() + runs.offset[-1]) + RUN
         sums = np.zeros((2 + variance, shape[0], end - origin), np.float32)
         band = Band(sums, origin, end - origin, sums[0].size)
-        _filter(inputs, corners[part], layout, memory(), band)
+        _filter(inputs, corners, rows[part], layout, memory(), band)
         return origin, sums
 
     products = layout.rows**2 * layout.columns
-    each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(corners) // TASKS, MOST_GROUPS))
+    each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(rows) // TASKS, MOST_GROUPS))
     # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
     totals = [np.empty((shape[0], inputs.plane), np.float32) for _ in range(2 + variance)]
     zeroed = 0
-    for origin, sums in in_order(task, len(corners), evenly(len(corners), each, LANES)):
+    for origin, sums in in_order(task, len(rows), evenly(len(rows), each, LANES)):
         end = min(origin + sums.shape[2], inputs.plane)
         for total, part in zip(totals, sums, strict=True):
             total[:, zeroed:end] = 0
@@ -121,7 +127,7 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     for total in totals:
         total[:, zeroed:] = 0
     value, weight, *rest = (
-        torch.from_numpy(t.reshape(shape)).to(groups.data.dtype) for t in totals
+        unstacked(torch.from_numpy(t.reshape(shape)), batch).to(groups.data.dtype) for t in totals
     )
     return Sums(value, weight, rest[0] if variance else None)
 
@@ -134,32 +140,48 @@ def _layout(members: int, pixels: int, across_pixels: bool) -> _Layout:
 
 def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
     room = -groups.size[-1] % RUN  # The last patch's last run reads this far past the picture.
-    data, own_pilot = flat_floats(groups.data, room), groups.pilot is groups.data
-    correlation = scratch(0)
+    data, own_pilot = _channel_after_channel(groups.data, room), groups.pilot is groups.data
+    batch, entry_size = len(groups.data), math.prod(groups.data.shape[2:])
+
+    def by_entry(setting: Tensor | float, count: int = 1) -> Floats:
+        values = np.empty((batch, count), np.float32)
+        values[...] = flat_floats(torch.as_tensor(setting)).reshape(-1, count)
+        return values.reshape(-1)
+
+    window = by_entry(weighting.window, layout.pixels)
+    correlation = np.zeros((batch, 0), np.float32)
     if groups.noise_correlation is not None and layout.across_pixels:
-        correlation = scratch(layout.rows * layout.square_pitch // LANES)
-        entries = correlation.reshape(layout.rows, -1, LANES)[:, : layout.rows]
-        entries[...] = groups.noise_correlation.detach().numpy()[..., None]
-    window = weighting.window.detach().reshape(-1, layout.pixels)
-    shares = [torch.as_tensor(x).detach().flatten() for x in (groups.pilot_mean, weighting.trust)]
-    frames = max(len(window), *map(len, shares))
-    pilot_mean, trust = (flat_floats(share.expand(frames)) for share in shares)
+        correlation = np.zeros((batch, layout.rows, layout.square_pitch // LANES), np.float32)
+        correlation[..., : layout.rows] = groups.noise_correlation.detach().numpy()
+    is_map = groups.noise_variance.numel() > batch
     return _Inputs(
         data,
-        data if own_pilot else flat_floats(groups.pilot, room),
+        data if own_pilot else _channel_after_channel(groups.pilot, room),
         own_pilot,
-        groups.data[0].numel(),
-        flat_floats(groups.noise_variance),
-        correlation,
-        _Settings(flat_floats(window.expand(frames, -1)), pilot_mean, trust),
-        groups.data[0].numel() // frames,
+        batch * entry_size,
+        flat_floats(groups.noise_variance) if is_map else by_entry(groups.noise_variance),
+        _Settings(
+            window, by_entry(groups.pilot_mean), by_entry(weighting.trust), correlation.reshape(-1)
+        ),
+        entry_size,
+        is_map,
     )
 
 
-def _scratch(layout: _Layout, runs: Runs) -> _Scratch:
+def _channel_after_channel(pictures: Tensor, room: int) -> Floats:
+    """Return a batch `stacked` and flat, followed by `room` zeros. It is copied only if need be."""
+    by_channel = pictures.detach().numpy().swapaxes(0, 1)
+    if not room:
+        return np.require(by_channel, np.float32, ["C", "A", "W"]).reshape(-1)
+    flat = np.empty(by_channel.size + room, np.float32)
+    flat[:-room].reshape(by_channel.shape)[...], flat[-room:] = by_channel, 0
+    return flat
+
+
+def _scratch(layout: _Layout, runs: Runs, by_entry: _Settings, batch: int) -> _Scratch:
     steps = (LANES, layout.pitch) if layout.across_pixels else (layout.pitch, LANES)
     placement = Placement(np.empty((layout.members, LANES), np.int64), runs, *steps)
-    settings = _Settings(scratch(layout.pixels), scratch(1), scratch(1))
+    settings = _Settings(*(scratch(len(setting) // batch) for setting in by_entry))
     matrix = layout.rows * max(layout.pitch, layout.square_pitch) // LANES
     sizes = (matrix, matrix, matrix, 1, 1, layout.members, layout.pixels, runs.pixels.size)
     return _Scratch(placement, np.full(LANES, -1, np.int64), settings, *map(scratch, sizes))
@@ -167,25 +189,30 @@ def _scratch(layout: _Layout, runs: Runs) -> _Scratch:
 
 @kernel
 def _filter(
-    inputs: _Inputs, corners: Indices, layout: _Layout, memory: _Scratch, band: Band
+    inputs: _Inputs,
+    corners: Indices,
+    groups: Indices,
+    layout: _Layout,
+    memory: _Scratch,
+    band: Band,
 ) -> None:
     rows, columns, pitch, square_pitch = layout[3:]
     placement, settings, patches = memory.placement, memory.settings, memory.patches
     by_member, by_pixel, by_run = memory.by_member, memory.by_pixel, memory.by_run
     level, share = memory.noise_variance, settings.pilot_mean
-    for batch in range(0, len(corners), LANES):
-        used = _take_groups(corners, batch, inputs.noise_variance, placement.corners, level)
-        _take_settings(placement.corners, inputs.frame, inputs.settings, memory.frames, settings)
+    for done in range(0, len(groups), LANES):
+        used = _take_groups(corners, groups, done, inputs, placement.corners, level)
+        _take_settings(placement.corners, inputs, memory.entries, settings)
 
         # The rejection N (C + N)^-1 takes centred data to their noise.
         rejection, spare = memory.square, memory.work
         gather(inputs.pilot, inputs.plane, placement, False, share, by_run, patches)
         gram(patches, pitch, rows, columns, rejection, square_pitch)
-        _add_noise(rejection, layout, level, inputs.correlation, memory.ridge)
+        _add_noise(rejection, layout, level, settings.correlation, memory.ridge)
         cholesky(rejection, square_pitch, rows, rows)
         invert(rejection, square_pitch, rows, memory.ridge, spare)
-        if len(inputs.correlation):
-            multiply(inputs.correlation, square_pitch, rows, rejection, square_pitch, rows, spare)
+        if len(settings.correlation):
+            multiply(settings.correlation, square_pitch, rows, rejection, square_pitch, rows, spare)
             rejection, spare = spare, rejection
         if not inputs.own_pilot:
             gather(inputs.data, inputs.plane, placement, True, share, by_run, patches)
@@ -202,7 +229,7 @@ def _filter(
 
 @routine
 def _take_groups(
-    corners: Indices, batch: int, noise_variance: Floats, taken: Indices, level: Floats
+    corners: Indices, groups: Indices, done: int, inputs: _Inputs, taken: Indices, level: Floats
 ) -> int:
     """Put a group's corners and noise variance in each lane, and return how many lanes count.
 
@@ -210,31 +237,30 @@ def _take_groups(
     Spare lanes repeat the last group.
     """
     members = taken.size // LANES
-    count, block = corners.size // members, batch // (SPREAD * LANES) * (SPREAD * LANES)
+    count, block = groups.size, done // (SPREAD * LANES) * (SPREAD * LANES)
     spread = minimum((count - block + LANES - 1) // LANES, SPREAD)
-    first = block + (batch - block) // LANES
+    first = block + (done - block) // LANES
     for lane in loop(0, LANES):
-        start, total = minimum(first + lane * spread, count - 1) * members, Variable(0.0)
+        start, total = groups[minimum(first + lane * spread, count - 1)] * members, Variable(0.0)
+        entry = corners[start] // inputs.entry_size
         for member in loop(0, members):
             corner = taken[member * LANES + lane] = corners[start + member]
-            total += noise_variance[minimum(corner, noise_variance.size - 1)]
+            total += inputs.noise_variance[where(inputs.noise_is_map, corner, entry)]
         level[lane] = total / as_float(members)
     return (count - first + spread - 1) // spread
 
 
 @routine
-def _take_settings(
-    corners: Indices, frame_size: int, by_frame: _Settings, frames: Indices, taken: _Settings
-) -> None:
-    """Give each lane the settings of its group's frame, unless it has them already."""
+def _take_settings(corners: Indices, inputs: _Inputs, entries: Indices, taken: _Settings) -> None:
+    """Give each lane the settings of its group's entry, unless it has them already."""
     for lane in loop(0, LANES):
-        frame = corners[lane] // frame_size
-        with when(frame != frames[lane]):
-            frames[lane] = frame
-            for source, target in zip(by_frame, taken, strict=True):
+        entry = corners[lane] // inputs.entry_size
+        with when(entry != entries[lane]):
+            entries[lane] = entry
+            for source, target in zip(inputs.settings, taken, strict=True):
                 count = target.size // LANES
                 for index in loop(0, count):
-                    target[index * LANES + lane] = source[frame * count + index]
+                    target[index * LANES + lane] = source[entry * count + index]
 
 
 @routine

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 
-from torchpatch.backends.fused.tracing import (
+from torchpatch.backends.fused.codegen import (
     FLOAT,
     WORD,
     Value,

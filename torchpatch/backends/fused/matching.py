@@ -1,4 +1,4 @@
-"""Nearest patches: distances to 64 candidates at a time, then a search for the cut-off.
+"""Block matching: distances to 64 candidates at a time, then a search for the cut-off.
 
 A tile of candidates is eight runs of eight, one `spacing` after another. A strip is up to four
 pixels of a patch at that same spacing, so that one run of the picture serves several of them.
@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import (
     RUN,
     as_bits,
@@ -33,9 +35,8 @@ from torchpatch.backends.fused.runtime import (
     odd_lines,
     scratch,
 )
-from torchpatch.backends.fused.tracing import Variable, loop, routine
 from torchpatch.backends.indexing import corner_counts, strides
-from torchpatch.backends.interface import Shape
+from torchpatch.backends.interface import References, Shape
 
 TILE, LONGEST_STRIP = RUN * RUN, 4
 TASK_REFERENCES, TASK_GAPS = 256, 2**22  # At least so many, to outweigh a task's Python.
@@ -66,23 +67,37 @@ class _Plan(NamedTuple):
     axes: Indices
 
 
-def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members: int) -> Tensor:
-    """See `Backend.match`."""
-    shape = tuple(guide.shape)
-    padded, plan = _padded(shape), _plan(shape, size, window)
-    picture = np.zeros(math.prod(padded) + RUN * (plan.spacing + 1), np.float32)
-    picture[: math.prod(padded)].reshape(padded)[..., : shape[-1]] = guide.detach().numpy()
+class _Searches(NamedTuple):
+    """The references' coordinates, which are `active`, and the steps from entry to entry."""
 
-    searches = references.flatten(0, -2).long().contiguous().numpy()
-    corners = np.empty((len(searches), members), np.int64)
+    coordinates: Indices
+    active: NDArray[np.bool_]
+    padded_step: int
+    step: int
+
+
+def match(
+    guide: Tensor, references: References, size: Shape, window: Shape, members: int
+) -> Tensor:
+    """See `Backend.match`."""
+    batch, shape = len(guide), tuple(guide.shape[1:])
+    padded, plan = _padded(shape), _plan(shape, size, window)
+    length = batch * math.prod(padded)
+    picture = np.zeros(length + RUN * (plan.spacing + 1), np.float32)
+    picture[:length].reshape(batch, *padded)[..., : shape[-1]] = guide.detach().numpy()
+    coordinates = references.coordinates.flatten(0, -2).long().contiguous().numpy()
+    corners = np.empty((batch * len(coordinates), members), np.int64)
+    active = np.ones(len(corners), bool) if references.active is None else references.active.numpy()
+    searches = _Searches(
+        coordinates, np.ascontiguousarray(active), math.prod(padded), math.prod(shape[1:])
+    )
 
     def task(part: slice) -> None:
-        distances = scratch(len(plan.barred), 1)
-        _match(picture, plan, searches[part], distances, corners[part])
+        _match(picture, plan, searches, part.start, scratch(len(plan.barred), 1), corners[part])
 
     gaps = len(plan.barred) * shape[0] * math.prod(size)
-    each = evenly(len(searches), max(TASK_REFERENCES, TASK_GAPS // gaps))
-    list(in_order(task, len(searches), each))
+    each = max(TASK_REFERENCES, TASK_GAPS // gaps) * len(corners) // max(int(active.sum()), 1)
+    list(in_order(task, len(corners), evenly(len(corners), each)))
     return torch.from_numpy(corners)
 
 
@@ -133,17 +148,24 @@ def _plan(shape: Shape, size: Shape, window: Shape) -> _Plan:
 
 @kernel
 def _match(
-    picture: Floats, plan: _Plan, searches: Indices, distances: Floats, corners: Indices
+    picture: Floats,
+    plan: _Plan,
+    searches: _Searches,
+    first: int,
+    distances: Floats,
+    corners: Indices,
 ) -> None:
-    """`searches` are the references' coordinates.
+    """Fill the groups from number `first` on.
 
     Counting is branch-free, which a heap is not. The neighbour's cut-off is a good first guess.
     """
     guess, wanted = np.float32(1), corners.shape[1] - 1
-    for group in range(len(searches)):
-        reference = padded_origin = origin = within = 0
+    for group in range(len(corners)):
+        entry, index = divmod(first + group, len(searches.coordinates))
+        reference = padded_origin = entry * searches.padded_step
+        origin, within = entry * searches.step, 0
         for axis in range(len(plan.axes)):
-            place, extent = searches[group, axis], plan.axes[axis, 0]
+            place, extent = searches.coordinates[index, axis], plan.axes[axis, 0]
             start = place - extent // 2 if place > extent // 2 else 0
             start = start if start < plan.axes[axis, 1] else plan.axes[axis, 1]
             reference += place * plan.axes[axis, 2]
@@ -151,6 +173,11 @@ def _match(
             origin += start * plan.axes[axis, 3]
             within = within * extent + place - start
         own, chosen = plan.slots[within], corners[group]
+        chosen[0] = origin + plan.places[own]
+        if not searches.active[first + group]:
+            for member in range(1, wanted + 1):
+                chosen[member] = chosen[0]
+            continue
         _measure(picture, plan, reference, padded_origin, distances)
         distances[own] = FAR
 
@@ -171,7 +198,6 @@ def _match(
         if np.float32(1e-30) < high < FAR:
             guess = high
 
-        chosen[0] = origin + plan.places[own]
         found = _collect(distances, np.float32(0), low, plan.places, origin, chosen, 1)
         if found <= wanted:  # Ties at the cut-off.
             found = _collect(distances, low, high, plan.places, origin, chosen, found)

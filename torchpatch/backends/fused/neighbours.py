@@ -3,10 +3,12 @@
 A sum that wraps around a row's end lands in the padding, where weights are zero.
 """
 
+import itertools
+
 import numpy as np
 import torch
 
-from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, step
+from torchpatch.backends.fused.runtime import Floats, Indices, flat_floats, in_order, kernel, step
 from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import FARTHEST, Neighbourhoods, NeighbourSums
 
@@ -15,23 +17,29 @@ FEWEST_TASKS, MOST_SHIFTS = 4, 18  # Each task has its own sums, so it takes sev
 
 def weigh_neighbours(pixels: Neighbourhoods) -> NeighbourSums:
     """See `Backend.weigh_neighbours`."""
-    space, channels = tuple(pixels.inside.shape), len(pixels.data)
-    flat = [field.detach().float().contiguous().numpy().reshape(-1) for field in pixels[:5]]
+    (batch, channels), space = pixels.data.shape[:2], tuple(pixels.inside.shape)
+    data, guide = (flat_floats(field).reshape(batch, channels, -1) for field in pixels[:2])
+    precision, noise = (flat_floats(field).reshape(batch, -1) for field in pixels[2:4])
+    inside, scale = flat_floats(pixels.inside), np.float32(0.5 / pixels.threshold)
     steps, size = np.array(strides(space)), np.array(pixels.size)
     shifts = np.array(pixels.shifts, np.int64).reshape(-1, len(space)) @ steps
-    total = np.zeros((channels + 3, len(flat[2])), np.float32)
-    data, guide = (field.reshape(channels, -1) for field in flat[:2])
+    total = np.zeros((batch, channels + 3, len(inside)), np.float32)
+    each = min(len(shifts) // FEWEST_TASKS + 1, MOST_SHIFTS)
+    tasks = list(itertools.product(range(batch), range(0, len(shifts), each)))
 
     def task(part: slice) -> Floats:
-        sums, work = np.zeros_like(total), np.empty((2, total.shape[1]), np.float32)
-        scale = np.float32(0.5 / pixels.threshold)
-        _weigh(data, guide, flat[2], flat[3], flat[4], steps, size, shifts[part], scale, work, sums)
+        entry, first = tasks[part.start]
+        sums, work = np.zeros_like(total[0]), np.empty((2, len(inside)), np.float32)
+        own = data[entry], guide[entry], precision[entry], noise[entry], inside
+        _weigh(*own, steps, size, shifts[first : first + each], scale, work, sums)
         return sums
 
-    for sums in in_order(task, len(shifts), min(len(shifts) // FEWEST_TASKS + 1, MOST_SHIFTS)):
-        total += sums
-    pictures = torch.from_numpy(total).view(-1, *space).to(pixels.data.dtype)
-    return NeighbourSums(pictures[:channels], *pictures[channels:])
+    for (entry, _), sums in zip(tasks, in_order(task, len(tasks), 1), strict=True):
+        total[entry] += sums
+    pictures = np.split(total.reshape(batch, -1, *space), channels + np.arange(3), 1)
+    return NeighbourSums(
+        *(torch.from_numpy(p).to(pixels.data.dtype).contiguous() for p in pictures)
+    )
 
 
 @kernel

@@ -74,10 +74,9 @@ def scratch(vectors: int, width: int = LANES) -> Floats:
     return memory[start : start + vectors * width]
 
 
-def flat_floats(tensor: Tensor, room: int = 0) -> Floats:
-    """Return a tensor as flat float32, followed by `room` zeros. It is copied only if need be."""
-    flat = np.require(tensor.detach().numpy(), np.float32, ["C", "A", "W"]).reshape(-1)
-    return np.concatenate([flat, np.zeros(room, np.float32)]) if room else flat
+def flat_floats(tensor: Tensor) -> Floats:
+    """Return a tensor as flat float32. It is copied only if need be."""
+    return np.require(tensor.detach().numpy(), np.float32, ["C", "A", "W"]).reshape(-1)
 
 
 def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:

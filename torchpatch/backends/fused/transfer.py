@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchpatch.backends.fused.codegen import Variable, loop, routine, where
 from torchpatch.backends.fused.lanes import (
     LANES,
     RUN,
@@ -20,7 +21,6 @@ from torchpatch.backends.fused.lanes import (
     transpose,
 )
 from torchpatch.backends.fused.runtime import Floats, Indices
-from torchpatch.backends.fused.tracing import Variable, loop, routine, where
 from torchpatch.backends.indexing import box_offsets
 from torchpatch.backends.interface import Shape
 

@@ -1,14 +1,14 @@
 """Gaussian conditioning of patch groups, with one batched Cholesky factorisation a chunk."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.devices import add_at, cholesky
-from torchpatch.backends.indexing import box_offsets, gather_patches
+from torchpatch.backends.indexing import box_offsets, gather_patches, stacked, unstacked
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 
@@ -16,13 +16,13 @@ class FilteredGroups(NamedTuple):
     """A chunk of groups after conditioning.
 
     Attributes:
-        corners: `(groups, members)`.
+        part: Which of all groups these are.
         noise: `(groups, members, pixels)`, the posterior mean of the noise.
         rejection: The matrix that takes centred data to `noise`, along the mixed axis.
         noise_variance: `(groups, 1, 1)`.
     """
 
-    corners: Tensor
+    part: slice
     noise: Tensor
     rejection: Tensor
     noise_variance: Tensor
@@ -30,53 +30,61 @@ class FilteredGroups(NamedTuple):
 
 def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     """See `Backend.filter_groups`."""
-    shape = tuple(groups.data.shape)
+    batch, channels, rows, *rest = groups.data.shape
+    shape = (channels, batch * rows, *rest)
     offsets = box_offsets((shape[0], *groups.size), shape, groups.data.device)
     totals = [groups.data.new_zeros(groups.data.numel()) for _ in range(2 + variance)]
     for chunk in filtered_chunks(groups):
+        corners = groups.corners[chunk.part]
         kept = (1 - chunk.rejection.diagonal(dim1=1, dim2=2)).clamp(0, 1)
-        share = kept.unsqueeze(1 if groups.across == "pixels" else 2) + 1 / chunk.corners.shape[1]
-        trust = _own(weighting.trust, 0, groups, chunk.corners)
-        weight = _own(weighting.window, 1, groups, chunk.corners) / (1 - trust + trust * share)
+        share = kept.unsqueeze(1 if groups.across == "pixels" else 2) + 1 / corners.shape[1]
+        trust = _own(weighting.trust, 0, groups, corners)
+        weight = _own(weighting.window, 1, groups, corners) / (1 - trust + trust * share)
+        if groups.active is not None:
+            weight = weight * groups.active[chunk.part, None, None]
         terms = (weight * chunk.noise, weight, weight * share * chunk.noise_variance)
-        index = (chunk.corners[..., None] + offsets).flatten()
+        index = (corners[..., None] + offsets).flatten()
         for total, term in zip(totals, terms, strict=False):
             add_at(total, index, term.expand_as(chunk.noise).flatten())
-    value, weight, *rest = (total.view(shape) for total in totals)
-    return Sums(value, weight, rest[0] if variance else None)
+    value, weight, *spread = (unstacked(total.view(shape), batch) for total in totals)
+    return Sums(value, weight, spread[0] if variance else None)
 
 
 def filtered_chunks(groups: Groups) -> Iterator[FilteredGroups]:
     """Condition every group, a chunk at a time."""
     count, members = groups.corners.shape
-    pixels = len(groups.data) * torch.Size(groups.size).numel()
+    pixels = groups.data.shape[1] * torch.Size(groups.size).numel()
+    same = groups.pilot is groups.data
+    pictures = stacked(groups.data).contiguous()
+    pilots = pictures if same else stacked(groups.pilot).contiguous()
+    variances = groups.noise_variance.expand_as(groups.data[:, :1]).flatten()
     rows = pixels if groups.across == "pixels" else members
     for part in chunks(count, max(members * pixels, rows**2), groups.data.device):
-        corners = groups.corners[part].long()
-        data = gather_patches(groups.data, corners, groups.size)
-        same = groups.pilot is groups.data
-        pilot = data if same else gather_patches(groups.pilot, corners, groups.size)
+        corners = groups.corners[part]
+        data = gather_patches(pictures, corners, groups.size)
+        pilot = data if same else gather_patches(pilots, corners, groups.size)
         data_mean, pilot_mean = data.mean(1, keepdim=True), pilot.mean(1, keepdim=True)
         share = _own(groups.pilot_mean, 0, groups, corners)
         data = data - (data_mean + share * (pilot_mean - data_mean))
         pilot = pilot - pilot_mean
 
-        noise_variance = groups.noise_variance.expand(groups.data.shape[1:]).take(corners)
-        noise_variance = noise_variance.mean(1)[:, None, None]
+        noise_variance = variances[corners].mean(1)[:, None, None]
         if groups.across == "pixels":
-            rejection = _rejection(pilot.mT, noise_variance, groups.noise_correlation)
+            correlation = _own(groups.noise_correlation, 2, groups, corners)
+            rejection = _rejection(pilot.mT, noise_variance, correlation)
             noise = data @ rejection.mT
         else:
             rejection = _rejection(pilot, noise_variance, None)
             noise = rejection @ data
-        yield FilteredGroups(corners, noise, rejection, noise_variance)
+        yield FilteredGroups(part, noise, rejection, noise_variance)
 
 
-def _own(setting: Tensor | float, axes: int, groups: Groups, corners: Tensor) -> Tensor | float:
-    """Return each group's value of a setting that has more than its usual `axes` for frames."""
+def _own(setting: Any, axes: int, groups: Groups, corners: Tensor) -> Any:
+    """Return each group's value of a setting that has an axis for the batch beside its `axes`."""
     if not isinstance(setting, Tensor) or setting.ndim <= axes:
         return setting
-    return setting.reshape(len(setting), 1, -1)[corners[:, 0] // groups.data[0, 0].numel()]
+    by_entry = setting if axes == 2 else setting.reshape(len(setting), 1, -1)
+    return by_entry.expand(len(groups.data), -1, -1)[corners[:, 0] // groups.data[0, 0].numel()]
 
 
 def _rejection(samples: Tensor, noise_variance: Tensor, correlation: Tensor | None) -> Tensor:

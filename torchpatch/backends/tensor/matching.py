@@ -1,67 +1,70 @@
-"""Nearest patches, with one matrix product for each tile of neighbouring references."""
+"""Block matching, with one matrix product for each tile of neighbouring references."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import upload
 from torchpatch.backends.indexing import (
     box_offsets,
     corner_counts,
     flat_index,
     gather_patches,
+    stacked,
     window_starts,
 )
-from torchpatch.backends.interface import Shape
+from torchpatch.backends.interface import References, Shape
 
 TILE_SIDE = {1: 16, 2: 6, 3: 3}  # References along a tile's side; timed on a CPU.
 
 
 @torch.no_grad()
-def match(guide: Tensor, references: Tensor, size: Shape, window: Shape, members: int) -> Tensor:
+def match(
+    guide: Tensor, references: References, size: Shape, window: Shape, members: int
+) -> Tensor:
     """See `Backend.match`."""
-    space, device = tuple(guide.shape[1:]), guide.device
-    counts = corner_counts(space, size)
-    references = references.cpu()  # The box's size depends on them, and the host must know it.
-    tiles = _tiles(tuple(references.shape[:-1]), window)
-    coordinates = references.flatten(0, -2)[tiles]
+    (batch, channels), space, device = guide.shape[:2], tuple(guide.shape[2:]), guide.device
+    counts, grid = corner_counts(space, size), tuple(references.coordinates.shape[:-1])
+    # Each tile searches one box, which holds the windows of all its references. Those of an
+    # irregular grid may lie anywhere, so each is a tile of its own.
+    spacing = references.spacing or (0,) * len(space)
+    sides = [min(TILE_SIDE[len(space)] if references.spacing else 1, length) for length in grid]
+    spreads = [(max(sides) - 1) * step for step in spacing]
+    box = tuple(min(w + s, n) for w, s, n in zip(window, spreads, counts, strict=True))
+    tiles = _tiles(grid, sides, device)
+    coordinates = references.coordinates.flatten(0, -2)[tiles]
     starts = window_starts(coordinates, counts, window)
-
-    # Each tile searches one box, which holds the windows of all its references.
-    spread = (starts.amax(1) - starts.amin(1)).amax(0).tolist()
-    box = tuple(extra + extent for extra, extent in zip(spread, window, strict=True))
-    room = references.new_tensor(counts) - references.new_tensor(box)
+    room = upload([count - span for count, span in zip(counts, box, strict=True)], starts)
     origins = starts.amin(1, keepdim=True).minimum(room)
-    own = flat_index(coordinates - origins, box)[..., None]
-    first = flat_index(starts - origins, box)[..., None]
+    own, first = (flat_index(at - origins, box).repeat(batch, 1) for at in (coordinates, starts))
+    entries = torch.arange(batch, device=device)[:, None, None]
+    origins = (entries * math.prod(space) + flat_index(origins, space)).flatten()
+    tiles = (entries * math.prod(grid) + tiles).flatten(0, 1)
     in_box, in_window = box_offsets(box, space, device), box_offsets(window, box, device)
-    origins = flat_index(origins, space)
-    tiles, origins, own, first = (index.to(device) for index in (tiles, origins, own, first))
 
+    pictures = stacked(guide).contiguous()
     region = tuple(span + extent - 1 for span, extent in zip(box, size, strict=True))
-    corners = tiles.new_empty(references[..., 0].numel(), members)
-    for part in chunks(len(tiles), len(in_box) * len(guide) * math.prod(size), device):
-        regions = gather_patches(guide.detach(), origins[part, 0], region)
-        distances = _distances(regions.unflatten(1, (-1, *region)), own[part], size)
-        candidates = first[part] + in_window
+    corners = tiles.new_empty(batch * math.prod(grid), members)
+    for part in chunks(len(tiles), len(in_box) * channels * math.prod(size), device):
+        regions = gather_patches(pictures, origins[part], region)
+        distances = _distances(regions.unflatten(1, (-1, *region)), own[part, :, None], size)
+        candidates = first[part, :, None] + in_window
         nearest = distances.gather(2, candidates).topk(members - 1, largest=False, sorted=False)
-        chosen = torch.cat([own[part], candidates.gather(2, nearest.indices)], 2)
-        corners[tiles[part]] = origins[part, :, None] + in_box[chosen]
-    return corners
+        chosen = torch.cat([own[part, :, None], candidates.gather(2, nearest.indices)], 2)
+        corners[tiles[part]] = origins[part, None, None] + in_box[chosen]
+    if references.active is None:
+        return corners
+    return corners.where(references.active[:, None], corners[:, :1])
 
 
-def _tiles(grid: Shape, window: Shape) -> Tensor:
-    """Return `(tiles, references)` indices into the grid. Edge tiles repeat their last entries.
-
-    References in a plain list may lie anywhere, so each is a tile of its own. Nor does a tile
-    reach along an axis that is not searched, as that of frames.
-    """
-    index = torch.zeros(1, 1, dtype=torch.long, device="cpu")
-    searched = [extent > 1 and len(grid) == len(window) for extent in window]
-    for length, shared in zip(grid, searched, strict=False):
-        side = min(TILE_SIDE[sum(searched)] if shared else 1, length)
-        along = torch.arange(-(-length // side) * side, device="cpu").clamp(max=length - 1)
+def _tiles(grid: Shape, sides: Sequence[int], device: torch.device) -> Tensor:
+    """Return `(tiles, references)` indices into the grid. Edge tiles repeat their last entries."""
+    index = torch.zeros(1, 1, dtype=torch.long, device=device)
+    for length, side in zip(grid, sides, strict=True):
+        along = torch.arange(-(-length // side) * side, device=device).clamp(max=length - 1)
         index = index[:, None, :, None] * length + along.view(1, -1, 1, side)
         index = index.flatten(2).flatten(0, 1)
     return index

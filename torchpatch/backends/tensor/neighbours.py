@@ -12,10 +12,11 @@ from torchpatch.backends.interface import FARTHEST, Neighbourhoods, NeighbourSum
 def weigh_neighbours(pixels: Neighbourhoods) -> NeighbourSums:
     """See `Backend.weigh_neighbours`."""
     data, guide, precision, noise_variance, inside, size, shifts, threshold = pixels
-    sums = NeighbourSums(torch.zeros_like(data), *(torch.zeros_like(inside) for _ in range(3)))
+    sums = NeighbourSums(torch.zeros_like(data), *(torch.zeros_like(precision) for _ in range(3)))
     for shift in shifts:
         here, there = _overlap(inside.shape, shift, (0,) * len(size))
-        gaps = (guide[here] - guide[there]).square().sum(0) * (precision[here] + precision[there])
+        gaps = (guide[here] - guide[there]).square().sum(1, keepdim=True)
+        gaps = gaps * (precision[here] + precision[there])
         distance = _box_sums((gaps / (2 * threshold)).clamp(max=FARTHEST), size)
 
         here, there = _overlap(inside.shape, shift, tuple(extent // 2 for extent in size))
@@ -39,7 +40,7 @@ def _overlap(space: Shape, shift: Shape, margin: Shape) -> tuple[Any, ...]:
 
 
 def _box_sums(values: Tensor, size: Shape) -> Tensor:
-    for axis, extent in enumerate(size):
+    for axis, extent in enumerate(size, 2):
         running = running_sum(widen(values), axis)
         count = values.shape[axis] - extent + 1
         between = running.narrow(axis, extent - 1, count) - running.narrow(axis, 0, count)

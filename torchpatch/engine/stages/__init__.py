@@ -1,1 +1,1 @@
-"""The six stages between an observation and its restoration. None imports a later one."""
+"""The stages between an observation and its restoration. None imports a later one."""

@@ -1,1 +1,1 @@
-"""`ProgressiveBayes`, with its denoising, annealing, schedules and calibration."""
+"""`ProgressiveBayes`: its schedules, passes, refinement network and calibrated variance."""

@@ -1,16 +1,15 @@
-"""The expected squared error of `ProgressiveBayes`, from signs that a solution leaves behind.
+"""The expected squared error of `ProgressiveBayes`, from features that a solution leaves behind.
 
-A posterior variance knows nothing of a wrong prior. So the variance is made of two parts, such as
-noise that is left and detail that is lost. The log of each is a weighted sum of signs of error,
+A posterior variance knows nothing of a wrong prior. So the variance is the sum of two parts, which
+stand for noise that is left and for detail that is lost. The log of each is linear in the features,
 with weights that `scripts/fits/variance.py` fits to true errors.
 """
 
 import torch
 from torch import Tensor
 
-from torchpatch.engine.framing import Frames
-from torchpatch.engine.problem import Problem, Task
-from torchpatch.methods.progressive.passes import Trace
+from torchpatch.engine.batch import PowerSpectrum, ProblemBatch
+from torchpatch.methods.progressive.schedule import Trace
 from torchpatch.ops.filters import box_mean
 
 NEAR, WIDE, FAR = ({1: 9, 2: 3, 3: 3}, {1: 49, 2: 9, 3: 5}, {1: 255, 2: 31, 3: 11})
@@ -18,8 +17,8 @@ DETAIL_VARIANCE = 0.02  # Typical of fine detail, in a picture of variance one.
 QUIET = 0.01  # Energies count from this share of the noise that the solution ended on.
 
 
-def error_signs(problem: Problem, trace: Trace) -> Tensor:
-    """Return `(signs, channels, *space)`, all in logs or shares."""
+def error_features(problem: ProblemBatch, trace: Trace) -> Tensor:
+    """Return `(features, batch, channels, *space)`, all in logs or shares."""
     assert trace.last.variance is not None
     image, ndim = trace.last.image, problem.ndim
     near, wide, far = ((sides[ndim],) * ndim for sides in (NEAR, WIDE, FAR))
@@ -35,42 +34,38 @@ def error_signs(problem: Problem, trace: Trace) -> Tensor:
     if problem.system is not None:  # Where the prior supplied much, it also missed much.
         supplied = problem.system.unmeasured(image - box_mean(image, wide), DETAIL_VARIANCE)
         energies += [box_mean(supplied.square(), box) for box in (near, wide, far)]
-    signs = [(energy / trace.noise_variance + QUIET).log() for energy in energies]
-    signs += [image.new_ones(()), trace.noise_variance.log()]
-    if problem.octaves is not None:
-        signs += _signs_of_real_noise(problem, trace)
+    features = [(energy / trace.noise_variance + QUIET).log() for energy in energies]
+    features += [image.new_ones(()), trace.noise_variance.log()]
+    if isinstance(problem.structure, PowerSpectrum):
+        features += _features_of_real_noise(problem, problem.structure.octaves, trace)
     if problem.known is not None:
         missing = (~problem.known).to(image.dtype)
-        signs += [missing, box_mean(missing, near), box_mean(missing, wide) ** 4]
-        signs += [box_mean(missing, wide) ** 32, box_mean(missing, far) ** 16]
+        features += [missing, box_mean(missing, near), box_mean(missing, wide) ** 4]
+        features += [box_mean(missing, wide) ** 32, box_mean(missing, far) ** 16]
     if problem.system is not None:
-        probe = problem.system.probe(0)
+        probe = problem.system.probe()
         for variance in (DETAIL_VARIANCE, trace.noise_variance):
-            share = (probe * problem.system.unmeasured(probe, variance)).mean()
-            signs.append(share.clamp(min=1e-3).log())
-    return torch.stack([sign.expand_as(image) for sign in signs])
+            share = (probe * problem.system.unmeasured(probe, variance)).mean(problem.axes, True)
+            features.append(share.clamp(min=1e-3).log())
+    return torch.stack([feature.expand_as(image) for feature in features])
 
 
-def _signs_of_real_noise(problem: Problem, trace: Trace) -> list[Tensor]:
-    """Return the light, which drifts between exposures; what was removed; and the noise's tilt."""
-    assert problem.octaves is not None
+def _features_of_real_noise(problem: ProblemBatch, octaves: Tensor, trace: Trace) -> list[Tensor]:
+    """Return the flux, which drifts between exposures; what was removed; and the spectral tilt."""
     image, noise = trace.last.image, trace.noise_variance
-    light = image - problem.data.amin((0, -2, -1), keepdim=True)
+    flux = image - problem.data.amin(problem.axes, keepdim=True)
     removed = box_mean(box_mean(problem.data - image, (3, 3)).square(), (15, 15))
-    tilts = (problem.octaves[..., -1] / problem.octaves[..., 0]).log()[..., None, None]
+    tilts = (octaves[..., -1] / octaves[..., 0]).log()[..., None, None]
     return [
-        (light.square() / noise + 1).log(),
+        (flux.square() / noise + 1).log(),
         (removed / noise + QUIET).log(),
-        tilts[0],
-        tilts[-1],
+        tilts[:, :1],
+        tilts[:, -1:],
     ]
 
 
-def calibrated_variance(problem: Problem, trace: Trace, weights: Tensor) -> Tensor:
+def calibrated_variance(problem: ProblemBatch, trace: Trace, weights: Tensor) -> Tensor:
     """Return each pixel's variance. A measured pixel's never exceeds that of its noise."""
-    if isinstance(problem, Frames) and problem.task == Task.ANY_OPERATOR:
-        frames = [(part, trace.frame(index)) for index, part in enumerate(problem.parts)]
-        return torch.stack([calibrated_variance(*frame, weights) for frame in frames], 1)
-    parts = torch.tensordot(weights, error_signs(problem, trace), 1).exp()
+    parts = torch.tensordot(weights, error_features(problem, trace), 1).exp()
     variance = trace.noise_variance * parts.sum(0)
     return variance if problem.system is not None else variance.minimum(problem.pixel_noise())

@@ -1,279 +1,123 @@
-"""Denoising by passes of the group filter, each of which leaves less noise for the next."""
+"""The schedules for white and for correlated noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchpatch import backends
-from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration
-from torchpatch.backends.indexing import strides
-from torchpatch.backends.interface import Backend, Shape
-from torchpatch.engine.framing import Frames
-from torchpatch.engine.problem import Problem
-from torchpatch.methods.progressive.passes import (
-    GroupFilter,
-    PassNoise,
-    Tapered,
-    Trace,
-    patch_correlation,
+from torchpatch.backends.devices import upload
+from torchpatch.engine.batch import Correlation, Independent, ProblemBatch
+from torchpatch.methods.progressive.descent import (
+    Descent,
+    State,
+    at_covariates,
+    in_data_channels,
+    noise_level,
 )
-from torchpatch.methods.progressive.schedule import Constants, Pass
-from torchpatch.methods.progressive.thinning import flat_at_half, may_thin
-from torchpatch.ops.filters import box_mean
-from torchpatch.ops.resampling import downsample
+from torchpatch.methods.progressive.schedule import Options, Pass, Schedule, Trace
+from torchpatch.ops.colour import to_opponent
 from torchpatch.ops.wavelets import wavelet_wiener
-from torchpatch.reporting import steps
-from torchpatch.solvers.colour import from_opponent, to_channels, to_opponent
 
-RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
-LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
-BLOTCH_WIDTH, WHITE_SHARE, BLOTCH_SHARE = 3.0, 0.3, 0.05  # Where the fit starts.
-WORTH_THINNING = 4  # With fewer passes, finding the flat places costs more than it saves.
-COARSE_SHARE = 0.7  # Filters across members see mostly the coarse part of correlated noise.
+WORTH_ADAPTING = 4  # With fewer passes, finding the flat places costs more than it saves.
+# Some kinds of data have one set of passes, and quality sets only their strides.
+STRIDE_CHANGES = {"fast": 2, "balanced": 0, "best": -2}
 
-
-def noise_level(problem: Problem) -> Tensor:
-    """Return the log of sigma over half the picture's contrast: zero for typical benchmarks."""
-    noise = problem.typical_noise()
-    return (4 * noise / (1 - noise).clamp(min=0.05)).log().div(2).clamp(*LEVEL_RANGE)
-
-
-class State(NamedTuple):
-    """What one pass hands to the next, in opponent channels.
-
-    Attributes:
-        data: The picture with the noise that is still to be removed.
-        pilot: The picture that gives the groups and their Gaussians.
-        estimate: The best picture so far, or None before the first pass.
-        unexplained: One less the share of the noise's variance that was found, near each pixel.
-    """
-
-    data: Tensor
-    pilot: Tensor
-    estimate: Tensor | None = None
-    unexplained: Tensor | float = 0.0
+BALANCED = (
+    Pass("members", 13, 16, 7, 16),
+    Pass("pixels", 7, 56, 7, 40),
+    Pass("members", 7, 24, 7, 32),
+    Pass("pixels", 6, 40, 6, 40),
+    Pass("members", 7, 24, 6, 24),
+    Pass("pixels", 4, 48, 4, 24),
+)
+FAST = (
+    Pass("members", 8, 20, 8, 24),
+    Pass("members", 8, 8, 8, 16),
+    Pass("pixels", 5, 24, 5, 8),
+)
+BEST = (
+    Pass("members", 13, 20, 5, 32),
+    Pass("pixels", 8, 80, 5, 48),
+    Pass("members", 10, 40, 5, 48),
+    Pass("pixels", 7, 72, 4, 48),
+    Pass("members", 6, 48, 4, 48),
+    Pass("pixels", 6, 64, 3, 48),
+    Pass("members", 12, 24, 4, 48),
+    Pass("pixels", 7, 64, 4, 48),
+    Pass("members", 7, 32, 3, 48),
+    Pass("pixels", 5, 56, 3, 40),
+)
+# Fitted on simulated scans, these beat the passes for pictures there, in a quarter of the time.
+MAGNITUDE = (
+    Pass("members", 12, 16, 10, 24),
+    Pass("pixels", 5, 24, 5, 24),
+    Pass("members", 8, 16, 8, 24),
+    Pass("pixels", 5, 24, 5, 24),
+)
 
 
 @dataclass(frozen=True)
-class Descent:
-    """A picture in opponent channels, and the noise that passes are to take from it.
+class Denoising(Schedule):
+    """Passes at one size. The constants are values, and their slopes with the noise level."""
 
-    Attributes:
-        observed: The noisy picture.
-        noise: Its variance, 0-d or a map.
-        backend: The hot loops.
-        correlation: The noise's correlations, if it has any.
-        residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
-        framed: Whether the first axis of space holds separate pictures. Each constant then has the
-            shape `(frames, 1, ...)`.
-        thins: Whether flat places get fewer references.
-    """
+    passes: tuple[Pass, ...]
 
-    observed: Tensor
-    noise: Tensor
-    backend: Backend
-    correlation: Tensor | None = None
-    residual: Tensor | float = 1.0
-    framed: bool = False
-    thins: bool = False
+    def run(self, problem: ProblemBatch, options: Options, table: Tensor | None = None) -> Trace:
+        """See `Schedule.run`. A `table` replaces the fitted constants."""
+        correlation = None
+        if isinstance(problem.structure, Correlation):
+            correlation = to_opponent(to_opponent(problem.structure.lags).transpose(0, 1))
+            correlation = correlation.transpose(0, 1)
+        adaptive = len(self.passes) >= WORTH_ADAPTING and problem.ndim == 2
+        adaptive = adaptive and correlation is None and options.aggregation is None
+        observed, noise = to_opponent(problem.data), problem.channel_noise()
+        descent = Descent(observed, noise, problem.backend, correlation, adaptive=adaptive)
+        return in_data_channels(self.descend(descent, problem, options, table))
 
-    @cached_property
-    def _left_by_perfect(self) -> Tensor:
-        """The energy of a perfect estimate's residual, over all channels."""
-        return self.noise * (self.residual * len(self.observed))
-
-    def run(
-        self,
-        passes: Sequence[Pass],
-        table: Tensor,
-        state: State,
-        aggregation: Aggregation | None = None,
-        variance: bool = False,
-        flat: Tensor | None = None,
+    def descend(
+        self, descent: Descent, problem: ProblemBatch, options: Options, table: Tensor | None = None
     ) -> Trace:
-        """Run the passes, each with its row of `table`. `aggregation` replaces the last's own.
-
-        If the `flat` places are not known yet, the first pass finds them.
-        """
-        halfway = self.observed
-        for index, step in enumerate(steps(passes)):
-            constants, last = Constants(*table[index]), index == len(passes) - 1
-            if self.thins and flat is None and state.estimate is not None:
-                flat = flat_at_half(downsample(state.estimate), self.noise)
-            groups = GroupFilter.matched(
-                step, state.pilot, self.backend, 3 * index, framed=self.framed, flat=flat
-            )
-            result = self._filter(
-                groups, state, constants, aggregation if last else None, variance and last
-            )
-            estimate = _blend(state, result.image, constants)
-            if not last:
-                del groups, result  # Their memory serves the next pass.
-                state = self._hand_on(state, estimate, constants)
-                if index == (len(passes) - 1) // 2:
-                    halfway = estimate
-        return Trace(Restoration(estimate, result.variance), self.noise, halfway)
-
-    def _filter(
-        self,
-        groups: GroupFilter,
-        state: State,
-        constants: Constants,
-        aggregation: Aggregation | None,
-        variance: bool,
-    ) -> Restoration:
-        """Filter the data under the noise that this pass assumes."""
-        by_channel, hedged = None, None
-        if len(state.data) > 1 or self.correlation is not None:
-            is_chroma = torch.arange(len(state.data), device=state.data.device) > 0
-            by_channel = (constants.chroma * is_chroma.view(-1, *[1] * constants.chroma.ndim)).exp()
-            if self.correlation is not None:
-                hedged = _hedged(self.correlation, constants)
-                by_channel = by_channel * _as_white(hedged)
-        noise = PassNoise(self._assumed(state, constants, groups.size), by_channel, hedged)
-        combine = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
-        result = groups(state.data, state.pilot, noise, combine, constants.pilot_mean, variance)
-        image = result.image.clone() if aggregation else result.image  # `_blend` writes to it.
-        if result.variance is None:
-            return Restoration(image)
-        return Restoration(image, result.variance / _ridge(state, constants))
-
-    def _spare(self, picture: Tensor | float) -> Tensor | None:
-        """Offer a picture that is done with as `out`, unless gradients may need it.
-
-        A new picture costs more than its arithmetic, because fresh pages are slow.
-        """
-        return picture if backends.is_fused(self.backend) and isinstance(picture, Tensor) else None
-
-    def _assumed(self, state: State, constants: Constants, size: Shape) -> Tensor:
-        """Return the variance for a pass. Each patch's corner holds the value at its centre."""
-        shape = self.observed.shape[1:]
-        to_centre = sum(n // 2 * step for n, step in zip(size, strides(shape), strict=True))
-        if self._spare(state.unexplained) is None:
-            assumed = self.noise * _ridge(state, constants)
-            return assumed.roll(-to_centre) if assumed.ndim else assumed
-        flat = self.observed.new_empty(shape.numel() + to_centre)
-        _ridge(state, constants, flat[: shape.numel()].view(shape)).mul_(self.noise)
-        flat[shape.numel() :] = flat[:to_centre]
-        return flat[to_centre:].view(shape)
-
-    def _hand_on(self, state: State, estimate: Tensor, constants: Constants) -> State:
-        """Put part of the removed noise back, for the next pass to judge again."""
-        own = state.estimate is not None  # The first pass's pictures are the caller's.
-        residual = torch.sub(self.observed, estimate, out=self._spare(state.pilot) if own else None)
-        power = torch.mul(residual[0], residual[0], out=self._spare(state.unexplained))
-        for channel in residual[1:]:
-            power.addcmul_(channel, channel)
-        ndim = residual.ndim - 1 - self.framed
-        found = box_mean(power.div_(self._left_by_perfect), (RESIDUAL_BOX[ndim],) * ndim)
-        unexplained = found.neg_().add_(1).clamp_(min=-1)
-
-        kept = torch.mul(unexplained, constants.keep_slope, out=self._spare(power))
-        left = torch.sub(state.data, estimate, out=self._spare(state.data) if own else None)
-        left.mul_(kept.add_(constants.keep)).addcmul_(residual, constants.reinject)
-        pilot = torch.addcmul(estimate, left, constants.pilot_noise, out=self._spare(residual))
-        if state.estimate is not None:
-            pilot.addcmul_(estimate, constants.momentum).addcmul_(
-                state.estimate, -constants.momentum
-            )
-        return State(torch.add(estimate, left, out=self._spare(left)), pilot, estimate, unexplained)
+        """Run the passes at the problem's noise level, in the channels that `descent` holds."""
+        observed = descent.observed
+        table = upload(self.constants, observed) if table is None else table
+        constants = at_covariates(table, noise_level(problem))
+        trace = descent.run(self.passes, constants, State(observed, observed), options)
+        if problem.ndim == 1 and descent.correlation is None:
+            averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
+            trace = trace._replace(last=replace(trace.last, image=averaged))
+        return trace
 
 
-def _ridge(state: State, constants: Constants, out: Tensor | None = None) -> Tensor:
-    """Return the noise variance that a pass assumes, over the data's."""
-    return torch.mul(constants.ridge_slope, state.unexplained, out=out).add_(constants.ridge).exp_()
+GREY = {
+    "fast": Denoising("fast", FAST),
+    "balanced": Denoising("balanced", BALANCED),
+    "best": Denoising("best", BEST),
+}
+COLOUR = {
+    "fast": Denoising("fast-colour", FAST),
+    "balanced": Denoising("balanced-colour", BALANCED),
+    "best": Denoising("best-colour", BEST),
+}
+GIVEN_CORRELATION = Denoising("balanced-correlated", BALANCED)
+ESTIMATED_CORRELATION = Denoising("balanced-camera", BALANCED)
+SIGNAL = Denoising("balanced-signal", BALANCED)
+SCAN = Denoising("magnitude", MAGNITUDE)
 
 
-def _blend(state: State, filtered: Tensor, constants: Constants) -> Tensor:
-    """Stretch the filter's correction, and mix the last estimate in, in place."""
-    stretched = filtered.lerp_(state.data, -constants.stretch.expm1())
-    if state.estimate is None:
-        return stretched
-    return stretched.lerp_(state.estimate, constants.inertia)
+def denoising_schedule(problem: ProblemBatch, quality: str) -> Denoising:
+    """Return the schedule for a batch with white or correlated noise."""
+    structure, grey = problem.structure, problem.channels == 1
+    if isinstance(structure, Correlation):
+        schedule = ESTIMATED_CORRELATION if structure.estimated else GIVEN_CORRELATION
+    elif problem.ndim == 1:
+        schedule = SIGNAL
+    elif structure is Independent.RICIAN and problem.ndim == 3 and grey and quality != "fast":
+        schedule = SCAN
+    else:
+        return (GREY if grey else COLOUR)[quality]
+    return replace(schedule, passes=with_strides(schedule.passes, quality))
 
 
-def denoise(
-    problem: Problem,
-    passes: Sequence[Pass],
-    constants: Tensor,
-    aggregation: Aggregation | None = None,
-    variance: bool = False,
-) -> Trace:
-    """Run a schedule on white or correlated noise. `aggregation` replaces the last pass's own."""
-    observed, correlation = to_opponent(problem.data), problem.correlation
-    if correlation is not None:
-        correlation = to_opponent(to_opponent(correlation).transpose(0, 1)).transpose(0, 1)
-    thins = len(passes) >= WORTH_THINNING and correlation is None and aggregation is None
-    descent = Descent(
-        observed,
-        one_map(problem),
-        problem.backend,
-        correlation,
-        framed=isinstance(problem, Frames),
-        thins=thins and may_thin(problem),
-    )
-    return in_data_channels(descend(descent, problem, passes, constants, aggregation, variance))
-
-
-def descend(
-    descent: Descent,
-    problem: Problem,
-    passes: Sequence[Pass],
-    constants: Tensor,
-    aggregation: Aggregation | None,
-    variance: bool,
-) -> Trace:
-    """Run a schedule at the problem's noise level, in the channels that `descent` holds."""
-    observed = descent.observed
-    level = noise_level(problem)
-    table = constants[(..., *[None] * level.ndim)]
-    table = table[0] + level * table[1]
-    trace = descent.run(passes, table, State(observed, observed), aggregation, variance)
-    if problem.ndim == 1 and descent.correlation is None:
-        averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
-        trace = trace._replace(last=replace(trace.last, image=averaged))
-    return trace
-
-
-def one_map(problem: Problem) -> Tensor:
-    """Return the noise variance for all channels together: 0-d, or a map."""
-    noise = problem.noise_variance
-    return noise.mean(0).expand(problem.data.shape[1:]) if noise.ndim else noise
-
-
-def in_data_channels(trace: Trace) -> Trace:
-    """Turn a trace from opponent channels back. In colour, only a variance needs `halfway`."""
-    last = from_opponent(trace.last)
-    if last.variance is None and len(last.image) > 1:
-        return Trace(last, trace.noise_variance, last.image)
-    return Trace(last, trace.noise_variance, to_channels(trace.halfway))
-
-
-def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
-    """Add white and coarse noise to a model, which one picture shows only roughly."""
-    lags = correlation.shape[2:]
-    axes = [torch.arange(n, device=correlation.device) - n // 2 for n in lags]
-    gaps = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).to(correlation.dtype)
-    # Tapering by a triangle keeps the bell positive definite, however few the lags.
-    reach = torch.stack(
-        torch.meshgrid(*(1 - 2 * a.abs() / (len(a) + 1) for a in axes), indexing="ij")
-    )
-    blotch = (-gaps / (2 * BLOTCH_WIDTH**2)).exp() * reach.prod(0)
-    added = WHITE_SHARE * constants.white.exp() * (gaps == 0)
-    added = added + BLOTCH_SHARE * constants.blotchy.exp() * blotch
-    apart = torch.eye(len(correlation), device=gaps.device)[(..., *[None] * len(lags))]
-    return constants.shaped.exp() * correlation + apart * added
-
-
-def _as_white(correlation: Tensor) -> Tensor:
-    """Return each channel's equivalent white variance."""
-    channels, box = len(correlation), (3,) * (correlation.ndim - 2)
-    blocks = patch_correlation(correlation, box).view(channels, -1, channels, 3 ** len(box))
-    own = blocks.diagonal(dim1=0, dim2=2)
-    fine, coarse = own[0, 0], own.sum(1).mean(0).clamp(min=1e-3)
-    return fine ** (1 - COARSE_SHARE) * coarse**COARSE_SHARE
+def with_strides(passes: Sequence[Pass], quality: str) -> tuple[Pass, ...]:
+    """Return passes that were set for `"balanced"` at another quality."""
+    return tuple(step._replace(stride=step.stride + STRIDE_CHANGES[quality]) for step in passes)

@@ -1,111 +1,88 @@
-"""One pass of the group filter over opponent channels."""
+"""One pass of the group filter over a batch in opponent channels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.averages import average, offsets_from_centre
-from torchpatch.aggregation.groups import GroupPosteriors
-from torchpatch.aggregation.posteriors import Aggregation, Posteriors
-from torchpatch.aggregation.restoration import Restoration, map_pictures
-from torchpatch.backends.interface import Backend, Groups, Shape, Weighting
+from torchpatch.aggregation.groups import aggregate_groups
+from torchpatch.aggregation.posteriors import Aggregation
+from torchpatch.aggregation.restoration import Restoration, concatenate
+from torchpatch.backends.interface import Backend, Groups, Shape
+from torchpatch.engine.settings import SearchSettings
+from torchpatch.methods.progressive.adaptive_stride import LEAST_MEMBERS, match_adaptively
 from torchpatch.methods.progressive.schedule import Pass
-from torchpatch.methods.progressive.thinning import LEAST_MEMBERS, Thinned
 from torchpatch.ops.block_matching import Search
+from torchpatch.ops.colour import BUNDLE, bundles
 from torchpatch.ops.filters import box_mean
-from torchpatch.solvers.colour import BUNDLE, by_bundle
 
 
-class Trace(NamedTuple):
-    """A solution, with the signs of its error.
+class PassNoise(NamedTuple):
+    """The noise that a pass assumes.
 
     Attributes:
-        last: The estimate, with the last pass's own variance.
-        noise_variance: The noise level that this variance refers to.
-        halfway: The estimate halfway through the passes.
+        variance: One for each entry, or that of the patch that starts at each pixel.
+        by_channel: `(batch, channels, 1, ...)` factors, where channels are filtered apart.
+        correlation: `(batch, channels, channels, *lags)`, where they are filtered across pixels.
     """
 
-    last: Restoration
-    noise_variance: Tensor
-    halfway: Tensor
-
-    def frame(self, index: int) -> "Trace":
-        """Return one frame's part of a trace of `Frames`, which has one noise level for each."""
-        last = map_pictures(self.last, lambda picture: picture[:, index])
-        return Trace(last, self.noise_variance[index].reshape(()), self.halfway[:, index])
-
-
-@dataclass(frozen=True)
-class Tapered(Aggregation):
-    """An average that favours sure estimates, and the centres of patches."""
-
-    taper: Tensor | float
-    trust: Tensor | float
-
-    def __call__(self, posteriors: Posteriors, variance: bool) -> Restoration:
-        """See `Aggregation.__call__`."""
-        size = posteriors.patches.size
-        offsets = offsets_from_centre(posteriors.patches, [(extent - 1) / 2 for extent in size])
-        radius = offsets.to(posteriors.data.dtype).square().sum(0) * (4 / max(size) ** 2)
-        taper = self.taper
-        if isinstance(taper, Tensor) and taper.ndim:  # One for each frame.
-            taper = taper.reshape(-1, 1)
-        return average(posteriors, Weighting((-taper * radius).exp(), self.trust), variance)
+    variance: Tensor
+    by_channel: Tensor | None = None
+    correlation: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class GroupFilter:
-    """A pass's groups, matched once on a pilot.
+    """A pass's groups, from block matching on a pilot.
 
     Attributes:
         step: The pass.
         search: Its search, for this data.
         guide: The channels that were matched.
-        corners: The groups.
         backend: The hot loops.
+        corners: The groups.
+        active: Which of them count, or None for all.
     """
 
     step: Pass
     search: Search
     guide: Tensor
-    corners: Tensor
     backend: Backend
+    corners: Tensor
+    active: Tensor | None
 
     @classmethod
     def matched(
         cls,
         step: Pass,
+        changes: SearchSettings,
         pilot: Tensor,
         backend: Backend,
         phase: int,
         wanted: Tensor | None = None,
-        framed: bool = False,
         flat: Tensor | None = None,
     ) -> "GroupFilter":
         """Form groups around a grid of references that `phase` shifts.
 
-        With a map of `wanted` pixels, references that hold none are left out. If `framed`, the
-        first axis of space holds separate pictures. `flat` places get fewer references.
+        With a map of `wanted` pixels, references that hold none are left out. `flat` places get
+        fewer references.
         """
-        ndim = pilot.ndim - 1 - framed
-        search = step.search(ndim, len(pilot))
-        search = search.within_frames(ndim) if framed else search
-        guide = pilot.detach()[: 1 if step.across == "members" else BUNDLE]
-        patches = search.patches(guide)
-        # On the host, where the search is planned without waiting for the device.
-        references = replace(patches, device=torch.device("cpu")).grid(search.stride, phase)
+        search = changes.over(step.search(pilot.ndim - 2, pilot.shape[1]))
+        guide = pilot.detach()[:, : 1 if step.across == "members" else BUNDLE]
         if flat is not None and search.group_size(guide) >= LEAST_MEMBERS:
-            thinned = Thinned(references, patches, flat)
-            corners = thinned.completed(search.match(guide, backend, thinned.references))
-            return cls(step, search, guide, corners, backend)
+            return cls(
+                step, search, guide, backend, *match_adaptively(search, guide, backend, phase, flat)
+            )
+        references = search.references(guide, phase)
         if wanted is not None:
-            references = references.to(guide.device)
-            holds = box_mean(wanted.to(guide.dtype), patches.size, centred=False) > 0
-            needed = holds.take(patches.corners(references))
-            references = references if needed.all() else references.flatten(0, -2)[needed]
-        return cls(step, search, guide, search.match(guide, backend, references), backend)
+            patches = search.patches(guide)
+            holds = box_mean(wanted.to(guide.dtype), patches.size, centred=False).flatten(1)
+            needed = holds[:, patches.corners(references.coordinates)] > 0
+            references = references._replace(active=needed.flatten())
+        corners = search.match(guide, backend, references)
+        return cls(step, search, guide, backend, corners, references.active)
 
     @property
     def size(self) -> Shape:
@@ -116,53 +93,33 @@ class GroupFilter:
         self,
         data: Tensor,
         pilot: Tensor,
-        noise: "PassNoise",
+        noise: PassNoise,
         aggregation: Aggregation,
         pilot_mean: Tensor | float = 0.0,
         variance: bool = False,
     ) -> Restoration:
         """Filter across members channel by channel, or across the pixels of a few channels."""
-        apart, size = self.step.across == "members", self.size
-
-        def match(references: Tensor) -> Tensor:
-            return self.search.match(self.guide, self.backend, references)
-
-        def solve(bundle: slice) -> Restoration:
-            own = data[bundle]
-            level, correlation = noise.variance, None
-            if apart and noise.by_channel is not None:
-                level = level * noise.by_channel[bundle.start]
-            elif not apart and noise.correlation is not None:
-                correlation = patch_correlation(noise.correlation[bundle, bundle], size)
-            model = own if pilot is data else pilot[bundle]
+        across, size, results = self.step.across, self.size, []
+        match = partial(self.search.match, self.guide, self.backend)
+        for bundle in bundles(data.shape[1], 1 if across == "members" else BUNDLE):
+            own, level, correlation = data[:, bundle], noise.variance, None
+            if across == "members" and noise.by_channel is not None:
+                level = level * noise.by_channel[:, bundle]
+            elif across == "pixels" and noise.correlation is not None:
+                correlation = patch_correlation(noise.correlation[:, bundle, bundle], size)
+            model = own if pilot is data else pilot[:, bundle]
             groups = Groups(
-                own, model, self.corners, size, level, self.step.across, pilot_mean, correlation
+                own, model, self.corners, size, level, across, pilot_mean, correlation, self.active
             )
-            return aggregation(GroupPosteriors(groups, self.backend, match), variance)
-
-        return by_bundle(len(data), solve, 1 if apart else BUNDLE)
-
-
-@dataclass(frozen=True)
-class PassNoise:
-    """The noise that a pass assumes.
-
-    Attributes:
-        variance: 0-d, or that of the patch that starts at each pixel.
-        by_channel: A factor for each channel, where channels are filtered apart.
-        correlation: `(channels, channels, *lags)`, where they are filtered across pixels.
-    """
-
-    variance: Tensor
-    by_channel: Tensor | None = None
-    correlation: Tensor | None = None
+            results.append(aggregate_groups(groups, aggregation, self.backend, match, variance))
+        return concatenate(results, 1)
 
 
 def patch_correlation(correlation: Tensor, size: Shape) -> Tensor:
-    """Return the `(pixels, pixels)` correlation within a patch. It is zero beyond the lags."""
+    """Return the `(batch, pixels, pixels)` correlation within a patch: zero beyond the lags."""
     padded = torch.nn.functional.pad(correlation, [n for n in reversed(size) for _ in range(2)])
-    axes = [torch.arange(n, device=correlation.device) for n in (len(correlation), *size)]
+    axes = [torch.arange(n, device=correlation.device) for n in (correlation.shape[1], *size)]
     channel, *places = (axis.flatten() for axis in torch.meshgrid(*axes, indexing="ij"))
-    lags = [p - p[:, None] + n // 2 for p, n in zip(places, padded.shape[2:], strict=True)]
-    matrix = padded[(channel[:, None], channel, *lags)]
-    return (matrix + matrix.T) / 2
+    lags = [p - p[:, None] + n // 2 for p, n in zip(places, padded.shape[3:], strict=True)]
+    matrix = padded.movedim(0, -1)[(channel[:, None], channel, *lags)].movedim(-1, 0)
+    return (matrix + matrix.mT) / 2

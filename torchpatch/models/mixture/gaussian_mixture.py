@@ -115,7 +115,7 @@ class GaussianMixture(nn.Module):
             )
         samples, centre = _samples(patches, sigma, known)
         floor = RIDGE_FLOOR * (float(samples.values.detach().square().mean()) or 1)
-        em = EM(backends.load(_backend_for(samples.values.detach())), model, floor)
+        em = EM(_backend_for(samples.values.detach()), model, floor)
         if isinstance(components, GaussianMixture):
             start = components._centred(centre)
         else:
@@ -145,7 +145,7 @@ class GaussianMixture(nn.Module):
         self, patches: ArrayLike, sigma: float, known: ArrayLike | None
     ) -> tuple[Scorer, list[Samples], Tensor]:
         samples, centre = _samples(patches, sigma, known)
-        backend = backends.load(_backend_for(samples.values))
+        backend = _backend_for(samples.values)
         scorer = scorer_for(self._centred(centre), samples.noise_variance, backend)
         parts = chunks(len(samples.values), scorer.elements_each, centre.device)
         return scorer, [samples.rows(part) for part in parts], centre
@@ -192,8 +192,8 @@ class GaussianMixture(nn.Module):
             raise ValueError(f"{path} is truncated, or not a safetensors file ({error})") from error
 
 
-def _backend_for(values: Tensor) -> str:
-    return "tensor" if values.dtype == torch.float64 else backends.choose(None, values)
+def _backend_for(values: Tensor) -> backends.Dispatcher:
+    return backends.choose("tensor" if values.dtype == torch.float64 else None, values)
 
 
 def _samples(patches: ArrayLike, sigma: float, known: ArrayLike | None) -> tuple[Samples, Tensor]:

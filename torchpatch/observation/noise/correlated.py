@@ -1,5 +1,6 @@
 """Noise that is correlated across pixels and channels, as cameras and scanners leave it."""
 
+from collections.abc import Hashable, Sequence
 from typing import Self
 
 import torch
@@ -73,12 +74,20 @@ class Correlated(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. This is the mean over the channels."""
-        variance = move(self._variance, signal.device).view([1] * signal.ndim)
-        if self.profile is None:
+        return self._variances([self], signal[None])[0]
+
+    def _kind(self) -> Hashable:
+        return id(self.covariance), id(self.profile), self.rough
+
+    @classmethod
+    def _variances(cls, models: Sequence[Self], signals: Tensor) -> Tensor:
+        variance = move(models[0]._variance, signals.device).view([1] * signals.ndim)
+        if (profile := models[0].profile) is None:
             return variance
-        box = (BRIGHTNESS_BOX,) * (signal.ndim - 1)
-        brightness = box_mean(signal.detach().mean(0, keepdim=True), box)
-        return variance * interpolate(brightness, *self.profile.to(brightness))
+        box = (BRIGHTNESS_BOX,) * (signals.ndim - 2)
+        brightness = box_mean(signals.detach().mean(1, keepdim=True), box)
+        profile = move(profile.to(brightness.dtype), brightness.device)
+        return variance * interpolate(brightness, *profile)
 
     def correlation(self) -> Tensor:
         """See `Noise.correlation`."""

@@ -1,7 +1,11 @@
 """Independent Gaussian noise of known strength."""
 
+import math
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import move
@@ -21,7 +25,7 @@ class Map(Noise):
     """
 
     per_pixel = ("sigma",)
-    of_magnitudes = False  # Whether it stands for Rician noise, once that has been evened out.
+    of_magnitudes = False  # Whether it stands for Rician noise, after variance stabilisation.
 
     def __init__(self, sigma: ArrayLike) -> None:
         self.sigma: Any = finite(sigma, "sigma", at_least=0)
@@ -29,6 +33,17 @@ class Map(Noise):
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
         return move(as_tensor(self.sigma, "sigma"), signal.device).square()
+
+    def _kind(self) -> Hashable:
+        return self.of_magnitudes, np.shape(self.sigma)
+
+    @classmethod
+    def _variances(cls, models: Sequence[Self], signals: Tensor) -> Tensor:
+        shared = all(model is models[0] for model in models)
+        sigmas = [as_tensor(model.sigma, "sigma") for model in (models[:1] if shared else models)]
+        sigma = sigmas[0][None] if shared else torch.stack(sigmas)
+        sigma = sigma[(slice(None), *[None] * (signals.ndim - sigma.ndim))]
+        return move(sigma, signals.device).square()
 
     def __repr__(self) -> str:
         return f"Map(sigma from {self.sigma.min():.4g} to {self.sigma.max():.4g})"
@@ -43,6 +58,9 @@ class White(Map):
     """
 
     def __init__(self, sigma: ArrayLike) -> None:
+        if isinstance(sigma, int | float) and 0 <= sigma < math.inf:
+            self.sigma = float(sigma)
+            return
         super().__init__(sigma)
         if self.sigma.numel() != max(self.sigma.shape[:1], default=1):
             raise ValueError(

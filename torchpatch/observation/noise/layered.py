@@ -2,13 +2,17 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from torchpatch.observation.layout import Layout
-from torchpatch.observation.noise.model import Noise, variance_at
+from torchpatch.observation.noise.model import Noise, kind_of, variance_at
+
+# Under this share of corrupted samples, inpainting them gains nothing over a layer's own guess.
+WORTH_INPAINTING = 0.005
 
 
 class Part(NamedTuple):
@@ -53,7 +57,31 @@ class Layered(Noise):
     def alters_data(self) -> bool:
         """Return whether this layer, or one inside it, takes something off the data for good."""
         inside = any(isinstance(noise, Layered) and noise.alters_data() for noise in self.inner)
-        return inside or type(self).join is Layered.join
+        return inside or not self._has_inverse()
+
+    def _has_inverse(self) -> bool:
+        """Return whether `join` undoes `split`. Impulses and stripes are only taken off."""
+        return type(self).join is not Layered.join
+
+    def _kind(self) -> Hashable:
+        return self.spoilt_share() > WORTH_INPAINTING, *map(kind_of, self.inner)
+
+    @classmethod
+    def _split_batch(cls, layers: Sequence[Self], data: Tensor) -> list[Part]:
+        """Do as `split` does, for a batch whose entries have these layers of one kind."""
+        each = [layer.split(picture) for layer, picture in zip(layers, data, strict=True)]
+        return [Part(*_stacked(parts)) for parts in zip(*each, strict=True)]
+
+    @classmethod
+    def _join_batch(
+        cls, layers: Sequence[Self], data: Tensor, parts: Sequence[Estimate]
+    ) -> Estimate:
+        """Do as `join` does, for such a batch."""
+        if not layers[0]._has_inverse():
+            return parts[0]
+        each = enumerate(zip(layers, data, strict=True))
+        joined = [layer.join(one, [_entry(part, n) for part in parts]) for n, (layer, one) in each]
+        return Estimate(*_stacked(joined))
 
     def around(self, inner: Noise) -> Self:
         """Return this layer around other noise."""
@@ -80,3 +108,30 @@ class Layered(Noise):
         changed = super().map_fields(change)
         changed.inner = tuple(noise.map_fields(change) for noise in self.inner)
         return changed
+
+
+class BatchLayer(Layered):
+    """A layer that writes `_split_batch` and `_join_batch`. A picture is a batch of one."""
+
+    def split(self, data: Tensor) -> list[Part]:
+        """See `Layered.split`."""
+        return [Part(part.data[0]) for part in self._split_batch([self], data[None])]
+
+    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
+        """See `Layered.join`."""
+        batch = [_entry(part, None) for part in parts]
+        return _entry(self._join_batch([self], data[None], batch), 0)
+
+
+def _entry(estimate: Estimate, index: int | None) -> Estimate:
+    image, variance = estimate
+    return Estimate(image[index], None if variance is None else variance[index])
+
+
+def _stacked(entries: Sequence[Part] | Sequence[Estimate]) -> list[Any]:
+    """Stack each field of some entries, unless it is None."""
+    fields = zip(*entries, strict=True)
+    return [
+        own[0] if own[0] is None else torch.stack(own) if own[1:] else own[0][None]
+        for own in fields
+    ]

@@ -43,7 +43,10 @@ def mean_of(models: Sequence[Noise], level: float) -> tuple[list[float], Noise] 
 
 def _variance(model: Noise, level: float) -> float:
     if photons := model.photons():
-        return float(photons.variance(torch.tensor(level, device="cpu")))
+        return (
+            photons.gain * max(level - photons.black_level, photons.gain / 2)
+            + photons.read_variance
+        )
     return float(model.sigma) ** 2
 
 
@@ -57,7 +60,7 @@ def _photons(pairs: Sequence[tuple[float, Noise]], white: float, level: float) -
 def _correlated(pairs: Sequence[tuple[float, Correlated]], white: float) -> Correlated:
     channels, _, *lags = map(max, zip(*(m.covariance.shape for _, m in pairs), strict=True))
 
-    def widened(covariance: Tensor) -> Tensor:
+    def padded(covariance: Tensor) -> Tensor:
         if len(covariance) < channels:
             apart = torch.eye(channels, dtype=covariance.dtype, device=covariance.device)
             covariance = covariance * apart[(..., *[None] * len(lags))]
@@ -65,7 +68,7 @@ def _correlated(pairs: Sequence[tuple[float, Correlated]], white: float) -> Corr
         return functional.pad(covariance, [gap for gap in reversed(gaps) for _ in range(2)])
 
     first = pairs[0][1]
-    total = widened(first.covariance.new_full([1] * first.covariance.ndim, white))
+    total = padded(first.covariance.new_full([1] * first.covariance.ndim, white))
     for share, model in pairs:
-        total = total + share * widened(model.covariance)
+        total = total + share * padded(model.covariance)
     return Correlated(total, ndim=len(lags), profile=first.profile, rough=first.rough)

@@ -1,17 +1,18 @@
 """Noise as cameras, scanners and microscopes leave it, without a formula for its cause."""
 
 import copy
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import move, widen
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.correlated import BRIGHTNESS_BOX
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.ops.batches import per_entry
 from torchpatch.ops.filters import box_mean
 
 # Each octave's share of a pixel's variance. The last stands for all coarser ones too.
@@ -40,11 +41,11 @@ class Measured(Noise):
     """Gaussian noise whose strength varies by channel, scale, brightness and place.
 
     Args:
-        spectrum: `(channels, octaves)`: for each opponent channel and octave, finest first, the
-            variance of the white noise that has as much there.
+        spectrum: The noise power spectrum, `(channels, octaves)`: for each opponent channel and
+            octave, finest first, the variance of the white noise that has as much power there.
         profile: Rising brightnesses, and the factor on the variance at each.
         place: Further factors. They are left out for a picture of another size.
-        doubt: The expected error of the log of sigma.
+        doubt: The estimate's uncertainty: the expected error of the log of sigma.
     """
 
     def __init__(
@@ -75,26 +76,29 @@ class Measured(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. This is the mean over the channels."""
-        signal = signal.detach().real
-        brightness = signal.mean(0, keepdim=True) if signal.ndim > 2 else signal
-        brightness = box_mean(brightness, (BRIGHTNESS_BOX,) * 2)
-        factors = _ramps(brightness, *self.profile.to(brightness))
-        if self.per_pixel:
-            factors *= self._place_factors(brightness)
-        return widen(factors).mul_(self.sigma**2)
+        return self._variances([self], signal.reshape(1, -1, *signal.shape[-2:]))[0]
 
-    def _place_factors(self, like: Tensor) -> Tensor:
-        assert self.place is not None and self.rows is not None and self.columns is not None
-        factors = self.place.factors.to(like)
-        for axis, pixels in ((-1, self.columns), (-2, self.rows)):  # Whole rows are quick to pick.
-            centres = self.place.centres[axis].to(like)
-            cells = torch.arange(len(centres), dtype=like.dtype, device=like.device)
-            position = interpolate(pixels.flatten().to(like), centres, cells)
-            before = position.long().clamp(max=len(centres) - 2)
-            share = (position - before).unsqueeze(-3 - axis)
-            ends = factors.index_select(axis, before), factors.index_select(axis, before + 1)
-            factors = ends[0].lerp_(ends[1], share)
-        return factors
+    def _kind(self) -> Hashable:
+        octaves, grid = self.octaves(), self.per_pixel and self.place and self.place.space
+        return octaves is not None and (has_coarse_colour(octaves),), self.profile.shape, grid
+
+    @classmethod
+    def _variances(cls, models: Sequence[Self], signals: Tensor) -> Tensor:
+        brightness = box_mean(signals.detach().real.mean(1, keepdim=True), (BRIGHTNESS_BOX,) * 2)
+        profiles = _stacked([model.profile for model in models], brightness)
+        factors = _ramps(brightness, *profiles.movedim(0, -1)[..., None, None, None])
+        if places := [model.place for model in models if model.per_pixel and model.place]:
+            down, across = (
+                _interpolation(_stacked(pixels, brightness).flatten(1), centres)
+                for pixels, centres in (
+                    ([model.rows for model in models], places[0].centres[0]),
+                    ([model.columns for model in models], places[0].centres[1]),
+                )
+            )
+            grids = _stacked([place.factors for place in places], brightness)
+            factors *= (down @ grids @ across.mT)[:, None]
+        variance = widen(factors)
+        return variance.mul_(per_entry([model.sigma**2 for model in models], variance))
 
     def octaves(self) -> Tensor | None:
         """See `Noise.octaves`."""
@@ -108,7 +112,7 @@ class Measured(Noise):
         return changed
 
     def tilt(self) -> float:
-        """Return the brightness's sigma in the third octave over that in the finest."""
+        """Return the ratio of two bands: luma's sigma in the third octave over the finest."""
         return float((self.spectrum[0, 2] / self.spectrum[0, 0]).sqrt())
 
     def doubt(self) -> float:
@@ -130,17 +134,6 @@ class Measured(Noise):
         return f"Measured({self.describe()})"
 
 
-def variance_of_frames(models: Sequence[Measured], frames: Tensor) -> Tensor:
-    """Do as `Measured.variance` does, for `(channels, frames, H, W)` with a model each."""
-    joint = copy.copy(models[0])
-    joint.profile = torch.stack([model.profile for model in models], -1)[..., None, None]
-    joint.sigma = widen(frames[:0]).new_tensor([model.sigma for model in models]).view(-1, 1, 1)
-    if joint.per_pixel and joint.place:
-        factors = [model.place.factors for model in models if model.place]
-        joint.place = joint.place._replace(factors=torch.stack(factors))
-    return joint.variance(frames)
-
-
 def has_coarse_colour(octaves: Tensor) -> bool:
     """Return whether the noise in colour differences lies mostly beyond the finest octave."""
     chroma = octaves[1:].sum(0)
@@ -154,3 +147,14 @@ def _ramps(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
     for knot, width, rise in zip(knots[:-1], widths, heights.diff(dim=0), strict=True):
         total.addcmul_(torch.sub(values, knot, out=ramp).div_(width).clamp_(0, 1), rise)
     return total
+
+
+def _stacked(fields: Sequence[Any], like: Tensor) -> Tensor:
+    return move(torch.stack(list(fields)).to(like.dtype), like.device)
+
+
+def _interpolation(pixels: Tensor, centres: Tensor) -> Tensor:
+    """Return the `(batch, pixels, cells)` weights of linear interpolation between cells."""
+    cells = torch.arange(len(centres), dtype=pixels.dtype, device=pixels.device)
+    position = interpolate(pixels, move(centres.to(pixels.dtype), pixels.device), cells)
+    return (1 - (position[..., None] - cells).abs()).clamp_(min=0)

@@ -1,25 +1,25 @@
-"""Photon noise, and the transform that makes it nearly white."""
+"""Poisson-Gaussian noise, and the variance-stabilising transform that makes it nearly white."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from functools import cache, lru_cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import upload, widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.model import Noise, PhotonNoise
+from torchpatch.ops.batches import per_entry
 from torchpatch.ops.filters import box_mean
 
 EXPECTATION_SIDES = {1: (225, 25, 5, 1), 2: (15, 7, 3, 1), 3: (7, 3, 1)}
 ENOUGH_PHOTONS = 50  # Their count is then known to 14%.
 TABLE_PHOTONS = 200  # Beyond this the asymptotic inverse is exact to a thousandth of a photon.
-MOST_READ_PHOTONS = (
-    1e6  # A read variance, in photons, beside which photon noise is as good as even.
-)
+MOST_READ_PHOTONS = 1e6  # Beside this read variance, in photons, the noise counts as white.
 
 
 class PoissonGaussian(Noise):
@@ -48,31 +48,18 @@ class PoissonGaussian(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`. No pixel counts as more certain than half a photon allows."""
-        light = (widen(signal.detach()) - self.black_level).clamp(min=self.gain / 2)
-        return self.gain * light + self.read_variance
+        return Sensor.of([self], signal).variance(signal)
 
     def photons(self) -> "PoissonGaussian | None":
         """See `Noise.photons`."""
         return self if self.stabiliser() else None
 
-    def expected(self, counts: Tensor, measured: Tensor | None = None) -> Tensor:
-        """Return the light behind `(channels, *space)` counts, well enough to give their variance.
+    def _kind(self) -> Hashable:
+        return self.photons() is None
 
-        A count's own value would not do: low counts would weigh more, and light would be lost.
-        """
-        counts = counts.detach()
-        share = (
-            torch.ones_like(counts) if measured is None else measured.to(counts).expand_as(counts)
-        )
-        light = (counts - self.black_level) * share
-        expected, ndim = light.sum() / share.sum().clamp(min=1), counts.ndim - 1
-        for side in EXPECTATION_SIDES[ndim]:
-            total, known = (box_mean(part, (side,) * ndim) for part in (light, share))
-            # The wider mean is the prior, which this box's photons outweigh if they are many.
-            photons = (total / self.gain).clamp(min=0).maximum(known * expected / self.gain)
-            trust = 1 / (1 + (ENOUGH_PHOTONS / (photons * side**ndim + 1e-12)).square())
-            expected = expected + trust * (total / known.clamp(min=1e-6) - expected)
-        return expected + self.black_level
+    @classmethod
+    def _variances(cls, models: Sequence[Self], signals: Tensor) -> Tensor:
+        return Sensor.of(models, signals).variance(signals)
 
     def stabiliser(self) -> "Anscombe | None":
         """See `Noise.stabiliser`."""
@@ -87,28 +74,67 @@ class PoissonGaussian(Noise):
         return f"PoissonGaussian({fields})"
 
 
-@dataclass(frozen=True)
+class Sensor(NamedTuple):
+    """The constants of photon noise for a batch: each a number, or one for each entry."""
+
+    gain: Any
+    read_variance: Any
+    black_level: Any
+
+    @classmethod
+    def of(cls, models: Sequence[PhotonNoise], like: Tensor) -> "Sensor":
+        """Collect the models' constants, shaped to broadcast to the batch `like`."""
+        columns = zip(*((m.gain, m.read_variance, m.black_level) for m in models), strict=True)
+        return cls(*(own[0] if len(set(own)) == 1 else per_entry(own, like) for own in columns))
+
+    def variance(self, signals: Tensor) -> Tensor:
+        """See `PoissonGaussian.variance`."""
+        flux = (widen(signals.detach()) - self.black_level).clamp(min=self.gain / 2)
+        return self.gain * flux + self.read_variance
+
+    def expected(self, counts: Tensor, measured: Tensor | None = None) -> Tensor:
+        """Return the mean behind a batch's counts, well enough to give their variance.
+
+        A count's own value would not do: low counts would weigh more, and flux would be lost.
+        """
+        counts, axes, ndim = counts.detach(), tuple(range(1, counts.ndim)), counts.ndim - 2
+        share = (
+            torch.ones_like(counts) if measured is None else measured.to(counts).expand_as(counts)
+        )
+        flux = (counts - self.black_level) * share
+        expected = flux.sum(axes, keepdim=True) / share.sum(axes, keepdim=True).clamp(min=1)
+        for side in EXPECTATION_SIDES[ndim]:
+            total, known = (box_mean(part, (side,) * ndim) for part in (flux, share))
+            # The wider mean is the prior, which this box's photons outweigh if they are many.
+            photons = (total / self.gain).clamp(min=0).maximum(known * expected / self.gain)
+            trust = 1 / (1 + (ENOUGH_PHOTONS / (photons * side**ndim + 1e-12)).square())
+            expected = expected + trust * (total / known.clamp(min=1e-6) - expected)
+        return expected + self.black_level
+
+
 class Anscombe:
-    """The generalised Anscombe transform, and its exact unbiased inverse (Makitalo and Foi)."""
+    """The generalised Anscombe transform, and its exact unbiased inverse (Makitalo and Foi).
 
-    noise: PoissonGaussian
+    With several models, it takes a batch whose entries have one each.
+    """
 
-    @property
-    def _read(self) -> float:
-        return self.noise.read_variance / self.noise.gain**2
+    def __init__(self, *models: PhotonNoise) -> None:
+        self.models = models
 
     def forward(self, data: Tensor) -> tuple[Tensor, Noise]:
         """See `Stabiliser.forward`."""
-        photons = (data - self.noise.black_level) / self.noise.gain
-        unit = White(1.0)
-        return 2 * (photons + 3 / 8 + self._read).clamp(min=1e-12).sqrt(), unit
+        gain, read_variance, black_level = Sensor.of(self.models, data)
+        photons = (data - black_level) / gain
+        return 2 * (photons + (3 / 8 + read_variance / gain**2)).clamp(min=1e-12).sqrt(), White(1.0)
 
     def inverse(self, estimate: Tensor) -> tuple[Tensor, Tensor]:
         """See `Stabiliser.inverse`."""
-        means, corrections = (estimate.new_tensor(column) for column in _table(self._read))
-        photons = estimate.square() / 4 - 1 / 8 - self._read
+        gain, read_variance, black_level = Sensor.of(self.models, estimate)
+        tables = [_table(model.read_variance / model.gain**2) for model in self.models]
+        means, corrections = upload(np.stack(tables, 1), estimate)
+        photons = estimate.square() / 4 - (1 / 8 + read_variance / gain**2)
         photons = (photons + interpolate(estimate, means, corrections)).clamp(min=0)
-        return self.noise.gain * photons + self.noise.black_level, self.noise.gain * estimate / 2
+        return gain * photons + black_level, gain * estimate / 2
 
 
 def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
@@ -126,14 +152,14 @@ def interpolate(values: Tensor, knots: Tensor, heights: Tensor) -> Tensor:
 
 
 @lru_cache(16)
-def _table(read_variance: float) -> tuple[list[float], list[float]]:
+def _table(read_variance: float) -> np.ndarray:
     """Return the transform's mean at rising intensities, and the asymptotic inverse's error."""
     rates, counts, chances = _poisson_chances()
     normal = np.linspace(-6, 6, 481 if read_variance else 1)
     density = np.exp(-(normal**2) / 2) / np.exp(-(normal**2) / 2).sum()
     shifted = counts[:, None] + (normal * math.sqrt(read_variance) + 3 / 8 + read_variance)
     means = 2 * chances @ (np.sqrt(np.maximum(shifted, 0)) @ density)
-    return means.tolist(), (rates - (means**2 / 4 - 1 / 8 - read_variance)).tolist()
+    return np.stack([means, rates - (means**2 / 4 - 1 / 8 - read_variance)])
 
 
 @cache

@@ -1,30 +1,37 @@
-"""Noise whose mean is not zero, or whose strength a change of tones evens out."""
+"""Noise whose mean is not zero, or whose variance a change of tones stabilises."""
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpatch.observation.noise.layered import Estimate, Layered, Part
-from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.layered import BatchLayer, Estimate, Part
+from torchpatch.observation.noise.model import Noise, variances
 from torchpatch.observation.noise.poisson import Anscombe, PoissonGaussian, interpolate
+from torchpatch.ops.batches import per_entry
+from torchpatch.ops.resampling import downsample
 
 SHADOW_GAMMA = 1.8  # The power that is nearest to sRGB's curve in the shadows.
-LIGHT_CELL, LIGHT_CELLS = 8, 3  # Light is balanced over 3 x 3 cells of 8 x 8 pixels.
+FLUX_CELL, FLUX_CELLS = 8, 3  # Flux is balanced over 3 x 3 cells of 8 x 8 pixels.
 CLIP_REACH = 4.0  # In sigmas. Further from the limit, clipping moves the mean by nothing.
 
 
-class Untouched(Layered):
+class Untouched(BatchLayer):
     """A layer that only corrects the result."""
 
     def __init__(self, inner: Noise) -> None:
         self.inner, self.sigma = (inner,), inner.sigma
 
-    def split(self, data: Tensor) -> list[Part]:
-        """See `Layered.split`."""
+    @classmethod
+    def _split_batch(cls, layers: Sequence[Self], data: Tensor) -> list[Part]:
         return [Part(data)]
+
+    @classmethod
+    def _variances(cls, models: Sequence[Self], signals: Tensor) -> Tensor:
+        return variances([model.inner[0].independent() for model in models], signals)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.inner[0]!r})"
@@ -45,15 +52,17 @@ class Clipped(Untouched):
         super().__init__(inner)
         self.black, self.white = black, white
 
-    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
-        """See `Layered.join`."""
+    @classmethod
+    def _join_batch(
+        cls, layers: Sequence[Self], data: Tensor, parts: Sequence[Estimate]
+    ) -> Estimate:
         image, variance = parts[0]
         corrected = image
-        for end, inwards in ((self.black, 1), (self.white, -1)):
-            if end is not None:
-                limit, sigma = end
-                distance = inwards * (image - limit) / sigma
-                corrected = corrected - inwards * sigma * _clipping_bias(distance)
+        for ends, inwards in (([n.black for n in layers], 1), ([n.white for n in layers], -1)):
+            if any(ends):
+                rows = [(*end, inwards * end[1]) if end else (0.0, 1.0, 0.0) for end in ends]
+                limit, sigma, factor = (per_entry(own, image) for own in zip(*rows, strict=True))
+                corrected = corrected - factor * _clipping_bias(inwards * (image - limit) / sigma)
         return Estimate(corrected, variance)
 
     def describe(self) -> str:
@@ -82,20 +91,23 @@ class Developed(Untouched):
         super().__init__(inner)
         self.black = black
 
-    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
-        """See `Layered.join`."""
+    @classmethod
+    def _join_batch(
+        cls, layers: Sequence[Self], data: Tensor, parts: Sequence[Estimate]
+    ) -> Estimate:
         image, variance = parts[0]
-        unit = self.sigma or 1.0
-        seen, level = ((p - self.black).div_(unit).clamp_(min=1e-3) for p in (data, image))
+        unit = per_entry([layer.sigma or 1.0 for layer in layers], image)
+        black = per_entry([layer.black for layer in layers], image)
+        seen, level = ((p - black).div_(unit).clamp_(min=1e-3) for p in (data, image))
         slope = _power(level, SHADOW_GAMMA - 1)
         light = level * slope
         lost = (_power(seen, SHADOW_GAMMA) - light).addcmul_(
             slope, level - seen, value=SHADOW_GAMMA
         )
-        lost = functional.avg_pool2d(lost, min(LIGHT_CELL, *data.shape[1:]), ceil_mode=True)
-        padded = functional.pad(lost, [LIGHT_CELLS // 2] * 4, mode="replicate")
-        lost = functional.avg_pool2d(padded, LIGHT_CELLS, 1)
-        lost = functional.interpolate(lost[None], data.shape[1:], mode="bilinear")[0]
+        lost = downsample(lost, min(FLUX_CELL, *data.shape[2:]))
+        padded = functional.pad(lost, [FLUX_CELLS // 2] * 4, mode="replicate")
+        lost = functional.avg_pool2d(padded, FLUX_CELLS, 1)
+        lost = functional.interpolate(lost, data.shape[2:], mode="bilinear")
         lifted = _power(lost.clamp_(min=0).add_(light), 1 / SHADOW_GAMMA)
         return Estimate((lifted - level).mul_(unit).add_(image), variance)
 
@@ -109,20 +121,22 @@ def _power(base: Tensor, exponent: float) -> Tensor:
     return base.log().mul_(exponent).exp_()
 
 
-class Stabilised(Layered):
+class Stabilised(BatchLayer):
     """Photon noise that is still coarse or uneven after its variance has been stabilised."""
 
     def __init__(self, photons: PoissonGaussian, inner: Noise) -> None:
         self.counted, self.inner = photons, (inner,)
         self.sigma = photons.sigma * inner.sigma
 
-    def split(self, data: Tensor) -> list[Part]:
-        """See `Layered.split`."""
-        return [Part(Anscombe(self.counted).forward(data)[0])]
+    @classmethod
+    def _split_batch(cls, layers: Sequence[Self], data: Tensor) -> list[Part]:
+        return [Part(Anscombe(*(layer.counted for layer in layers)).forward(data)[0])]
 
-    def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
-        """See `Layered.join`."""
-        image, slope = Anscombe(self.counted).inverse(parts[0].image)
+    @classmethod
+    def _join_batch(
+        cls, layers: Sequence[Self], data: Tensor, parts: Sequence[Estimate]
+    ) -> Estimate:
+        image, slope = Anscombe(*(layer.counted for layer in layers)).inverse(parts[0].image)
         variance = parts[0].variance
         return Estimate(image, None if variance is None else variance * slope.square())
 

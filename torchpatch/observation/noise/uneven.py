@@ -1,7 +1,7 @@
 """A noise model whose variance has a further factor at each pixel."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Self
 
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.enlarged import Enlarged, Repeated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
-from torchpatch.observation.noise.model import Noise, variance_at
+from torchpatch.observation.noise.model import Noise, kind_of, variance_at
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Stabilised
 
@@ -48,6 +48,9 @@ class _Uneven(Noise):
 
     def variance(self, signal: Tensor) -> Tensor:
         return variance_at(self.even, signal) * self.factor
+
+    def _kind(self) -> Hashable:
+        return kind_of(self.even)
 
     def correlation(self) -> Tensor | None:
         return self.even.correlation()

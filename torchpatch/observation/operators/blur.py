@@ -2,14 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import add_at
+from torchpatch.backends.devices import add_at, move
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, Layout
@@ -166,10 +166,6 @@ class Blur(Operator):
             picture = add_at(picture.new_zeros(folded), index, picture, axis)
         return picture
 
-    def _setting(self) -> Hashable:
-        """The pictures of a batch share one kernel."""
-        return Blur, id(self.kernel), self._mirrors, self._slack
-
     def _mirror_indices(self, picture: Tensor) -> list[tuple[int, Tensor, int]]:
         if picture.ndim < self.kernel.ndim:
             shapes = f"{tuple(self.kernel.shape)} has more axes than data of {tuple(picture.shape)}"
@@ -204,7 +200,8 @@ class Blur(Operator):
             axes = zip(self.kernel.shape, size, strict=True)
             places = [(torch.arange(n, device=like.device) - n // 2) % m for n, m in axes]
             grid = torch.meshgrid(*places, indexing="ij")
-            wrapped = like.new_zeros(size).index_put(grid, self.kernel.to(like), accumulate=True)
+            kernel = move(self.kernel.to(like.dtype), like.device)
+            wrapped = like.new_zeros(size).index_put(grid, kernel, accumulate=True)
             spectra[key] = torch.fft.rfftn(wrapped)
         return spectra[key]
 
@@ -232,16 +229,16 @@ class Blur(Operator):
 
 
 def as_periodic(operator: Operator, data: Tensor) -> tuple[Tensor, list[int], Sequence[int]] | None:
-    """If `data` is a crop of a circular convolution, return its spectrum, grid and margin."""
-    margin = (0,) * (data.ndim - 1)
+    """If a batch is a crop of a circular convolution, return its spectrum, grid and margin."""
+    margin = (0,) * (data.ndim - 2)
     if isinstance(operator, Composition) and isinstance(crop := operator.outer, Crop):
         operator, margin = operator.inner, crop.margin
     if not isinstance(operator, Blur) or type(operator).__call__ is not Blur.__call__:
         return None
     # With slack, what lies beyond the canvas is taken as dark, and not as unknown.
-    same_axes = operator.kernel.ndim == len(margin) == data.ndim - 1
+    same_axes = operator.kernel.ndim == len(margin) == data.ndim - 2
     if operator._mirrors or any(operator._slack) or not same_axes:
         return None
-    axes = zip(data.shape[1:], margin, strict=True)
+    axes = zip(data.shape[2:], margin, strict=True)
     grid = operator._grid([n + 2 * width + SEAM * (width > 0) for n, width in axes])
     return operator._spectrum(grid, data), grid, margin

@@ -1,7 +1,6 @@
 """The canvas that holds all that a blurred picture sees, of which the picture is a crop."""
 
 import math
-from collections.abc import Hashable
 
 import torch
 from torch import Tensor
@@ -25,8 +24,8 @@ class Crop(Operator):
         self.padding = [width for width in reversed(margin) for _ in range(2)]
 
     @classmethod
-    def reaching(cls, reach: Shape, data: Tensor) -> "Crop":
-        """Return the crop for a kernel of this reach, around `(channels, *space)` data.
+    def reaching(cls, reach: Shape, data: Tensor) -> list["Crop"]:
+        """Return the crop for a kernel of this reach, around each picture of a batch.
 
         For a PSF as large as the volume, the margin would be nearly all the work. Axes along which
         the data joins up are then periodic, and the others get a narrow margin with dark beyond.
@@ -34,12 +33,13 @@ class Crop(Operator):
         space = data.shape[-len(reach) :]
         canvas = math.prod(length + 2 * width for length, width in zip(space, reach, strict=True))
         if canvas < max(MOST_CANVAS * math.prod(space), SMALL_CANVAS):
-            return cls(reach, (False,) * len(reach))
-        periodic = tuple(_joins_up(data, axis) for axis in range(-len(reach), 0))
-        axes = zip(space, reach, periodic, strict=True)
-        return cls(
-            tuple(0 if wraps else min(w, n // NARROW_MARGIN) for n, w, wraps in axes), periodic
-        )
+            return [cls(reach, (False,) * len(reach))] * len(data)
+        narrow = [min(w, length // NARROW_MARGIN) for length, w in zip(space, reach, strict=True)]
+        joins = torch.stack([_joins_up(data, axis) for axis in range(-len(reach), 0)], 1).tolist()
+        return [
+            cls(tuple(w * (not wraps) for w, wraps in zip(narrow, own, strict=True)), tuple(own))
+            for own in joins
+        ]
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
@@ -49,17 +49,14 @@ class Crop(Operator):
         """See `Operator.adjoint`."""
         return torch.nn.functional.pad(data, self.padding)
 
-    def _setting(self) -> Hashable:
-        return Crop, self.margin
 
-
-def _joins_up(data: Tensor, axis: int) -> bool:
+def _joins_up(data: Tensor, axis: int) -> Tensor:
     if data.shape[axis] < 8:
-        return False
+        return data.new_zeros(len(data), dtype=torch.bool)
     around_seam = data.detach().roll(4, axis).narrow(axis, 0, 8).movedim(axis, 0)
     # On the root, a dark border opposite a lit one is a jump, as it is to photon noise.
     around_seam = around_seam.abs().sqrt()
     # Blurred data is smooth, so third differences show a jump even on a steep slope.
-    roughness = around_seam.diff(3, 0).abs().flatten(1).norm(dim=1)
+    roughness = around_seam.diff(3, 0).abs().flatten(2).norm(dim=2)
     # Three of them span the seam. A jump can cancel in one.
-    return bool(roughness[1:4].max() <= SEAMLESS * roughness[0].maximum(roughness[4]))
+    return roughness[1:4].amax(0) <= SEAMLESS * roughness[0].maximum(roughness[4])

@@ -1,12 +1,14 @@
 """What the engine asks of a linear operator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
+import torch
 from torch import Tensor
 
-from torchpatch.observation.fields import PerPixel
+from torchpatch.observation.fields import PerPixel, is_own, of_picture
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.operators.adjoints import adjoint_by_autograd, find_picture_shape
 
@@ -58,14 +60,11 @@ class Operator(PerPixel, ABC):
 
     def _trusted(self) -> bool:
         """Return whether the package's own tests cover the adjoint."""
-        return type(self).__module__.startswith("torchpatch.")
+        return is_own(type(self))
 
-    def _setting(self) -> Hashable:
-        """Return what defines an operator that does the same to each channel, and else None.
-
-        Pictures under equal settings can be measured in one call, as channels of one picture.
-        """
-        return None
+    def _for_batches(self) -> "Operator":
+        """Return this operator for `(batch, channels, *space)`. Ours act on the last axes."""
+        return self if is_own(self.__call__) and is_own(self.adjoint) else _EachPicture(self)
 
     def measured(self) -> Tensor | None:
         """Return where the data holds a measurement, or None for everywhere."""
@@ -103,9 +102,6 @@ class Identity(Operator):
         """See `Operator.adjoint`."""
         return data
 
-    def _setting(self) -> Hashable:
-        return Identity
-
 
 class Composition(Operator):
     """`outer` applied to the result of `inner`."""
@@ -137,9 +133,8 @@ class Composition(Operator):
     def _trusted(self) -> bool:
         return self.outer._trusted() and self.inner._trusted()
 
-    def _setting(self) -> Hashable:
-        both = self.outer._setting(), self.inner._setting()
-        return None if None in both else both
+    def _for_batches(self) -> Operator:
+        return self.outer._for_batches() @ self.inner._for_batches()
 
     def noise_sample(self, data: Tensor) -> Tensor:
         """See `Operator.noise_sample`."""
@@ -166,3 +161,31 @@ class Composition(Operator):
 
     def __repr__(self) -> str:
         return f"{self.outer!r} @ {self.inner!r}"
+
+
+class _EachPicture(Operator):
+    """Gives an outsider's operator one picture of a batch at a time."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self._entries = operator, dict[int, Operator]()
+        for name in ("diagonal", "pointwise", "local", "positive", "margin", "per_pixel"):
+            setattr(self, name, getattr(operator, name))
+
+    def _entry(self, index: int) -> Operator:
+        """Each is kept, because an operator remembers what it has worked out for its data."""
+        index = index if self.per_pixel else 0
+        if index not in self._entries:
+            self._entries[index] = self.operator.map_fields(partial(of_picture, index=index))
+        return self._entries[index]
+
+    def __call__(self, picture: Tensor) -> Tensor:
+        return torch.stack([self._entry(n)(one) for n, one in enumerate(picture)])
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return torch.stack([self._entry(n).adjoint(one) for n, one in enumerate(data)])
+
+    def measured(self) -> Tensor | None:
+        return self.operator.measured()
+
+    def map_fields(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(self.operator.map_fields(change))

@@ -1,7 +1,5 @@
 """Operators that keep fewer values than the picture has."""
 
-from collections.abc import Hashable
-
 import torch
 from torch import Tensor
 
@@ -45,9 +43,6 @@ class Downsample(Operator):
         seen = factor if self.antialias else 1
         blocks[..., :seen, :, :seen] = data[..., None, :, None] / seen**2
         return blocks.view(*leading, height * factor, width * factor)
-
-    def _setting(self) -> Hashable:
-        return Downsample, self.factor, self.antialias
 
 
 class Mosaic(Operator):

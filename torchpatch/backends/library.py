@@ -1,0 +1,95 @@
+"""Defining `torch.library` operators, whose backward pass computes each chunk again."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpatch.backends.modes import is_transformed
+
+Arguments = Sequence[Any]
+# Cuts a call into calls whose input gradients add up: each one's arguments and output gradients.
+Split = Callable[[Arguments, Sequence[Tensor]], Iterable[tuple[Arguments, Sequence[Tensor]]]]
+
+# `torch.library.custom_op` would import the compiler on the first call, which takes a second.
+_LIBRARY = torch.library.Library("torchpatch", "DEF")
+
+
+class LibraryOperator:
+    """A function of tensors as `torch.ops.torchpatch.<name>`, one node in a traced graph.
+
+    Args:
+        signature: Such as `"name(Tensor x, int size) -> (Tensor, Tensor)"`.
+        compute: The implementation, for every device.
+        fake: Returns empty outputs of the right shapes.
+        split: For a differentiable operator, which returns a tuple. The backward pass keeps only
+            the inputs, and runs `compute` under autograd on each call that this yields.
+    """
+
+    def __init__(
+        self,
+        signature: str,
+        compute: Callable[..., Any],
+        fake: Callable[..., Any],
+        split: Split | None = None,
+    ) -> None:
+        self._compute, self._split = compute, split
+        self._forward = _define(signature, compute, fake)
+        if split is not None:
+            name, _, arguments = signature.partition(")")[0].partition("(")
+            backward = f"{name}_backward(Tensor[] gradients, int[] wanted, {arguments}) -> Tensor[]"
+            self._backward = _define(backward, self._input_gradients, _empty_gradients)
+            torch.library.register_autograd(
+                self._forward, self._differentiate, setup_context=_keep_inputs, lib=_LIBRARY
+            )
+
+    @property
+    def call(self) -> Callable[..., Any]:
+        """The operator. `torch.func` cannot use its autograd rule, and gets the implementation."""
+        return self._compute if is_transformed() else self._forward
+
+    def _differentiate(self, context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        pairs = zip(context.saved_tensors, context.settings, strict=True)
+        arguments = [setting if tensor is None else tensor for tensor, setting in pairs]
+        wanted = [index for index, needed in enumerate(context.needs_input_grad) if needed]
+        # A second derivative needs the graph of the first, which an operator would hide.
+        backward = self._input_gradients if torch.is_grad_enabled() else self._backward
+        found = dict(zip(wanted, backward(gradients, wanted, *arguments), strict=True))
+        return tuple(map(found.get, range(len(arguments))))
+
+    def _input_gradients(
+        self, gradients: Sequence[Tensor], wanted: Sequence[int], *arguments: Any
+    ) -> list[Tensor]:
+        assert self._split is not None
+        totals = [empty.zero_() for empty in _empty_gradients(gradients, wanted, *arguments)]
+        for part, own in self._split(arguments, gradients):
+
+            def of_wanted(*tensors: Tensor, part: Arguments = part) -> tuple[Tensor, ...]:
+                given = dict(zip(wanted, tensors, strict=True))
+                return tuple(self._compute(*(given.get(*pair) for pair in enumerate(part))))
+
+            found = torch.func.vjp(of_wanted, *(part[index] for index in wanted))[1](tuple(own))
+            totals = [total + more for total, more in zip(totals, found, strict=True)]
+        return [total.contiguous() for total in totals]
+
+
+def whole(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
+    """Do not split a call: the `Split` of an operator that needs little memory."""
+    return [(arguments, gradients)]
+
+
+def _define(signature: str, compute: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    name = _LIBRARY.define(signature)
+    _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchpatch::{name}", fake, lib=_LIBRARY)
+    return getattr(torch.ops.torchpatch, name).default
+
+
+def _keep_inputs(ctx: Any, inputs: Arguments, output: Any) -> None:
+    ctx.save_for_backward(*(one if isinstance(one, Tensor) else None for one in inputs))
+    ctx.settings = [None if isinstance(one, Tensor) else one for one in inputs]
+
+
+def _empty_gradients(_: Sequence[Tensor], wanted: Sequence[int], *arguments: Any) -> list[Tensor]:
+    return [arguments[index].new_empty(arguments[index].shape) for index in wanted]

@@ -1,0 +1,186 @@
+"""The hot loops as `torch.library` operators, which the back ends implement."""
+
+import importlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+from torch import Tensor
+
+from torchpatch.backends.chunks import chunks
+from torchpatch.backends.interface import (
+    Backend,
+    Conditioned,
+    Groups,
+    Neighbourhoods,
+    NeighbourSums,
+    Pairs,
+    References,
+    Shape,
+    Sums,
+    Weighting,
+)
+from torchpatch.backends.library import Arguments, LibraryOperator
+
+Outputs = tuple[Tensor, ...]
+Calls = Iterator[tuple[Arguments, Sequence[Tensor]]]
+
+
+@dataclass(frozen=True)
+class Dispatcher:
+    """The `Backend` that methods get: each call is one operator, run by the named back end."""
+
+    name: str
+
+    def match(
+        self, guide: Tensor, references: References, size: Shape, window: Shape, members: int
+    ) -> Tensor:
+        """See `Backend.match`."""
+        return MATCH.call(self.name, guide.detach(), *references, size, window, members)
+
+    def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:
+        """See `Backend.filter_groups`."""
+        data = groups.data
+        pilot_mean, trust = (
+            share if isinstance(share, Tensor) else data.new_full((), share)
+            for share in (groups.pilot_mean, weighting.trust)
+        )
+        value, weight, spread = FILTER_GROUPS.call(
+            *(self.name, groups.corners, groups.active, groups.size, groups.across, variance),
+            *(data, None if groups.pilot is data else groups.pilot, groups.noise_variance),
+            *(pilot_mean, groups.noise_correlation, weighting.window, trust),
+        )
+        return Sums(value, weight, spread if variance else None)
+
+    def condition(
+        self,
+        pairs: Pairs,
+        shift: bool = False,
+        variance: bool = False,
+        weights: Tensor | None = None,
+    ) -> Conditioned:
+        """See `Backend.condition`."""
+        return Conditioned(*CONDITION.call(self.name, shift, variance, weights, *pairs))
+
+    def weigh_neighbours(self, pixels: Neighbourhoods) -> NeighbourSums:
+        """See `Backend.weigh_neighbours`."""
+        steps = [step for shift in pixels.shifts for step in shift]
+        settings = steps, pixels.size, pixels.threshold
+        return NeighbourSums(*WEIGH_NEIGHBOURS.call(self.name, *settings, *pixels[:5]))
+
+
+def implementation(name: str) -> Backend:
+    """Import a back end. Numba stays out of programs that never use it."""
+    return cast(Backend, importlib.import_module(f"torchpatch.backends.{name}"))
+
+
+def _match(backend: str, guide: Tensor, *rest: Any) -> Tensor:
+    *references, size, window, members = rest
+    search = References(*references), tuple(size), tuple(window), members
+    return implementation(backend).match(guide, *search)
+
+
+def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tensor:
+    return coordinates.new_empty(len(guide) * coordinates[..., 0].numel(), rest[-1])
+
+
+def _filter_groups(backend: str, *arguments: Any) -> Outputs:
+    corners, active, size, across, variance, data, pilot, noise, *rest = arguments
+    pilot_mean, correlation, window, trust = rest
+    pilot = data if pilot is None else pilot
+    groups = Groups(
+        data, pilot, corners, tuple(size), noise, across, pilot_mean, correlation, active
+    )
+    sums = implementation(backend).filter_groups(groups, Weighting(window, trust), variance)
+    return sums.value, sums.weight, data.new_zeros(0) if sums.variance is None else sums.variance
+
+
+def _fake_filter_groups(*arguments: Any) -> Outputs:
+    variance, data = arguments[5:7]
+    return tuple(map(data.new_empty, (data.shape, data.shape, data.shape if variance else 0)))
+
+
+def _split_groups(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
+    _, corners, active, size, *rest = arguments
+    side = max(corners.shape[1], rest[2].shape[1] * math.prod(size))
+    for part in chunks(len(corners), side**2, corners.device):
+        own = corners[part], None if active is None else active[part]
+        yield ("tensor", *own, size, *rest), gradients
+
+
+def _condition(backend: str, shift: bool, variance: bool, weights: Any, *pairs: Tensor) -> Outputs:
+    return tuple(implementation(backend).condition(Pairs(*pairs), shift, variance, weights))
+
+
+def _fake_condition(_: str, shift: bool, variance: bool, weights: Any, *fields: Tensor) -> Outputs:
+    pairs = Pairs(*fields)
+    count, pixels = len(pairs.model), pairs.values.shape[1]
+    sums = (0 if weights is None else len(pairs.means), pixels, pixels)
+    shapes: Any = count, count, (count * shift, pixels), (count * variance, pixels), sums
+    return tuple(map(pairs.values.new_empty, shapes))
+
+
+def _split_pairs(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
+    _, shift, variance, weights, *fields = arguments
+    pairs = Pairs(*fields)
+    # The gradient of the weights must keep their shape, so a call that needs it stays whole.
+    whole = weights is not None and weights.requires_grad
+    for part in chunks(
+        len(pairs.model), 0 if whole else pairs.values.shape[1] ** 2, fields[0].device
+    ):
+        own = pairs._replace(model=pairs.model[part], patch=pairs.patch[part])
+        call = "tensor", shift, variance, None if weights is None else weights[part], *own
+        yield call, [*(gradient[part] for gradient in gradients[:4]), gradients[4]]
+
+
+def _weigh_neighbours(backend: str, steps: list[int], size: Shape, *rest: Any) -> Outputs:
+    threshold, data, guide, precision, noise_variance, inside = rest
+    shifts = [tuple(steps[at : at + len(size)]) for at in range(0, len(steps), len(size))]
+    pictures = data, guide, precision, noise_variance, inside
+    pixels = Neighbourhoods(*pictures, tuple(size), shifts, threshold)
+    return tuple(implementation(backend).weigh_neighbours(pixels))
+
+
+def _fake_weigh_neighbours(*arguments: Any) -> Outputs:
+    data, precision = arguments[4], arguments[6]
+    return tuple(map(data.new_empty, (data.shape, *[precision.shape] * 3)))
+
+
+def _split_shifts(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
+    _, steps, size, threshold, data, *rest = arguments
+    for part in chunks(len(steps) // len(size), data.numel(), data.device):
+        own = steps[part.start * len(size) : part.stop * len(size)]
+        yield ("tensor", own, size, threshold, data, *rest), gradients
+
+
+MATCH = LibraryOperator(
+    "match(str backend, Tensor guide, Tensor coordinates, int[]? spacing, Tensor? active, "
+    "int[] size, int[] window, int members) -> Tensor",
+    _match,
+    _fake_match,
+)
+FILTER_GROUPS = LibraryOperator(
+    "filter_groups(str backend, Tensor corners, Tensor? active, int[] size, str across, "
+    "bool variance, Tensor data, Tensor? pilot, Tensor noise_variance, Tensor pilot_mean, "
+    "Tensor? noise_correlation, Tensor window, Tensor trust) -> (Tensor, Tensor, Tensor)",
+    _filter_groups,
+    _fake_filter_groups,
+    _split_groups,
+)
+CONDITION = LibraryOperator(
+    "condition(str backend, bool shift, bool variance, Tensor? weights, Tensor means, "
+    "Tensor covariances, Tensor values, Tensor noise_variance, Tensor model, Tensor patch) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _condition,
+    _fake_condition,
+    _split_pairs,
+)
+WEIGH_NEIGHBOURS = LibraryOperator(
+    "weigh_neighbours(str backend, int[] shifts, int[] size, float threshold, Tensor data, "
+    "Tensor guide, Tensor precision, Tensor noise_variance, Tensor inside) "
+    "-> (Tensor, Tensor, Tensor, Tensor)",
+    _weigh_neighbours,
+    _fake_weigh_neighbours,
+    _split_shifts,
+)

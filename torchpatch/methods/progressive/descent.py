@@ -1,0 +1,228 @@
+"""Passes of the group filter, each of which leaves less noise for the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpatch.aggregation.averages import Tapered
+from torchpatch.aggregation.restoration import Restoration, from_opponent
+from torchpatch.backends.indexing import strides
+from torchpatch.backends.interface import Backend, Shape
+from torchpatch.engine.batch import ProblemBatch
+from torchpatch.methods.progressive.adaptive_stride import flat_places
+from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, patch_correlation
+from torchpatch.methods.progressive.schedule import Options, Pass, Trace
+from torchpatch.ops.colour import to_channels
+from torchpatch.ops.filters import box_mean
+from torchpatch.ops.resampling import downsample
+from torchpatch.reporting import steps
+
+RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
+LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
+BLOTCH_WIDTH, WHITE_SHARE, BLOTCH_SHARE = 3.0, 0.3, 0.05  # Where the fit starts.
+COARSE_SHARE = 0.7  # Filters across members see mostly the coarse part of correlated noise.
+
+
+class Constants(NamedTuple):
+    """What is fitted for each pass, with a value for each entry. See `State` for `unexplained`.
+
+    Attributes:
+        ridge: The log of the noise variance that the filter assumes, over the data's.
+        ridge_slope: Its change with `unexplained`.
+        chroma: Its change for colour differences, in passes that filter each channel apart.
+        stretch: The log of the factor on the noise that the filter finds.
+        pilot_mean: See `Groups`.
+        trust: The logit of `Weighting.trust`.
+        taper: How fast the aggregation window falls from a patch's centre.
+        inertia: The last estimate's share in the new one.
+        keep: The share of what the pass removed that the next one sees again.
+        keep_slope: Its change with `unexplained`.
+        reinject: The share of the whole residual that the next pass sees again.
+        pilot_noise: The share of the next pass's noise that is in its pilot.
+        momentum: How far the next pilot runs ahead of the estimate.
+        white: For correlated noise, the log of the white noise that is assumed beside it.
+        shaped: For correlated noise, the log of the factor on its own covariance.
+        blotchy: For correlated noise, the log of the share that is assumed to be coarser than a
+            block, which the estimate cannot see.
+    """
+
+    ridge: Tensor
+    ridge_slope: Tensor
+    chroma: Tensor
+    stretch: Tensor
+    pilot_mean: Tensor
+    trust: Tensor
+    taper: Tensor
+    inertia: Tensor
+    keep: Tensor
+    keep_slope: Tensor
+    reinject: Tensor
+    pilot_noise: Tensor
+    momentum: Tensor
+    white: Tensor
+    shaped: Tensor
+    blotchy: Tensor
+
+
+class State(NamedTuple):
+    """What one pass hands to the next, in opponent channels.
+
+    Attributes:
+        data: The pictures with the noise that is still to be removed.
+        pilot: The pictures that give the groups and their Gaussians.
+        estimate: The best pictures so far, or None before the first pass.
+        unexplained: One less the share of the noise's variance that was found, near each pixel.
+    """
+
+    data: Tensor
+    pilot: Tensor
+    estimate: Tensor | None = None
+    unexplained: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A batch in opponent channels, and the noise that passes are to take from it.
+
+    Attributes:
+        observed: The noisy pictures.
+        noise: Their variance, for all channels together.
+        backend: The hot loops.
+        correlation: The noise's correlations, if it has any.
+        residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
+        adaptive: Whether flat places get fewer references.
+    """
+
+    observed: Tensor
+    noise: Tensor
+    backend: Backend
+    correlation: Tensor | None = None
+    residual: Tensor | float = 1.0
+    adaptive: bool = False
+
+    def run(
+        self,
+        passes: Sequence[Pass],
+        table: Tensor,
+        state: State,
+        options: Options,
+        flat: Tensor | None = None,
+    ) -> Trace:
+        """Run the passes, each with its `Constants` from `table`.
+
+        If the `flat` places are not known yet, the first pass finds them.
+        """
+        halfway = self.observed
+        perfect = self.noise * (self.residual * self.observed.shape[1])  # A residual's energy.
+        for index, step in enumerate(steps(passes)):
+            constants, last = Constants(*table[index]), index == len(passes) - 1
+            variance, aggregation, changes = options.for_pass(last)
+            if self.adaptive and flat is None and state.estimate is not None:
+                flat = flat_places(downsample(state.estimate), self.noise)
+            groups = GroupFilter.matched(
+                step, changes, state.pilot, self.backend, 3 * index, flat=flat
+            )
+            noise = self._assumed(state, constants, groups.size)
+            average = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
+            result = groups(state.data, state.pilot, noise, average, constants.pilot_mean, variance)
+            estimate = result.image.lerp(state.data, -constants.stretch.expm1())
+            if state.estimate is not None:
+                estimate.lerp_(state.estimate, constants.inertia)
+            if not last:
+                del groups, noise, result  # Their memory serves the next pass.
+                state = self._next_state(state, estimate, constants, perfect)
+                halfway = estimate if index == (len(passes) - 1) // 2 else halfway
+        spread = None if result.variance is None else result.variance / _ridge(state, constants)
+        return Trace(Restoration(estimate, spread), self.noise, halfway)
+
+    def _assumed(self, state: State, constants: Constants, size: Shape) -> PassNoise:
+        """Return the noise for a pass. Each patch's corner holds the variance at its centre."""
+        variance, channels = self.noise * _ridge(state, constants), self.observed.shape[1]
+        if variance.numel() > len(variance):
+            steps_and_sides = zip(strides(variance.shape[2:]), size, strict=True)
+            variance = variance.roll(-sum(step * (side // 2) for step, side in steps_and_sides))
+        if channels == 1 and self.correlation is None:
+            return PassNoise(variance)
+        is_chroma = torch.arange(channels, device=variance.device).view(-1, *[1] * len(size)) > 0
+        by_channel = (constants.chroma * is_chroma).exp()
+        if self.correlation is None:
+            return PassNoise(variance, by_channel)
+        hedged = _hedged(self.correlation, constants)
+        return PassNoise(variance, by_channel * _as_white(hedged).view_as(by_channel), hedged)
+
+    def _next_state(
+        self, state: State, estimate: Tensor, constants: Constants, perfect: Tensor
+    ) -> State:
+        """Put part of the removed noise back, for the next pass to judge again."""
+        residual, ndim = self.observed - estimate, estimate.ndim - 2
+        first, *others = residual.split(1, 1)
+        power = first * first
+        for channel in others:
+            power.addcmul_(channel, channel)
+        found = box_mean(power.div_(perfect), (RESIDUAL_BOX[ndim],) * ndim)
+        unexplained = found.neg_().add_(1).clamp_(min=-1)
+        kept = (unexplained * constants.keep_slope).add_(constants.keep)
+        left = (state.data - estimate).mul_(kept).addcmul_(residual, constants.reinject)
+        pilot = torch.addcmul(estimate, left, constants.pilot_noise)
+        if state.estimate is not None:
+            pilot.addcmul_(estimate, constants.momentum).addcmul_(
+                state.estimate, -constants.momentum
+            )
+        return State(estimate + left, pilot, estimate, unexplained)
+
+
+def noise_level(problem: ProblemBatch) -> Tensor:
+    """Return the log of sigma over half the picture's contrast: zero for typical benchmarks."""
+    noise = problem.typical_noise()
+    return (4 * noise / (1 - noise).clamp(min=0.05)).log().div(2).clamp(*LEVEL_RANGE)
+
+
+def at_covariates(table: Tensor, *covariates: Tensor) -> Tensor:
+    """Return each entry's constants, from a table of values and their slopes in each covariate."""
+    values, *slopes = table[(..., *[None] * covariates[0].ndim)]
+    for slope, covariate in zip(slopes, covariates, strict=True):
+        values = values + slope * covariate
+    return values
+
+
+def in_data_channels(trace: Trace) -> Trace:
+    """Turn a trace from opponent channels back. In colour, only a variance needs `halfway`."""
+    last = from_opponent(trace.last)
+    if last.variance is None and last.image.shape[1] > 1:
+        return Trace(last, trace.noise_variance, last.image)
+    return Trace(last, trace.noise_variance, to_channels(trace.halfway))
+
+
+def _ridge(state: State, constants: Constants) -> Tensor:
+    """Return the noise variance that a pass assumes, over the data's."""
+    if state.unexplained is None:
+        return constants.ridge.exp()
+    return (state.unexplained * constants.ridge_slope).add_(constants.ridge).exp_()
+
+
+def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
+    """Add white and coarse noise to a model, which one picture shows only roughly."""
+    lags = correlation.shape[2:]
+    axes = [torch.arange(n, device=correlation.device) - n // 2 for n in lags]
+    gaps = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).to(correlation.dtype)
+    # Tapering by a triangle keeps the Gaussian positive definite, however few the lags.
+    reach = torch.stack(
+        torch.meshgrid(*(1 - 2 * a.abs() / (len(a) + 1) for a in axes), indexing="ij")
+    )
+    blotch = (-gaps / (2 * BLOTCH_WIDTH**2)).exp() * reach.prod(0)
+    added = WHITE_SHARE * constants.white.exp() * (gaps == 0)
+    added = added + BLOTCH_SHARE * constants.blotchy.exp() * blotch
+    apart = torch.eye(len(correlation), device=gaps.device)[(..., *[None] * len(lags))]
+    return constants.shaped.exp()[:, None] * correlation + apart * added[:, None]
+
+
+def _as_white(correlation: Tensor) -> Tensor:
+    """Return the equivalent white variance of each entry's channels."""
+    (batch, channels), box = correlation.shape[:2], (3,) * (correlation.ndim - 3)
+    blocks = patch_correlation(correlation, box).view(batch, channels, -1, channels, 3 ** len(box))
+    own = blocks.diagonal(dim1=1, dim2=3)
+    fine, coarse = own[:, 0, 0], own.sum(2).mean(1).clamp(min=1e-3)
+    return fine ** (1 - COARSE_SHARE) * coarse**COARSE_SHARE
