@@ -1,6 +1,6 @@
-"""Train the noise meter on simulations. It takes about an hour on one core.
+"""Train the noise-estimation network on simulations. It takes about an hour on one core.
 
-    python scripts/fits/meter.py FOLDER WORK
+    python scripts/fits/noise_network.py FOLDER WORK
 
 FOLDER is the gb82 image set. WORK keeps the examples and a checkpoint, from which a run goes on.
 """
@@ -17,15 +17,22 @@ from simulator import Shot, shoot
 from torch import Tensor
 from torch.nn import functional
 
-from torchpatch.estimation.noise.network import FORMAT, OCTAVES, VERSION, WEIGHTS, Meter, Reading
-from torchpatch.estimation.noise.statistics import BLOCK, block_statistics
+from torchpatch.estimation.noise.features import BLOCK, block_features
+from torchpatch.estimation.noise.network import (
+    FORMAT,
+    OCTAVES,
+    VERSION,
+    WEIGHTS,
+    NoiseNetwork,
+    Prediction,
+)
 from torchpatch.ops.dct import cosine_basis
 
 SIDE, SHARD, BATCH = 160, 2000, 16
 TRIMMED, JITTER = 3, 0.015  # Blocks cut from a side, and the noise on each feature.
 HARMLESS = 0.4 / 255  # The noise that a clean picture is said to have.
 POOLS = (3, 3, 5, 7)  # Blocks along a side that each octave's true energy is averaged over.
-KINDS = ("white", "photons")  # In the order of `Reading`.
+KINDS = ("white", "photons")  # In the order of `Prediction`.
 CHANNEL_WEIGHTS = (2.0, 0.5, 0.5)
 
 
@@ -45,12 +52,12 @@ def true_sigmas(shot: Shot) -> Tensor:
 
 
 def example(shot: Shot) -> dict[str, Tensor]:
-    """Return a shot's statistics, and what the meter should read from them."""
-    seen, sigmas = block_statistics(shot.noisy[None]), true_sigmas(shot)
+    """Return a shot's features, and what the network should predict from them."""
+    (features, statistics), sigmas = block_features(shot.noisy[None]), true_sigmas(shot)
     floor = HARMLESS if shot.kind == "clean" else min(HARMLESS, float(sigmas.mean()) / 5 + 1e-7)
-    target = (sigmas.hypot(torch.tensor(floor)) / seen.unit.item()).log().clamp(-6, 6)
+    target = (sigmas.hypot(torch.tensor(floor)) / statistics.unit.item()).log().clamp(-6, 6)
     return {
-        "features": seen.features[0].half(),
+        "features": features[0].half(),
         "target": target.expand(-1, -1, 3, -1).half(),
         "weights": torch.tensor(CHANNEL_WEIGHTS if len(shot.noisy) > 1 else (3.0, 0, 0)) / 3,
         "kind": torch.tensor([float(shot.kind == name) for name in KINDS]),
@@ -83,33 +90,35 @@ def varied_batch(data: dict[str, Tensor]) -> dict[str, Tensor]:
     return batch
 
 
-def losses(reading: Reading, batch: dict[str, Tensor]) -> Tensor:
-    """Return the errors of the levels, of the doubt and of the kinds."""
-    gaps = functional.smooth_l1_loss(reading.log_sigma, batch["target"], reduction="none", beta=0.1)
+def losses(prediction: Prediction, batch: dict[str, Tensor]) -> Tensor:
+    """Return the errors of the levels, of the uncertainty and of the kinds."""
+    gaps = functional.smooth_l1_loss(
+        prediction.log_sigma, batch["target"], reduction="none", beta=0.1
+    )
     error = (gaps.mean(-1) * batch["weights"][:, None, None]).sum(-1)
-    doubt = functional.mse_loss(reading.doubt, error.detach())
-    logits = torch.stack([reading.white, reading.photons], 1)
+    uncertainty = functional.mse_loss(prediction.uncertainty, error.detach())
+    logits = torch.stack([prediction.white, prediction.photons], 1)
     kinds = functional.binary_cross_entropy_with_logits(logits, batch["kind"])
-    return torch.stack([error.mean(), 0.3 * doubt, 0.2 * kinds])
+    return torch.stack([error.mean(), 0.3 * uncertainty, 0.2 * kinds])
 
 
-def train(data: dict[str, Tensor], checkpoint: Path, steps: int, rate: float) -> Meter:
+def train(data: dict[str, Tensor], checkpoint: Path, steps: int, rate: float) -> NoiseNetwork:
     """Train with Muon on the inner matrices, which needs far fewer steps than Adam alone."""
-    meter, first = Meter(), 0
-    matrices = [p for p in meter.parameters() if p.ndim == 2 and min(p.shape) > 16]
-    others = [p for p in meter.parameters() if not any(p is matrix for matrix in matrices)]
+    network, first = NoiseNetwork(), 0
+    matrices = [p for p in network.parameters() if p.ndim == 2 and min(p.shape) > 16]
+    others = [p for p in network.parameters() if not any(p is matrix for matrix in matrices)]
     momenta = [torch.zeros_like(matrix) for matrix in matrices]
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0.01)
     if checkpoint.exists():
         weights, first = torch.load(checkpoint)
-        meter.load_state_dict(weights)
+        network.load_state_dict(weights)
     running = torch.zeros(3)
     for step in range(first, steps):
         batch = varied_batch(data)
-        parts = losses(meter(batch["features"]), batch)
-        meter.zero_grad()
+        parts = losses(network(batch["features"]), batch)
+        network.zero_grad()
         parts.sum().backward()
-        if torch.nn.utils.clip_grad_norm_(meter.parameters(), 1.0).isfinite():
+        if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             now = rate * min((step + 1) / 100, 1.3 * (1 - step / steps) + 0.01, 1)
             adam.param_groups[0]["lr"] = now / 4
             adam.step()
@@ -117,8 +126,8 @@ def train(data: dict[str, Tensor], checkpoint: Path, steps: int, rate: float) ->
             running.lerp_(parts.detach(), 0.005)
         if (step + 1) % 500 == 0:
             print(step + 1, running.numpy().round(4), flush=True)
-            torch.save((meter.state_dict(), step + 1), checkpoint)
-    return meter
+            torch.save((network.state_dict(), step + 1), checkpoint)
+    return network
 
 
 @torch.no_grad()
@@ -146,8 +155,8 @@ def main() -> None:
     torch.manual_seed(0)
     arguments.work.mkdir(parents=True, exist_ok=True)
     data = examples(arguments.folder, arguments.work, arguments.shards)
-    meter = train(data, arguments.work / "checkpoint.pt", arguments.steps, arguments.rate)
-    weights = {key: values.half() for key, values in meter.state_dict().items()}
+    network = train(data, arguments.work / "checkpoint.pt", arguments.steps, arguments.rate)
+    weights = {key: values.half() for key, values in network.state_dict().items()}
     save_file(weights, WEIGHTS, {"format": FORMAT, "version": VERSION})
 
 

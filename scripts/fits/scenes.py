@@ -94,7 +94,7 @@ def still_life(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
 
 
 def specimen(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
-    """Return filaments, spots and nuclei on a dark ground, through a microscope's blur."""
+    """Return filaments, spots and nuclei on a dark background, through a microscope's blur."""
     scene = np.zeros((side, side, 1), np.float32)
     if rng.random() < 0.55:
         heading, spread = rng.uniform(0, np.pi), between(rng, 0.1, 3)
@@ -122,8 +122,10 @@ def specimen(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
         scene = haze * np.exp(between(rng, 0.1, 0.6) * fibres[..., None] / fibres.std())
     scene = blur(scene, between(rng, 0.7, 2.5)) + rng.random() ** 2 * blur(scene, 6)
     scene = scene / (np.quantile(scene, 0.999) + 1e-3 * scene.max() + 1e-9)
-    ground = between(rng, 0.003, 0.3) * np.exp(0.3 * smooth_field(rng, side, 2))
-    return np.float32((scene + ground) * rng.uniform(0.3, 1) / (1 + ground.mean())).repeat(3, 2)
+    background = between(rng, 0.003, 0.3) * np.exp(0.3 * smooth_field(rng, side, 2))
+    return np.float32((scene + background) * rng.uniform(0.3, 1) / (1 + background.mean())).repeat(
+        3, 2
+    )
 
 
 def roughened(scene: Picture, rng: Generator) -> Picture:

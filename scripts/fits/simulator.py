@@ -66,7 +66,7 @@ def clean(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture
 
 
 def white(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture, Picture]:
-    """Even white noise, clipped or not."""
+    """Uniform white noise, clipped or not."""
     scene = ordinary(photos, rng, side)
     noisy = scene + between(rng, 2, 90) / 255 * normal(rng, scene)
     return rounded(noisy) if rng.random() < 0.5 else noisy, scene
@@ -105,7 +105,7 @@ def grain(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture
 
 
 def photons(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture, Picture]:
-    """Counted light, through a detector that may amplify unevenly, smear, and saturate."""
+    """Photon counts, through a detector that may amplify unevenly, smear, and saturate."""
     scene = specimen(photos, rng, side) if rng.random() < 0.7 else ordinary(photos, rng, side)
     gain = 1 / between(rng, 4, 600 if rng.random() < 0.85 else 3e4)
     counts = rng.poisson(scene / gain).astype(np.float32)
@@ -123,7 +123,7 @@ def photons(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictu
 
 
 def stabilised(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture, Picture]:
-    """Counted light after a square root that roughly evens its noise."""
+    """Photon counts after an Anscombe transform, which roughly stabilises their variance."""
     noisy, scene = photons(photos, rng, side)
     bright, dark = scene > np.median(scene), scene <= np.quantile(scene, 0.2)
     squares = (noisy - scene) ** 2
@@ -166,8 +166,8 @@ def developed(
     noise = demosaicked(noise * balance, rng) @ mixing
     contrast = np.float32(rng.uniform(0, 0.7))
 
-    def toned(light: Picture) -> Picture:
-        encoded = (light.clip(0) + (toe / (1 + toe)) ** gamma) ** (1 / gamma) * (1 + toe) - toe
+    def toned(flux: Picture) -> Picture:
+        encoded = (flux.clip(0) + (toe / (1 + toe)) ** gamma) ** (1 / gamma) * (1 + toe) - toe
         encoded = encoded.clip(0, 1)
         return encoded + contrast * (encoded**2 * (3 - 2 * encoded) - encoded)
 

@@ -62,13 +62,13 @@ def sheet(kind):
     return torch.from_numpy(np.array(picture, np.float32))[None]
 
 
-def test_the_meter_is_small_and_versioned():
+def test_the_network_is_small_and_versioned():
     assert network.WEIGHTS.stat().st_size < 1e6
     with safe_open(network.WEIGHTS, "pt") as file:
         assert file.metadata() == {"format": "torchpatch.NoiseMeter", "version": "1"}
 
 
-def test_a_meter_of_another_version_is_refused(monkeypatch):
+def test_a_network_of_another_version_is_refused(monkeypatch):
     monkeypatch.setattr(network, "VERSION", "2")
     with pytest.raises(ValueError, match="version 1, not torchpatch.NoiseMeter 2"):
         network.trained.__wrapped__(torch.device("cpu"))
@@ -100,7 +100,7 @@ def test_a_large_pictures_map_follows_the_place_through_its_tiles():
     torch.testing.assert_close(tiled.maps["noise"], whole.maps["noise"])
     assert rms(tiled.image, whole.image) < 1.5
     left, right = (part.mean() for part in whole.maps["noise"].chunk(4, 2)[::3])
-    assert 1.1 < right / left < 13.25 / 8.75  # The meter leans towards the whole picture's level.
+    assert 1.1 < right / left < 13.25 / 8.75  # The network leans towards the whole picture's level.
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(0.25, 30000.0), (1e-8, 0.0), (1e20, -1e21)])

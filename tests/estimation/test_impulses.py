@@ -10,6 +10,10 @@ from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.impulses import Impulses, Spikes, Stuck
 
 
+def declared_in(picture):
+    return fit_impulses(picture[None])[0]
+
+
 def found_in(picture):
     return find_impulses(picture[None])[0]
 
@@ -127,11 +131,11 @@ def test_told_it_takes_a_single_impulse_or_says_why_not():
     y = noisy(scene(), 3)
     y[0, 50, 50] = 2000
     assert found_in(y) is None
-    assert not fit_impulses(y).split(y)[0].known[0, 50, 50]
+    assert not declared_in(y).split(y)[0].known[0, 50, 50]
     with pytest.raises(ValueError, match="vary, got 7 to 7"):
-        fit_impulses(torch.full((1, 20, 20), 7.0))
+        declared_in(torch.full((1, 20, 20), 7.0))
     with pytest.raises(ValueError, match=r"got shape \(500,\)"):
-        fit_impulses(randn(1, 500))
+        declared_in(randn(1, 500))
 
 
 def test_device_and_gradient(device):

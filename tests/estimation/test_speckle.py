@@ -11,6 +11,10 @@ from torchpatch.observation.noise.layered import Estimate
 from torchpatch.observation.noise.speckle import Speckle
 
 
+def declared_in(picture):
+    return fit_speckle(picture[None])[0]
+
+
 def found_in(picture):
     return find_speckle(picture[None])[0]
 
@@ -35,7 +39,7 @@ def test_speckle_is_measured_and_the_brightness_kept(looks, power):
     speckle = grain(looks, power)
     y = scene() * speckle
     # The faintest speckle drowns in this scene's texture, so the user has to name it.
-    noise = (fit_speckle if (looks, power) == (50, 0.5) else found_in)(y)
+    noise = (declared_in if (looks, power) == (50, 0.5) else found_in)(y)
     assert noise.contrast == pytest.approx(float(speckle.std()), rel=0.15)
     assert float(noise.variance(scene()).mean().sqrt()) == pytest.approx(rms(y, scene()), rel=0.15)
     got = restored(noise, y)
@@ -92,9 +96,9 @@ def test_odd_shapes_and_constants(shape):
 
 
 def test_told_it_needs_no_scene_or_says_why_not():
-    assert fit_speckle(9 * grain(4, shape=(3, 40, 40))).contrast == pytest.approx(0.5, rel=0.1)
+    assert declared_in(9 * grain(4, shape=(3, 40, 40))).contrast == pytest.approx(0.5, rel=0.1)
     with pytest.raises(ValueError, match="negative, down to -"):
-        fit_speckle(randn(1, 64, 64))
+        declared_in(randn(1, 64, 64))
 
 
 def test_device_and_gradient(device):

@@ -8,6 +8,10 @@ from torchpatch.experiments.datasets import packaged
 from torchpatch.observation.noise.stripes import Stripes, solve_tridiagonal
 
 
+def declared_in(picture):
+    return fit_stripes(picture[None])[0]
+
+
 def found_in(picture):
     return find_stripes(picture[None])[0]
 
@@ -85,9 +89,9 @@ def test_odd_shapes_and_constants(shape):
 def test_told_it_takes_a_regular_pattern_or_says_why_not():
     y = noisy(scene(), 2)
     y[..., ::2] += 10
-    assert rms(fit_stripes(y).split(y)[0].data - 5, scene()) < 3.5
+    assert rms(declared_in(y).split(y)[0].data - 5, scene()) < 3.5
     with pytest.raises(ValueError, match="vary, got 7 to 7"):
-        fit_stripes(torch.full((1, 20, 20), 7.0))
+        declared_in(torch.full((1, 20, 20), 7.0))
 
 
 @pytest.mark.parametrize("length", [1, 2, 13, 16])

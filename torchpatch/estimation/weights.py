@@ -8,6 +8,8 @@ import torch
 from safetensors import safe_open
 from torch import nn
 
+from torchpatch.backends.devices import move
+
 Network = TypeVar("Network", bound=nn.Module)
 
 
@@ -26,6 +28,6 @@ def loaded(
         with torch.device("meta"):  # Random first weights would use the global generator.
             network = make()
         with torch.device("cpu"):
-            weights = {key: file.get_tensor(key).to(device, dtype) for key in file.keys()}  # noqa: SIM118
-        network.load_state_dict(weights, assign=True)
+            weights = {key: file.get_tensor(key).to(dtype) for key in file.keys()}  # noqa: SIM118
+        network.load_state_dict({k: move(v, device) for k, v in weights.items()}, assign=True)
     return network.requires_grad_(False)

@@ -1,4 +1,4 @@
-"""Cosine spectra of small blocks, in which smooth content and noise fall apart."""
+"""The discrete cosine transform (DCT) of small blocks, which separates content from noise."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,41 +8,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move, widen
 from torchpatch.backends.indexing import gather_patches
-from torchpatch.ops.batches import only
+from torchpatch.ops.batches import only, picked
 from torchpatch.ops.dct import cosine_basis
-from torchpatch.ops.patches import Patches
+from torchpatch.ops.patches import Extent, Patches
 
 BLOCK_SIDE = {1: 32, 2: 8, 3: 4}
-LEAST_CLIPPED = 0.05  # The share of the blocks to keep, if fewer are free of clipping.
+LEAST_CLIPPED = 0.05  # This share of the blocks is kept even if fewer are free of clipping.
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """A sample of a picture's blocks, without those that are clipped, constant or incomplete.
+    """The same sample of blocks from each of `pictures`.
 
     Attributes:
-        values: `(blocks, channels, pixels)`, each less its mean, in units of `unit`.
-        mean: `(blocks, channels)`, in the picture's units.
-        basis: `(pixels, pixels)` cosines, by rising frequency.
+        values: `(pictures, blocks, channels, pixels)`, each less its mean, in units of `unit`.
+        mean: `(pictures, blocks, channels)`, in the pictures' units.
+        usable: `(pictures, blocks)`, False where a block is clipped, constant or incomplete.
+        unit: `(pictures,)`, scales that keep squares within float32.
+        basis: The `(pixels, pixels)` DCT, by rising frequency.
         size: A block's extent.
-        unit: A scale that keeps squares within float32.
     """
 
-    values: Tensor
-    mean: Tensor
-    basis: Tensor
-    size: tuple[int, ...]
-    unit: float
-
-
-@dataclass(frozen=True)
-class BlockSets:
-    """The same sample of blocks from each picture of a batch. `Blocks` describes the fields.
-
-    Here they start with an axis of pictures, and `usable` marks the blocks that count.
-    """
-
+    pictures: Tensor
     values: Tensor
     mean: Tensor
     usable: Tensor
@@ -51,9 +40,9 @@ class BlockSets:
     size: tuple[int, ...]
 
     @classmethod
-    def of(cls, pictures: Tensor, count: int, photons: bool = False) -> "BlockSets":
+    def of(cls, pictures: Tensor, count: int, photons: bool = False) -> "Blocks":
         """Sample up to `count` blocks. In counts of `photons`, the lowest value is not clipped."""
-        patches = Patches.of(pictures[0], BLOCK_SIDE[pictures.ndim - 2])
+        patches = host_patches(pictures, BLOCK_SIDE[pictures.ndim - 2])
         stride = math.ceil((math.prod(patches.counts) / count) ** (1 / len(patches.size)))
         dense = stride <= min(patches.size)
         corners = patches.corners(patches.grid(stride)) if dense else patches.sample(count)
@@ -70,36 +59,43 @@ class BlockSets:
         unit = _highest(highest - lowest, usable).where(usable.any(1), 1)
         mean = values.mean(3, keepdim=True)
         values = values.sub_(mean).div_(unit.view(-1, 1, 1, 1)).float().nan_to_num_(0, 0, 0)
-        basis = sorted_cosines(patches.size, values)
-        return cls(values, mean[..., 0], usable, unit, basis, patches.size)
+        basis = sorted_dct(patches.size, values)
+        return cls(pictures, values, mean[..., 0], usable, unit, basis, patches.size)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, places: list[int]) -> "BlockSets":
-        values, mean = self.values[places], self.mean[places]
-        usable, unit = self.usable[places], self.unit[places]
-        return replace(self, values=values, mean=mean, usable=usable, unit=unit)
-
-    def picture(self, index: int) -> Blocks:
-        """Return one picture's usable blocks."""
-        usable, unit = self.usable[index], float(self.unit[index])
-        return Blocks(
-            self.values[index, usable], self.mean[index, usable], self.basis, self.size, unit
-        )
+    def __getitem__(self, places: list[int]) -> "Blocks":
+        fields = "pictures", "values", "mean", "usable", "unit"
+        return replace(self, **{name: picked(getattr(self, name), places) for name in fields})
 
     @cached_property
     def coefficients(self) -> Tensor:
-        """`(pictures, blocks, channels, pixels - 1)` cosine coefficients, without the mean's."""
+        """`(pictures, blocks, channels, pixels - 1)` DCT coefficients, without the mean's."""
         return self.values @ self.basis[1:].T
+
+
+def host_patches(pictures: Tensor, size: Extent) -> Patches:
+    """Describe a batch's patches so that corners are drawn on the host, which needs no wait."""
+    return replace(Patches.of(pictures[0], size), device=torch.device("cpu"))
 
 
 def blocks_at(pictures: Tensor, corners: Tensor, size: tuple[int, ...]) -> Tensor:
     """Return `(pictures, corners, channels, pixels)`, from the same corners of each picture."""
     starts = torch.arange(len(pictures), device=pictures.device) * pictures[0, 0].numel()
     below_each_other = pictures.detach().transpose(0, 1).flatten(1, 2)
-    values = gather_patches(below_each_other, starts[:, None] + corners, size)
+    values = gather_patches(below_each_other, starts[:, None] + move(corners, starts.device), size)
     return values.unflatten(2, (pictures.shape[1], -1))
+
+
+def from_first_pixel(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a batch's blocks less their first pixels, in a unit that is safe to square, and it."""
+    blocks = widen(blocks)
+    blocks, unit = blocks - blocks[..., :1], blocks.new_ones(len(blocks))
+    if blocks.dtype == torch.float64:
+        return blocks, unit
+    unit = blocks.abs().amax((1, 2, 3)).clamp(min=torch.finfo(blocks.dtype).tiny)
+    return blocks / unit.view(-1, 1, 1, 1), unit
 
 
 def _highest(values: Tensor, usable: Tensor) -> Tensor:
@@ -123,10 +119,14 @@ class Bins(NamedTuple):
         order = brightness.where(usable, torch.inf).argsort(stable=True)
         total = usable.sum(1).view(-1, 1, 1)
         count = (total // shortest).clamp(1, most)
-        bins = torch.arange(int(count.max()), device=order.device)[:, None]
+        # The shapes are bounds that hold for any number of usable blocks, so no value is read.
+        blocks = order.shape[1]
+        bins = torch.arange(min(max(blocks // shortest, 1), most), device=order.device)[:, None]
         length, longer = total // count, total % count
-        along = torch.arange(int(length.max()) + 1, device=order.device)
-        ranks = (bins * length + bins.minimum(longer) + along).clamp(max=order.shape[1] - 1)
+        along = torch.arange(
+            max(blocks // most + 1, min(2 * shortest, blocks)), device=order.device
+        )
+        ranks = (bins * length + bins.minimum(longer) + along).clamp(max=blocks - 1)
         filled = (bins < count) & (along < length + (bins < longer))
         return cls(order.gather(1, ranks.flatten(1)).view_as(ranks), filled)
 
@@ -134,13 +134,13 @@ class Bins(NamedTuple):
         """Put `(pictures, blocks)` values into the bins, and NaN into the places left over."""
         return only(values.gather(1, self.members.flatten(1)).view_as(self.members), self.filled)
 
-    def counts(self) -> list[int]:
+    def counts(self) -> Tensor:
         """Return each picture's number of bins."""
-        return self.filled[..., 0].sum(1).tolist()
+        return self.filled[..., 0].sum(1)
 
 
-def sorted_cosines(size: tuple[int, ...], like: Tensor) -> Tensor:
-    """Return the `(pixels, pixels)` cosines of a block, by rising frequency."""
+def sorted_dct(size: tuple[int, ...], like: Tensor) -> Tensor:
+    """Return the `(pixels, pixels)` DCT of a block, by rising frequency."""
     basis, frequency = like.new_ones(1, 1), like.new_zeros(1)
     for length in size:
         basis = torch.kron(basis, cosine_basis(length, like))

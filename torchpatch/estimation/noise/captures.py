@@ -6,16 +6,17 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.noise.levels import scalar_sigma
-from torchpatch.estimation.noise.white import white_sigma
+from torchpatch.estimation.noise.batching import stacks
+from torchpatch.estimation.noise.levels import scalar_sigmas
+from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.filters import box_mean
 
 ALIKE = 1.6  # Captures whose variances lie within this factor count the same.
-MOST_DISAGREEMENT = 0.25  # In logs of sigma, between the mean's own estimate and the differences'.
-SMOOTHING = {1: 25, 2: 5, 3: 3}
-LEAST_SHARE = 0.02  # Of the typical variance. Less cannot be told from a difference.
+MOST_DISAGREEMENT = 0.25  # The log sigmas from the mean and from the differences agree within this.
+SMOOTHING = {1: 25, 2: 5, 3: 3}  # The side of the box that keeps only shading, by dimension.
+LEAST_SHARE = 0.02  # Differences cannot show a variance under this share of the typical one.
 MOSTLY = 0.9  # The share of the pixels taken to show the same scene; the rest may have moved.
 
 
@@ -23,7 +24,9 @@ def capture_weights(samples: Sequence[Tensor]) -> list[float]:
     """Return each capture's share in the mean that has the least noise."""
     count = len(samples)
     if count == 2:  # One difference cannot say whose noise it is.
-        variances = [scalar_sigma(sample, correlated=True) ** 2 for sample in samples]
+        variances = [
+            s**2 for stack in stacks(samples) for s in scalar_sigmas(stack, correlated=True)
+        ]
     else:
         variances = _from_triples(samples)
     least = min(variances)
@@ -38,7 +41,9 @@ def one_cameras_sigmas(samples: Sequence[Tensor]) -> list[float]:
 
     Blurred texture passes for grain. So none may have much coarser grain than the others.
     """
-    pairs = [(scalar_sigma(sample, correlated=True), white_sigma(sample)) for sample in samples]
+    pairs: list[tuple[float, float]] = []
+    for stack in stacks(samples):
+        pairs += zip(scalar_sigmas(stack, correlated=True), white_sigmas(stack), strict=True)
     coarseness = min((harm / finest for harm, finest in pairs if finest), default=1.0)
     return [min(harm, ALIKE * coarseness * finest) if finest else harm for harm, finest in pairs]
 
@@ -47,13 +52,13 @@ def _from_triples(samples: Sequence[Tensor]) -> list[float]:
     """Return each capture's variance: its differences from two others share only its own noise."""
     count = len(samples)
 
-    def power(first: int, second: int) -> float:
+    def power(first: int, second: int) -> Tensor:
         squares = (samples[first % count] - samples[second % count]).flatten().float().square()
         squares = squares[:: max(len(squares) // 100_003, 1)]
-        return float(squares.topk(math.ceil(MOSTLY * len(squares)), largest=False).values.mean())
+        return squares.topk(math.ceil(MOSTLY * len(squares)), largest=False).values.mean()
 
-    near = [power(index, index + 1) for index in range(count)]
-    across = [power(index - 1, index + 1) for index in range(count)]
+    powers = [power(index - back, index + 1) for back in (0, 1) for index in range(count)]
+    near, across = torch.stack(powers).view(2, count).tolist()
     own = [(near[index - 1] + near[index] - across[index]) / 2 for index in range(count)]
     # Beside a capture of something else, this difference of large numbers says little.
     usual = sorted(near)[(count - 1) // 2] / 2

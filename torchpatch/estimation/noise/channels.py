@@ -6,27 +6,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.noise.blocks import BLOCK_SIDE, blocks_at, sorted_cosines
+from torchpatch.estimation.noise.batching import to_host
+from torchpatch.estimation.noise.blocks import (
+    BLOCK_SIDE,
+    blocks_at,
+    from_first_pixel,
+    host_patches,
+    sorted_dct,
+)
 from torchpatch.ops.batches import only
-from torchpatch.ops.patches import Patches
 
 BLOCKS, FEWEST_BLOCKS, FEWEST_PIXELS = 1200, 100, 16
 # The detail beside the main colour, over that along it. Rounding leaves a tinted scan under 0.003,
 # and noisy colour photographs are above 0.03 even after JPEG.
 MONOCHROME = 0.008
-UNEQUAL = 3.0  # Between the channels' sigmas. White balance alone makes up to 2.
+UNEQUAL = 3.0  # The channels' sigmas may differ by this factor. White balance makes up to 2.
 RELATED = 0.5  # The correlation of detail from which channels gain by being filtered together.
-QUIET_QUANTILE = 0.3
+QUIET_QUANTILE = 0.3  # A channel's noise is read at this quantile of its blocks' fine energies.
 
 
 class Mixing(NamedTuple):
     """Better channels than the data's own.
 
     Attributes:
-        matrix: Turns the data into them.
+        matrix: The matrix that turns the data into them, on the host.
         apart: Whether each is restored alone.
         noisy: How many of them, from the first, hold more than rounding.
-        reason: In plain words.
+        reason: Why they are better, in plain words.
     """
 
     matrix: Tensor
@@ -37,24 +43,26 @@ class Mixing(NamedTuple):
 
 def find_mixings(pictures: Tensor) -> list[Mixing | None]:
     """Return better channels for each picture, or None if its own will do."""
-    patches, channels = Patches.of(pictures[0], BLOCK_SIDE[pictures.ndim - 2]), pictures.shape[1]
+    patches, channels = host_patches(pictures, BLOCK_SIDE[pictures.ndim - 2]), pictures.shape[1]
     if channels == 1 or patches.pixels < FEWEST_PIXELS * channels:
         return [None] * len(pictures)
     # Blocks that cover a picture more than four times tell nothing new.
     count = min(BLOCKS, max(pictures[0, 0].numel() * 4 // math.prod(patches.size), FEWEST_BLOCKS))
-    values = blocks_at(pictures, patches.sample(count), patches.size).cpu().double()
-    spectra = (values - values[..., :1]) @ sorted_cosines(patches.size, values)[1:].T
+    values, _ = from_first_pixel(blocks_at(pictures, patches.sample(count), patches.size))
+    spectra = values @ sorted_dct(patches.size, values)[1:].T
     bands = spectra[..., : spectra.shape[3] // 6], spectra[..., spectra.shape[3] // 2 :]
     low, high = (band @ band.mT / band.shape[3] for band in bands)
-    each = zip(
-        low.flatten(1).any(1).tolist(), _monochrome(low, high), _unequal(low, high), strict=True
-    )
+    energies = _diagonals(high)
+    quiet = only(energies, energies > 0).nanquantile(QUIET_QUANTILE, 1).nan_to_num(0).sqrt()
+    found = _typical_covariance(low), _typical_covariance(high), quiet, low.mean(1) - high.mean(1)
+    coarse, fine, sigmas, detail = (statistic.double() for statistic in to_host(*found))
+    varying = coarse.flatten(1).any(1).tolist()
+    each = zip(varying, _monochrome(coarse, fine), _unequal(sigmas, detail), strict=True)
     return [(monochrome or unequal) if varies else None for varies, monochrome, unequal in each]
 
 
-def _monochrome(low: Tensor, high: Tensor) -> list[Mixing | None]:
-    """Recognise grey stored as colour, and tinted scans, from each block's channel covariances."""
-    coarse, fine = _typical_covariance(low), _typical_covariance(high)
+def _monochrome(coarse: Tensor, fine: Tensor) -> list[Mixing | None]:
+    """Recognise grey stored as colour, and tinted scans, from two bands' channel covariances."""
     powers, axes = torch.linalg.eigh(coarse)
     main = coarse @ axes[..., -1:]  # Equal channels get exactly equal weights this way.
     sign = main.sum(1, keepdim=True).sign()
@@ -74,19 +82,17 @@ def _diagonals(matrices: Tensor) -> Tensor:
 
 
 def _typical_covariance(each: Tensor) -> Tensor:
-    """Return the channels' covariance, with the same say for a flat block as for an edge."""
+    """Return the channels' covariance, with as much weight on a flat block as on an edge."""
     power = _diagonals(each).sum(2)
-    return (each / (power + 1e-4 * power.mean(1, keepdim=True) + 1e-300)[..., None, None]).mean(1)
+    power = power + 1e-4 * power.mean(1, keepdim=True) + torch.finfo(each.dtype).tiny
+    return (each / power[..., None, None]).mean(1)
 
 
-def _unequal(low: Tensor, high: Tensor) -> list[Mixing | None]:
+def _unequal(sigmas: Tensor, detail: Tensor) -> list[Mixing | None]:
     """Recognise channels in which the noise of one would swamp another."""
-    energies = _diagonals(high)
-    sigmas = only(energies, energies > 0).nanquantile(QUIET_QUANTILE, 1).nan_to_num(0).sqrt()
     unequal = sigmas.amax(1) > UNEQUAL * sigmas.amin(1)
-    detail = low.mean(1) - high.mean(1)
-    spreads = _diagonals(detail).clamp(min=1e-300).sqrt()
-    correlation = detail / spreads[:, None] / spreads[..., None]
+    deviations = _diagonals(detail).clamp(min=1e-300).sqrt()
+    correlation = detail / deviations[:, None] / deviations[..., None]
     _diagonals(correlation).zero_()
     related = (sigmas > 0).all(1) & (correlation.amax(2).amin(1) > RELATED)
     gains = (sigmas.amax(1, keepdim=True) / sigmas).where(related[:, None], 1).diag_embed()

@@ -1,5 +1,6 @@
-"""From the meter's reading of each block to a noise model for each picture."""
+"""From the network's prediction for each block to a noise model for each picture."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,58 +8,75 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpatch.estimation.noise.network import Reading, trained
-from torchpatch.estimation.noise.statistics import BLOCK, LEAST_SIDE, Statistics, block_statistics
-from torchpatch.observation.noise.measured import Measured, Place
+from torchpatch.estimation.noise.batching import to_host
+from torchpatch.estimation.noise.features import BLOCK, LEAST_SIDE, Statistics, block_features
+from torchpatch.estimation.noise.network import Prediction, trained
+from torchpatch.observation.noise.measured import PIXEL_SHARES, Measured, Place
 from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.ops.batches import only, picked
 from torchpatch.ops.sampling import sample_positions
 
-KNOTS = 8  # Of the brightness profile.
-OCTAVE_WEIGHTS = (0.25, 0.35, 0.3, 0.1)  # In a block's level. The coarsest is the least sure.
-# In logs of sigma. Between the pieces of a large picture's sample, a place is only a guess.
+KNOTS = 8  # The variance is a piecewise linear function of brightness, with so many knots.
+OCTAVE_WEIGHTS = (0.25, 0.35, 0.3, 0.1)  # They give a block's level. The coarsest is least sure.
+# Between the pieces of a large picture's sample the map is a guess, so its log sigma is bounded.
 MOST_SAMPLED_PLACE = 0.35
+PAPER = (0.4, 0.75)  # In a block of blank paper at the limit, such a share of samples is clipped.
+LEAST_PAPER, FEWEST_BLOCKS = 0.1, 6  # At least this share of the blocks, and so many, are blank.
+INKLESS_QUANTILE, INKLESS = 0.1, 1.6  # Blocks within this factor of the quietest hold no ink.
 
 
 def measurable(picture: Tensor) -> bool:
-    """Return whether the meter takes a picture: grey or colour, and a few blocks wide."""
+    """Return whether the network takes a picture: grey or colour, and a few blocks wide."""
     return picture.ndim == 3 and len(picture) in (1, 3) and min(picture.shape[1:]) >= LEAST_SIDE
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Pictures, their statistics, and what the meter reads from them. Those two are on the CPU."""
+    """Pictures on their device, and on the host their statistics and the network's prediction.
+
+    Attributes:
+        paper_sigma: The sigma on a background at the limit, such as white paper, or else NaN.
+    """
 
     pictures: Tensor
     blocks: Statistics
-    reading: Reading
+    prediction: Prediction
+    paper_sigma: Tensor
 
     @classmethod
     @torch.no_grad()
     def of(cls, pictures: Tensor) -> "Measurement":
         """Measure a batch of pictures that are `measurable`."""
-        blocks = block_statistics(pictures)
-        reading = trained(pictures.device)(blocks.features)
-        on_cpu = Statistics(*(field.cpu() for field in blocks))
-        return cls(pictures, on_cpu, Reading(*(field.cpu() for field in reading)))
+        features, blocks = block_features(pictures)
+        fields = to_host(*blocks, *trained(pictures.device)(features))
+        blocks, prediction = Statistics(*fields[: len(blocks)]), Prediction(*fields[len(blocks) :])
+        return cls(pictures, blocks, prediction, _sigma_on_paper(blocks))
 
     def __len__(self) -> int:
         return len(self.pictures)
 
     def __getitem__(self, places: list[int]) -> "Measurement":
         blocks = Statistics(*(field[places] for field in self.blocks))
+        prediction = Prediction(*(field[places] for field in self.prediction))
         return Measurement(
-            self.pictures[places], blocks, Reading(*(field[places] for field in self.reading))
+            picked(self.pictures, places), blocks, prediction, self.paper_sigma[places]
         )
 
     @property
     def log_sigma(self) -> Tensor:
         """`(pictures, rows, columns, channels, octaves)`, in the statistics' unit."""
-        return self.reading.log_sigma[:, :, :, : self.pictures.shape[1]]
+        return self.prediction.log_sigma[:, :, :, : self.pictures.shape[1]]
 
     @cached_property
     def weights(self) -> Tensor:
         """`(pictures, rows, columns)`, how much each block counts. A constant one tells nothing."""
         return self.blocks.varies.float() + 1e-6
+
+    @cached_property
+    def unclipped_sigmas(self) -> Tensor:
+        """`(pictures, rows, columns)`, each block's sigma at a pixel, before clipping."""
+        power = (2 * self.log_sigma).exp().mean(3) @ self.log_sigma.new_tensor(PIXEL_SHARES)
+        return _before_clipping(power.sqrt().double() * self.blocks.unit, self.blocks)
 
     def mean(self, values: Tensor) -> Tensor:
         """Average `(pictures, rows, columns, ...)` over each picture's blocks."""
@@ -66,7 +84,7 @@ class Measurement:
         return torch.einsum("prc,prc...->p...", shares, values)
 
     def models(self, space: tuple[int, ...] | None = None) -> list[Measured]:
-        """Return each picture's model. With the `space` that they sample, it knows places too."""
+        """Return each picture's model. With the `space` that they sample, it has a map too."""
         spectrum = self.mean(self.log_sigma)
         by_channel = (self.log_sigma - spectrum[:, None, None]) @ spectrum.new_tensor(
             OCTAVE_WEIGHTS
@@ -82,17 +100,38 @@ class Measurement:
             spectra * self.blocks.unit.double() ** 2,
             torch.stack([knots.double(), ((2 * heights).exp() / mean_power).double()], 1),
             [None] * len(self) if space is None else _places(rest, self.weights, space),
-            self.mean(self.reading.doubt).tolist(),
+            self.mean(self.prediction.uncertainty).tolist(),
             strict=True,
         )
         return [Measured(*fields) for fields in each]
+
+
+def _sigma_on_paper(blocks: Statistics) -> Tensor:
+    share = blocks.clipped.sum(1).flatten(1)
+    blank = (share > PAPER[0]) & (share < PAPER[1])
+    blank &= blank.sum(1, keepdim=True) >= max(FEWEST_BLOCKS, LEAST_PAPER * blank.shape[1])
+    if not blank.any():
+        return torch.full_like(share[:, 0], torch.nan, dtype=torch.float64)
+    sigmas = only(_before_clipping(blocks.deviation.double(), blocks).flatten(1), blank)
+    low = sigmas.nanquantile(INKLESS_QUANTILE, 1, keepdim=True)
+    return only(sigmas, sigmas < INKLESS * low).nanmedian(1).values
+
+
+def _before_clipping(sigmas: Tensor, blocks: Statistics) -> Tensor:
+    """Divide by the standard deviation of a unit normal of which as large a share is censored."""
+    share = blocks.clipped.sum(1).clamp(1e-4, 0.5)
+    level = -torch.special.ndtri(share)  # The normal's mean lies this far inside the limit.
+    density = (-level.square() / 2).exp() / math.sqrt(2 * math.pi)
+    mean = level * (1 - share) + density
+    kept = (level.square() + 1) * (1 - share) + level * density - mean.square()
+    return sigmas / kept.sqrt()
 
 
 def _profile(brightness: Tensor, level: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return each picture's rising brightnesses, and the mean level of the blocks around them."""
     brightness, order = brightness.sort(stable=True)
     level, weights = level.gather(1, order), weights.gather(1, order)
-    # Half by rank and half by value, so that a few bright spots get knots of their own.
+    # Knots are spaced half by rank and half by value, so that a few bright spots get their own.
     rank = weights.cumsum(1) / weights.sum(1, keepdim=True)
     above = brightness - brightness[:, :1]
     span = above[:, -1:].clamp(min=torch.finfo(brightness.dtype).tiny)

@@ -2,41 +2,42 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from itertools import islice
 
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.noise.automatic import automatic, beneath
+from torchpatch.estimation.noise.automatic import Layer, automatic, beneath
+from torchpatch.estimation.noise.batching import AT_ONCE as AT_ONCE
+from torchpatch.estimation.noise.batching import stacks
+from torchpatch.estimation.noise.flat_blocks import correlated_or_white
 from torchpatch.estimation.noise.impulses import fit_impulses
 from torchpatch.estimation.noise.levels import find_photons, scalar_sigmas
-from torchpatch.estimation.noise.magnitude import fit_rician
 from torchpatch.estimation.noise.photon import poisson_gaussian
-from torchpatch.estimation.noise.recognising import Space
-from torchpatch.estimation.noise.simplest import correlated_or_white
+from torchpatch.estimation.noise.rician import fit_rician
+from torchpatch.estimation.noise.selection import Space
 from torchpatch.estimation.noise.speckle import fit_speckle
 from torchpatch.estimation.noise.stripes import fit_stripes
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.estimation.saturation import without_lights
 from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.ops.batches import among
 
-UNSURE = 0.5  # The meter's doubt from which a warning is due: one simulated camera in ten.
-MANY_PHOTONS = 2000  # For a mean pixel. Their noise is then about 2%.
-AT_ONCE = 2**17  # Values to measure together. Their overlapping blocks hold 40 times as many.
+UNCERTAIN = 0.5  # From this uncertainty on a warning is due, as for one simulated camera in ten.
+MANY_PHOTONS = 2000  # A pixel with so many photons has noise of about 2%.
 
 log = logging.getLogger("torchpatch")
 
 
-def _told(fit: Callable[[Tensor], Layered], pictures: Tensor, space: Space) -> list[Noise]:
-    return beneath([fit(picture) for picture in pictures], pictures, space)
+def _declared(
+    fit: Callable[[Tensor], Sequence[Layer]], pictures: Tensor, space: Space
+) -> list[Noise]:
+    return beneath(fit(pictures), pictures, space)
 
 
 MODELS: dict[str, Callable[[Tensor, Space], Sequence[Noise]]] = {
@@ -44,10 +45,10 @@ MODELS: dict[str, Callable[[Tensor, Space], Sequence[Noise]]] = {
     "white": lambda pictures, _: list(map(White, scalar_sigmas(pictures))),
     "poisson-gaussian": lambda pictures, _: poisson_gaussian(pictures),
     "correlated": lambda pictures, _: correlated_or_white(pictures),
-    "impulse": partial(_told, fit_impulses),
-    "speckle": partial(_told, fit_speckle),
-    "stripes": partial(_told, fit_stripes),
-    "rician": lambda pictures, _: list(map(fit_rician, pictures)),
+    "impulse": partial(_declared, fit_impulses),
+    "speckle": partial(_declared, fit_speckle),
+    "stripes": partial(_declared, fit_stripes),
+    "rician": lambda pictures, _: fit_rician(pictures),
 }
 
 
@@ -60,14 +61,6 @@ def estimate(pictures: Iterable[Tensor], model: str = "auto", space: Space = Non
         return found[0]
     white = all(isinstance(noise, White) for noise in found)
     return White([noise.sigma for noise in found]) if white else PerPicture(found)
-
-
-def stacks(pictures: Iterable[Tensor]) -> Iterator[Tensor]:
-    """Yield pictures of one shape in batches that are quick to measure. A large one is alone."""
-    left = iter(pictures)
-    for first in left:
-        others = list(islice(left, max(AT_ONCE // max(first.numel(), 1) - 1, 0)))
-        yield torch.stack([first, *others]) if others else first[None]
 
 
 def _estimate(pictures: Tensor, model: str, space: Space) -> Sequence[Noise]:
@@ -97,8 +90,8 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
     found = find_photons(samples) if first.positive else [None] * len(samples)
     if not first.pointwise and samples.ndim == 4:
         found = [photons if photons and _are_few(photons) else None for photons in found]
-    even = partial(scalar_sigmas, correlated=True)
-    sigmas = among([photons is None for photons in found], samples, even)
+    one_sigma = partial(scalar_sigmas, correlated=True)
+    sigmas = among([photons is None for photons in found], samples, one_sigma)
     return [
         photons or White(max(sigma or 0.0, _least_noise(operator, sample, sigma or 0.0)))
         for operator, sample, photons, sigma in zip(operators, samples, found, sigmas, strict=True)
@@ -108,7 +101,7 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
 def _least_noise(operator: Operator, sample: Tensor, sigma: float) -> float:
     if operator.pointwise or (unlit := without_lights(sample, sigma)) is sample:
         return operator.least_noise(sample)
-    # White paper can pass for lights, and replacing it then adds edges.
+    # White paper can pass for saturated lamps, and replacing it then adds edges.
     return min(map(operator.least_noise, (sample, unlit)))
 
 
@@ -126,10 +119,10 @@ def _real_parts(pictures: Tensor) -> Tensor:
 
 
 def report(noise: Noise, label: str = "Estimated noise") -> None:
-    """Say what an estimate found, and warn if it is unsure."""
+    """Say what an estimate found, and warn if it is uncertain."""
     if log.isEnabledFor(logging.INFO):
         log.info("%s: %s", label, noise.describe())
-    if noise.doubt() > UNSURE:
+    if noise.doubt() > UNCERTAIN:
         log.warning(
             "The noise is hard to tell from texture here, and its sigma of %.3g may be off by "
             "%.0f%% or more: look at the result, and set sigma or strength if need be",

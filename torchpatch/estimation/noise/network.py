@@ -1,4 +1,4 @@
-"""The small network that measures noise. `scripts/fits/meter.py` trains it on simulations."""
+"""The noise-estimation network. `scripts/fits/noise_network.py` trains it on simulations."""
 
 from functools import cache
 from pathlib import Path
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpatch.estimation.noise.statistics import FEATURES
+from torchpatch.estimation.noise.features import FEATURES
 from torchpatch.estimation.weights import loaded
 
 WEIGHTS = Path(__file__).with_suffix(".safetensors")
@@ -16,19 +16,19 @@ FORMAT, VERSION = "torchpatch.NoiseMeter", "1"
 OCTAVES, WIDTH, HEADS, BRIGHTNESSES = 4, 64, 4, 5
 
 
-class Reading(NamedTuple):
-    """What the meter finds in a batch of pictures.
+class Prediction(NamedTuple):
+    """What the network finds in a batch of pictures.
 
     Attributes:
         log_sigma: `(pictures, rows, columns, 3, OCTAVES)`: for each block, opponent channel and
-            octave, the white noise that has as much there, in the statistics' unit.
-        doubt: `(pictures, rows, columns)`, the expected size of the error of `log_sigma`.
-        white: `(pictures,)`, the logit of even white noise, clipped or not.
+            octave, the white noise that has as much power there, in the statistics' unit.
+        uncertainty: `(pictures, rows, columns)`, the expected size of the error of `log_sigma`.
+        white: `(pictures,)`, the logit of uniform white noise, clipped or not.
         photons: `(pictures,)`, the logit of noise whose variance is linear in the brightness.
     """
 
     log_sigma: Tensor
-    doubt: Tensor
+    uncertainty: Tensor
     white: Tensor
     photons: Tensor
 
@@ -57,8 +57,8 @@ class _Stage(nn.Module):
         return state + self.mix(state + self.around(state.movedim(3, 1)).movedim(1, 3))
 
 
-class Meter(nn.Module):
-    """Turns `(pictures, rows, columns, FEATURES)` block statistics into a `Reading`."""
+class NoiseNetwork(nn.Module):
+    """Turns `(pictures, rows, columns, FEATURES)` block features into a `Prediction`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,8 +67,8 @@ class Meter(nn.Module):
         self.leave = nn.Linear(WIDTH, 3 * OCTAVES + 1)
         self.kind = nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.SiLU(), nn.Linear(WIDTH, 2))
 
-    def forward(self, features: Tensor) -> Reading:
-        """Read the noise."""
+    def forward(self, features: Tensor) -> Prediction:
+        """Predict the noise."""
         rank = features[..., 0].flatten(1)[:, None]
         centres = torch.linspace(0.05, 0.95, BRIGHTNESSES, device=rank.device)[:, None]
         nearness = -((rank - centres) * BRIGHTNESSES).square()
@@ -78,10 +78,10 @@ class Meter(nn.Module):
         local = self.leave(state)
         log_sigma = local[..., 1:].unflatten(-1, (3, OCTAVES))
         kinds = self.kind(state.mean((1, 2))).unbind(1)
-        return Reading(log_sigma, functional.softplus(local[..., 0]), *kinds)
+        return Prediction(log_sigma, functional.softplus(local[..., 0]), *kinds)
 
 
 @cache
-def trained(device: torch.device) -> Meter:
-    """Return the meter in the package."""
-    return loaded(Meter, WEIGHTS, (FORMAT, VERSION), device)
+def trained(device: torch.device) -> NoiseNetwork:
+    """Return the network that ships in the package."""
+    return loaded(NoiseNetwork, WEIGHTS, (FORMAT, VERSION), device)

@@ -1,21 +1,22 @@
-"""Gain and read noise, from how the noise grows with brightness."""
+"""Poisson-Gaussian noise: gain and read noise, from the photon transfer curve of one picture."""
 
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchpatch.estimation.noise.blocks import Bins, BlockSets
+from torchpatch.estimation.noise.batching import to_numpy
+from torchpatch.estimation.noise.blocks import Bins, Blocks
 from torchpatch.estimation.noise.white import quiet_variances, split_bands, white_sigmas
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.ops.batches import among
 
-BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120
+BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brightness.
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
 
 
-class Curve(NamedTuple):
-    """Rising brightnesses, and the noise variance at each. Both are empty for too few blocks."""
+class NoiseCurve(NamedTuple):
+    """The noise level function: rising brightnesses, and the variance at each, if it is known."""
 
     levels: np.ndarray
     variances: np.ndarray
@@ -26,7 +27,7 @@ class Curve(NamedTuple):
         One picture cannot tell a black level from read noise, so one of them is zero.
         """
         levels, variances = self
-        gain, intercept = fit_line(levels, variances) if variances.any() else (0.0, 0.0)
+        gain, intercept = _fit_line(levels, variances) if variances.any() else (0.0, 0.0)
         if gain <= 0:
             return None
         # The darkest bin must keep a positive variance.
@@ -35,21 +36,24 @@ class Curve(NamedTuple):
         return PoissonGaussian(gain, max(intercept, 0), black_level, level=levels.mean())
 
 
-def noise_curves(pictures: Tensor) -> list[Curve]:
+def noise_curves(pictures: Tensor) -> list[NoiseCurve]:
     """Return each picture's curve."""
-    blocks = BlockSets.of(pictures, BLOCKS // pictures.shape[1] + 1, photons=True)
+    blocks = Blocks.of(pictures, BLOCKS // pictures.shape[1] + 1, photons=True)
     if (frequencies := len(blocks.basis) - 1) < 3:
-        return [Curve(np.zeros(0), np.zeros(0))] * len(pictures)
+        return [NoiseCurve(np.zeros(0), np.zeros(0))] * len(pictures)
     means, usable = blocks.mean.flatten(1), blocks.usable[..., None].expand_as(blocks.mean)
     bins = Bins.of(means, usable.flatten(1), BLOCKS_PER_BIN, BINS)
     low, high = (bins.sort(band.flatten(1)) for band in split_bands(blocks.coefficients))
     found = bins.sort(means).nanmean(2), quiet_variances(low, high, frequencies, 3), blocks.unit
-    levels, variances, units = (values.cpu().double().numpy() for values in found)
-    counts = [count if count >= 3 else 0 for count in bins.counts()]
-    return [Curve(levels[n, :c], variances[n, :c] * units[n] ** 2) for n, c in enumerate(counts)]
+    levels, variances, units, counts = to_numpy(*found, bins.counts())
+    levels, variances, units = levels.astype(float), variances.astype(float), units.astype(float)
+    counts = counts * (counts >= 3)
+    return [
+        NoiseCurve(levels[n, :c], variances[n, :c] * units[n] ** 2) for n, c in enumerate(counts)
+    ]
 
 
-def fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+def _fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     """Return the slope and intercept that fit the variances, in relative terms and robustly."""
     centre, width = levels.mean(), np.ptp(levels) or 1.0
     expected = np.maximum(variances, 1e-3 * variances.max())

@@ -1,7 +1,7 @@
-"""Whether the noise is in proportion to the brightness, and how strong it is.
+"""Detection of speckle: multiplicative noise, whose sigma is in proportion to the brightness.
 
 The deviation of speckle is a straight line in the brightness; for photons the variance is. Texture
-grows with the brightness too, but unlike speckle it is uneven, and stronger at coarser scales.
+grows with the brightness too, but unlike speckle it is patchy, and stronger at coarser scales.
 """
 
 import math
@@ -11,21 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.observation.noise.speckle import DARKEST, Speckle
 
-SIDE = 16  # Of a block: several grains of correlated speckle.
-BLOCKS = 1200  # Looked at, at most.
-BINS, BLOCKS_PER_BIN = 10, 8
+SIDE = 16  # A block of this side holds several grains of correlated speckle.
+BLOCKS = 1200  # At most so many are examined.
+BINS, BLOCKS_PER_BIN = 10, 8  # The blocks are binned by brightness.
 LAGS = (1, 3, 5)  # White speckle has its whole strength at the first, correlated at the second.
 # Simulated speckle on train_cc0 passes these, and its pictures with any other noise do not.
 CONTRASTS = (0.055, 1.3)  # Amplitudes of 50 looks have 0.07, and intensities of one look have 1.
-STRONG = 0.25  # A mean magnitude of the noise, over the brightness.
-LEAST_RISE = 1.5  # The deviation in the brightest bin over that in the darkest.
+STRONG = 0.25  # Speckle is strong if its mean magnitude exceeds this share of the brightness.
+LEAST_RISE = 1.5  # The brightest bin's deviation is at least this many times the darkest's.
 MISFIT = 0.08  # The root mean square of the bins' relative distances from the line, at most.
 BETTER = 0.6  # The line's misfit over that of photon noise, at most.
-UNEVEN = 0.25  # The blocks' contrasts: the log of the median over the lowest tenth, at most.
+PATCHY = 0.25  # The log of the blocks' median contrast is at most this far above the lowest tenth.
 COARSER = 1.15  # The deviation at the last lag over that at the one before, at most.
-PEAKED = 1.6  # Gaussian noise has 1.25, one look about 1.4, and a field of stars or beads 2.
+PEAKED = 1.6  # The most `peakedness`. Gaussian noise has 1.25, one look 1.4, and stars 2.
 OTHER_GRAIN = 1.4  # How much coarser the brightest blocks' grain may be than that of all.
 CORRELATED = 1.15  # From this ratio of the second lag to the first, the second is the measure.
 NEGATIVE = 0.02  # The share of samples that other noise may push under the offset.
@@ -43,7 +44,7 @@ def _clear_speckle(grain: "Grain") -> Speckle | None:
         return None
     contrasts = grain.deviations / (grain.levels - offset).clip(DARKEST)[:, None]
     lowest, typical = np.quantile(contrasts[:, 0], [0.1, 0.5])
-    if typical > lowest * math.exp(UNEVEN) or grain.growth(2) > COARSER:
+    if typical > lowest * math.exp(PATCHY) or grain.growth(2) > COARSER:
         return None
     # Stars and beads make their blocks both bright and rough, but with a grain of their own.
     brightest = slice(len(grain.levels) * 4 // 5, None)
@@ -53,14 +54,17 @@ def _clear_speckle(grain: "Grain") -> Speckle | None:
     return noise if CONTRASTS[0] < noise.contrast < CONTRASTS[1] else None
 
 
-def fit_speckle(picture: Tensor) -> Speckle:
-    """Return the speckle of a picture that is known to have some."""
-    if picture.ndim < 3 or min(picture.shape[-2:]) < SIDE:
+def fit_speckle(pictures: Tensor) -> list[Speckle]:
+    """Return the speckle of each of several pictures that are known to have some."""
+    if pictures.ndim < 4 or min(pictures.shape[-2:]) < SIDE:
         raise ValueError(
             f"speckle needs a picture of at least {SIDE} x {SIDE} pixels, "
-            f"got shape {tuple(picture.shape[1:])}"
+            f"got shape {tuple(pictures.shape[2:])}"
         )
-    grain = Grain.each(picture[None])[0]
+    return list(map(_declared_speckle, Grain.each(pictures), pictures))
+
+
+def _declared_speckle(grain: "Grain | None", picture: Tensor) -> Speckle:
     if grain is None:
         low, high = (float(value) for value in picture.detach().aminmax())
         raise ValueError(f"speckle needs finite values with grain, got {low:g} to {high:g}")
@@ -107,9 +111,10 @@ class Grain:
             torch.stack([gap.square().mean(2).sqrt() for gap in gaps], 2),
             blocks[..., ::5, ::5],
         )
-        levels, deviations, squares, samples = (values.cpu().double().numpy() for values in found)
+        each_usable, units, *fields = to_numpy(usable, unit, *found)
+        levels, deviations, squares, samples = (values.astype(float) for values in fields)
         grains: list[Grain | None] = []
-        for n, (kept, scale) in enumerate(zip(usable.cpu().numpy(), unit.tolist(), strict=True)):
+        for n, (kept, scale) in enumerate(zip(each_usable, units.tolist(), strict=True)):
             order = np.flatnonzero(kept)[levels[n, kept].argsort(kind="stable")]
             rough = np.count_nonzero(deviations[n, order, 0]) > len(order) / 2
             own = levels[n, order], deviations[n, order], squares[n, order]
@@ -139,7 +144,7 @@ class Grain:
         free = _misfit(slope * levels + intercept, deviations)
         photons = _misfit(np.sqrt(variances.clip(0)), deviations)
         plain = float(np.std(np.log(deviations / levels))) if levels[0] > 0 else math.inf
-        # An offset must earn its place: with one, a line can also follow photon noise.
+        # An offset must fit much better than none: with one, a line can also follow photon noise.
         # Strong noise reaches down to zero, which leaves no room for the black level of photons.
         is_strong = np.median(deviations / levels.clip(DARKEST)) > STRONG
         if plain < (MISFIT if is_strong else min(MISFIT, max(photons, 0.02))) and (
@@ -173,15 +178,15 @@ class Grain:
 
     def speckle(self, offset: float) -> Speckle:
         """Return the model, given its `offset`."""
-        light = self.levels - offset
+        flux = self.levels - offset
         squares = self.squares[:, 1 if self.growth(1) > CORRELATED else 0]
         # Texture only adds to the contrast, and shows as growth from the first lag to the last.
         texture = self.deviations[:, -1] / self.deviations[:, 0].clip(1e-12)
-        smooth = (light > 0) & (texture <= np.median(texture[light > 0]))
-        contrast = np.median(squares[smooth] / light[smooth])
+        smooth = (flux > 0) & (texture <= np.median(texture[flux > 0]))
+        contrast = np.median(squares[smooth] / flux[smooth])
         # Zeros of rounded data stand for anything under half a step.
         steps = np.diff(np.unique(self.samples))
-        floor = max(DARKEST * light.mean(), steps.min() / 2 if len(steps) else 0)
+        floor = max(DARKEST * flux.mean(), steps.min() / 2 if len(steps) else 0)
         level = self.levels.mean() * self.unit
         return Speckle(float(contrast), offset * self.unit, level=level, floor=floor * self.unit)
 

@@ -1,58 +1,81 @@
 """Telling correlated noise from a fine texture, such as sand, that fills a clean picture.
 
-No one sign does it. `scripts/fits/texture.py` weighs several by regression on simulated noise.
+No one feature does it. `scripts/fits/texture.py` weighs several by regression on simulated noise.
 """
 
 import json
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
+from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.noise.blocks import Blocks
 from torchpatch.estimation.noise.correlated import (
-    BANDS,
+    BINS,
     LOW_QUANTILES,
     Spectra,
+    lowest_blocks,
     relative_energy,
 )
 
 WEIGHTS = Path(__file__).with_suffix(".json")
-FACTOR_RANGE = (0.5, 1.7)
-FREQUENCY_CUTS = (0.035, 0.15, 0.6)  # Shares of a block's frequencies, from the lowest.
+FACTOR_RANGE = (0.5, 1.7)  # The regression may correct sigma by no more than this.
+FREQUENCY_CUTS = (0.035, 0.15, 0.6)  # Bands end at these shares of a block's frequencies.
+FLAT = 12  # The kurtosis is measured in the flattest block of every twelve.
 
 
-def noise_signs(blocks: Blocks, spectra: Spectra) -> Tensor:
-    """Return signs that do not change with the data's scale or offset. The first is constant."""
-    energies = (spectra.colours.T @ blocks.values @ blocks.basis[1:].T).square()
-    relative, brightness = relative_energy(energies, spectra.energies), blocks.mean.mean(1)
-    logs, parts = (relative + 1e-6).log(), brightness.argsort().tensor_split(BANDS)
-    quantiles = logs.new_tensor(LOW_QUANTILES)
-    lowest, low = torch.stack([logs[part].quantile(quantiles) for part in parts]).T
-
-    cuts = [max(round(share * energies.shape[2]), 1) for share in FREQUENCY_CUTS]
-    bands = torch.stack([band.mean(1) for band in spectra.energies.tensor_split(cuts, 1)]) + 1e-12
-    luma, chroma = bands[:, -1], bands[:, :-1].sum(1) / max(bands.shape[1] - 1, 1)
-    contrast = (blocks.mean / blocks.unit).var(0).mean().float() + blocks.values.square().mean()
-    flat = energies[relative.topk(len(relative) // 12, largest=False).indices, -1]
-    signs = [
-        logs.new_ones(()),
-        (spectra.energies.mean() / contrast + 1e-4).log(),  # Noise is seldom most of a picture.
-        logs.mean() - logs.quantile(LOW_QUANTILES[0]),  # It lifts all blocks to one floor,
-        (low - lowest).mean(),
-        lowest.std(),
-        (flat / (flat.mean(0) + 1e-20)).square().mean().add(1e-6).log(),  # is Gaussian,
-        *bands.sum(1).log().diff(),  # has a spectrum that levels off,
-        *(chroma / luma + 0.005).log()[[1, 3]],  # and is coloured.
+def texture_features(blocks: Blocks, spectra: Sequence[Spectra]) -> list[np.ndarray]:
+    """Return features that ignore each picture's scale and offset. The first is constant."""
+    colours = move(torch.stack([one.colours for one in spectra]), blocks.values.device)
+    typical = move(torch.stack([one.energies for one in spectra]), blocks.values.device)
+    energies = torch.einsum("pck,pbcf->pbkf", colours, blocks.coefficients).square()
+    relative, count = relative_energy(energies, typical), blocks.usable.sum(1, keepdim=True) // FLAT
+    flat = lowest_blocks(
+        energies[:, :, -1:], relative, blocks.usable, count, len(relative[0]) // FLAT
+    )
+    count = count[..., None]
+    kurtosis = ((flat / (flat.sum(1) / count + 1e-20)[:, None]).square().sum(1) / count).mean(
+        (1, 2)
+    )
+    fields = relative, blocks.mean / blocks.unit.view(-1, 1, 1), blocks.values.square().mean((2, 3))
+    usable, kurtoses, *by_block = to_numpy(blocks.usable, kurtosis, *fields)
+    return [
+        _features(one.energies, kurtoses[n], *(field[n, usable[n]] for field in by_block))
+        for n, one in enumerate(spectra)
     ]
-    return torch.stack(signs)
+
+
+def _features(
+    energies: Tensor, kurtosis: float, relative: np.ndarray, means: np.ndarray, power: np.ndarray
+) -> np.ndarray:
+    logs, bins = np.log(relative + 1e-6), np.array_split(means.mean(1).argsort(), BINS)
+    lowest, low = np.stack([np.quantile(logs[part], LOW_QUANTILES) for part in bins]).T
+    spectrum, contrast = energies.numpy(), means.var(0, ddof=1).mean() + power.mean()
+    cuts = [max(round(share * spectrum.shape[1]), 1) for share in FREQUENCY_CUTS]
+    bands = np.stack([band.mean(1) for band in np.split(spectrum, cuts, 1)]) + 1e-12
+    luma, chroma = bands[:, -1], bands[:, :-1].sum(1) / max(bands.shape[1] - 1, 1)
+    features = [
+        1.0,
+        np.log(spectrum.mean() / contrast + 1e-4),  # Noise is seldom most of a picture.
+        logs.mean() - np.quantile(logs, LOW_QUANTILES[0]),  # Noise lifts all blocks to one floor.
+        (low - lowest).mean(),
+        lowest.std(ddof=1),
+        np.log(kurtosis + 1e-6),  # Noise is Gaussian.
+        *np.diff(np.log(bands.sum(1))),  # The power spectrum of noise levels off.
+        *np.log(chroma / luma + 0.005)[[1, 3]],  # Noise differs between the colours.
+    ]
+    return np.array(features)
 
 
 def kind_of(spectra: Spectra) -> str:
     """Name the set of weights. Equal channels count as grey."""
-    power = spectra.energies.sum(1)
+    power = spectra.energies.numpy().sum(1)
     return "colour" if power[:-1].sum() > 1e-4 * power[-1] else "grey"
 
 
@@ -68,8 +91,9 @@ def _weights() -> dict[str, list[list[float]]]:
     return json.loads(WEIGHTS.read_text())
 
 
-def judge(blocks: Blocks, spectra: Spectra) -> Verdict:
-    """Weigh the signs. Texture raises the flattest blocks, and uneven noise lies above them."""
-    signs = noise_signs(blocks, spectra)
-    odds, log_factor = signs.new_tensor(_weights()[kind_of(spectra)]) @ signs
-    return Verdict(float(odds.sigmoid()), float(log_factor.exp().clamp(*FACTOR_RANGE)))
+def judge(blocks: Blocks, spectra: Sequence[Spectra]) -> list[Verdict]:
+    """Weigh the features. Texture raises the flattest blocks, and varying noise exceeds them."""
+    each = zip(spectra, texture_features(blocks, spectra), strict=True)
+    odds, log_factors = np.stack([_weights()[kind_of(one)] @ features for one, features in each]).T
+    chances, factors = (1 + np.tanh(odds / 2)) / 2, np.exp(log_factors).clip(*FACTOR_RANGE)
+    return list(map(Verdict, chances.tolist(), factors.tolist()))

@@ -1,18 +1,20 @@
-"""The strength of white noise, from weak-texture blocks."""
+"""The strength of white noise, from the DCT of weak-texture blocks."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import running_sum, widen
-from torchpatch.estimation.noise.blocks import BLOCK_SIDE, BlockSets
-from torchpatch.ops.batches import only
+from torchpatch.estimation.noise.batching import to_host
+from torchpatch.estimation.noise.blocks import BLOCK_SIDE, Blocks
+from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
+from torchpatch.ops.batches import in_turn, only
 
 BLOCKS = 6000  # With these, sampling error is near 0.5% of sigma.
-FEWEST_BLOCKS = 150
-LOW_BAND = 0.55  # The share of the spectrum that judges a block's texture.
-MEDIAN_TO_SIGMA = 1.4826  # The reciprocal of the median of a standard normal's magnitude.
+FEWEST_BLOCKS = 150  # At least so many are averaged, however much texture they have.
+LOW_BAND = 0.55  # This share of the spectrum judges a block's texture.
 
 
 def white_sigma(picture: Tensor) -> float:
@@ -20,7 +22,7 @@ def white_sigma(picture: Tensor) -> float:
     return white_sigmas(picture[None])[0]
 
 
-def white_sigmas(pictures: Tensor, blocks: BlockSets | None = None) -> list[float]:
+def white_sigmas(pictures: Tensor, blocks: Blocks | None = None) -> list[float]:
     """Return the standard deviation of each picture's noise.
 
     Low frequencies choose the blocks and high frequencies measure them. White noise is
@@ -30,15 +32,16 @@ def white_sigmas(pictures: Tensor, blocks: BlockSets | None = None) -> list[floa
     places = math.prod(max(length - BLOCK_SIDE[2] + 1, 1) for length in pictures.shape[2:])
     if blocks is None and pictures.ndim == 4 and 4 * FEWEST_BLOCKS <= places <= BLOCKS:
         count, fewest = places // 3, fewest // 4  # Every second row and column tell as much.
-    blocks = blocks or BlockSets.of(pictures, count)
+    blocks = blocks or Blocks.of(pictures, count)
     if (frequencies := len(blocks.basis) - 1) < 3:
-        return [_from_neighbours(picture) for picture in pictures]
+        return _from_neighbours(pictures)
     low, high = split_bands(blocks.coefficients)
     counted = blocks.usable[..., None] & (low + high > 0)
     low, high = (only(band, counted).flatten(1) for band in (low, high))
     sigmas = quiet_variances(low, high, frequencies, fewest=fewest).sqrt() * blocks.unit
-    found = only(sigmas, counted.sum((1, 2)) >= 8).tolist()
-    return [_from_neighbours(pictures[n]) if math.isnan(s) else s for n, s in enumerate(found)]
+    each = only(sigmas, counted.sum((1, 2)) >= 8).tolist()
+    found = [None if math.isnan(sigma) else sigma for sigma in each]
+    return in_turn(pictures, [lambda _: found], _from_neighbours)
 
 
 def split_bands(coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +72,7 @@ def quiet_variances(
 
 
 def pseudo_residual_sigmas(pictures: Tensor) -> list[float]:
-    """Return each picture's robust spread of a pixel less the mean of its next neighbours."""
+    """Return each picture's sigma, from the median absolute deviation of its pseudo-residuals."""
     axes = [axis for axis in range(2, pictures.ndim) if pictures.shape[axis] > 1]
     if not axes:
         return [0.0] * len(pictures)
@@ -80,17 +83,20 @@ def pseudo_residual_sigmas(pictures: Tensor) -> list[float]:
     )
     residuals = torch.stack([pictures.diff(1, axis)[inner] for axis in axes]).sum(0).flatten(1)
     deviations = (residuals - residuals.median(1, keepdim=True).values).abs().median(1).values
-    return [
-        MEDIAN_TO_SIGMA * d / math.sqrt(len(axes) ** 2 + len(axes)) for d in deviations.tolist()
-    ]
+    return [MAD_TO_SIGMA * d / math.sqrt(len(axes) ** 2 + len(axes)) for d in deviations.tolist()]
 
 
-def _from_neighbours(picture: Tensor) -> float:
-    """Fall back on differences between known pixels, where too few blocks are whole."""
-    values = widen(picture.detach())
-    for order, norm in ((2, math.sqrt(6)), (1, math.sqrt(2))):
-        gaps = torch.cat([values.diff(order, axis).flatten() for axis in range(1, values.ndim)])
-        gaps = gaps[gaps.isfinite()]
-        if len(gaps) >= 16:
-            return MEDIAN_TO_SIGMA * float(gaps.abs().median()) / norm
-    return 0.0
+def _from_neighbours(pictures: Tensor) -> list[float]:
+    """Fall back on the MAD of differences between known pixels, where too few blocks are whole."""
+
+    def of_order(order: int, values: Tensor) -> list[float | None]:
+        gaps = torch.cat([values.diff(order, n).flatten(1) for n in range(2, values.ndim)], 1)
+        if not gaps.numel():
+            return [None] * len(values)
+        known, norm = gaps.isfinite(), math.sqrt(math.comb(2 * order, order))
+        medians, counts = to_host(only(gaps.abs(), known).nanmedian(1).values, known.sum(1))
+        each = zip(medians.tolist(), counts.tolist(), strict=True)
+        return [MAD_TO_SIGMA * median / norm if count >= 16 else None for median, count in each]
+
+    steps = [partial(of_order, 2), partial(of_order, 1)]
+    return in_turn(widen(pictures.detach()), steps, lambda left: [0.0] * len(left))

@@ -37,7 +37,7 @@ class Enlarged(Layered):
 
 
 def resample(picture: Tensor, space: Sequence[int]) -> Tensor:
-    """Change a picture's size, keeping every frequency that both sizes hold."""
+    """Change a picture's size by DCT interpolation, which keeps the frequencies both sizes hold."""
     mean = picture.mean(tuple(range(1, picture.ndim)), keepdim=True)
     picture = picture - mean
     for axis, length in enumerate(space, 1):
@@ -62,14 +62,14 @@ class Repeated(Layered):
         """See `Layered.split`."""
         small = data
         for axis in range(1, data.ndim):
-            small = small.index_select(axis, differs_from_last(data, axis).nonzero()[:, 0])
+            small = small.index_select(axis, _differs_from_last(data, axis).nonzero()[:, 0])
         return [Part(small)]
 
     def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
         """See `Layered.join`."""
         image, variance = parts[0]
         for axis in range(1, data.ndim):
-            source = differs_from_last(data, axis).cumsum(0) - 1
+            source = _differs_from_last(data, axis).cumsum(0) - 1
             image = image.index_select(axis, source)
             variance = None if variance is None else variance.index_select(axis, source)
         return Estimate(image, variance)
@@ -82,7 +82,7 @@ class Repeated(Layered):
         return f"Repeated({self.inner[0]!r})"
 
 
-def differs_from_last(picture: Tensor, axis: int) -> Tensor:
+def _differs_from_last(picture: Tensor, axis: int) -> Tensor:
     """Return, for each slice along an axis, whether it is no copy of the one before."""
     changes = (picture.detach().diff(1, axis) != 0).movedim(axis, 0).flatten(1).any(1)
     return torch.cat([changes.new_ones(1), changes])

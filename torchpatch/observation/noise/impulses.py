@@ -1,4 +1,4 @@
-"""Samples that say nothing of the scene: salt and pepper, hot and dead pixels, cosmic rays.
+"""Impulse noise: salt-and-pepper and random-valued impulses, hot and dead pixels, cosmic rays.
 
 Every step works on planes `(planes, H, W)`: each channel, and each slice of a volume, on its own.
 """
@@ -18,18 +18,20 @@ from torchpatch.observation.noise.layered import Layered, Part
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.neighbourhoods import (
     AROUND,
-    MEDIAN_TO_SIGMA,
+    MAD_TO_SIGMA,
     NEAR,
     REACH,
+    LocalStatistics,
     Neighbourhoods,
-    Surroundings,
     fill,
+    per_plane,
 )
 from torchpatch.observation.noise.tracks import COMPANION, Tracks
+from torchpatch.ops.batches import by_key, picked
 
 CHANCE = 1e-4  # Impulses may pass for scene this often: the misses then cost less than the filling.
 DENSE = 0.02  # From this share on, impulses hide each other and outnumber the scene's own spots.
-SPARSE_SPREADS, DENSE_SPREADS = 3.5, 1.2  # A spike's least height in local spreads, by PSNR.
+SPARSE_SIGMAS, DENSE_SIGMAS = 3.5, 1.2  # A spike's least height in local sigmas, chosen by PSNR.
 HARMLESS = 2.0  # A stuck value within this many sigmas of its guess is as good as a measurement.
 PAIRED = 3e-4  # Spikes count as at least this common, so that two side by side are no shape.
 
@@ -102,30 +104,28 @@ class Impulses(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the data with a guess at each hit sample, where `known` is False."""
-        if data.ndim < 3 or min(data.shape[-2:]) <= REACH:
-            return [Part(data)]
-        planes = data.flatten(0, -3)
-        guess, hit = self._without_stuck(planes)
-        if self.track_height is not None:
-            hit = hit | Tracks.of(guess.detach(), self.track_height).mask
-            guess = fill(planes, hit)
-        dense = sum(kind.share for kind in self.spikes) > DENSE
-        # Dense spikes inflate each other's spread, so a second round uncovers more of them.
-        for _ in range(1 + dense if self.spikes else 0):
-            for kind in self.spikes:
-                hit = hit | spiking_samples(guess.detach(), kind, dense)
-            guess = fill(planes, hit)
-        return [Part(guess.reshape(data.shape), ~hit.reshape(data.shape))]
+        return self.split_each([self], data[None])
 
-    def _without_stuck(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        hit = torch.zeros_like(planes, dtype=torch.bool)
-        for kind in self.stuck:
-            hit |= stuck_samples(planes, kind)
-        guess = fill(planes, hit)
-        if not self.stuck or not self.rest:
-            return guess, hit
-        hit = hit & ((guess - planes).abs() > HARMLESS * self.rest)
-        return guess.where(hit, planes), hit
+    @staticmethod
+    def split_each(models: Sequence["Impulses"], pictures: Tensor) -> list[Part]:
+        """Split a batch that has a model for each picture. Models of one form share each step."""
+        if pictures.ndim < 4 or min(pictures.shape[-2:]) <= REACH:
+            return list(map(Part, pictures))
+
+        def alike(_: object, places: list[int]) -> list[Part]:
+            own = picked(pictures, places)
+            guess, hit = _detect_and_fill([models[n] for n in places], own.flatten(0, -3))
+            return list(map(Part, guess.reshape(own.shape), ~hit.reshape(own.shape)))
+
+        return by_key([model._form() for model in models], alike)
+
+    def _is_dense(self) -> bool:
+        return sum(kind.share for kind in self.spikes) > DENSE
+
+    def _form(self) -> tuple[object, ...]:
+        """Return all that decides which steps `_detect_and_fill` takes."""
+        signs = tuple(kind.height > 0 for kind in self.spikes)
+        return len(self.stuck), self.rest > 0, self.track_height is None, signs, self._is_dense()
 
     def variance(self, signal: Tensor) -> Tensor:
         """Return the mean squared error of a sample that may or may not be hit."""
@@ -146,69 +146,95 @@ class Impulses(Layered):
         )
 
 
-def unlikely_count(samples: int, share: float) -> int:
-    """Return the least number of impulses among `samples` that is too many for chance."""
+def _detect_and_fill(models: Sequence[Impulses], planes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the planes with their impulses interpolated, and where those were."""
+    first, hit = models[0], torch.zeros_like(planes, dtype=torch.bool)
+    for stuck in zip(*(model.stuck for model in models), strict=True):
+        hit |= _stuck_samples(planes, stuck)
+    guess = fill(planes, hit) if first.stuck else planes
+    if first.stuck and first.rest:
+        harmless = per_plane([HARMLESS * model.rest for model in models], planes)
+        hit = hit & ((guess - planes).abs() > harmless)
+        guess = guess.where(hit, planes)
+    if heights := [model.track_height for model in models if model.track_height is not None]:
+        hit = hit | Tracks.of(guess.detach(), heights).mask
+        guess = fill(planes, hit)
+    # Dense spikes inflate each other's local sigma, so a second round uncovers more of them.
+    for _ in range(1 + first._is_dense() if first.spikes else 0):
+        for spikes in zip(*(model.spikes for model in models), strict=True):
+            hit = hit | _spiking_samples(guess.detach(), spikes, first._is_dense())
+        guess = fill(planes, hit)
+    return guess, hit
+
+
+def _unlikely_counts(samples: int, shares: Sequence[float], planes: Tensor) -> Tensor:
+    """Return for each plane the fewest impulses among `samples` that are too many for chance."""
     from scipy.special import bdtrc
 
-    return next((n + 1 for n in range(samples) if bdtrc(n, samples, share) < CHANCE), samples + 1)
+    counts = [1 + sum(bdtrc(range(samples), samples, share) >= CHANCE) for share in shares]
+    return per_plane(counts, planes).to(torch.uint8)
 
 
-def in_a_shape(near: Tensor, all_around: Tensor, share: float) -> Tensor:
+def _in_a_shape(near: Tensor, all_around: Tensor, limits: Sequence[Tensor]) -> Tensor:
     """Return whether like neighbours, of 8 and of 24, are too many to be impulses as well."""
-    crowded = (near > 0) & (all_around >= unlikely_count(len(AROUND), share))
-    return crowded | (near >= unlikely_count(len(NEAR), share))
+    return (near >= limits[0]) | ((near > 0) & (all_around >= limits[1]))
 
 
-def stuck_samples(planes: Tensor, kind: Stuck) -> Tensor:
-    """Mark the samples at a value, but for highlights, text and lines that really have it."""
-    marked = planes == kind.value
-    neighbours = Neighbourhoods(marked.to(torch.uint8))
+def _stuck_samples(planes: Tensor, kinds: Sequence[Stuck]) -> Tensor:
+    """Mark the samples at each picture's value, but for highlights, text and lines that have it."""
+    marked = planes == per_plane([kind.value for kind in kinds], planes)
+    neighbours, shares = Neighbourhoods(marked.to(torch.uint8)), [kind.share for kind in kinds]
     counts = [neighbours.shifted(*offset) for offset in AROUND]
     near = sum(counts[1 : len(NEAR)], counts[0])
-    all_around = sum(counts[len(NEAR) :], near)
-    real = in_a_shape(near, all_around, kind.share)
-    length = 1 + math.ceil(math.log(CHANCE / len(NEAR)) / math.log(max(kind.share, CHANCE)))
+    limits = [_unlikely_counts(len(ring), shares, planes) for ring in (NEAR, AROUND)]
+    real = _in_a_shape(near, sum(counts[len(NEAR) :], near), limits)
+    lengths = [1 + math.ceil(math.log(CHANCE / len(NEAR), max(s, CHANCE))) for s in shares]
     for direction in NEAR[::2]:
-        real |= _in_a_run(marked, direction, length)
+        real |= _in_a_run(marked, direction, lengths)
     return marked & ~real
 
 
-def _in_a_run(marked: Tensor, direction: tuple[int, int], length: int) -> Tensor:
-    """Return the marks that lie in an unbroken straight run of `length`."""
+def _in_a_run(marked: Tensor, direction: tuple[int, int], lengths: Sequence[int]) -> Tensor:
+    """Return the marks in an unbroken straight run of each picture's length: an opening."""
     runs = pad(marked, (0, 1, 0, 1))  # The blank edge stops a run from wrapping around.
-    for _ in range(length - 1):
-        runs = runs & runs.roll(direction, (1, 2))
-    for _ in range(length - 1):
-        runs = runs | runs.roll((-direction[0], -direction[1]), (1, 2))
+    for combine, sign in (torch.logical_and, 1), (torch.logical_or, -1):
+        for step in range(1, max(lengths)):
+            longer = combine(runs, runs.roll((sign * direction[0], sign * direction[1]), (1, 2)))
+            if step >= min(lengths):
+                longer = longer.where(per_plane([step < n for n in lengths], runs), runs)
+            runs = longer
     return runs[:, :-1, :-1]
 
 
-def spiking_samples(planes: Tensor, kind: Spikes, dense: bool) -> Tensor:
-    """Mark the samples that stand out alone."""
-    upright = planes if kind.height > 0 else -planes
-    lowered, neighbours = upright - abs(kind.height), Neighbourhoods(upright)
+def _spiking_samples(planes: Tensor, kinds: Sequence[Spikes], dense: bool) -> Tensor:
+    """Mark the samples that stand out alone. The pictures' kinds of spike have one sign."""
+    upright = planes if kinds[0].height > 0 else -planes
+    heights = per_plane([abs(kind.height) for kind in kinds], planes)
+    lowered, neighbours = upright - heights, Neighbourhoods(upright)
     below = [(neighbours.shifted(*offset) < lowered).to(torch.uint8) for offset in NEAR]
     places = (sum(below[1:], below[0]) > len(NEAR) // 2).nonzero(as_tuple=True)
     if dense:
-        places = _beyond_near_spread(upright, neighbours, places, abs(kind.height))
+        places = _above_near_median(upright, neighbours, places, heights.flatten()[places[0]])
 
-    seen = Surroundings.of(upright, places)
-    companions = seen.lifts > COMPANION * seen.height[:, None]
+    local = LocalStatistics.of(upright, places)
+    companions = local.around > COMPANION * local.height[:, None]
     near, all_around = companions[:, : len(NEAR)].sum(1), companions.sum(1)
+    shares = [kind.share if dense else max(kind.share, PAIRED) for kind in kinds]
+    limits = [_unlikely_counts(len(r), shares, planes).flatten()[places[0]] for r in (NEAR, AROUND)]
     if dense:
-        hit = near < unlikely_count(len(NEAR), kind.share)
+        hit = near < limits[0]
     else:
-        hit = seen.height > (SPARSE_SPREADS * seen.spread).clamp(min=abs(kind.height))
-        hit &= ~in_a_shape(near, all_around, max(kind.share, PAIRED)) & ~seen.is_star()
+        hit = local.height > (SPARSE_SIGMAS * local.sigma).maximum(heights.flatten()[places[0]])
+        hit &= ~_in_a_shape(near, all_around, limits) & ~local.is_star()
     return torch.zeros_like(planes, dtype=torch.bool).index_put_(places, hit)
 
 
-def _beyond_near_spread(
-    planes: Tensor, neighbours: Neighbourhoods, places: tuple[Tensor, ...], height: float
+def _above_near_median(
+    planes: Tensor, neighbours: Neighbourhoods, places: tuple[Tensor, ...], heights: Tensor
 ) -> tuple[Tensor, ...]:
     """Keep the places that stand out from their 3 x 3 windows, which edges disturb the least."""
     near = neighbours.at(places, NEAR)
     background = near.median(1).values
-    spread = MEDIAN_TO_SIGMA * (near - background[:, None]).abs().median(1).values
-    kept = planes[places] - background > height + DENSE_SPREADS * spread
+    sigma = MAD_TO_SIGMA * (near - background[:, None]).abs().median(1).values
+    kept = (planes[places] - background > heights + DENSE_SIGMAS * sigma).nonzero()[:, 0]
     return tuple(index[kept] for index in places)

@@ -1,4 +1,4 @@
-"""What surrounds a sample in `(planes, H, W)`, and a guess at the sample from that."""
+"""Robust statistics of a sample's neighbours in `(planes, H, W)`, and interpolation from them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,15 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpatch.backends.devices import median
+from torchpatch.backends.devices import median, upload
+from torchpatch.ops.batches import per_entry
 
 # A pixel's neighbours as (down, right), opposite ones in pairs: sides, corners, then the next ring.
 SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0))
 NEAR = (*SIDES, (1, 1), (-1, -1), (1, -1), (-1, 1))
 AROUND = (*NEAR, *((i, j) for i in range(-2, 3) for j in range(-2, 3) if 2 in (abs(i), abs(j))))
 REACH = 2
-MEDIAN_TO_SIGMA = 1.4826
-STAR_LIFT = 0.18  # Half of what a star of sigma 0.7 pixels gives its sides, as a share of its peak.
+MAD_TO_SIGMA = 1.4826  # A Gaussian's standard deviation over its median absolute deviation (MAD).
+# A star of sigma 0.7 pixels gives the pixels beside it twice this share of its peak.
+STAR_SPILL = 0.18
+
+
+def per_plane(values: Sequence[float], planes: Tensor) -> Tensor:
+    """Repeat one number for each picture over that picture's planes, shaped to broadcast."""
+    return per_entry([v for v in values for _ in range(len(planes) // len(values))], planes)
 
 
 class Neighbourhoods:
@@ -35,43 +42,44 @@ class Neighbourhoods:
         _, height, width = self.padded.shape
         plane, row, column = places
         centres = (plane * height + row + REACH) * width + column + REACH
-        steps = centres.new_tensor([down * width + right for down, right in offsets])
+        steps = upload([down * width + right for down, right in offsets], centres)
         return self.padded.take(centres[..., None] + steps)
 
 
-class Surroundings(NamedTuple):
+class LocalStatistics(NamedTuple):
     """How samples stand out from their 5 x 5 windows.
 
     Attributes:
         background: The neighbours' median.
         height: The sample less the background.
-        lifts: `(samples, 24)`, the same for each neighbour in the order of `AROUND`.
-        spread: The neighbours' robust standard deviation.
+        around: `(*samples, 24)`, the same for each neighbour in the order of `AROUND`.
+        sigma: The neighbours' standard deviation, from their median absolute deviation.
     """
 
     background: Tensor
     height: Tensor
-    lifts: Tensor
-    spread: Tensor
+    around: Tensor
+    sigma: Tensor
 
     @classmethod
-    def of(cls, planes: Tensor, places: Sequence[Tensor]) -> "Surroundings":
+    def of(cls, planes: Tensor, places: Sequence[Tensor]) -> "LocalStatistics":
         """Measure at the indices `(plane, row, column)`."""
-        around = Neighbourhoods(planes).at(places)
-        background = median(around)
-        lifts = around - background[..., None]
-        spread = MEDIAN_TO_SIGMA * median(lifts.abs())
-        return cls(background, planes[tuple(places)] - background, lifts, spread)
+        neighbours = Neighbourhoods(planes).at(places)
+        background = median(neighbours)
+        around = neighbours - background[..., None]
+        sigma = MAD_TO_SIGMA * median(around.abs())
+        return cls(background, planes[tuple(places)] - background, around, sigma)
 
     def is_star(self) -> Tensor:
-        """Return whether light spills to the sides along both axes, as it does behind a lens."""
-        sides = self.lifts[:, : len(SIDES)] / self.height[:, None]
-        middle = (sides.sum(1) - sides.amax(1) - sides.amin(1)) / 2
-        return (middle > STAR_LIFT) & (sides.unflatten(1, (2, 2)).mean(2).amin(1) > STAR_LIFT / 2)
+        """Return whether flux spills to the sides along both axes, as it does behind a lens."""
+        sides = self.around[..., : len(SIDES)] / self.height[..., None]
+        middle = (sides.sum(-1) - sides.amax(-1) - sides.amin(-1)) / 2
+        weaker_axis = sides.unflatten(-1, (2, 2)).mean(-1).amin(-1)
+        return (middle > STAR_SPILL) & (weaker_axis > STAR_SPILL / 2)
 
 
 def fill(planes: Tensor, hit: Tensor) -> Tensor:
-    """Replace the hit samples by the mean of known neighbours, and then follow the edges."""
+    """Replace the hit samples by the mean of known neighbours, then interpolate along edges."""
     places = hit.nonzero(as_tuple=True)
     if not len(places[0]):
         return planes
@@ -80,12 +88,13 @@ def fill(planes: Tensor, hit: Tensor) -> Tensor:
         known = 1 - Neighbourhoods(missing.to(torch.uint8)).at(left, NEAR).to(planes.dtype)
         counts = known.sum(1)
         reached = counts > 0
-        if not reached.any():
+        unreached = (~reached).nonzero()[:, 0]
+        if len(unreached) == len(reached):
             break
         means = (Neighbourhoods(filled).at(left, NEAR) * known).sum(1) / counts.clamp(min=1)
         filled = filled.index_put(left, means.where(reached, filled[left]))
         missing = missing.index_put(left, ~reached)
-        left = tuple(index[~reached] for index in left)
+        left = tuple(index[unreached] for index in left)
     return filled.index_put(places, _along_edges(Neighbourhoods(filled).at(places, NEAR)))
 
 
@@ -94,6 +103,6 @@ def _along_edges(near: Tensor) -> Tensor:
     one, other = near[:, 0::2], near[:, 1::2]
     gaps = (one - other).detach().abs()
     gaps = gaps / gaps.mean(1, keepdim=True).clamp(min=torch.finfo(near.dtype).tiny)
-    closeness = near.new_tensor([1, 1, 1 / 4, 1 / 4])  # Corners are twice as far, in squares.
+    closeness = upload([1, 1, 1 / 4, 1 / 4], near)  # This is the distance to the power of -4.
     weights = closeness / (gaps + 1 / 2).square()
     return (weights * one.lerp(other, 0.5)).sum(1) / weights.sum(1)

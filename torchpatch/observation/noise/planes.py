@@ -65,4 +65,4 @@ class Planes(Layered):
 
 
 def _mix(matrix: Tensor, picture: Tensor) -> Tensor:
-    return torch.tensordot(matrix.to(picture), picture, 1)
+    return torch.tensordot(move(matrix.to(picture.dtype), picture.device), picture, 1)

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
-from torchpatch.backends.devices import move
+from torchpatch.backends.devices import move, upload
 from torchpatch.observation.layout import ArrayLike, as_tensor
 from torchpatch.observation.noise.gaussian import Map, White
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
 from torchpatch.observation.noise.poisson import interpolate
 
-# In sigmas. Dark values are stretched by `DEPTH * exp(-value / REACH)`. The noise is then within
-# 10% of sigma at all levels. An exact match needs a long dark tail, which leaves black specks.
+# The variance-stabilising transform subtracts `DEPTH * exp(-value / REACH)`, all in sigmas. The
+# noise is then within 10% of sigma at all levels. An exact match would leave black specks.
 DEPTH, REACH = 1.4, 0.9
 # In sigmas. The mean hardly depends on a weaker signal, so the exact inverse would turn the least
 # error in air into haze. Under this level the inverse is a straight line to zero.
@@ -58,7 +58,7 @@ class Rician(Layered):
         image = _signal_behind(mean, sigma)
         if variance is None:
             return Estimate(image, None)
-        # The inverse bends too sharply near zero for its slope to say how far errors reach.
+        # The inverse bends too sharply near zero for its derivative to say how far errors reach.
         reach = INTERVAL * variance.clamp(min=torch.finfo(variance.dtype).tiny).sqrt()
         highest = _signal_behind(mean.maximum(sigma * _bias_table()[0][0]) + reach, sigma)
         width = highest - _signal_behind(mean - reach, sigma)
@@ -101,7 +101,7 @@ def _nonzero(sigma: Tensor) -> Tensor:
 
 def _signal_behind(mean: Tensor, sigma: Tensor) -> Tensor:
     """Undo `stabilised` for a mean. A few channels at a time: a lookup has many temporaries."""
-    means, biases = (mean.new_tensor(column) for column in _bias_table())
+    means, biases = (upload(column, mean) for column in _bias_table())
     sigma = sigma.expand(len(mean), *(sigma.shape[1:] or [1] * (mean.ndim - 1)))
     signals = []
     for part in chunks(len(mean), mean[0].numel(), mean.device):

@@ -1,17 +1,18 @@
-"""Noise that multiplies the signal, as in radar, ultrasound and laser pictures."""
+"""Speckle: multiplicative noise, as in radar, ultrasound and laser pictures."""
 
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Estimate, Layered, Part
 from torchpatch.observation.noise.model import Noise
+from torchpatch.ops.batches import per_entry
+from torchpatch.ops.filters import separable_filter
 
 DARKEST = 1e-4  # The default floor, as a share of the level.
 # Logs of few looks have a long dark tail, which a Gaussian denoiser would keep as black dots.
@@ -59,12 +60,21 @@ class Speckle(Layered):
         self.inner: tuple[Noise, ...] = (White(self.log_sigma),)
 
     def split(self, data: Tensor) -> list[Part]:
-        """Return the logs, whose noise is the same at every brightness."""
-        logs = self._relative(data).log()
-        if self.contrast > FEW_LOOKS:
-            depth = max(DEEPEST * self.log_sigma, LEAST_DEPTH)
-            logs = logs.maximum(_local_mean(logs) - depth)
-        return [Part(logs)]
+        """Return the logs, whose noise is the same at every brightness: homomorphic filtering."""
+        return self.split_each([self], data[None])
+
+    @staticmethod
+    def split_each(models: Sequence["Speckle"], pictures: Tensor) -> list[Part]:
+        """Split a batch that has a model for each picture."""
+        logs = _relative(models, pictures).log()
+        depths = [
+            max(DEEPEST * model.log_sigma, LEAST_DEPTH) if model.contrast > FEW_LOOKS else math.inf
+            for model in models
+        ]
+        if min(depths) < math.inf:
+            local_mean = separable_filter(logs, [1 / 3] * 3, logs.ndim - 2)
+            logs = logs.maximum(local_mean - per_entry(depths, logs))
+        return list(map(Part, logs))
 
     def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
         """Undo the logs, and scale each channel so that `data / image` has a mean of 1.
@@ -74,23 +84,20 @@ class Speckle(Layered):
         """
         logs, log_variance = parts[0]
         image, space = logs.exp(), tuple(range(1, data.ndim))
-        ratios = (self._relative(data) / image).clamp(max=1 + BRIGHTEST * self.contrast)
+        ratios = (_relative([self], data[None])[0] / image).clamp(max=1 + BRIGHTEST * self.contrast)
         # Blank areas have no speckle. The small weight serves a channel that is all blank.
         weights = (image > 2 * self.floor / self.light) + torch.full_like(image, 1e-6)
-        # Bright areas hold most of the light, but a few targets must not set the gain.
+        # Bright areas hold most of the flux, but a few targets must not set the gain.
         weights = weights * (image / image.mean(space, keepdim=True)).clamp(max=1)
         gain = (weights * ratios).sum(space, keepdim=True) / weights.sum(space, keepdim=True)
         image = image * gain * self.light
         variance = None if log_variance is None else log_variance * image.square()
         return Estimate(image + self.offset, variance)
 
-    def _relative(self, data: Tensor) -> Tensor:
-        return (data - self.offset).clamp(min=self.floor) / self.light
-
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
-        light = (widen(signal.detach()) - self.offset).clamp(min=self.floor)
-        return (self.contrast * light).square()
+        flux = (widen(signal.detach()) - self.offset).clamp(min=self.floor)
+        return (self.contrast * flux).square()
 
     def describe(self) -> str:
         """Return a few plain words for users."""
@@ -103,11 +110,8 @@ class Speckle(Layered):
         )
 
 
-def _local_mean(values: Tensor) -> Tensor:
-    """Average over 3 samples along each axis of space, repeating the borders."""
-    for axis in range(1, values.ndim):
-        lines = values.movedim(axis, -1)
-        padded = pad(lines.flatten(0, -2), (1, 1), "replicate")
-        means = (padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]) / 3
-        values = means.reshape(lines.shape).movedim(-1, axis)
-    return values
+def _relative(models: Sequence[Speckle], pictures: Tensor) -> Tensor:
+    """Return each picture's flux above its offset, in units of its typical flux."""
+    fields = zip(*((model.offset, model.floor, model.light) for model in models), strict=True)
+    offset, floor, typical = (per_entry(values, pictures) for values in fields)
+    return (pictures - offset).clamp(min=floor) / typical

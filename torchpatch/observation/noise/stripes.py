@@ -1,6 +1,7 @@
-"""An unknown offset on each row or column, as line sensors and CMOS read-out leave."""
+"""Stripes: the fixed-pattern noise of rows and columns, from line sensors and CMOS read-out."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,16 +12,19 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.neighbourhoods import per_plane
+from torchpatch.ops.batches import by_key, picked
 
-MOST_COLUMNS = 384  # Read of each row. With more, the scene and not the noise limits the result.
+MOST_COLUMNS = 384  # So many samples of a row are read. With more, the scene limits the result.
 SHORTEST = 8  # A row with fewer samples cannot tell its offset from the scene.
-# These four gave the least error of the offsets on train_cc0, with and without noise.
-AGREEMENT = 2.0  # A gap this many median deviations from its row's step has half the weight.
-SCENE_LEAK = 0.25  # The scene's part in a row's step, in median deviations of the gaps.
-LEAST_LEAK = 0.06  # The same in stripe deviations, however well the gaps agree.
+# A gap is the difference between a sample and the one above it, and a row's step is the value that
+# its gaps agree on. The next four constants gave the least error of the offsets on train_cc0.
+AGREEMENT = 2.0  # The width of the gaps' robust weights, in median absolute deviations.
+SCENE_LEAK = 0.25  # The scene's part in a row's step, in median absolute deviations of the gaps.
+LEAST_LEAK = 0.06  # That part is at least this many stripe sigmas, however well the gaps agree.
 EDGE_FREEDOM = 0.15  # The share of a step's square that is granted to the scene in the next round.
-SURE_EDGE = 4.0  # Offsets hardly ever make a step of more deviations, so it soon loses all pull.
-ROUNDS = 5  # More change nothing.
+SURE_EDGE = 4.0  # Offsets hardly ever make a step of more sigmas, so it soon loses all weight.
+ROUNDS = 5  # Further rounds of reweighting change nothing.
 
 
 class Stripes(Layered):
@@ -43,15 +47,25 @@ class Stripes(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the data less the offsets that it shows."""
-        if data.ndim < 3 or min(data.shape[-2:]) < SHORTEST:
-            return [Part(data)]
-        planes = data.flatten(0, -3)
-        live = ~_saturated(planes.detach())
-        if self.rows:
-            planes = planes - live * row_offsets(planes, live, self.rows)
-        if self.columns:
-            planes = planes - live * row_offsets(planes.mT, live.mT, self.columns).mT
-        return [Part(planes.reshape(data.shape))]
+        return self.split_each([self], data[None])
+
+    @staticmethod
+    def split_each(models: Sequence["Stripes"], pictures: Tensor) -> list[Part]:
+        """Split a batch that has a model for each picture."""
+        if pictures.ndim < 4 or min(pictures.shape[-2:]) < SHORTEST:
+            return list(map(Part, pictures))
+
+        def alike(_: object, places: list[int]) -> list[Part]:
+            rows, columns = [models[n].rows for n in places], [models[n].columns for n in places]
+            planes = picked(pictures, places).flatten(0, -3)
+            live = ~_saturated(planes.detach())
+            if any(rows):
+                planes = planes - live * _row_offsets(planes, live, rows)
+            if any(columns):
+                planes = planes - live * _row_offsets(planes.mT, live.mT, columns).mT
+            return list(map(Part, planes.reshape(-1, *pictures.shape[1:])))
+
+        return by_key([(model.rows > 0, model.columns > 0) for model in models], alike)
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
@@ -76,31 +90,32 @@ def _saturated(planes: Tensor) -> Tensor:
     return squares[..., 1:] | squares[..., :-1]
 
 
-def row_offsets(planes: Tensor, live: Tensor, strength: float) -> Tensor:
-    """Return `(planes, H, 1)` offsets, whose deviation is `strength`.
+def _row_offsets(planes: Tensor, live: Tensor, sigmas: Sequence[float]) -> Tensor:
+    """Return `(planes, H, 1)` offsets, given their standard deviation in each picture.
 
-    They minimise `sum(offsets**2) + sum((steps - diff(offsets))**2 / scene)`. The variance
-    `scene` grows at the steps that offsets explain badly, so real edges and lines stay.
+    They minimise `sum(offsets**2) + sum((steps - diff(offsets))**2 / scene)` by iteratively
+    reweighted least squares. The variance `scene` grows at the steps that offsets explain badly,
+    so real edges and lines stay.
     """
-    stride = math.ceil(planes.shape[2] / MOST_COLUMNS)
+    stride, strength = math.ceil(planes.shape[2] / MOST_COLUMNS), per_plane(sigmas, planes)
     live = live[..., ::stride]
     gaps = planes[..., ::stride].diff(dim=1) / strength
     steps, disagreement = _common_steps(gaps, live[:, 1:] & live[:, :-1])
     leak = (SCENE_LEAK * disagreement).square() + LEAST_LEAK**2
-    steps = steps - _slope(steps)
+    steps = steps - _mean_gradient(steps)
     unexplained = steps
     for _ in range(ROUNDS):
         squares = unexplained.detach().square()
-        trust = 1 / (leak + EDGE_FREEDOM * squares * (1 + squares / SURE_EDGE**2))
-        above, below = pad(trust, (1, 0)), pad(trust, (0, 1))
-        pull = -pad(trust * steps, (1, 1)).diff()
-        offsets = solve_tridiagonal(-above, 1 + above + below, -below, pull)
+        weights = 1 / (leak + EDGE_FREEDOM * squares * (1 + squares / SURE_EDGE**2))
+        above, below = pad(weights, (1, 0)), pad(weights, (0, 1))
+        right_side = -pad(weights * steps, (1, 1)).diff()
+        offsets = solve_tridiagonal(-above, 1 + above + below, -below, right_side)
         unexplained = steps - offsets.diff()
     return strength * offsets[..., None]
 
 
 def _common_steps(gaps: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the value that most of each row's gaps agree on, and their median deviation."""
+    """Return the value that most of each row's gaps agree on, and their MAD from it."""
     masked = gaps.detach().masked_fill(~usable, math.nan)
     steps = masked.nanmedian(2, keepdim=True).values.nan_to_num()
     deviation = (masked - steps)[..., ::2].abs().nanmedian(2, keepdim=True).values.nan_to_num(1e3)
@@ -111,8 +126,8 @@ def _common_steps(gaps: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     return steps[..., 0], deviation[..., 0]
 
 
-def _slope(steps: Tensor) -> Tensor:
-    """Return the scene's steady slope, which would otherwise bend the first and last rows."""
+def _mean_gradient(steps: Tensor) -> Tensor:
+    """Return the scene's steady gradient, which would otherwise bend the first and last rows."""
     lag = (steps.shape[1] + 1) // 8
     if lag < SHORTEST:
         return steps.new_zeros(())

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.observation.noise.neighbourhoods import NEAR, REACH, Surroundings
+from torchpatch.backends.devices import upload
+from torchpatch.observation.noise.neighbourhoods import NEAR, REACH, LocalStatistics, per_plane
 from torchpatch.ops.filters import dilate, opening
 
 COMPANION = 0.3  # A neighbour with this share of a spike's height belongs to the same shape.
@@ -15,8 +16,8 @@ LONGEST_TRACK = 48  # In pixels. Longer thin things are lines of the scene.
 TRACK_WIDTH = 0.4  # The variance across a track, at most. A star of sigma 0.7 pixels has 0.49.
 TRACK_STRETCH = 4.0  # The variance along a track over that across it, at least. Stars have 1.
 HALO = 0.06  # A star of sigma 0.7 pixels gives twice this share of its peak to every side.
-TRACK_MARGIN = 1.5  # A track's mean height over the least. The crest of a faint spot has less.
-TRACK_CROWD = 3.0  # A track with its close company, over the track alone. Words have more.
+TRACK_MARGIN = 1.5  # A track's mean height over the threshold. A faint spot's crest has less.
+TRACK_CROWD = 3.0  # The area of a track and nearby marks, over its own. Words have more.
 
 
 class Tracks(NamedTuple):
@@ -24,22 +25,26 @@ class Tracks(NamedTuple):
 
     Attributes:
         mask: The samples that they cover.
-        directions: Each one's doubled angle, as a complex number of length 1.
-        others: The number of samples in thin shapes that are neither tracks nor spots.
+        directions: For each picture, its tracks' doubled angles as complex numbers of length 1.
+        others: For each picture, the samples in thin shapes that are neither tracks nor spots.
     """
 
     mask: Tensor
-    directions: np.ndarray
-    others: int
+    directions: list[np.ndarray]
+    others: list[int]
 
     @classmethod
-    def of(cls, planes: Tensor, height: float) -> "Tracks":
-        """Find those that stand out by `height`. The shapes are told apart on the host."""
-        ridges = (planes - opening(planes, 1)) / height
-        bright = ridges > 1
-        places = bright.nonzero(as_tuple=True)
+    def of(cls, planes: Tensor, heights: Sequence[float]) -> "Tracks":
+        """Find those that stand out by each picture's height, in the planes of all pictures.
+
+        A white top-hat filter marks them. The marks' connected components are judged on the host.
+        """
+        ridges = (planes - opening(planes, 1)) / per_plane(heights, planes)
+        places = (ridges > 1).nonzero(as_tuple=True)
         weights = ridges[places].cpu().double().numpy()
-        plane, row, column = (index.cpu().numpy() for index in places)
+        plane, row, column, halo = torch.stack([*places, _has_halo(planes, places)]).cpu().numpy()
+        bright = np.zeros(planes.shape, bool)
+        bright[plane, row, column] = True
 
         shape = _label(bright)[plane, row, column]
         along, across, directions = _axes(shape, column + 1j * row, weights)
@@ -47,34 +52,40 @@ class Tracks(NamedTuple):
         is_track = (across < TRACK_WIDTH) & (along > TRACK_STRETCH * (across + 1 / 12))
         is_track &= along < LONGEST_TRACK**2 / 12  # The variance along an even line.
         is_track &= np.bincount(shape, weights) > TRACK_MARGIN * sizes
-        is_track &= np.bincount(shape, _has_halo(planes, places).cpu().numpy()) == 0
+        is_track &= np.bincount(shape, halo) == 0
 
-        # Growing the marks joins letters into words and dashes into lines.
-        group = _label(dilate(bright))[plane, row, column]
+        # Dilating the marks joins letters into words and dashes into lines.
+        group = _label(dilate(torch.from_numpy(bright)).numpy())[plane, row, column]
         crowd = np.bincount(shape, np.bincount(group)[group]) / sizes
         is_track &= crowd <= TRACK_CROWD * sizes
-        others = sizes[~is_track & (along > REACH**2)].sum()
+        others = sizes * (~is_track & (along > REACH**2))
 
-        chosen = torch.as_tensor(is_track[shape], device=planes.device)
-        cores = torch.zeros_like(bright).index_put_(places, chosen)
-        fringes = dilate(cores) & (ridges > COMPANION)
-        return cls(fringes, directions[is_track], int(others))
+        cores = torch.zeros_like(planes, dtype=torch.bool)
+        cores.index_put_(places, upload(is_track[shape], cores))
+        picture = np.zeros_like(sizes)
+        picture[shape] = plane // (len(planes) // len(heights))
+        each = [picture == index for index in range(len(heights))]
+        return cls(
+            dilate(cores) & (ridges > COMPANION),
+            [directions[own & is_track] for own in each],
+            [int(others[own].sum()) for own in each],
+        )
 
 
 def _has_halo(planes: Tensor, places: Sequence[Tensor]) -> Tensor:
-    """Return whether light spills all around, as from a star that a track runs into."""
-    seen = Surroundings.of(planes, places)
-    sides, corners = seen.lifts[:, : len(NEAR)].chunk(2, 1)
+    """Return whether flux spills all around, as from a star that a track runs into."""
+    local = LocalStatistics.of(planes, places)
+    sides, corners = local.around[:, : len(NEAR)].chunk(2, 1)
     least = sides.amin(1).minimum(corners.unflatten(1, (2, 2)).mean(2).amin(1))
-    return (least > HALO * seen.height) & (least > seen.spread / 2)
+    return (least > HALO * local.height) & (least > local.sigma / 2)
 
 
-def _label(marked: Tensor) -> np.ndarray:
-    """Number the connected shapes of each plane from 0, on the host."""
+def _label(marked: np.ndarray) -> np.ndarray:
+    """Number the connected components of each plane from 0."""
     from scipy import ndimage
 
     within_planes = np.pad(np.ones((1, 3, 3)), ((1, 1), (0, 0), (0, 0)))
-    return ndimage.label(marked.cpu().numpy(), within_planes)[0] - 1
+    return ndimage.label(marked, within_planes)[0] - 1
 
 
 def _axes(shape: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:

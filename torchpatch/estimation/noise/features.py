@@ -1,7 +1,7 @@
-"""All that the noise meter sees of a picture: a few statistics of each 8 x 8 block.
+"""The input of the noise-estimation network: a few features of each 8 x 8 block.
 
-They are logs of energies less their mean, and shares. So the meter follows any scale and shift of
-the data, and knows neither the sign nor the place of any detail.
+They are logs of DCT energies less their mean, and shares. So the network follows any scale and
+shift of the data, and knows neither the sign nor the place of any detail.
 """
 
 from functools import cache
@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchpatch.backends.devices import move
 from torchpatch.ops.dct import cosine_basis
 
 BLOCK = 8
-# For the picture at full, half and a quarter of its size: the edges of rings of cosine frequencies,
+# For the picture at full, half and a quarter of its size: the edges of rings of DCT frequencies,
 # and the number of directions that each ring is cut into.
 SCALES = (
     (1, (0.5, 1.5, 2.5, 3.7, 5.2, 7.2, 11), 3),
@@ -24,7 +25,7 @@ SCALES = (
 LEAST_SIDE = 4 * BLOCK
 PER_CHANNEL, COMMON = 27, 9
 FEATURES = 3 * PER_CHANNEL + COMMON
-LOG_RANGE = 6.0  # Around the typical block's amplitude. An empty band lies at the lower end.
+LOG_RANGE = 6.0  # Logs are clipped this far from the typical block's, as is an empty band.
 CONSTANT = 1e-11  # A block with less than this share of the mean energy holds only rounding.
 
 
@@ -32,26 +33,27 @@ class Statistics(NamedTuple):
     """The blocks of a batch. Each field starts with an axis of pictures, and goes on as follows.
 
     Attributes:
-        features: `(rows, columns, FEATURES)`. The first is the rank of the block's brightness.
         unit: `(1, 1)`, the typical amplitude, which was taken out.
         brightness: `(rows, columns)`, the mean over each block and all channels.
         varies: `(rows, columns)`, False where a block is constant.
-        spread: `(rows, columns)`, the standard deviation within each block.
+        deviation: `(rows, columns)`, the standard deviation within each block.
         limits: `(2,)`, the picture's lowest and highest value.
         clipped: `(2, rows, columns)`, the share of each block's samples at either limit.
     """
 
-    features: Tensor
     unit: Tensor
     brightness: Tensor
     varies: Tensor
-    spread: Tensor
+    deviation: Tensor
     limits: Tensor
     clipped: Tensor
 
 
-def block_statistics(pictures: Tensor) -> Statistics:
-    """Describe grey or colour `(pictures, channels, height, width)`."""
+def block_features(pictures: Tensor) -> tuple[Tensor, Statistics]:
+    """Return `(pictures, rows, columns, FEATURES)` for grey or colour pictures, and statistics.
+
+    The first feature is the rank of the block's brightness.
+    """
     height, width = (length // BLOCK * BLOCK for length in pictures.shape[2:])
     pictures = pictures.detach()[..., :height, :width]
     lowest, highest = (
@@ -59,8 +61,8 @@ def block_statistics(pictures: Tensor) -> Statistics:
         pictures.amax((1, 2, 3)).view(-1, 1, 1),
     )
     span = (highest - lowest).where(highest > lowest, 1)
-    light = ((pictures.transpose(0, 1) - lowest) / span).float()
-    planes = torch.tensordot(cosine_basis(len(light), light), light, 1)
+    scaled = ((pictures.transpose(0, 1) - lowest) / span).float()
+    planes = torch.tensordot(cosine_basis(len(scaled), scaled), scaled, 1)
 
     blocks = _blocks(planes)
     level = blocks.mean(-1, keepdim=True)
@@ -77,13 +79,12 @@ def block_statistics(pictures: Tensor) -> Statistics:
     logs = (logs - log_unit[..., None]).clamp(-LOG_RANGE, LOG_RANGE) / 2
     by_channel = functional.pad(logs.movedim(0, 3).flatten(3), (0, PER_CHANNEL * (3 - len(logs))))
 
-    brightness = level[0, ..., 0] / len(light) ** 0.5
+    brightness = level[0, ..., 0] / len(scaled) ** 0.5
     skew = (squares[0] * blocks[0]).mean(-1) / (power[0] ** 1.5 + 1e-30) * varies
-    at_limits = torch.stack([light <= 0, light >= 1]).sum(1, dtype=torch.uint8)
-    clipped = functional.avg_pool2d(at_limits.float(), BLOCK) / len(light)
-    common = _common_features(brightness, clipped, skew, log_unit, len(light) > 1)
-    return Statistics(
-        torch.cat([common, by_channel], -1),
+    at_limits = torch.stack([scaled <= 0, scaled >= 1]).sum(1, dtype=torch.uint8)
+    clipped = functional.avg_pool2d(at_limits.float(), BLOCK) / len(scaled)
+    common = _common_features(brightness, clipped, skew, log_unit, len(scaled) > 1)
+    return torch.cat([common, by_channel], -1), Statistics(
         log_unit.exp() * span,
         brightness * span + lowest,
         varies,
@@ -124,13 +125,13 @@ def _coarse_energies(planes: Tensor, index: int) -> Tensor:
 
 
 def _band_energies(blocks: Tensor, index: int) -> Tensor:
-    cosines, bands = (matrix.to(blocks.device) for matrix in _bands(index))
+    cosines, bands = (move(matrix, blocks.device) for matrix in _bands(index))
     return (blocks @ cosines.T).square() @ bands.T
 
 
 @cache
 def _bands(index: int) -> tuple[Tensor, Tensor]:
-    """Return a block's cosines, and the matrix that averages their energies over each band."""
+    """Return a block's DCT, and the matrix that averages its energies over each band."""
     _, edges, directions = SCALES[index]
     with torch.device("cpu"), torch.inference_mode(False):
         down, across = torch.cartesian_prod(*[torch.arange(float(BLOCK))] * 2).T

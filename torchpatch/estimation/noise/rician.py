@@ -1,25 +1,27 @@
-"""The sigma of Rician noise: from the air if there is any, and else from the tissue."""
+"""The sigma of Rician noise: from the Rayleigh background of air, or else from the tissue."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchpatch.backends.devices import widen
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE
-from torchpatch.estimation.noise.pca import Bulk, Pairs
-from torchpatch.estimation.noise.white import white_sigma
+from torchpatch.estimation.noise.pca import PCAEstimate, PixelPairs, with_pairs
+from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.rician import Rician, check_magnitudes
+from torchpatch.ops.batches import in_turn, per_entry
 from torchpatch.ops.patches import Patches
 
 ROUNDS, SETTLED = 8, 0.002  # Bright tissue settles in three rounds, and faint tissue needs all.
-# In sigmas. Fitted to Rice's density, for the same variance at every signal.
+# The variance-stabilising transform's terms, in sigmas. They were fitted to Rice's density.
 DIP, DIP_REACH, BUMP, BUMP_REACH = 5.256, 0.714, 2.179, 1.348
 AIR_BLOCKS = 12000  # With a tenth of them in air, sigma's sampling error is near 0.2%.
 LEAST_AIR, FEWEST_AIR_BLOCKS = 0.02, 16  # Less may be a dark patch of tissue.
-AIR_WIDTH = 2.5  # The blocks that count as air, in standard deviations of their power.
+AIR_WIDTH = 2.5  # Blocks count as air within so many standard deviations of their power.
 RAYLEIGH = math.pi / 4  # Air's squared mean over its mean square. A signal of one sigma adds 0.014.
 SHAPE_SCATTER = 0.5  # Two standard deviations of that ratio, times the root of the sample count.
 # Much air whose neighbours are alike has been interpolated, which also hides noise from the finest
@@ -38,44 +40,54 @@ class Tolerance(NamedTuple):
 FOR_WHITE, FOR_INTERPOLATED = Tolerance(0.005, 1.35), Tolerance(0.025, 2.5)
 
 
-def fit_rician(picture: Tensor) -> Rician:
-    """Return the Rician noise of a `(channels, *space)` magnitude image."""
-    check_magnitudes(picture)
-    if pairs := Pairs.of(picture):
-        sigma, bulk = rician_bulk(pairs)
-        if bulk.pure:  # In a diffusion series, faint tissue would pass for air.
-            return Rician(sigma * pairs.unit)
-    sigma = _self_consistent(lambda guess: white_sigma(_evened(picture, guess)))
-    return Rician(_sigma_of_air(picture, sigma) or sigma)
+def fit_rician(pictures: Tensor) -> list[Rician]:
+    """Return the Rician noise of each of `(pictures, channels, *space)` magnitude images."""
+    check_magnitudes(pictures)
+    # PCA comes first, because in a diffusion series faint tissue would pass for air.
+    return in_turn(pictures, [lambda left: with_pairs(left, _from_pca)], _from_blocks)
 
 
-def rician_bulk(pairs: Pairs) -> tuple[float, Bulk]:
-    """Return the sigma of many channels, in the pairs' unit, and their bulk once evened out."""
-
-    def bulk_at(sigma: float) -> Bulk:
-        return replace(pairs, values=_evened(pairs.values, sigma)).bulk()
-
-    sigma = _self_consistent(lambda guess: math.sqrt(bulk_at(guess).overall))
-    return sigma, bulk_at(sigma)
+def _from_pca(pairs: PixelPairs) -> list[Rician | None]:
+    return [Rician(s) if e.pure else None for s, e in zip(*stabilised_pca(pairs), strict=True)]
 
 
-def _evened(values: Tensor, sigma: float) -> Tensor:
-    """Even the noise out to 1%. Denoising does better with less, but measuring needs it all."""
-    if not sigma:
+def _from_blocks(pictures: Tensor) -> list[Rician]:
+    sigmas = _fixed_point(
+        lambda guesses: white_sigmas(_stabilised(pictures, guesses)), len(pictures)
+    )
+    return [
+        Rician(_sigma_of_air(p, s) or s) for p, s in zip(pictures, sigmas.tolist(), strict=True)
+    ]
+
+
+def stabilised_pca(pairs: PixelPairs) -> tuple[list[float], list[PCAEstimate]]:
+    """Return the Rician sigmas of many channels, and the PCA estimates after stabilising."""
+
+    def estimates(sigmas: np.ndarray) -> list[PCAEstimate]:
+        return replace(pairs, values=_stabilised(pairs.values, sigmas / pairs.units)).estimates()
+
+    sigmas = _fixed_point(lambda guesses: [e.overall for e in estimates(guesses)], len(pairs))
+    return sigmas.tolist(), estimates(sigmas)
+
+
+def _stabilised(values: Tensor, sigmas: np.ndarray) -> Tensor:
+    """Stabilise the variance to 1%. Denoising does better with less, but measuring needs it all."""
+    if not sigmas.any():
         return values
-    level = values / sigma
+    sigma = per_entry(sigmas.tolist(), values)
+    level = values / sigma.where(sigma > 0, 1)
     dip, bump = DIP * (-level / DIP_REACH).exp(), BUMP * (-(level / BUMP_REACH).square()).exp()
     return values + sigma * (bump - dip)
 
 
-def _self_consistent(measure: Callable[[float], float]) -> float:
-    """Return the sigma that is measured after evening out with that same sigma."""
-    sigma = 0.0
+def _fixed_point(measure: Callable[[np.ndarray], list[float]], count: int) -> np.ndarray:
+    """Return for each picture the sigma that is measured after stabilising with that same sigma."""
+    sigmas, settled = np.zeros(count), np.zeros(count, bool)
     for _ in range(ROUNDS):
-        sigma, last = measure(sigma), sigma
-        if abs(sigma - last) <= SETTLED * sigma:
+        sigmas, last = np.where(settled, sigmas, measure(sigmas)), sigmas
+        if (settled := abs(sigmas - last) <= SETTLED * sigmas).all():
             break
-    return sigma
+    return sigmas
 
 
 def _sigma_of_air(picture: Tensor, finest: float) -> float | None:
