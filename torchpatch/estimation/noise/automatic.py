@@ -46,10 +46,9 @@ def automatic(pictures: Tensor, space: Space, finders: Sequence[Finder] = FINDER
     def repeated(small: list[Tensor]) -> list[Noise]:
         return list(map(Repeated, by_shape(small, partial(automatic, space=None, finders=finders))))
 
-    steps = (
-        [lambda left: where_given(without_repeats(left), repeated)] if pictures.ndim == 4 else []
-    )
-    return in_turn(pictures.detach(), steps, partial(_at_own_size, space=space, finders=finders))
+    small = without_repeats(pictures := pictures.detach())
+    otherwise = partial(_at_own_size, space=space, finders=finders)
+    return in_turn(pictures, [lambda _: where_given(small, repeated)], otherwise)
 
 
 def _at_own_size(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> list[Noise]:
@@ -96,8 +95,8 @@ def _layered(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> list[
     """Remove what the first finder finds, and let the others look beneath it."""
     found = finders[0](pictures)
     layers = [layer for layer in found if layer]
-    peel = partial(beneath, layers, space=space, finders=finders[1:])
-    return among([layer is not None for layer in found], pictures, peel)
+    remove = partial(beneath, layers, space=space, finders=finders[1:])
+    return among([layer is not None for layer in found], pictures, remove)
 
 
 def beneath(

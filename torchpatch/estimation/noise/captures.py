@@ -90,9 +90,9 @@ def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], 
     # The mean's shading, with the differences as its only detail.
     box = (SMOOTHING[mean.ndim - 1],) * (mean.ndim - 1)
     from_differences = estimate(difference + box_mean(box_mean(mean - difference, box), box))
-    spread = float(difference[difference != 0].square().mean().sqrt())
-    if from_differences.sigma > math.exp(MOST_DISAGREEMENT) * spread:  # It took shading for grain.
-        from_differences = White(spread)
+    rms = float((difference.square().sum() / (difference != 0).sum()).sqrt())
+    if from_differences.sigma > math.exp(MOST_DISAGREEMENT) * rms:  # It took shading for grain.
+        from_differences = White(rms)
     sigmas = float(from_mean.sigma), float(from_differences.sigma)
     agree = min(sigmas) > math.exp(-MOST_DISAGREEMENT) * max(sigmas)
     return from_mean if agree else from_differences

@@ -26,8 +26,9 @@ class Oversampling(NamedTuple):
 
 def without_repeats(pictures: Tensor) -> list[Tensor | None]:
     """Return each picture without its repeated rows and columns, if it has them all over."""
-    pictures, fresh = pictures.detach(), []
-    repeats = torch.ones(len(pictures), dtype=torch.bool, device="cpu")
+    if pictures.ndim != 4:
+        return [None] * len(pictures)
+    fresh, repeats = [], torch.ones(len(pictures), dtype=torch.bool, device="cpu")
     # A sample rules most pictures out, but that of a few scattered photons is nearly blank.
     for step, turned in ((8, False), (8, True), (1, False), (1, True)):
         lines = (pictures.mT if turned else pictures)[..., ::step]

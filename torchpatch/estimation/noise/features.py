@@ -125,12 +125,12 @@ def _coarse_energies(planes: Tensor, index: int) -> Tensor:
 
 
 def _band_energies(blocks: Tensor, index: int) -> Tensor:
-    cosines, bands = (move(matrix, blocks.device) for matrix in _bands(index))
+    cosines, bands = _bands(index, blocks.device)
     return (blocks @ cosines.T).square() @ bands.T
 
 
 @cache
-def _bands(index: int) -> tuple[Tensor, Tensor]:
+def _bands(index: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Return a block's DCT, and the matrix that averages its energies over each band."""
     _, edges, directions = SCALES[index]
     with torch.device("cpu"), torch.inference_mode(False):
@@ -142,4 +142,4 @@ def _bands(index: int) -> tuple[Tensor, Tensor]:
         ]
         bands = torch.stack([mask / mask.sum() for mask in masks if mask.any()])
         basis = cosine_basis(BLOCK, bands)
-        return torch.kron(basis, basis), bands
+        return move(torch.kron(basis, basis), device), move(bands, device)

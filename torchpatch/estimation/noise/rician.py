@@ -114,10 +114,10 @@ def _sigma_of_air(picture: Tensor, finest: float) -> float | None:
 
 def _darkest(blocks: Tensor) -> Tensor:
     """Climb from the blocks of least power to the middle of their peak, and return that peak."""
-    power, spread = blocks.square().mean(1), AIR_WIDTH / math.sqrt(blocks.shape[1])
+    power, width = blocks.square().mean(1), AIR_WIDTH / math.sqrt(blocks.shape[1])
     level = power.quantile(LEAST_AIR / 2, interpolation="lower")
     for _ in range(ROUNDS):
-        near = (power - level).abs() <= spread * level
+        near = (power - level).abs() <= width * level
         level = power[near].mean()
     return blocks[near]
 

@@ -49,7 +49,7 @@ def _noises(pairs: PixelPairs) -> list[Noise | None]:
 
 
 def _rician(pairs: PixelPairs) -> list[Noise | None]:
-    """Recognise magnitudes: noise that comes near zero, never reaches it, and has Rice's spread."""
+    """Recognise magnitudes: noise that nears zero, never reaches it, and has Rice's variance."""
     sigmas, estimates = stabilised_pca(pairs)
     relative = [sigma / unit for sigma, unit in zip(sigmas, pairs.units, strict=True)]
     marks = pairs.values < per_entry(relative, pairs.values), pairs.values == 0

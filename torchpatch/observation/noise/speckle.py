@@ -48,7 +48,7 @@ class Speckle(Layered):
 
         self.contrast = float(finite(contrast, "contrast", at_least=0))
         self.offset = float(finite(offset, "offset"))
-        self.light = float(finite(level, "level")) - self.offset
+        self.light = float(finite(level, "level")) - self.offset  # Released pickles name this flux.
         self.floor = DARKEST * self.light if floor is None else float(finite(floor, "floor"))
         if min(self.light, self.floor) <= 0:
             raise ValueError(
