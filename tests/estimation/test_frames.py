@@ -7,12 +7,12 @@ from scipy import ndimage
 
 from tests.bursts import SIDE, places, scene, shaken, view, with_noise
 from tests.pictures import rand, rms
+from torchpatch.estimation.blur.pairs import kernel_between
 from torchpatch.estimation.noise.captures import noise_beside
-from torchpatch.estimation.registration.blur import kernel_between
 from torchpatch.estimation.registration.exposure import find_exposure
-from torchpatch.estimation.registration.flow import local_flow
-from torchpatch.estimation.registration.homography import Aligner, places_of
-from torchpatch.estimation.registration.warping import CUBIC, QUINTIC, pixel_places, read_sharp
+from torchpatch.estimation.registration.homography import Registration, apply_homography
+from torchpatch.estimation.registration.optical_flow import optical_flow
+from torchpatch.estimation.registration.warping import CUBIC, QUINTIC, pixel_grid, warp_spline
 from torchpatch.noise import White
 
 STILL, MIDDLE = places(0, 0, 0), np.s_[..., 12:-12, 12:-12]
@@ -30,25 +30,25 @@ def frame(at, sigma, seed):
 def test_interpolation_is_scipys(spline, order):
     picture, at = rand(1, 50, 60), 15 + 20 * rand(2, 9, 9, seed=1)
     wanted = ndimage.map_coordinates(picture[0].numpy(), at.flip(0).numpy(), order=order)
-    assert rms(read_sharp(picture, at, spline)[0], wanted) < 1e-3
+    assert rms(warp_spline(picture, at, spline)[0], wanted) < 1e-3
 
 
 @pytest.mark.parametrize("pose", [(0.3, -0.4, 0), (5.5, 2.2, 1.5), (-17, 12, -9)])
 def test_the_camera_is_found_to_a_fraction_of_a_pixel(pose):
     moved = frame(places(*pose), 15, 1)
-    matrix = Aligner(moved).find(0.6 * frame(STILL, 15, 0) + 1)
-    found = places_of(matrix, pixel_places(moved), (SIDE, SIDE)).flip(0)
+    matrix = Registration(moved).find(0.6 * frame(STILL, 15, 0) + 1)
+    found = apply_homography(matrix, pixel_grid(moved), (SIDE, SIDE)).flip(0)
     assert rms(found[MIDDLE], (places(*pose) - STILL[:, :1, :1])[MIDDLE]) < 0.1
 
 
 @pytest.mark.parametrize("sigma", [2, 50])
 def test_noise_alone_is_no_motion(sigma):
-    assert Aligner(frame(STILL, sigma, 0)).find(frame(STILL, sigma, 1)) is None
+    assert Registration(frame(STILL, sigma, 0)).find(frame(STILL, sigma, 1)) is None
 
 
 def test_flow_follows_a_scene_that_bends():
     bend = np.stack([0 * STILL[0], 2 * np.sin(STILL[0] / 20)])
-    flow = local_flow(frame(STILL + bend, 5, 0), frame(STILL, 5, 1), torch.ones(1, SIDE, SIDE))
+    flow = optical_flow(frame(STILL + bend, 5, 0), frame(STILL, 5, 1), torch.ones(1, SIDE, SIDE))
     assert (flow.flip(0) - torch.tensor(bend))[MIDDLE].norm(dim=0).median() < 0.3
 
 

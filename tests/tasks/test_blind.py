@@ -10,7 +10,7 @@ from scipy import ndimage, signal
 from skimage.draw import line_aa
 
 import torchpatch as tp
-from torchpatch.estimation.blur import ripples, shapes, views
+from torchpatch.estimation.blur import deringing, kernels, pyramid
 from torchpatch.estimation.noise.named import noise_through
 
 MAN = skimage.data.camera()[60:380:2, 130:450:2].astype(np.float32)
@@ -78,7 +78,7 @@ def test_clipped_lights_and_jpeg_do_not_mislead():
 def test_a_large_picture_is_searched_where_it_has_edges():
     picture = torch.full((1, 700, 900), 0.5)
     picture[0, 500:660, 700:860] = torch.from_numpy(MAN) / 255
-    regions = views.Size(picture, torch.zeros_like(picture), 0.0, 1.0).view(11).pictures
+    regions = pyramid.Level(picture, torch.zeros_like(picture), 0.0, 1.0).view(11).pictures
     assert regions.numel() < picture.numel() / 3
     assert regions[0].diff().abs().gt(0).float().mean() > 0.5
 
@@ -143,17 +143,17 @@ def test_bad_input_is_named(data, options, message):
 
 def test_a_shrunk_kernel_keeps_its_light_and_its_centre():
     kernel = torch.from_numpy(hook())
-    small = shapes.scaled(kernel, 0.5)
+    small = kernels.scaled(kernel, 0.5)
     offsets = [np.subtract(ndimage.center_of_mass(k.numpy()), len(k) // 2) for k in (kernel, small)]
     assert float(small.sum()) == pytest.approx(1)
     assert offsets[1] == pytest.approx(offsets[0] / 2)
 
 
-def test_ripples_at_a_frequency_that_the_blur_removes_go_and_edges_stay(monkeypatch):
-    monkeypatch.setattr(ripples, "TILE", 100)
+def test_ringing_at_a_frequency_that_the_blur_removes_goes_and_edges_stay(monkeypatch):
+    monkeypatch.setattr(deringing, "TILE", 100)
     steps = (torch.arange(160) > 80).float().expand(1, 120, 160)
     waves = 0.04 * torch.sin(2 * torch.pi * torch.arange(120.0) / 17)[:, None]
-    left = steps + waves - ripples.ripples(steps + waves, torch.ones(17, 1) / 17) - steps
+    left = steps + waves - deringing.ringing(steps + waves, torch.ones(17, 1) / 17) - steps
     assert left[:, 20:-20].std() < 0.4 * waves.std()
 
 

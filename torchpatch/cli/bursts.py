@@ -10,19 +10,16 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
-from torchpatch.cli.jobs import Job
 from torchpatch.cli.observing import check_units, given_noise, refuse_gaps
+from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
-from torchpatch.engine.stages.check import check
 from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
-from torchpatch.observation.observation import Observation
 from torchpatch.operators import Identity
 from torchpatch.reporting import steps
-from torchpatch.tasks.sequences.frames import Frames
-from torchpatch.tasks.sequences.fusing import Fusing
-from torchpatch.tasks.sequences.task import checked_reference
+from torchpatch.tasks.sequences.burst import Burst, checked_reference
+from torchpatch.tasks.sequences.fusing import fuse_burst
 
 log = logging.getLogger("torchpatch")
 
@@ -42,7 +39,7 @@ def is_burst(job: Job, arguments: Namespace) -> bool:
     return False
 
 
-class Burst:
+class BurstFiles:
     """One series of each file, and the reference's as the `template` of the output."""
 
     def __init__(
@@ -78,11 +75,7 @@ class Burst:
             sizes = f"{path} has the shape {data.shape[1:]} and {first} {wanted.shape[1:]}"
             pages = f", in {len(data)} and {len(wanted)} pages" * (len(data) != len(wanted))
             raise ValueError(f"the captures must show the same picture, but {sizes}{pages}")
-        seen = Observation(as_tensor(data[page], "data"), channel_axis=0)
-        try:
-            return check([seen], 2, self.arguments.device).pictures[0][0].data
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+        return as_tensor(data[page], "data")
 
     def _noises(self, page: int) -> list[Noise]:
         """Return what `--sigma` and `--noise` say: of each frame, of the reference, or nothing."""
@@ -94,10 +87,10 @@ class Burst:
 
     def fused(self, method: Restorer, variance: bool) -> Restoration:
         """Return the result as a batch. Files of several pages are fused page by page."""
-        results, given = [], self.arguments
+        results, given, names = [], self.arguments, list(map(str, self.paths))
         for page in steps(range(len(self.template.batch(2)))):
-            frames = Frames(partial(self._frame, page), list(map(str, self.paths)), self.reference)
-            fusing = Fusing(frames, method, self._noises(page), given.align, given.nonnegative)
-            result = fusing.run(self.reference, variance)
-            results.append(map_pictures(result, lambda picture: picture[None].cpu()))
+            burst = Burst(partial(self._frame, page), names, self.reference, 0, given.device)
+            noises = self._noises(page)
+            result = fuse_burst(burst, method, noises, given.align, variance, given.nonnegative)
+            results.append(map_pictures(result, lambda picture: picture[None]))
         return concatenate(results)

@@ -12,9 +12,9 @@ import numpy as np
 from torchpatch import io
 from torchpatch.cli import terminal
 from torchpatch.cli.axes import described
-from torchpatch.cli.jobs import sources_of
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import CHANNELS
+from torchpatch.cli.paths import sources_of
 from torchpatch.cli.streaming import is_large
 from torchpatch.io import stores
 from torchpatch.io.conventions import in_true_units

@@ -1,20 +1,27 @@
-"""The blur that a command's options describe: a kernel file, a microscope, or none."""
+"""The blur of a command, from a kernel file, a microscope or the picture; and saving its kernel."""
 
 import logging
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchpatch.cli.blind import estimated_blur
+import numpy as np
+from torch import Tensor
+
+from torchpatch import io
+from torchpatch.cli.observing import CHANNELS, refuse_gaps
+from torchpatch.engine.lazy import is_lazy
 from torchpatch.io.matrix import read_matrix
 from torchpatch.io.picture import Picture
 from torchpatch.io.voxels import voxel_size
 from torchpatch.operators import Blur
+from torchpatch.tasks.blind import as_batch, blur_of
 from torchpatch.tasks.kernels import lossless_blur
 
 OPTICS = ("aperture", "wavelength", "refractive_index")
 CONFOCAL_OPTICS = ("excitation", "pinhole")
+KERNEL_SUFFIXES, FLAT_SUFFIXES = (".npy", ".tif", ".tiff"), (".txt", ".png")
 
 log = logging.getLogger("torchpatch")
 
@@ -28,8 +35,20 @@ def given_blur(picture: Picture, arguments: Namespace) -> Blur:
             raise ValueError(f"{_flags(stray)} needs --psf")
         raise ValueError(f"only --psf takes {_flags(stray)}, and --kernel does not")
     if arguments.kernel is None:
-        return estimated_blur(picture, arguments)
+        return _estimated_blur(picture, arguments)
     return blur_from_file(arguments.kernel, arguments)
+
+
+def _estimated_blur(picture: Picture, arguments: Namespace) -> Blur:
+    """Return the one blur of all the frames of a file."""
+    if arguments.ndim != 2 or is_lazy(picture.pixels):
+        found = "a Zarr array" if arguments.ndim == 2 else f"--ndim {arguments.ndim}"
+        raise ValueError(f"only a picture's blur can be estimated: {found} needs --kernel or --psf")
+    refuse_gaps(picture, "deblur without a kernel")
+    batch = as_batch(picture.batch(2), CHANNELS)
+    if len(batch) > 1:
+        log.info("One blur is estimated for all %d frames", len(batch))
+    return blur_of(batch, arguments.device, arguments.boundary)
 
 
 def blur_from_file(path: str, arguments: Namespace) -> Blur:
@@ -49,6 +68,23 @@ def blur_from_file(path: str, arguments: Namespace) -> Blur:
             advice = f"{arguments.command} takes 2-D kernels, and only deblur has --ndim 3"
         raise ValueError(f"the kernel {path} is {_by(kernel.shape)}, so {kernel.ndim}-D: {advice}")
     return lossless_blur(kernel, arguments.boundary)
+
+
+def check_kernel_name(path: Path, ndim: int) -> None:
+    """Refuse a format that `--kernel` could not read back."""
+    allowed = KERNEL_SUFFIXES + (FLAT_SUFFIXES if ndim < 3 else ())
+    if path.suffix.lower() not in allowed:
+        raise ValueError(f"--save-kernel {path} must end in {', '.join(allowed)}")
+
+
+def kernel_writer(kernel: Tensor, path: Path) -> Callable[[Path], object]:
+    """Return a function that writes the kernel in the format of this name."""
+    weights = np.atleast_2d(kernel.cpu().numpy().astype(np.float32))
+    if path.suffix.lower() == ".txt":
+        return lambda target: np.savetxt(target, weights, "%.6g")
+    if path.suffix.lower() == ".png":
+        weights = np.round(weights / weights.max() * 65535).astype(np.uint16)
+    return io.encode(Picture(weights[..., None], "Z" * (weights.ndim - 2)), path)
 
 
 def _microscope(picture: Picture, arguments: Namespace) -> Blur:

@@ -23,7 +23,7 @@ def one_line(error: BaseException) -> str:
 
 
 @contextmanager
-def _for_good() -> Iterator[None]:
+def _never_collected() -> Iterator[None]:
     """Hide what the block makes from the garbage collector, and at the exit all else too.
 
     Searching torch's objects for garbage, while they load and again at the exit, takes a second.
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
     try:
-        with _for_good() if argv is None else nullcontext():
+        with _never_collected() if argv is None else nullcontext():
             module = importlib.import_module(f"torchpatch.cli.{COMMANDS[arguments.command].module}")
         return module.run(arguments)
     except USER_ERRORS as error:

@@ -9,20 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.cli import blind, masks, sensors
+from torchpatch.cli import masks, sensors
 from torchpatch.cli.cutouts import CutOut, hidden_colours_replaced
 from torchpatch.cli.kernels import blur_from_file, given_blur
-from torchpatch.cli.observing import (
-    Measurement,
-    check_units,
-    observed,
-    single,
-)
+from torchpatch.cli.observing import Measurement, check_units, observed, single
 from torchpatch.io.picture import Picture
 from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Downsample, Identity, Mask
-from torchpatch.tasks.blind import EstimatedBlur
 
 
 def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
@@ -48,13 +42,8 @@ def _inpaint(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
 
 
 def _deblur(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
-    picture = pictures[0]
-    blur = given_blur(picture, arguments)
-    measurement = single(picture, blur, arguments)._replace(kernel=blur.kernel)
-    if not isinstance(blur, EstimatedBlur):
-        return measurement
-    seen, finish = blind.through(blur, measurement.seen[0])
-    return measurement._replace(seen=[seen], finish=finish)
+    blur = given_blur(pictures[0], arguments)
+    return single(pictures[0], blur, arguments)._replace(kernel=blur.kernel)
 
 
 def _upscale(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:

@@ -5,8 +5,8 @@ from argparse import Namespace
 import torch
 
 from torchpatch.cli import terminal
-from torchpatch.cli.jobs import plan, protected
-from torchpatch.cli.turns import Turn, take_turns
+from torchpatch.cli.paths import input_paths, plan_jobs
+from torchpatch.cli.scheduling import JobRunner, run_jobs
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.devices import device_named
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
@@ -33,10 +33,10 @@ def run(arguments: Namespace) -> int:
     """Restore each input, going on past those that fail."""
     with terminal.notes(arguments.quiet):
         method, arguments.device = configured(arguments)
-        jobs = plan(arguments)
-        inputs = protected(arguments, jobs)
-        turns = [Turn(job, arguments, method, inputs, alone=len(jobs) == 1) for job in jobs]
-        take_turns(turns, arguments.quiet)
-    if failed := [turn.name for turn in turns if turn.failed]:
+        jobs = plan_jobs(arguments)
+        inputs = input_paths(arguments, jobs)
+        runners = [JobRunner(job, arguments, method, inputs, alone=len(jobs) == 1) for job in jobs]
+        run_jobs(runners, arguments.quiet)
+    if failed := [runner.name for runner in runners if runner.failed]:
         raise ValueError(f"{len(failed)} of {len(jobs)} files failed: {', '.join(failed)}")
     return 0

@@ -11,8 +11,8 @@ import numpy as np
 
 from torchpatch import io
 from torchpatch.cli.axes import for_series, say_how_taken
-from torchpatch.cli.jobs import Job, is_zarr
 from torchpatch.cli.measurements import MEASUREMENTS
+from torchpatch.cli.paths import Job, is_zarr
 from torchpatch.engine.restorer import Restorer
 from torchpatch.io import registry, stores
 from torchpatch.io.formats.zarr.filling import Pyramid, fill

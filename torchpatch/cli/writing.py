@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.cli.blind import check_kernel_name, kernel_writer
-from torchpatch.cli.jobs import Job
+from torchpatch.cli.kernels import check_kernel_name, kernel_writer
 from torchpatch.cli.observing import Measurement
+from torchpatch.cli.paths import Job
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES

@@ -16,7 +16,7 @@ from torchpatch.engine import tiling
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.estimation.noise.named import noise_through, report
 from torchpatch.napari.job import Box, Job, lengths, whole, within
-from torchpatch.observation.layout import Layout, as_tensor
+from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.measured import Measured
@@ -25,8 +25,14 @@ from torchpatch.observation.observation import Observation
 from torchpatch.operators import Identity, Mask
 from torchpatch.reporting import share
 from torchpatch.tasks import estimate_noise, restore
-from torchpatch.tasks.blind import EstimatedBlur, as_batch, blur_of
-from torchpatch.tasks.deblurring import SEARCH_SHARE
+from torchpatch.tasks.blind import (
+    SEARCH_SHARE,
+    EstimatedBlur,
+    as_batch,
+    blur_of,
+    restore_blind,
+    total_noise,
+)
 from torchpatch.tasks.kernels import lossless_blur
 
 # Boxes start on multiples of this, which keeps most grids of patches, halvings and holes in phase.
@@ -72,11 +78,7 @@ class Picture:
             seen = replace(seen, operator=Mask(~missing), noise=White(self.job.sigma or 0.0))
             return run(seen, texture=True)
         if isinstance(blur := self._operator, EstimatedBlur):
-            if blur.is_none:  # It stays as it came, and as unsure as its noise makes it.
-                return Restoration(data, np.full(data.shape, float(self._noise.sigma) ** 2))
-            result = run(replace(seen, operator=blur, noise=self._noise))
-            calm = blur.calmed(as_tensor(result.image, "the image")[None])[0]
-            return replace(result, image=calm.numpy())
+            return restore_blind(replace(seen, operator=blur), run, True, self._noise)
         if extent == whole(self.shape) and self.job.sigma is None:
             return run(replace(seen, operator=blur))
         return run(replace(seen, operator=blur, noise=_in_box(self._noise, extent)))
@@ -95,20 +97,15 @@ class Picture:
     def _noise(self) -> Noise:
         """The noise of the whole picture, so that every box is treated alike."""
         given, blur = None if self.job.sigma is None else White(self.job.sigma), self._operator
-        layout = Layout.of(self.data, self.ndim, 0)
+        samples = sampled_pictures(self.data, Layout.of(self.data, self.ndim, 0), None)
         if isinstance(blur, EstimatedBlur):
-            if blur.is_none:
-                return given or estimate_noise(self.data, "white", channel_axis=0)
-            sample = next(sampled_pictures(self.data, layout, None))
-            noise = blur.observed(Observation(sample, noise=given, ndim=2, channel_axis=0)).noise
-            assert noise is not None
-            return noise
+            return total_noise(Observation(next(samples), blur, given, ndim=2, channel_axis=0))
         if given:
             return given
         if isinstance(blur, Identity):
             noise = estimate_noise(self.data, ndim=self.ndim, channel_axis=0)
         else:
-            noise = noise_through(blur, next(sampled_pictures(self.data, layout, None)))
+            noise = noise_through(blur, next(samples))
         report(noise)
         return noise
 
@@ -120,7 +117,7 @@ class Picture:
 
     def _extent(self, box: Box) -> Box:
         """Return all that the result in a box depends on."""
-        extent = self._widened(box, tiling.halo([self._operator], self.ndim))
+        extent = self._with_margin(box, tiling.halo([self._operator], self.ndim))
         while self.job.task == "Inpaint" and extent != whole(self.shape):
             holes, _ = ndimage.label(self._missing(extent), np.ones((3,) * self.ndim))
             found, needs = ndimage.find_objects(holes), [extent]
@@ -130,7 +127,7 @@ class Picture:
                     for span, outer in zip(found[hole - 1], extent, strict=True)
                 )
                 reach = AROUND_HOLES[self.ndim] + min(lengths(tight)) // 2
-                needs.append(self._widened(tight, reach))
+                needs.append(self._with_margin(tight, reach))
             needed = tuple(
                 slice(min(span.start for span in spans), max(span.stop for span in spans))
                 for spans in zip(*needs, strict=True)
@@ -140,7 +137,7 @@ class Picture:
             extent = needed
         return extent
 
-    def _widened(self, box: Box, margin: int) -> Box:
+    def _with_margin(self, box: Box, margin: int) -> Box:
         grid = GRID[self.ndim]
         return tuple(
             slice(max(span.start - margin, 0) // grid * grid, min(span.stop + margin, length))

@@ -1,4 +1,4 @@
-"""The front doors: one function for each task.
+"""The public tasks: one function for each task.
 
 They share these conventions.
 

@@ -1,27 +1,32 @@
-"""Finding a photograph's blur, and describing the photograph as blurred by it."""
+"""Blind deblurring: estimate the kernel, add its error to the noise, restore, and dering."""
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device, move, usable, widen
 from torchpatch.engine import lazy
-from torchpatch.estimation.blur.finding import Verdict, find_blur
-from torchpatch.estimation.blur.ripples import ripples
-from torchpatch.estimation.blur.shapes import spread
-from torchpatch.estimation.noise.named import noise_through, report
-from torchpatch.observation.layout import Array, Data, Layout, cast, float_type
+from torchpatch.estimation.blur.deringing import ringing
+from torchpatch.estimation.blur.estimate import Verdict, find_blur
+from torchpatch.estimation.blur.kernels import spread
+from torchpatch.estimation.noise.named import estimate, noises_through, report, stacks
+from torchpatch.observation.layout import Array, Data, Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.ops.sampling import sample_mosaic
 
-# Of what one more blur would change. That grows with the contrast and with the kernel's extent.
+# The kernel's error is taken as this share of what one more blur would change. That grows with the
+# contrast and with the kernel's extent, as the error does.
 KERNEL_ERROR = 0.2
+SEARCH_SHARE = 0.2  # The search for the kernel takes this share of the progress bar.
 
 log = logging.getLogger("torchpatch")
 
@@ -33,31 +38,6 @@ class EstimatedBlur(Blur):
     def is_none(self) -> bool:
         """Whether there is nothing to undo."""
         return self.kernel.numel() == 1
-
-    def observed(self, seen: Observation[Data]) -> Observation[Data]:
-        """Return an observation through this blur. White or unknown noise gains its error."""
-        through = replace(seen, operator=Blur(self.kernel, self.boundary))
-        if not isinstance(seen.noise, White | None):
-            return through
-        batch = as_batch(seen.data, seen.channel_axis)
-        sigmas = []
-        for index, picture in enumerate(batch):
-            sample = widen(sample_mosaic(picture.detach(), tuple(picture.shape[1:])))
-            if seen.noise is None:
-                noise = noise_through(self, sample)
-            else:
-                noise = seen.noise.arranged(Layout.of(batch, 2, 1)).for_picture(index)
-            sigmas.append(math.hypot(noise.sigma, KERNEL_ERROR * (sample - self(sample)).std()))
-        noise = White(sigmas if len(sigmas) > 1 else sigmas[0])
-        report(noise, "Noise, with the kernel's error")
-        return replace(through, noise=noise)
-
-    def calmed(self, restored: Tensor) -> Tensor:
-        """Return a restored batch without the ringing that the kernel's error causes."""
-        values = restored.to(float_type(restored.dtype, restored.device))
-        kernel = move(self.kernel, values.device)
-        calm = values - torch.stack([ripples(picture, kernel) for picture in values])
-        return cast(calm, restored.dtype)
 
 
 def estimate_blur(y: Array, *, channel_axis: int | None = None, device: Device = None) -> Blur:
@@ -92,12 +72,71 @@ def blur_of(batch: Tensor, device: Device, boundary: str = "unknown") -> Estimat
     elif verdict is Verdict.SHARP:
         log.info("The picture is sharp, at least in places, so there is no blur to undo")
     else:
-        uneven = "its blur varies from place to place, as with a turning camera or a deep scene"
+        varies = "its blur varies from place to place, as with a turning camera or a deep scene"
         log.warning(
             "No kernel explains the picture, so it stays as it is: %s",
-            f"{uneven}. Try a crop" if verdict is Verdict.UNEVEN else "it has no edges to judge by",
+            f"{varies}. Try a crop"
+            if verdict is Verdict.NONUNIFORM
+            else "it has no edges to judge by",
         )
     return EstimatedBlur(move(kernel, batch.device), boundary)
+
+
+def restore_blind(
+    seen: Observation[Data],
+    restore: Callable[[Observation[Data]], Restoration[Data]],
+    variance: bool,
+    noise: Noise | None = None,
+) -> Restoration[Data]:
+    """Undo the `EstimatedBlur` that all pictures of an observation share.
+
+    Args:
+        seen: The pictures, with that blur as their operator.
+        restore: Restores an observation whose blur is taken as exact.
+        variance: Whether `restore` gives a variance, so that pictures without blur need one too.
+        noise: The `total_noise` of a larger picture, if `seen` is only a part of it.
+    """
+    blur, layout = seen.operator, Layout.of(seen.data, 2, seen.channel_axis)
+    assert isinstance(blur, EstimatedBlur)
+    if blur.is_none:  # The picture stays as it is, so its uncertainty is its noise.
+        batch = as_batch(seen.data, seen.channel_axis)
+        unchanged: Restoration[Data] = Restoration(layout.restore(batch.clone()))
+        if not variance:
+            return unchanged
+        sigma = as_tensor((noise or total_noise(seen)).sigma, "sigma").reshape(-1, 1, 1, 1)
+        variances = move(sigma.square().to(float_type(batch.dtype, batch.device)), batch.device)
+        return replace(unchanged, variance=layout.restore(variances.expand_as(batch)))
+    noise = noise or total_noise(seen)
+    result = restore(replace(seen, operator=Blur(blur.kernel, blur.boundary), noise=noise))
+    restored = layout.arrange(result.image, "the result")
+    values = restored.to(float_type(restored.dtype, restored.device))
+    kernel = move(blur.kernel, values.device)
+    values = values - torch.stack([ringing(picture, kernel) for picture in values])
+    return replace(result, image=layout.restore(cast(values, restored.dtype)))
+
+
+def total_noise(seen: Observation[Data]) -> Noise:
+    """Return the noise under an `EstimatedBlur`. If white or unknown, it gains the blur's error."""
+    blur, batch = seen.operator, as_batch(seen.data, seen.channel_axis).detach()
+    assert isinstance(blur, EstimatedBlur)
+    if seen.noise and (blur.is_none or not isinstance(seen.noise, White)):
+        return seen.noise
+    space = tuple(batch.shape[2:])
+    samples = (widen(sample_mosaic(picture, space)) for picture in batch)
+    if blur.is_none:
+        return estimate(samples, "white", space)
+    sigmas, changes = [], []
+    for stack in stacks(samples):
+        changes.append((stack - blur(stack)).flatten(1).std(1))
+        if seen.noise is None:
+            sigmas += [noise.sigma for noise in noises_through([blur] * len(stack), stack)]
+    if seen.noise:
+        given = seen.noise.arranged(Layout.of(batch, 2, 1)).sigma
+        sigmas = as_tensor(given, "sigma").flatten().expand(len(batch)).tolist()
+    totals = list(map(math.hypot, sigmas, (KERNEL_ERROR * torch.cat(changes)).tolist()))
+    noise = White(totals if len(totals) > 1 else totals[0])
+    report(noise, "Noise, with the kernel's error")
+    return noise
 
 
 def as_batch(y: Array, channel_axis: int | None) -> Tensor:

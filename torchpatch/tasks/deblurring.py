@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.engine.restorer import Restorer
@@ -16,11 +16,9 @@ from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.reporting import share, steps
-from torchpatch.tasks.blind import EstimatedBlur, as_batch, blur_of
+from torchpatch.tasks.blind import SEARCH_SHARE, EstimatedBlur, as_batch, blur_of, restore_blind
 from torchpatch.tasks.kernels import lossless_blur
-from torchpatch.tasks.restoring import image_of, observe
-
-SEARCH_SHARE = 0.2  # Of the progress.
+from torchpatch.tasks.restoring import observe, restore
 
 
 def deblur(
@@ -63,23 +61,26 @@ def deblur(
         >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
         True
     """
-    run = partial(image_of, quality=quality, method=method, device=device)
+    run = partial(restore, variance=False, quality=quality, method=method, device=device)
     seen = replace(observe(y, Identity(), sigma, ndim, channel_axis), nonnegative=nonnegative)
     if kernel is None:
-        return _deblur_blind(seen, lambda picture: blur_of(picture, device, boundary), run)
+        return _deblur_each(seen, run, boundary, device)
     blur = lossless_blur(kernel, boundary)
     if blur.kernel.ndim > ndim:
         raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
     if isinstance(kernel, EstimatedBlur) and ndim == 2 and not is_lazy(y):
-        return _deblur_blind(seen, lambda _: EstimatedBlur(blur.kernel, blur.boundary), run)
-    return run(replace(seen, operator=blur))
+        seen = replace(seen, operator=EstimatedBlur(blur.kernel, blur.boundary))
+        return restore_blind(seen, run, variance=False).image
+    return run(replace(seen, operator=blur)).image
 
 
-def _deblur_blind(
+def _deblur_each(
     seen: Observation[Data],
-    find: Callable[[Tensor], EstimatedBlur],
-    run: Callable[[Observation], Tensor],
+    run: Callable[[Observation], Restoration],
+    boundary: str,
+    device: Device,
 ) -> Data:
+    """Estimate and undo a blur of its own for each picture."""
     if seen.ndim != 2:
         raise ValueError(f"only a picture's blur can be estimated: ndim={seen.ndim} needs a kernel")
     batch = as_batch(seen.data, seen.channel_axis)
@@ -88,13 +89,9 @@ def _deblur_blind(
     for index in steps(range(len(batch))):
         picture, own = batch[index : index + 1], noise and noise.for_picture(index)
         with share(0, SEARCH_SHARE):
-            blur = find(picture)
-        if not blur.is_none:
-            one = Observation(
-                picture, noise=own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative
-            )
-            with share(SEARCH_SHARE, 1):
-                picture = blur.calmed(run(blur.observed(one)))
-        results.append(picture)
+            blur = blur_of(picture, device, boundary)
+        one = Observation(picture, blur, own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative)
+        with share(SEARCH_SHARE, 1):
+            results.append(restore_blind(one, run, variance=False).image)
     restored: Data = layout.restore(torch.cat(results))
     return restored

@@ -6,21 +6,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import move
+
 
 class Periodic:
     """A canvas for `(..., H, W)` pictures, with at least `spare` more pixels along each axis.
 
     Attributes:
-        roughness: The power spectrum of the gradient.
+        gradient_power: The power spectrum of the gradient.
     """
 
     def __init__(self, like: Tensor, spare: int) -> None:
         from scipy.fft import next_fast_len
 
+        self.device = like.device
         self.size = [next_fast_len(length + spare, real=True) for length in like.shape[-2:]]
         rows = torch.fft.fftfreq(self.size[0], device=like.device)[:, None]
         columns = torch.fft.rfftfreq(self.size[1], device=like.device)
-        self.roughness = 4 - 2 * (2 * math.pi * rows).cos() - 2 * (2 * math.pi * columns).cos()
+        self.gradient_power = 4 - 2 * (2 * math.pi * rows).cos() - 2 * (2 * math.pi * columns).cos()
 
     def extended(self, picture: Tensor) -> Tensor:
         """Fill the canvas with ramps from each border to the opposite one."""
@@ -33,10 +36,10 @@ class Periodic:
         return picture
 
     def transfer(self, kernel: Tensor) -> Tensor:
-        """Return the spectrum of a kernel whose centre is at `size // 2`."""
+        """Return the spectrum of a kernel whose centre is at `size // 2`, on the device."""
         height, width = kernel.shape
         padding = (0, self.size[1] - width, 0, self.size[0] - height)
-        padded = torch.nn.functional.pad(kernel, padding)
+        padded = torch.nn.functional.pad(move(kernel, self.device), padding)
         return torch.fft.rfft2(padded.roll((-(height // 2), -(width // 2)), (0, 1)))
 
     def picture(self, spectrum: Tensor) -> Tensor:
@@ -54,9 +57,9 @@ def gradient(picture: Tensor) -> Tensor:
     return torch.stack([picture.roll(-1, -2), picture.roll(-1, -1)]).sub_(picture)
 
 
-def gradient_adjoint(slopes: Tensor) -> Tensor:
+def gradient_adjoint(gradients: Tensor) -> Tensor:
     """Apply the adjoint of `gradient`."""
-    down, across = slopes
+    down, across = gradients
     return down.roll(1, -2).sub_(down).add_(across.roll(1, -1)).sub_(across)
 
 

@@ -1,1 +1,1 @@
-"""How one frame of a burst relates to another: motion, exposure, blur and agreement."""
+"""Registering the frames of a burst: motion, exposure, sharpness and deghosting."""

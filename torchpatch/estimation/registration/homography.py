@@ -1,7 +1,7 @@
-"""The camera's motion between two frames: a search at a small size, then Gauss-Newton steps.
+"""Global registration: a coarse search for the homography, then Gauss-Newton steps.
 
-A homography maps the reference's places to the frame's. Places count from the picture's centre, in
-units of half its longer side, so that one matrix serves all sizes.
+A homography maps the reference's coordinates to the frame's. They count from the picture's centre,
+in units of half its longer side, so that one matrix serves all levels of the pyramid.
 """
 
 import math
@@ -10,31 +10,38 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import upload
 from torchpatch.estimation.registration.warping import (
+    gradients,
     inside,
-    pixel_places,
-    read_smooth,
-    slopes,
-    thinned,
+    pixel_grid,
+    subsample,
+    warp_smoothing,
+    weighted_correlation,
 )
 from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
 
 LEAST_SIDE = 24  # Smaller pictures are taken as aligned.
-SEARCH_SIDE, MOST_PIXELS = 96, 100_000  # The pyramid's two ends. Local flow does the rest.
-TURNS = (0, -4, 4, -8, 8, -12, 12, -16, 16)  # Degrees. The steps find what lies between.
-ROUNDS, SETTLED = 10, 0.01  # The latter in pixels.
-SHIFT, AFFINE, PROJECTIVE = [2, 5], list(range(6)), list(range(8))  # The entries that may change.
-NOISE_AREA = 16  # Pixels that share one value of the smoothed noise.
-# The chi-square that a shift must gain over no motion, and a homography over a shift. Frames that
-# differ only by noise, white or not, stay under it.
+# The pyramid runs from this side up to this many pixels. Optical flow corrects what is finer.
+SEARCH_SIDE, MOST_PIXELS = 96, 100_000
+ROTATIONS = (0, -4, 4, -8, 8, -12, 12, -16, 16)  # The search tries these angles, in degrees.
+ROUNDS, CONVERGED = 10, 0.01  # Gauss-Newton stops after a step of under this many pixels.
+# Each motion model may change these entries of the flattened matrix.
+SHIFT, AFFINE, PROJECTIVE = slice(2, 6, 3), slice(6), slice(8)
+NOISE_AREA = 16  # After smoothing, about this many pixels share one value of the noise.
+# A shift must lower the chi-square by this much against no motion, and a homography against a
+# shift. Two frames that differ only by noise, white or not, stay under it.
 EVIDENCE = 40.0
-LEAST_LIKENESS, LEAST_OVERLAP = 0.5, 0.25  # A search finds nearly as much in noise alone.
+# A registration with less correlation or overlap is refused: noise alone gives nearly as much.
+LEAST_CORRELATION, LEAST_OVERLAP = 0.5, 0.25
 
 
-def places_of(matrix: Tensor, pixels: Tensor, space: Sequence[int], factor: int = 1) -> Tensor:
-    """Map `(2, ...)` pixels of a picture of extent `space`, that was binned by `factor`."""
-    centre, unit = _frame_of(pixels, space, factor)
+def apply_homography(
+    matrix: Tensor, pixels: Tensor, space: Sequence[int], factor: int = 1
+) -> Tensor:
+    """Map `(2, ...)` pixels of a picture of extent `space`, that was downsampled by `factor`."""
+    centre, unit = _centre_and_unit(pixels, space, factor)
     x, y = (pixels - centre) / unit
     mapped = matrix[:, 0, None, None] * x + (
         matrix[:, 1, None, None] * y + matrix[:, 2, None, None]
@@ -42,18 +49,18 @@ def places_of(matrix: Tensor, pixels: Tensor, space: Sequence[int], factor: int 
     return mapped[:2] * (unit / mapped[2].clamp(min=0.1)) + centre
 
 
-def _frame_of(like: Tensor, space: Sequence[int], factor: int) -> tuple[Tensor, float]:
-    centre = like.new_tensor([(n / factor - 1) / 2 for n in reversed(space)])
+def _centre_and_unit(like: Tensor, space: Sequence[int], factor: int) -> tuple[Tensor, float]:
+    centre = upload([(n / factor - 1) / 2 for n in reversed(space)], like)
     return centre[:, None, None], max(space) / factor / 2
 
 
-def reach(matrix: Tensor, space: Sequence[int]) -> float:
-    """Return how many pixels the corner that moves most does move."""
-    corners = pixel_places(matrix[:2, :2]) * matrix.new_tensor(space[::-1])[:, None, None]
-    return float((places_of(matrix, corners, space) - corners).norm(dim=0).max())
+def largest_shift(matrix: Tensor, space: Sequence[int]) -> Tensor:
+    """Return how many pixels a homography moves the corner that it moves most."""
+    corners = pixel_grid(matrix[:2, :2]) * upload(space[::-1], matrix)[:, None, None]
+    return (apply_homography(matrix, corners, space) - corners).norm(dim=0).max()
 
 
-class Aligner:
+class Registration:
     """Finds the homographies from one grey `(1, H, W)` reference to other frames."""
 
     def __init__(self, reference: Tensor) -> None:
@@ -61,7 +68,7 @@ class Aligner:
         self.levels = [_Level(p, self.space, factor) for factor, p in self._pyramid(reference)]
 
     def _pyramid(self, picture: Tensor) -> list[tuple[int, Tensor]]:
-        """Return the sizes that are used, smallest first."""
+        """Return the levels that are used, coarsest first, each with its factor."""
         sizes = [(1, picture)]
         while max(picture.shape) > SEARCH_SIDE and min(picture.shape[1:]) >= 2 * LEAST_SIDE:
             picture = downsample(picture)
@@ -77,113 +84,115 @@ class Aligner:
         matrix = self.levels[0].refine(pictures[0], self.levels[0].search(pictures[0]), AFFINE)
         for level, picture in zip(self.levels, pictures, strict=True):
             matrix = level.refine(picture, matrix, PROJECTIVE)
-        if self.levels[0].likeness(pictures[0], matrix) < LEAST_LIKENESS:
+        matches = self.levels[0].correlation(pictures[0], matrix) >= LEAST_CORRELATION
+        if matches.is_cpu and not matches:  # The shortcut would make a GPU wait.
             return None
         still = torch.eye(3, dtype=frame.dtype, device=frame.device)
         shift = still.clone()
         shift[:2, 2] = matrix[:2, 2]
         candidates = [still, level.refine(picture, shift, SHIFT, 3), matrix]
         best = level.simplest(picture, candidates)
-        return candidates[best] if best and reach(candidates[best], self.space) > SETTLED else None
+        matrix = torch.stack(candidates).index_select(0, best[None])[0]
+        return matrix if matches & (largest_shift(matrix, self.space) > CONVERGED) else None
 
 
 class _Level:
-    """The reference at one size."""
+    """The reference at one level of the pyramid."""
 
     def __init__(self, picture: Tensor, space: Sequence[int], factor: int) -> None:
         self.picture, self.space, self.factor = picture, space, factor
-        self.pixels = pixel_places(picture)
-        self.smooth = read_smooth(picture, self.pixels)
-        centre, self.unit = _frame_of(picture, space, factor)
+        self.pixels = pixel_grid(picture)
+        self.smooth = warp_smoothing(picture, self.pixels)
+        centre, self.unit = _centre_and_unit(picture, space, factor)
         self.centred = (self.pixels - centre) / self.unit
-        self.slopes = slopes(self.smooth)
-        self.steepness = self.slopes.square().sum(0, keepdim=True)
+        self.gradients = gradients(self.smooth)
+        self.steepness = self.gradients.square().sum(0, keepdim=True)
 
-    def _read(self, frame: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        places = places_of(matrix, self.pixels, self.space, self.factor)
+    def _warp(self, frame: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        coordinates = apply_homography(matrix, self.pixels, self.space, self.factor)
         height, width = frame.shape[1:]
-        return read_smooth(frame, places), inside(places - 1, (height - 2, width - 2))
+        return warp_smoothing(frame, coordinates), inside(coordinates - 1, (height - 2, width - 2))
 
     def search(self, frame: Tensor) -> Tensor:
-        """Return the turn and the whole shift at which the frame correlates best."""
+        """Return the rotation and the whole-pixel shift at which the frame correlates best."""
         height, width = frame.shape[1:]
         size = (2 * height, 2 * width)
-        wanted = torch.fft.rfft2(_outlines(self.smooth), size).conj()
-        turns, scores = [], []
-        for degrees in TURNS:
-            cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-            turns.append(frame.new_tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]))
-            seen, valid = self._read(frame, turns[-1])
-            spectrum = torch.fft.rfft2(_outlines(seen) * valid, size)
+        wanted = torch.fft.rfft2(_normalised_detail(self.smooth), size).conj()
+        angles = [(math.cos(angle), math.sin(angle)) for angle in map(math.radians, ROTATIONS)]
+        rotations = upload([[[c, -s, 0], [s, c, 0], [0, 0, 1]] for c, s in angles], frame)
+        scores = []
+        for rotation in rotations:
+            seen, valid = self._warp(frame, rotation)
+            spectrum = torch.fft.rfft2(_normalised_detail(seen) * valid, size)
             scores.append(torch.fft.irfft2(spectrum * wanted, size))
-        turn, place = divmod(int(torch.cat(scores).argmax()), math.prod(size))
-        y, x = divmod(place, size[1])
-        x, y = (x + width) % size[1] - width, (y + height) % size[0] - height
-        shift = [[1, 0, x / self.unit], [0, 1, y / self.unit], [0, 0, 1]]
-        return turns[turn] @ frame.new_tensor(shift)
+        peak = torch.cat(scores).argmax()
+        x, y = (peak + width) % size[1] - width, (peak // size[1] + height) % size[0] - height
+        shift = torch.eye(3, dtype=frame.dtype, device=frame.device)
+        shift[:2, 2] = torch.stack([x, y]) / self.unit
+        return rotations.index_select(0, peak[None] // math.prod(size))[0] @ shift
 
-    def _exposed(self, seen: Tensor, weight: Tensor) -> Tensor:
+    def _match_exposure(self, seen: Tensor, weight: Tensor) -> Tensor:
         """Give a frame the reference's weighted mean and contrast."""
         both, share = torch.cat([seen, self.smooth]), weight / weight.sum().clamp(min=1e-6)
         mean = (both * share).sum((1, 2), keepdim=True)
         power = ((both - mean).square() * share).sum((1, 2)) + 1e-12
         return (seen - mean[0]) * (power[1] / power[0]).sqrt() + mean[1]
 
-    def _trust(self, seen: Tensor, valid: Tensor) -> Tensor:
+    def _robust_weights(self, seen: Tensor, valid: Tensor) -> Tensor:
         """Return weights that leave out what differs by more than noise and a small shift."""
         misfit = binomial_filter((seen - self.smooth).square())
-        usual = 4 * thinned(misfit).median() + self.steepness / 4 + 1e-12
+        usual = 4 * subsample(misfit).median() + self.steepness / 4 + 1e-12
         return valid / (1 + (misfit / usual).square())
 
-    def refine(
-        self, frame: Tensor, matrix: Tensor, free: list[int], rounds: int = ROUNDS
-    ) -> Tensor:
+    def refine(self, frame: Tensor, matrix: Tensor, free: slice, rounds: int = ROUNDS) -> Tensor:
         """Improve the `free` entries of a homography, by reweighted least squares."""
         x, y = self.centred
-        weight = torch.ones_like(frame)
+        weight, converged = torch.ones_like(frame), frame.new_zeros((), dtype=torch.bool)
         for _ in range(rounds):
-            seen, valid = self._read(frame, matrix)
-            seen = self._exposed(seen, weight * valid)
-            weight = self._trust(seen, valid)
-            across, down = (self.slopes + slopes(seen)) / 2
+            seen, valid = self._warp(frame, matrix)
+            seen = self._match_exposure(seen, weight * valid)
+            weight = self._robust_weights(seen, valid)
+            across, down = (self.gradients + gradients(seen)) / 2
             outward = -(across * x + down * y)
             columns = [across * x, across * y, across, down * x, down * y, down]
             columns += [outward * x, outward * y]
-            jacobian = torch.stack([columns[entry] for entry in free]).flatten(1)
+            jacobian = torch.stack(columns[free]).flatten(1)
             weighted = jacobian * weight.flatten()
             normal = weighted @ jacobian.T
             normal.diagonal().add_(1e-5 * normal.diagonal().sum() + 1e-12)
             step = torch.linalg.solve_ex(normal, weighted @ (self.smooth - seen).flatten())[0]
-            change = matrix.new_tensor([1, 0, 0, 0, 1, 0, 0, 0, 1])
-            change[free] += step.nan_to_num().clamp(-4, 4) / self.unit
-            matrix = matrix @ change.view(3, 3)
-            matrix = matrix / matrix[2, 2]
-            if step.abs().max() < SETTLED:
+            change = torch.eye(3, dtype=frame.dtype, device=frame.device)
+            change.view(9)[free] += step.nan_to_num().clamp(-4, 4) / self.unit
+            moved = matrix @ change
+            matrix = matrix.where(converged, moved / moved[2, 2])
+            converged = converged | (step.abs().max() < CONVERGED)
+            if converged.is_cpu and converged:  # A GPU runs on and discards the steps, not to wait.
                 break
         return matrix
 
-    def likeness(self, frame: Tensor, matrix: Tensor) -> float:
-        """Return the correlation with a moved frame: of the tones or the outlines, if higher."""
-        seen, valid = self._read(frame, matrix)
-        if valid.mean() < LEAST_OVERLAP:
-            return 0.0
-        pairs = torch.cat([seen, self.smooth]), torch.cat([_outlines(seen), _outlines(self.smooth)])
-        return max(float(torch.corrcoef(p[:, valid[0] > 0])[0, 1].nan_to_num()) for p in pairs)
+    def correlation(self, frame: Tensor, matrix: Tensor) -> Tensor:
+        """Return the correlation with a warped frame: of the values or the detail, if higher."""
+        seen, valid = self._warp(frame, matrix)
+        pair = torch.cat([seen, self.smooth])
+        detail = torch.cat([_normalised_detail(seen), _normalised_detail(self.smooth)])
+        best = weighted_correlation(pair, valid).maximum(weighted_correlation(detail, valid))
+        return best * (valid.mean() >= LEAST_OVERLAP)
 
-    def simplest(self, frame: Tensor, candidates: Sequence[Tensor]) -> int:
+    def simplest(self, frame: Tensor, candidates: Sequence[Tensor]) -> Tensor:
         """Return the index of the best candidate, of which each must clearly beat those before."""
-        views = [self._read(frame, matrix) for matrix in candidates]
+        views = [self._warp(frame, matrix) for matrix in candidates]
         valid = torch.stack([valid for _, valid in views]).prod(0)
         misfits = []
         for seen, _ in views:
-            seen = self._exposed(seen, self._trust(self._exposed(seen, valid), valid))
+            weight = self._robust_weights(self._match_exposure(seen, valid), valid)
+            seen = self._match_exposure(seen, weight)
             misfits.append(binomial_filter((seen - self.smooth).square()))
-        floor = torch.stack([thinned(misfit).median() for misfit in misfits]).min() + 1e-8
-        costs = [2 * float(((m + floor).log() * valid).sum()) / NOISE_AREA for m in misfits]
-        return min(range(len(costs)), key=lambda index: costs[index] + EVIDENCE * index)
+        floor = torch.stack([subsample(misfit).median() for misfit in misfits]).min() + 1e-8
+        costs = [2 * ((misfit + floor).log() * valid).sum() / NOISE_AREA for misfit in misfits]
+        return torch.stack([cost + EVIDENCE * index for index, cost in enumerate(costs)]).argmin()
 
 
-def _outlines(picture: Tensor) -> Tensor:
+def _normalised_detail(picture: Tensor) -> Tensor:
     """Return detail of even contrast, so that one bright thing that moves cannot take the lead."""
     detail = picture - binomial_filter(binomial_filter(picture))
     power = binomial_filter(binomial_filter(detail.square()))

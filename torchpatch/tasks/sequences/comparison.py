@@ -1,6 +1,5 @@
 """The first pass over a burst: a few numbers on how each frame relates to the reference."""
 
-import math
 import statistics
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,32 +8,39 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
-from torchpatch.estimation.noise.white import white_sigma
-from torchpatch.estimation.registration.blur import relative_sharpness
+from torchpatch.estimation.noise.white import MEDIAN_TO_SIGMA, white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
-from torchpatch.estimation.registration.homography import LEAST_OVERLAP, Aligner, places_of
+from torchpatch.estimation.registration.homography import (
+    LEAST_OVERLAP,
+    Registration,
+    apply_homography,
+)
+from torchpatch.estimation.registration.sharpness import relative_sharpness
 from torchpatch.estimation.registration.warping import (
     CUBIC,
     QUINTIC,
     Spline,
     inside,
-    pixel_places,
-    read_sharp,
-    thinned,
+    pixel_grid,
+    warp_spline,
+    weighted_correlation,
 )
 from torchpatch.estimation.saturation import find_ceiling
+from torchpatch.ops.batches import only
 from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
 from torchpatch.reporting import steps
-from torchpatch.tasks.sequences.frames import Frames, grey
+from torchpatch.tasks.sequences.burst import Burst, grey
 
-BLURRED = 0.8  # Of the sharpest frame's sharpness.
-COARSE_CELLS, FEWEST_CELLS = 64, 100  # Along the shorter side, and in all: for exposure and scene.
-LEAST_CORRELATION = 0.6  # Of two views of one scene, over what their noise allows.
-PLAIN = 0.7  # The share of the cells that gives a noise level. In the others, things may differ.
+BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpness is blurred.
+# Exposure and scene are compared on about this many cells a side, and need this many in all.
+COARSE_CELLS, FEWEST_CELLS = 64, 100
+# Two views of one scene reach this share of the correlation that their noise allows.
+LEAST_CORRELATION = 0.6
+PLAIN = 0.7  # This share of the cells gives a noise level. In the others, objects may have moved.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
-RESAMPLING = 0.03  # Of a frame's fine power: what interpolation alone may change.
-LEAST_SHARE = 0.02  # Of a difference's variance: less cannot be told from none.
+RESAMPLING = 0.03  # Interpolation alone may change this share of a frame's fine power.
+LEAST_SHARE = 0.02  # A smaller share of a difference's variance cannot be told from none.
 
 
 @dataclass(frozen=True)
@@ -62,16 +68,20 @@ class Relation:
         """The factor that gives it the reference's exposure."""
         return self.exposure.gain if self.exposure else 1.0
 
-    def places(self, pixels: Tensor, space: tuple[int, ...]) -> Tensor | None:
+    def coordinates(self, pixels: Tensor, space: tuple[int, ...]) -> Tensor | None:
         """Return where the frame shows some of the reference's pixels, or None for right there."""
-        return None if self.motion is None else places_of(self.motion, pixels, space)
+        return None if self.motion is None else apply_homography(self.motion, pixels, space)
 
-    def view(
-        self, frame: Tensor, places: Tensor | None, spline: Spline = QUINTIC
+    def warp(
+        self, frame: Tensor, coordinates: Tensor | None, spline: Spline = QUINTIC
     ) -> tuple[Tensor, Tensor]:
-        """Return the frame at these places in the reference's tones, and where it has data."""
-        valid = torch.ones_like(frame[:1]) if places is None else inside(places, frame.shape[1:])
-        seen = frame if places is None else read_sharp(frame, places, spline)
+        """Return the frame at these coordinates in the reference's tones, and where it has data."""
+        valid = (
+            torch.ones_like(frame[:1])
+            if coordinates is None
+            else inside(coordinates, frame.shape[1:])
+        )
+        seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
         if self.ceiling is not None:
             valid = valid * (
                 binomial_filter((seen >= self.ceiling).any(0, keepdim=True).float()) < 0.2
@@ -90,35 +100,39 @@ class _Sample(NamedTuple):
         half = downsample(seen)
         return cls(half - binomial_filter(half), downsample(valid))
 
-    def power(self, other: "_Sample | None" = None) -> float:
+    def power(self, other: "_Sample | None" = None) -> Tensor:
         """Return the power in the plainer cells: its own, or that of a difference."""
         detail = self.detail if other is None else self.detail - other.detail
         whole = downsample(self.valid if other is None else self.valid * other.valid, 4) > 0.99
         cells = downsample(detail.square().mean(0, keepdim=True), 4)
-        cells = thinned(cells[whole] if whole.any() else cells)
-        return float(cells.topk(math.ceil(PLAIN * len(cells)), largest=False).values.mean())
+        whole |= ~whole.any()
+        cells = cells.where(whole, torch.inf).flatten().sort().values
+        plain = torch.arange(len(cells), device=cells.device) < PLAIN * whole.sum()
+        return cells.where(plain, 0).sum() / plain.sum()
 
 
 @torch.no_grad()
-def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
+def compare(burst: Burst, reference: int, align: bool) -> list[Relation]:
     """Return the frames that show the reference's scene, itself first and then by nearness."""
-    picture = frames[reference]
-    aligner = Aligner(grey(picture)) if align else None
-    pixels, wanted = frames.sample(pixel_places(picture)), frames.sample(picture)
+    picture = burst[reference]
+    registration = Registration(grey(picture)) if align else None
+    pixels, wanted = burst.sample(pixel_grid(picture)), burst.sample(picture)
     first = _Sample.of(wanted, torch.ones_like(wanted[:1]))
-    others = sorted(set(range(len(frames))) - {reference}, key=lambda i: (abs(i - reference), i))
-    found, own, gaps, shares, last = [Relation(reference)], [first.power()], [], [], None
+    others = sorted(set(range(len(burst))) - {reference}, key=lambda i: (abs(i - reference), i))
+    found, own, last = [Relation(reference)], [first.power()], None
+    gaps: list[Tensor] = []
+    shares: list[Tensor] = []
     for index in steps(others):
-        frame = frames[index]
-        relation = Relation(index, aligner.find(grey(frame)) if aligner else None)
-        places = relation.places(pixels, frames.space)
-        seen, valid = relation.view(
-            frames.sample(frame) if places is None else frame, places, CUBIC
+        frame = burst[index]
+        relation = Relation(index, registration.find(grey(frame)) if registration else None)
+        coordinates = relation.coordinates(pixels, burst.space)
+        seen, valid = relation.warp(
+            burst.sample(frame) if coordinates is None else frame, coordinates, CUBIC
         )
         if not _same_scene(wanted, seen, valid):
             continue
-        relation = with_exposure(relation, wanted, seen, valid, frames.sample(frame))
-        seen, unclipped = relation.view(seen, None)
+        relation = with_exposure(relation, wanted, seen, valid, burst.sample(frame))
+        seen, unclipped = relation.warp(seen, None)
         valid = valid * unclipped
         sample = _Sample.of(seen, valid)
         sharpness = relative_sharpness(grey(wanted), grey(seen), valid)
@@ -129,23 +143,23 @@ def compare(frames: Frames, reference: int, align: bool) -> list[Relation]:
             shares.append((gaps[-1] + gaps[-2] - sample.power(last)) / 2)
         last = sample
     if len(found) == 2:  # One difference cannot say whose noise it is.
-        sigmas = one_cameras_sigmas([frames.sample(frames[one.index]) for one in found])
+        sigmas = one_cameras_sigmas([burst.sample(burst[one.index]) for one in found])
         variances = [(sigma * one.gain) ** 2 for sigma, one in zip(sigmas, found, strict=True)]
     else:
-        variances = _variances(own, gaps, shares)
-    variances = _evened(variances)
+        variances = _variances(*(torch.stack(x).tolist() if x else [] for x in (own, gaps, shares)))
+    variances = _relative_variances(variances)
     found = [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
-    return _with_long_exposure(frames, found) if len(found) > 2 else found
+    return _with_long_exposure(burst, found) if len(found) > 2 else found
 
 
-def _with_long_exposure(frames: Frames, found: list[Relation]) -> list[Relation]:
+def _with_long_exposure(burst: Burst, found: list[Relation]) -> list[Relation]:
     """Measure the cleanest blurred frame's noise alone: differences take its blur for noise."""
     sharp = max(found, key=lambda one: one.sharpness)
     blurred = [one for one in found if one.sharpness < BLURRED * sharp.sharpness]
     if not blurred:
         return found
-    long = min(blurred, key=lambda one: white_sigma(frames.sample(frames[one.index])) * one.gain)
-    own, theirs = one_cameras_sigmas([frames.sample(frames[one.index]) for one in (long, sharp)])
+    long = min(blurred, key=lambda one: white_sigma(burst.sample(burst[one.index])) * one.gain)
+    own, theirs = one_cameras_sigmas([burst.sample(burst[one.index]) for one in (long, sharp)])
     share = (own * long.gain / max(theirs * sharp.gain, 1e-6)) ** 2
     if share > 1 / ALIKE**2:
         return found
@@ -159,23 +173,23 @@ def _cell_size(picture: Tensor) -> int:
 
 def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
     """Return whether two pictures correlate as well as their noise lets them."""
-    if valid.mean() < LEAST_OVERLAP:
-        return False
-    size = _cell_size(reference)
+    overlaps, size = valid.mean() >= LEAST_OVERLAP, _cell_size(reference)
     cells = downsample(torch.cat([grey(reference), grey(seen)]), size)
     whole = downsample(valid, size)[0] > 0.99
-    if whole.sum() < FEWEST_CELLS or min(whole.shape) < 2:
-        return True
+    if min(whole.shape) < 2:
+        return bool(overlaps)
     # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
-    noise = (cells.diff(dim=1).diff(dim=2)[:, whole[1:, 1:]] / 2).abs().median(1).values / 0.6745
-    values = cells[:, whole]
-    signal = (1 - noise.square() / (values.var(1) + 1e-12)).clamp(min=0) * (values.var(1) > 1e-12)
-    if signal.max() < 0.6:  # Nothing to see in either.
-        return True
-    # By rank, so that neither a tone curve nor one bright thing matters.
-    correlation = torch.corrcoef(values.argsort(stable=True).argsort().float())[0, 1]
-    correlation = correlation.maximum(torch.corrcoef(values)[0, 1])
-    return bool(signal.min() > 0.2 and correlation > LEAST_CORRELATION * signal.prod().sqrt())
+    detail = only(cells.diff(dim=1).diff(dim=2).abs() / 2, whole[1:, 1:])
+    noise = MEDIAN_TO_SIGMA * detail.flatten(1).nanmedian(1).values
+    values = only(cells, whole).flatten(1)
+    variance = (values - values.nanmean(1, keepdim=True)).square().nansum(1) / (whole.sum() - 1)
+    signal = (1 - noise.square() / (variance + 1e-12)).clamp(min=0) * (variance > 1e-12)
+    undecidable = (whole.sum() < FEWEST_CELLS) | (signal.max() < 0.6)
+    # The correlation of ranks is disturbed neither by a tone curve nor by one bright object.
+    ranks = values.nan_to_num(torch.inf).argsort(stable=True).argsort().float().view_as(cells)
+    correlation = weighted_correlation(ranks, whole).maximum(weighted_correlation(cells, whole))
+    alike = (signal.min() > 0.2) & (correlation > LEAST_CORRELATION * signal.prod().sqrt())
+    return bool(overlaps & (undecidable | alike))
 
 
 def with_exposure(
@@ -187,12 +201,10 @@ def with_exposure(
     for picture, ceiling in zip((reference, seen), ceilings, strict=True):
         if ceiling is not None:
             usable = usable * (picture < ceiling).all(0, keepdim=True)
-    whole = downsample(usable, size)[0] > 0.95
-    if whole.sum() < FEWEST_CELLS / 4:
+    rows, columns = (downsample(usable, size)[0] > 0.95).nonzero(as_tuple=True)
+    if len(rows) < FEWEST_CELLS / 4:
         return relation
-    exposure = find_exposure(
-        downsample(reference, size)[:, whole], downsample(seen, size)[:, whole]
-    )
+    exposure = find_exposure(*(downsample(x, size)[:, rows, columns] for x in (reference, seen)))
     brighter = exposure is not None and exposure.gain < 0.9
     return replace(relation, exposure=exposure, ceiling=ceilings[1] if brighter else None)
 
@@ -213,7 +225,7 @@ def _variances(own: list[float], gaps: list[float], shares: list[float]) -> list
     return [min(max(v, RESAMPLING * most), most) for v, most in zip(variances, own, strict=True)]
 
 
-def _evened(variances: list[float]) -> list[float]:
+def _relative_variances(variances: list[float]) -> list[float]:
     """Return the variances over the usual one, without the differences that may be chance."""
     variances = [max(v, 1e-6 * max(variances), 1e-12) for v in variances]
     usual = statistics.median_low(variances)

@@ -1,9 +1,8 @@
-"""The steps from a burst's frames to one restored picture."""
+"""Burst fusion: register the frames, merge them robustly, and denoise the mean."""
 
-import logging
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,109 +19,102 @@ from torchpatch.observation.noise.tones import Clipped
 from torchpatch.observation.noise.uneven import uneven
 from torchpatch.observation.observation import Observation
 from torchpatch.reporting import share
+from torchpatch.tasks.sequences.burst import Burst
 from torchpatch.tasks.sequences.comparison import Relation
-from torchpatch.tasks.sequences.frames import Frames
 from torchpatch.tasks.sequences.long_exposures import long_exposure, with_hidden_blur
 from torchpatch.tasks.sequences.merging import Merged, merge
 from torchpatch.tasks.sequences.roles import Roles, assign, matching, name_weak_frames
 
-COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # Of the progress bar.
+COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # The steps end at these shares of the progress bar.
 # A misfit within these multiples of the usual variance is noise. Real noise varies with the light.
 WHITE_MARGIN, MARGIN = 1.3, 3.0
-LEAST_VARIANCE = 1e-9  # Of the noisiest frame's: it stands for none.
-
-log = logging.getLogger("torchpatch")
+LEAST_VARIANCE = 1e-9  # A frame without noise gets this share of the noisiest frame's variance.
 
 
-@dataclass(frozen=True)
-class Fusing:
-    """A burst, and how to restore it.
+def fuse_burst(
+    burst: Burst,
+    method: Restorer,
+    noises: Sequence[Noise],
+    align: bool,
+    variance: bool,
+    nonnegative: bool | None = None,
+) -> Restoration:
+    """Return the scene in the reference's view, in the container and dtype of one frame.
 
-    Attributes:
-        frames: The burst.
+    Args:
+        burst: The frames.
         method: Restores the mean.
-        noises: None of the frames' noise models, the reference's, or each frame's.
+        noises: No noise model, the reference's, or each frame's.
         align: Whether to look for motion.
+        variance: Whether to work out the variance and the maps.
         nonnegative: As in `Observation`.
     """
+    with share(0, COMPARED):
+        found = _with_given_variances(matching(burst, align), noises)
+        with share(1, 1):
+            found = with_hidden_blur(burst, found)
+    roles = assign(found, burst.space, method._as_method().hardest == Task.ANY_OPERATOR)
+    with share(COMPARED, MERGED):
+        merged = merge(burst, roles.reference, roles.anchor, roles.others, align)
+    name_weak_frames(roles, merged.agreed, burst.names)
 
-    frames: Frames
-    method: Restorer
-    noises: Sequence[Noise]
-    align: bool
-    nonnegative: bool | None = None
+    noise, unit = _noise_of(merged, roles, noises, method)
+    if merged.resampled and roles.others:
+        margin = WHITE_MARGIN if _is_white(noise) else MARGIN
+        most = margin * float(torch.as_tensor(noise.sigma).max()) ** 2
+        merged.lean_on_anchor(roles.anchor.variance, unit * most / burst.scale**2)
+    mean, factor = burst.in_data_units(merged.mean), unit * merged.variance()
+    noise = noise if (factor - 1).abs().max() < 1e-3 else uneven(noise, factor)
+    seen = [Observation(mean, noise=noise, ndim=2, channel_axis=0, nonnegative=nonnegative)]
+    usual = statistics.median_high(one.variance for one in [roles.anchor, *roles.others])
+    count = usual / merged.variance()
+    del merged
+    if roles.long:
+        given = noises[roles.long.index] if len(noises) > 1 else None
+        with share(MERGED, KERNEL_FOUND):
+            seen.append(long_exposure(burst, roles.long, seen[0], given, align))
+    with share(KERNEL_FOUND, 1):
+        result = method.restore(*seen, variance=variance)
+    maps = result.maps | {"frames": count.expand_as(mean).to(mean.dtype)} if variance else {}
+    return burst.as_given(replace(result, image=cast(result.image, burst.dtype), maps=maps))
 
-    def run(self, reference: int, variance: bool) -> Restoration:
-        """Return the `(channels, H, W)` result, in the frames' dtype."""
-        frames = self.frames
-        with share(0, COMPARED):
-            found = self._with_given_variances(matching(frames, reference, self.align))
-            with share(1, 1):
-                found = with_hidden_blur(frames, found)
-        roles = assign(found, frames.space, self.method._as_method().hardest == Task.ANY_OPERATOR)
-        with share(COMPARED, MERGED):
-            merged = merge(frames, roles.reference, roles.anchor, roles.others, self.align)
-        name_weak_frames(roles, merged.agreed, frames.names)
 
-        noise, unit = self._noise_of(merged, roles)
-        if merged.resampled and roles.others:
-            most = (WHITE_MARGIN if _is_white(noise) else MARGIN) * float(
-                torch.as_tensor(noise.sigma).max()
-            ) ** 2
-            merged.lean_on_anchor(roles.anchor.variance, unit * most / frames.scale**2)
-        mean, factor = frames.in_data_units(merged.mean), unit * merged.variance()
-        noise = noise if (factor - 1).abs().max() < 1e-3 else uneven(noise, factor)
-        seen = [
-            Observation(mean, noise=noise, ndim=2, channel_axis=0, nonnegative=self.nonnegative)
-        ]
-        usual = statistics.median_high(one.variance for one in [roles.anchor, *roles.others])
-        count = usual / merged.variance()
-        del merged
-        if roles.long:
-            given = self.noises[roles.long.index] if len(self.noises) > 1 else None
-            with share(MERGED, KERNEL_FOUND):
-                seen.append(long_exposure(frames, roles.long, seen[0], given, self.align))
-        with share(KERNEL_FOUND, 1):
-            result = self.method.restore(*seen, variance=variance)
-        maps = result.maps | {"frames": count.expand_as(mean).to(mean.dtype)} if variance else {}
-        return replace(result, image=cast(result.image, frames.dtype), maps=maps)
+def _with_given_variances(found: list[Relation], noises: Sequence[Noise]) -> list[Relation]:
+    if len(noises) <= 1:
+        return found
+    given = [(float(noises[one.index].sigma) * one.gain) ** 2 for one in found]
+    shares = [max(v / max(given), LEAST_VARIANCE) if any(given) else 1.0 for v in given]
+    return [replace(one, variance=v) for one, v in zip(found, shares, strict=True)]
 
-    def _with_given_variances(self, found: list[Relation]) -> list[Relation]:
-        if len(self.noises) <= 1:
-            return found
-        given = [(float(self.noises[one.index].sigma) * one.gain) ** 2 for one in found]
-        shares = [max(v / max(given), LEAST_VARIANCE) if any(given) else 1.0 for v in given]
-        return [replace(one, variance=v) for one, v in zip(found, shares, strict=True)]
 
-    def _estimate(self, sample: Tensor) -> Noise:
-        return self.method._estimate_noises(sample[None], self.frames.space)[0]
+def _noise_of(
+    merged: Merged, roles: Roles, noises: Sequence[Noise], method: Restorer
+) -> tuple[Noise, float]:
+    """Return a model, and what turns `merged.variance()` into the mean's factor on it."""
+    burst, variance, anchor = merged.burst, merged.variance(), roles.anchor
+    if len(noises) > 1:
+        return noises[anchor.index], anchor.gain**2 / anchor.variance
+    if noises:
+        return noises[0], 1 / roles.reference.variance
 
-    def _noise_of(self, merged: Merged, roles: Roles) -> tuple[Noise, float]:
-        """Return a model, and what turns `merged.variance()` into the mean's factor on it."""
-        frames, variance, anchor = self.frames, merged.variance(), roles.anchor
-        if len(self.noises) > 1:
-            return self.noises[anchor.index], anchor.gain**2 / anchor.variance
-        if self.noises:
-            return self.noises[0], 1 / roles.reference.variance
+    def estimate(sample: Tensor) -> Noise:
+        return method._estimate_noises(sample[None], burst.space)[0]
 
-        if merged.resampled:
-            # Interpolation takes the edge off white noise, which then passes for a camera's grain.
-            sample = frames.sample(frames.read(anchor.index)).detach().to(frames.centre.dtype)
-            noise = self._estimate(sample)
-            if _is_white(noise):
-                report(noise, f"Estimated noise of {frames.names[anchor.index]}")
-                noise = noise.inner[0] if isinstance(noise, Clipped) and anchor.exposure else noise
-                return noise, anchor.gain**2 / anchor.variance
+    if merged.resampled:
+        # Interpolation correlates white noise, which then passes for a camera's grain.
+        noise = estimate(burst.sample(burst.read(anchor.index)).detach().to(burst.centre.dtype))
+        if _is_white(noise):
+            report(noise, f"Estimated noise of {burst.names[anchor.index]}")
+            noise = noise.inner[0] if isinstance(noise, Clipped) and anchor.exposure else noise
+            return noise, anchor.gain**2 / anchor.variance
 
-        mean, (difference, known) = frames.sample(merged.mean.detach()), merged.difference()
-        factor = variance / variance.median()
-        difference = frames.scale * known * difference / frames.sample(factor).sqrt()
-        noise = noise_beside(frames.in_data_units(mean), difference, self._estimate)
-        several = f"the mean of {1 + len(roles.others)} captures"
-        report(
-            noise, f"Estimated noise of {several if roles.others else frames.names[anchor.index]}"
-        )
-        return noise, 1 / float(variance.median())
+    mean, (difference, known) = burst.sample(merged.mean.detach()), merged.difference()
+    factor = variance / variance.median()
+    difference = burst.scale * known * difference / burst.sample(factor).sqrt()
+    noise = noise_beside(burst.in_data_units(mean), difference, estimate)
+    several = f"the mean of {1 + len(roles.others)} captures"
+    report(noise, f"Estimated noise of {several if roles.others else burst.names[anchor.index]}")
+    return noise, 1 / float(variance.median())
 
 
 def _is_white(noise: Noise) -> bool:

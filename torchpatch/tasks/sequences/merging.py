@@ -1,24 +1,25 @@
-"""The second pass over a burst: a running weighted mean, which each next frame is held against."""
+"""The second pass over a burst: robust merging into a running mean, with deghosting."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.registration.agreement import agreement
-from torchpatch.estimation.registration.blur import lost_detail
-from torchpatch.estimation.registration.flow import local_flow
-from torchpatch.estimation.registration.homography import places_of
-from torchpatch.estimation.registration.warping import inside, pixel_places, read_linear
+from torchpatch.estimation.registration.deghosting import deghosting_weight
+from torchpatch.estimation.registration.homography import apply_homography
+from torchpatch.estimation.registration.optical_flow import optical_flow
+from torchpatch.estimation.registration.sharpness import lost_detail
+from torchpatch.estimation.registration.warping import inside, pixel_grid, warp_bilinear
 from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import steps
+from torchpatch.tasks.sequences.burst import Burst, grey
 from torchpatch.tasks.sequences.comparison import Relation
-from torchpatch.tasks.sequences.frames import Frames, grey
 
-FILLER = 1e-3  # The weight of a blurred reference, which then counts only where it is alone.
-WINDOW_CELL = 4  # Pixels. A misfit is measured over five such cells.
-STILL = 0.99  # The share of a frame that agrees as it is.
+# A blurred reference gets this weight, so it counts only where no other frame has data.
+FILLER = 1e-3
+WINDOW_CELL = 4  # A misfit is measured over five cells of this many pixels a side.
+STILL = 0.99  # If this share of a frame agrees without warping, no optical flow is looked for.
 SHARP_ENOUGH, BLUR_POWER = 0.92, 4  # Below this sharpness, a frame's weight falls as this power.
 
 
@@ -29,25 +30,25 @@ class Merged:
         mean: `(channels, H, W)`.
         anchor: The mean before any other frame was added.
         agreed: For each frame's index, the share of its pixels that counted.
-        resampled: Whether the camera moved, so that frames were read between their pixels.
+        resampled: Whether the camera moved, so that frames were warped.
     """
 
-    def __init__(self, frames: Frames, like: Tensor) -> None:
-        self.frames, self.mean, self.resampled = frames, torch.zeros_like(like), False
+    def __init__(self, burst: Burst, like: Tensor) -> None:
+        self.burst, self.mean, self.resampled = burst, torch.zeros_like(like), False
         self.anchor = self.mean
         self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
-        self._signed = torch.zeros_like(frames.sample(like))
+        self._signed = torch.zeros_like(burst.sample(like))
         self._signs = torch.zeros_like(self._signed[:1])
-        self.agreed: dict[int, float] = {}
+        self.agreed: dict[int, Tensor] = {}
 
     def add(self, seen: Tensor, weight: Tensor, variance: float) -> None:
-        """Take in an aligned frame."""
+        """Take in a registered frame."""
         self._weight = self._weight + weight
         self._noise += weight.square() * variance
         self.mean = self.mean.lerp(seen, weight / self._weight.clamp(min=1e-30))
-        signed = self.frames.sample(weight)
+        signed = self.burst.sample(weight)
         signed = signed * (1 - 2 * (self._signs > 0).float())
-        self._signed += signed * self.frames.sample(seen.detach())
+        self._signed += signed * self.burst.sample(seen.detach())
         self._signs += signed
 
     def sharpen(self) -> None:
@@ -81,9 +82,9 @@ class Merged:
 
     def difference(self) -> tuple[Tensor, Tensor]:
         """Return a sample of noise like the mean's, without the scene, and where that holds."""
-        weight = self.frames.sample(self._weight)
+        weight = self.burst.sample(self._weight)
         left = 1 - (self._signs / weight).square()
-        gap = (self._signed - self._signs * self.frames.sample(self.mean.detach())) / weight
+        gap = (self._signed - self._signs * self.burst.sample(self.mean.detach())) / weight
         return gap / left.clamp(min=1e-3).sqrt(), left > 0.01
 
 
@@ -96,60 +97,64 @@ def precision_of(relation: Relation, anchor: Relation) -> float:
 
 
 def merge(
-    frames: Frames, reference: Relation, anchor: Relation, others: Sequence[Relation], align: bool
+    burst: Burst, reference: Relation, anchor: Relation, others: Sequence[Relation], align: bool
 ) -> Merged:
     """Start from the anchor in the reference's view, and add the others where they agree."""
-    frame = frames[reference.index]
-    merged, pixels = Merged(frames, frame.detach()), pixel_places(frame)
+    frame = burst[reference.index]
+    merged, pixels = Merged(burst, frame.detach()), pixel_grid(frame)
     if anchor is reference:
         merged.add(frame, torch.ones_like(frame[:1]), anchor.variance)
     else:
-        seen, valid = anchor.view(frames[anchor.index], anchor.places(pixels, frames.space))
+        seen, valid = anchor.warp(burst[anchor.index], anchor.coordinates(pixels, burst.space))
         merged.add(frame, FILLER * (1 - valid), anchor.variance)
         merged.add(seen, valid, anchor.variance)
         merged.resampled = anchor.motion is not None
     merged.anchor = merged.mean
     for relation in steps(others):
-        seen, weight = _weighed(frames[relation.index], relation, merged, pixels, align)
+        seen, weight = _warped_and_weighted(burst[relation.index], relation, merged, pixels, align)
         merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
-        merged.agreed[relation.index] = float(weight.mean())
+        merged.agreed[relation.index] = weight.mean()
         merged.resampled |= relation.motion is not None
     if merged.resampled and others:
         merged.sharpen()
     return merged
 
 
-def _weighed(
+def _warped_and_weighted(
     frame: Tensor, relation: Relation, merged: Merged, pixels: Tensor, align: bool
 ) -> tuple[Tensor, Tensor]:
     """Return a frame in the reference's view, and how well it agrees with the mean so far."""
     expected = merged.variance() + relation.variance
 
-    def at(places: Tensor | None) -> tuple[Tensor, Tensor]:
-        seen, valid = relation.view(frame, places)
-        return seen, agreement(merged.mean.detach(), seen.detach(), valid, expected)
+    def at(coordinates: Tensor | None) -> tuple[Tensor, Tensor]:
+        seen, valid = relation.warp(frame, coordinates)
+        return seen, deghosting_weight(merged.mean.detach(), seen.detach(), valid, expected)
 
-    places = relation.places(pixels, frame.shape[1:])
-    if places is not None:
-        return at(_refined(places, relation, frame.detach(), merged, pixels))
+    coordinates = relation.coordinates(pixels, frame.shape[1:])
+    if coordinates is not None:
+        return at(_with_flow(coordinates, relation, frame.detach(), merged, pixels))
     # On a tripod, flow is looked for only if much has changed: else it would follow the noise.
     seen, weight = at(None)
     if align and weight.mean() < STILL:
-        places = _refined(None, relation, frame.detach(), merged, pixels)
-    moved = None if places is None else at(places)
+        coordinates = _with_flow(None, relation, frame.detach(), merged, pixels)
+    moved = None if coordinates is None else at(coordinates)
     return moved if moved and moved[1].mean() > weight.mean() else (seen, weight)
 
 
-def _refined(
-    places: Tensor | None, relation: Relation, frame: Tensor, merged: Merged, pixels: Tensor
+def _with_flow(
+    coordinates: Tensor | None, relation: Relation, frame: Tensor, merged: Merged, pixels: Tensor
 ) -> Tensor | None:
-    """Add the local flow to the places that the homography gives."""
+    """Add the optical flow to the coordinates that the homography gives."""
     seen = grey(relation.exposure(frame) if relation.exposure else frame)
-    valid = inside(pixels if places is None else places, frame.shape[1:])
-    flow = local_flow(
-        grey(merged.mean), seen if places is None else read_linear(seen, *places), valid
+    valid = inside(pixels if coordinates is None else coordinates, frame.shape[1:])
+    flow = optical_flow(
+        grey(merged.mean), seen if coordinates is None else warp_bilinear(seen, *coordinates), valid
     )
     if flow is None:
-        return places
+        return coordinates
     moved = pixels + flow
-    return moved if relation.motion is None else places_of(relation.motion, moved, frame.shape[1:])
+    return (
+        moved
+        if relation.motion is None
+        else apply_homography(relation.motion, moved, frame.shape[1:])
+    )

@@ -5,14 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchpatch.estimation.registration.homography import Aligner, reach
+from torch import Tensor
+
+from torchpatch.estimation.registration.homography import Registration, largest_shift
 from torchpatch.reporting import share
+from torchpatch.tasks.sequences.burst import Burst, grey
 from torchpatch.tasks.sequences.comparison import BLURRED, Relation, compare
-from torchpatch.tasks.sequences.frames import Frames, grey
 from torchpatch.tasks.sequences.merging import SHARP_ENOUGH, precision_of
 
 CLEANER = 0.5  # A soft frame is worth deblurring with this share of the sharp ones' mean's noise.
-WITHIN_BLUR = 1.0  # Pixels. A blurred reference does not define its view more exactly.
+WITHIN_BLUR = 1.0  # A blurred reference defines its view only to within this many pixels.
 LITTLE = 0.5  # A frame that counts less than this, beside the usual one, is named.
 FURTHER_TRIES = 2
 
@@ -35,30 +37,31 @@ class Roles(NamedTuple):
     long: Relation | None
 
 
-def matching(frames: Frames, reference: int, align: bool) -> list[Relation]:
+def matching(burst: Burst, align: bool) -> list[Relation]:
     """Compare the frames with the reference, or with another if it alone shows something else."""
-    found = compare(frames, reference, align)
-    rest = [index for index in range(len(frames)) if index != reference]
+    reference = burst.reference
+    found = compare(burst, reference, align)
+    rest = [index for index in range(len(burst)) if index != reference]
     for other in rest[: min(FURTHER_TRIES, len(rest) - 1)] if len(found) == 1 else ():
         with share(1, 1):
-            retried = compare(frames, other, align)
+            retried = compare(burst, other, align)
         if len(retried) > 1:
-            names = frames.names[reference], frames.names[other]
+            names = burst.names[reference], burst.names[other]
             log.warning("No frame matches the reference %s: the result has the view of %s", *names)
             found = retried
             break
-    for index in sorted(set(range(len(frames))) - {one.index for one in found}):
-        names = frames.names[index], frames.names[found[0].index]
+    for index in sorted(set(range(len(burst))) - {one.index for one in found}):
+        names = burst.names[index], burst.names[found[0].index]
         log.warning("%s is left out: it is blank, or does not line up with the scene of %s", *names)
     if not align and len(found) > 1:
-        _warn_of_motion(frames, found[0].index, found[-1].index)
+        _warn_of_motion(burst, found[0].index, found[-1].index)
     return found
 
 
-def _warn_of_motion(frames: Frames, first: int, last: int) -> None:
-    motion = Aligner(grey(frames[first])).find(grey(frames[last]))
-    if motion is not None and (pixels := reach(motion, frames.space)) > WITHIN_BLUR:
-        names = frames.names[last], pixels, frames.names[first]
+def _warn_of_motion(burst: Burst, first: int, last: int) -> None:
+    motion = Registration(grey(burst[first])).find(grey(burst[last]))
+    if motion is not None and (pixels := float(largest_shift(motion, burst.space))) > WITHIN_BLUR:
+        names = burst.names[last], pixels, burst.names[first]
         log.warning("Alignment is off, but %s lies %.0f pixels from %s: expect blur", *names)
 
 
@@ -72,20 +75,20 @@ def assign(found: Sequence[Relation], space: Sequence[int], deblurs: bool) -> Ro
         long = None
     rest = [one for one in found if one is not long]
     anchor, *others = sorted(rest, key=lambda one: one.sharpness < BLURRED * best)
-    moved = anchor.motion is not None and reach(anchor.motion, space) > WITHIN_BLUR
+    moved = anchor.motion is not None and largest_shift(anchor.motion, space) > WITHIN_BLUR
     if anchor is not reference and not others and not moved:
         anchor = replace(anchor, motion=None)
     return Roles(reference, anchor, others, long)
 
 
-def name_weak_frames(roles: Roles, agreed: Mapping[int, float], names: Sequence[str]) -> None:
+def name_weak_frames(roles: Roles, agreed: Mapping[int, Tensor], names: Sequence[str]) -> None:
     """Warn of each frame that counted for little, and say why."""
     used = [roles.anchor, *roles.others]
     weights = [precision_of(one, roles.anchor) for one in used]
     usual = sorted(weights)[len(used) // 2]
     best, gain = max(one.sharpness for one in used), sorted(one.gain for one in used)[0]
     for one, weight in zip(used, weights, strict=True):
-        area = agreed.get(one.index, 1.0)
+        area = float(agreed.get(one.index, 1.0))
         light = weight < LITTLE * usual
         if one.sharpness < (SHARP_ENOUGH if light else BLURRED) * best and weight < usual:
             reason = "it is blurred"

@@ -1,23 +1,17 @@
 """Combining the frames of a hand-held burst."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, Literal, overload
 
-import numpy as np
-from torch import Tensor
-
-from torchpatch.aggregation.restoration import Restoration, map_pictures
-from torchpatch.backends.devices import Device, usable
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import Device
 from torchpatch.engine.restorer import Restorer
-from torchpatch.engine.stages.check import Batch, check
 from torchpatch.observation.layout import Data, Layout, as_tensor
 from torchpatch.observation.noise.gaussian import Map, Sigma, White, as_noise
 from torchpatch.observation.noise.model import Noise
-from torchpatch.observation.observation import Observation
 from torchpatch.tasks.restoring import method_for
-from torchpatch.tasks.sequences.frames import Frames
-from torchpatch.tasks.sequences.fusing import Fusing
+from torchpatch.tasks.sequences.burst import Burst
+from torchpatch.tasks.sequences.fusing import fuse_burst
 
 
 @overload
@@ -50,7 +44,7 @@ def fuse(  # type: ignore[misc]
     method: Restorer | None = None,
     device: Device = None,
 ) -> Any:
-    """Align several pictures of one scene, and combine them into one with less noise.
+    """Register several pictures of one scene, and combine them into one with less noise.
 
     Where something moved, the result shows the reference. A frame that is dark, blurred or of
     another scene counts less, and the logger `torchpatch` names it in a warning. A blurred long
@@ -87,46 +81,10 @@ def fuse(  # type: ignore[misc]
     if hasattr(frames, "ndim") and frames.ndim < 3 + (channel_axis is not None):
         shape = tuple(frames.shape)
         raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
-    method, target = method_for(quality, method), usable(device)
-    reference = checked_reference(reference, len(frames))
-    first = _checked(frames, reference, channel_axis, target)
-
-    def read(index: int) -> Tensor:
-        batch = first if index == reference else _checked(frames, index, channel_axis, target)
-        kinds = [f"{b.layout.shape}, {b.dtype}, on {b.home}" for b in (batch, first)]
-        if kinds[0] != kinds[1]:
-            both = f"frame {index} is {kinds[0]}, and frame {reference} {kinds[1]}"
-            raise ValueError(f"the frames must have one shape, dtype and device, but {both}")
-        return batch.pictures[0][0].data
-
-    burst = Frames(read, [f"frame {index}" for index in range(len(frames))], reference)
-    noises = _noises(sigma, len(frames), first.layout)
-    result = Fusing(burst, method, noises, align).run(reference, variance)
-    given = first.as_given(map_pictures(result, lambda picture: picture[None]))
-    return given if variance else given.image
-
-
-def checked_reference(reference: int, count: int) -> int:
-    """Return a reference's index from zero, or refuse it."""
-    if not count:
-        raise ValueError("there are no frames")
-    if not isinstance(reference, Integral) or not -count <= reference < count:
-        raise ValueError(f"reference must be a frame from 0 to {count - 1}, got {reference!r}")
-    return int(reference) % count
-
-
-def _checked(frames: Any, index: int, channel_axis: int | None, device: Any) -> Batch:
-    frame = frames[index]
-    if np.ma.is_masked(frame):
-        raise ValueError(f"frame {index} has masked pixels: combine such frames with tp.restore")
-    try:
-        batch = check([Observation(frame, channel_axis=channel_axis)], 2, device)
-    except (ValueError, TypeError) as error:
-        raise type(error)(f"frame {index}: {error}") from error
-    if len(batch.layout.shape) > 3 or batch.dtype.is_complex:
-        got = f"{batch.dtype} of {batch.layout.shape}"
-        raise ValueError(f"a frame must be one real picture, but frame {index} is {got}")
-    return batch
+    method, names = method_for(quality, method), [f"frame {n}" for n in range(len(frames))]
+    burst = Burst(frames.__getitem__, names, reference, channel_axis, device)
+    result = fuse_burst(burst, method, _noises(sigma, len(burst), burst.layout), align, variance)
+    return result if variance else result.image
 
 
 def _noises(sigma: Sigma, count: int, layout: Layout) -> list[Noise]:

@@ -37,7 +37,7 @@ def is_zarr(path: Path) -> bool:
     return stores.is_node(path) or path.suffix.lower() == ".zarr"
 
 
-def protected(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:
+def input_paths(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:
     """Return every path that the command reads."""
     extras = [getattr(arguments, name, None) or [] for name in EXTRA_INPUTS]
     flat = [Path(p) for extra in extras for p in (extra if isinstance(extra, list) else [extra])]
@@ -53,7 +53,7 @@ def sources_of(inputs: Sequence[Path]) -> list[Path]:
     return [p for path in inputs for p in (_listed(path) if _is_folder(path) else [path])]
 
 
-def plan(arguments: Namespace) -> list[Job]:
+def plan_jobs(arguments: Namespace) -> list[Job]:
     """Pair each input with its outputs."""
     output, preview = Path(arguments.output), getattr(arguments, "preview", None)
     kernel = getattr(arguments, "save_kernel", None)

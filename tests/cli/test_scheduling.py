@@ -14,7 +14,7 @@ import pytest
 
 from tests.pictures import noisy, photo
 from torchpatch import io
-from torchpatch.cli import turns, works
+from torchpatch.cli import scheduling, series
 from torchpatch.cli.restore import configured
 
 WORDS = ("denoise", "in", "-o", "out", "--sigma", "20", "--quality", "fast")
@@ -27,7 +27,7 @@ def events(cli, monkeypatch):
     Path("in").mkdir()
     for index in range(5):
         SAVE(f"in/{index}.npy", noisy(photo(20 + index, 20))[0].numpy())
-    seen, read_all, run = Events(), io.read_all, works._run
+    seen, read_all, run = Events(), io.read_all, series._restore
 
     def reading(path, max_pixels):
         content = read_all(path, max_pixels)
@@ -43,7 +43,7 @@ def events(cli, monkeypatch):
         seen.add("write", len(array) - 20)
 
     monkeypatch.setattr(io, "read_all", reading)
-    monkeypatch.setattr(works, "_run", computing)
+    monkeypatch.setattr(series, "_restore", computing)
     monkeypatch.setattr(np, "save", writing)
     return seen
 
@@ -102,7 +102,7 @@ def test_ctrl_c_lets_the_file_that_is_being_written_get_whole(cli, events):
 
 
 def test_large_files_are_in_memory_one_at_a_time(cli, events, monkeypatch):
-    monkeypatch.setattr(turns, "WAITING_PIXELS", 100)
+    monkeypatch.setattr(scheduling, "WAITING_PIXELS", 100)
     assert cli(*WORDS)[0] == 0
     assert events.order == [(step, n) for n in range(5) for step in ("read", "compute", "write")]
 

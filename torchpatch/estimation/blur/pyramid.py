@@ -1,6 +1,5 @@
-"""What the search looks at: the picture at each size, or a few regions of it where it is large."""
+"""The image pyramid of the search, and the regions of a large level that it looks at."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,22 +8,23 @@ from torch.nn import functional
 
 from torchpatch.estimation.blur.periodic import gradient
 
-STEP = 2**0.5  # From one size to the next.
-SMALLEST = 44  # The shorter side at the first size.
+STEP = 2**0.5  # Each level is this many times as wide as the one before.
+SMALLEST = 44  # The coarsest level's shorter side has at least this many pixels.
 LEAST_SIDE = 64
-WHOLE = 400**2  # Pixels. Of a larger picture, the search sees regions.
-REGION_SIDE, REGION_KERNELS, MOST_REGIONS = 192, 5, 4  # A region holds this many kernels across.
+WHOLE = 400**2  # Of a level with more pixels than this, the search sees only a few regions.
+# A region is at least this many pixels wide, and this many kernels.
+REGION_SIDE, REGION_KERNELS, MOST_REGIONS = 192, 5, 4
 CELL = 8
-TYPICAL_SLOPE = 0.05  # Views are scaled to it, so that the thresholds suit any contrast.
+TYPICAL_GRADIENT = 0.05  # Views are scaled to it, so that the thresholds suit any contrast.
 
 
 @dataclass(frozen=True)
 class View:
-    """Regions of a grey picture at one size.
+    """Regions of a grey picture at one level.
 
     Attributes:
-        pictures: `(regions, H, W)`, with slopes of about `TYPICAL_SLOPE`.
-        clipped: One where a light was cut off, so that no convolution explains the pixel.
+        pictures: `(regions, H, W)`, with gradients of about `TYPICAL_GRADIENT`.
+        clipped: One where a highlight was clipped, so that no convolution explains the pixel.
         noise: The noise variance, in those units.
     """
 
@@ -33,19 +33,19 @@ class View:
     noise: float
 
     def trusted(self, reach: tuple[int, int]) -> Tensor:
-        """Return one for the pixels whose blur touches no border and no clipped light."""
+        """Return one for the pixels whose blur touches no border and no highlight."""
         (down, across), bad = reach, self.clipped
-        if bad.any():
+        if not bad.is_cpu or bad.any():  # The shortcut would make a GPU wait.
             bad = functional.max_pool2d(bad, (2 * down + 1, 1), 1, (down, 0))
             bad = functional.max_pool2d(bad, (1, 2 * across + 1), 1, (0, across))
-            # Where lights are everywhere, they are still better than nothing.
-            bad = bad if bad.mean() < 0.8 else self.clipped
+            # If highlights are everywhere, the pixels around them are better than none.
+            bad = bad.where(bad.mean() < 0.8, self.clipped)
         inner = 1 - bad[:, down : -down - 1, across : -across - 1]
         return functional.pad(inner, (across, across + 1, down, down + 1))
 
 
 @dataclass(frozen=True)
-class Size:
+class Level:
     """Grey `(frames, H, W)` pictures, `shrink` times smaller than the data, as for `View`."""
 
     pictures: Tensor
@@ -65,15 +65,14 @@ class Size:
                 torch.stack([all_[f, y : y + height, x : x + width] for f, y, x in corners])
                 for all_ in (pictures, clipped)
             )
-        slopes = gradient(functional.avg_pool2d(pictures, 2, 1))[..., :-1, :-1]
-        gain = TYPICAL_SLOPE / max(float(2 * slopes.square().mean()) ** 0.5, 1e-6)
+        gradients = gradient(functional.avg_pool2d(pictures, 2, 1))[..., :-1, :-1]
+        gain = TYPICAL_GRADIENT / max(float(2 * gradients.square().mean()) ** 0.5, 1e-6)
         centred = pictures - pictures.mean((1, 2), keepdim=True)
         return View(centred * gain, clipped, self.noise * gain**2)
 
     def _best_corners(self, height: int, width: int, count: int) -> list[tuple[int, int, int]]:
-        """Choose regions apart from each other that have edges in all directions, and no lights."""
-        half = functional.avg_pool2d(self.pictures, 2)
-        down, across = half.diff(dim=1)[..., :-1], half.diff(dim=2)[:, :-1]
+        """Choose separate regions that have edges in all directions, and no clipping."""
+        down, across = gradient(functional.avg_pool2d(self.pictures, 2))[..., :-1, :-1]
         products = torch.stack([down * down, across * across, down * across], 1)
         products = functional.avg_pool2d(products, CELL // 2)
         lit = functional.max_pool2d(functional.max_pool2d(self.clipped, CELL), 5, 1, 2)
@@ -94,13 +93,14 @@ class Size:
         return corners
 
 
-def sizes(pictures: Tensor, clipped: Tensor, noise: float) -> Iterator[Size]:
-    """Yield the sizes from the smallest to the data's own."""
-    made = [Size(pictures, clipped, noise, 1.0)]
+def pyramid(pictures: Tensor, clipped: Tensor, noise: float) -> list[Level]:
+    """Return the levels, from the coarsest to the data's own size."""
+    made = [Level(pictures, clipped, noise, 1.0)]
     while min(pictures.shape[1:]) / (shrink := STEP ** len(made)) >= SMALLEST:
         shape = [round(length / shrink) for length in pictures.shape[1:]]
-        source = made[max(len(made) - 4, 0)]  # Far enough up that the filters do not add up.
+        # A source several levels up keeps the antialiasing filters from adding up.
+        source = made[max(len(made) - 4, 0)]
         small = functional.interpolate(source.pictures[None], shape, mode="bicubic", antialias=True)
         lit = functional.interpolate(source.clipped[None], shape, mode="area")[0] > 0.25
-        made.append(Size(small[0], lit.to(pictures), noise / shrink**2, shrink))
-    return reversed(made)
+        made.append(Level(small[0], lit.to(pictures), noise / shrink**2, shrink))
+    return made[::-1]

@@ -1,16 +1,20 @@
-"""Making, scaling and cleaning the kernels that the search tries. All have odd sides."""
+"""Making, scaling and cleaning the kernels that the search tries.
+
+All have odd sides. They are small and steer the search, so they are kept on the host.
+"""
 
 import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-FAINT = 0.06  # Of the brightest weights' mean: weaker ones are taken for error.
-BRIGHTEST = 12  # The peak alone would cut the tail of a hand that rested first.
-STRAY = 0.05  # Of the light: so are islands that hold less.
-RIM = 3  # Empty pixels around the light, into which it may grow.
+FAINT = 0.06  # Weights under this share of the largest weights' mean are taken for error.
+BRIGHTEST = 12  # That mean spans this many weights: one high peak would cut off a faint tail.
+STRAY = 0.05  # A connected component with less than this share of the sum is error too.
+MARGIN = 3  # A kernel has this many empty pixels around its support, into which it may grow.
 
 
 def squared_radii(kernel: Tensor) -> Tensor:
@@ -19,10 +23,11 @@ def squared_radii(kernel: Tensor) -> Tensor:
     return rows[:, None].square() + columns.square()
 
 
-def disc(radius: float, like: Tensor) -> Tensor:
-    """Return the blur of a round aperture out of focus, with a rim. Radius 0 is no blur."""
-    side = 2 * (math.ceil(radius) + RIM) + 1
-    weights = (radius + 0.5 - squared_radii(like.new_empty(side, side)).sqrt()).clamp(0, 1)
+def disc(radius: float) -> Tensor:
+    """Return the blur of a round aperture out of focus, with a margin. Radius 0 is no blur."""
+    side = 2 * (math.ceil(radius) + MARGIN) + 1
+    radii = squared_radii(torch.empty(side, side, device="cpu")).float().sqrt()
+    weights = (radius + 0.5 - radii).clamp(0, 1)
     return weights / weights.sum()
 
 
@@ -44,48 +49,55 @@ def scaled(kernel: Tensor, factor: float) -> Tensor:
 
 def _shares(side: int, factor: float, like: Tensor) -> Tensor:
     reach = math.ceil(side // 2 * factor)
-    old = (torch.arange(side).to(like) - side // 2) * factor
-    return (1 - (torch.arange(-reach, reach + 1).to(like)[:, None] - old).abs()).clamp(min=0)
+    old, new = (torch.arange(-n, n + 1, device="cpu").to(like) for n in (side // 2, reach))
+    return (1 - (new[:, None] - old * factor).abs()).clamp(min=0)
 
 
-def cleaned(kernel: Tensor, longest: int, rim: int = RIM) -> Tensor:
-    """Keep the connected light, centre it, and give it a rim, within `longest` pixels a side."""
+def component_sums(weights: NDArray, least: float, diagonal: bool) -> NDArray:
+    """Return for each weight over `least` the sum of its connected component, and else zero."""
     from scipy import ndimage
 
-    weights = kernel.cpu().numpy()
+    labels, _ = ndimage.label(weights > least, np.ones((3, 3)) if diagonal else None)
+    return np.bincount(labels.ravel(), weights.ravel())[labels] * (labels > 0)
+
+
+def cleaned(kernel: Tensor, longest: int, margin: int = MARGIN) -> Tensor:
+    """Drop faint and stray weights, and centre the rest within `longest` pixels a side."""
+    from scipy import ndimage
+
+    weights = kernel.numpy()
     bright = np.sort(weights, axis=None)[-BRIGHTEST:].mean()
-    labels, count = ndimage.label(weights > FAINT * bright, np.ones((3, 3)))
-    light = np.bincount(labels.ravel(), weights.ravel(), count + 1) * (np.arange(count + 1) > 0)
-    weights = weights * (light >= min(STRAY * light.sum(), light.max()))[labels]
+    sums = component_sums(weights, FAINT * bright, diagonal=True)
+    weights = weights * (sums >= min(STRAY * weights[sums > 0].sum(), sums.max()))
     centre = np.rint(ndimage.center_of_mass(weights)).astype(int)
-    reach = np.abs(np.argwhere(weights) - centre).max(0) + rim
+    reach = np.abs(np.argwhere(weights) - centre).max(0) + margin
     reach = reach.clip(max=(longest - 1) // 2)
     padded = np.pad(weights, [(r, r) for r in reach])
     weights = padded[tuple(slice(c, c + 2 * r + 1) for c, r in zip(centre, reach, strict=True))]
-    if not weights.any():  # All its light lay further out.
-        return disc(0, kernel)
+    if not weights.any():  # All the weights lay outside the allowed size.
+        return disc(0)
     return torch.from_numpy(weights / weights.sum()).to(kernel)
 
 
 def spread(kernel: Tensor) -> float:
-    """Return the standard deviation of the light along its longest direction, in pixels."""
+    """Return the standard deviation of a kernel along its longest direction, in pixels."""
     return spreads(kernel)[1]
 
 
 def spreads(kernel: Tensor) -> list[float]:
     """Return the standard deviations along the shortest and the longest direction."""
-    weights = kernel.cpu().numpy()
+    weights = kernel.numpy()
     places = np.indices(weights.shape).reshape(2, -1)
     variances = np.linalg.eigvalsh(np.cov(places, aweights=weights.ravel(), ddof=0))
     return [math.sqrt(max(variance, 0)) for variance in variances]
 
 
 def core_share(kernel: Tensor) -> float:
-    """Return the share of the light that the brightest three by three pixels hold."""
+    """Return the share of a kernel that its strongest three by three pixels hold."""
     return 9 * float(functional.avg_pool2d(functional.pad(kernel[None], (1,) * 4), 3, 1).max())
 
 
-def likeness(first: Tensor, second: Tensor) -> float:
+def peak_correlation(first: Tensor, second: Tensor) -> float:
     """Return the correlation of two kernels at the shift where it is highest."""
     size = [m + n for m, n in zip(first.shape, second.shape, strict=True)]
     product = torch.fft.rfft2(first, size) * torch.fft.rfft2(second, size).conj()

@@ -1,4 +1,4 @@
-"""Jobs in turn: while one is computed, the one before is written and the next is read.
+"""Running the jobs: while one is computed, the one before is written and the next is read.
 
 Formats' libraries are not all safe on threads, so only the computation overlaps with them. Memory
 holds at most three jobs, and the two that wait are of limited size.
@@ -18,21 +18,21 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import map_pictures
 from torchpatch.cli import terminal
-from torchpatch.cli.jobs import Job, is_zarr
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.overlap import meanwhile
+from torchpatch.cli.paths import Job, is_zarr
+from torchpatch.cli.series import SeriesTask, describe, read_series
 from torchpatch.cli.streaming import streamed
-from torchpatch.cli.works import Work, describe, works_of
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
 from torchpatch.reporting import steps
 
-WAITING_PIXELS = 2**25  # A larger file is read and written in its own turn.
+WAITING_PIXELS = 2**25  # A larger file is not held in memory while another job is computed.
 
 log = logging.getLogger("torchpatch")
 
 
-class Turn:
+class JobRunner:
     """One job's steps. A user's error ends the job, and raises only if the job is `alone`."""
 
     def __init__(
@@ -43,7 +43,7 @@ class Turn:
         self._arguments, self._method, self._inputs, self._alone = arguments, method, inputs, alone
         self._seconds = 0.0
         self._content: io.Content | None = None
-        self._prepared: tuple[list[Work], Writing] | None = None
+        self._prepared: tuple[list[SeriesTask], Writing] | None = None
         self._write: Callable[[], None] | None = None
 
     @contextmanager
@@ -67,7 +67,7 @@ class Turn:
         return is_zarr(self.job.sources[0])
 
     def read_ahead(self) -> None:
-        """Read the input if all goes well. Otherwise it is read in its turn, which says why not."""
+        """Read the input early. If that fails, `prepare` reads it again and reports the error."""
         notes, limit = terminal.HeldNotes(), min(self._arguments.max_pixels, WAITING_PIXELS)
         with suppress(*USER_ERRORS), notes.collecting():
             if not (self._is_skipped() or self.may_stream()):
@@ -85,28 +85,28 @@ class Turn:
             if streamed(job, arguments, self._method):
                 self._write = lambda: None
                 return False
-            content, works = works_of(job, arguments, read)
-            templates = [work.measurement.template for work in works]
+            content, tasks = read_series(job, arguments, read)
+            templates = [task.measurement.template for task in tasks]
             writing = Writing(job, content, templates, arguments, self._inputs)
-            expected = [stand_in(work.measurement, work.ndim) for work in works]
+            expected = [stand_in(task.measurement, task.ndim) for task in tasks]
             files = writing.check(expected)
-            describe(content, works, arguments)
+            describe(content, tasks, arguments)
             samples = sum(result.image.size for result in expected)
             samples += sum(picture.pixels.size for picture in content.series if picture.passive)
             # Further files may be the next job's outputs, which it must find there.
             self.can_wait = samples <= 3 * WAITING_PIXELS and files <= set(job.files)
-            self._prepared = works, writing
+            self._prepared = tasks, writing
         return not self.failed
 
     def compute(self) -> None:
         """Restore each series."""
         assert self._prepared is not None
-        (works, writing), self._prepared = self._prepared, None
+        (tasks, writing), self._prepared = self._prepared, None
         variance = bool(self.job.uncertainty or self.job.maps)
         with self._step():
-            results = (work.run(self._method, variance) for work in steps(works))
+            results = (task.run(self._method, variance) for task in steps(tasks))
             arrays = [map_pictures(result, Tensor.numpy) for result in results]
-            self._write = partial(writing.write, arrays, works[0].measurement.kernel)
+            self._write = partial(writing.write, arrays, tasks[0].measurement.kernel)
 
     def finish(self) -> None:
         """Write what was computed and is not yet written."""
@@ -119,30 +119,30 @@ class Turn:
                     log.info("%s -> %s in %.1f s", self.name, self.job.output, self._seconds)
 
 
-def take_turns(turns: Sequence[Turn], quiet: bool) -> None:
+def run_jobs(runners: Sequence[JobRunner], quiet: bool) -> None:
     """Run the jobs, with the notes of each before those of the next."""
-    before: Turn | None = None
+    before: JobRunner | None = None
     try:
-        for turn, after in zip_longest(turns, turns[1:]):
-            if before is None or not before.can_wait or turn.may_stream():
-                _hand_over(before, turn)
-            with terminal.bar(turn.name, quiet):
-                if turn.prepare():
+        for runner, after in zip_longest(runners, runners[1:]):
+            if before is None or not before.can_wait or runner.may_stream():
+                _hand_over(before, runner)
+            with terminal.bar(runner.name, quiet):
+                if runner.prepare():
                     # The first job imports and compiles, which a second thread could disturb.
-                    files = partial(_hand_over, before, turn, after)
+                    files = partial(_hand_over, before, runner, after)
                     with meanwhile(files) if before else nullcontext():
-                        turn.compute()
-            _hand_over(before, turn)
-            before = turn
+                        runner.compute()
+            _hand_over(before, runner)
+            before = runner
     finally:
         if before:  # The last result, or one that was ready when Ctrl-C came.
             before.finish()
 
 
-def _hand_over(before: Turn | None, turn: Turn, after: Turn | None = None) -> None:
+def _hand_over(before: JobRunner | None, runner: JobRunner, after: JobRunner | None = None) -> None:
     if before:
         before.finish()
-    turn.notes.release()
+    runner.notes.release()
     if after:
         after.read_ahead()
 

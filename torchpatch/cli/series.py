@@ -1,4 +1,4 @@
-"""A job's inputs as one piece of work for each series."""
+"""Reading a job's inputs, and choosing the task that restores each of their series."""
 
 import logging
 from argparse import Namespace
@@ -12,31 +12,32 @@ import numpy as np
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.cli.axes import for_series, say_how_taken
-from torchpatch.cli.bursts import Burst, is_burst
-from torchpatch.cli.jobs import Job
+from torchpatch.cli.bursts import BurstFiles, is_burst
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
+from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import as_tensor
 from torchpatch.tasks import restore
+from torchpatch.tasks.blind import EstimatedBlur, restore_blind
 
 SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # They take a raw file's own data.
 
 log = logging.getLogger("torchpatch")
 
 
-class Work(NamedTuple):
-    """One series. `run` takes the method, and whether a variance is wanted."""
+class SeriesTask(NamedTuple):
+    """How one series is restored. `run` takes the method, and whether a variance is wanted."""
 
     measurement: Measurement
     ndim: int
     run: Callable[[Restorer, bool], Restoration]
 
 
-def works_of(
+def read_series(
     job: Job, arguments: Namespace, read: io.Content | None = None
-) -> tuple[io.Content, list[Work]]:
-    """Return the file whose description the output gets, and the work on each of its series.
+) -> tuple[io.Content, list[SeriesTask]]:
+    """Return the file whose description the output gets, and the task for each of its series.
 
     A job's only input may have been `read` already.
     """
@@ -45,18 +46,18 @@ def works_of(
     contents = [_without_empty_series(read or io.read_all(p, arguments.max_pixels)) for p in paths]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
-    works = []
+    tasks = []
     for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
         if arguments.command not in SENSOR_COMMANDS:
             pictures = tuple(picture.developed() for picture in pictures)
         own = for_series(pictures[0], arguments)
         if burst:
-            frames = Burst(job.sources, index, pictures[0], own)
-            works.append(Work(Measurement([], pictures[0]), 2, frames.fused))
+            frames = BurstFiles(job.sources, index, pictures[0], own)
+            tasks.append(SeriesTask(Measurement([], pictures[0]), 2, frames.fused))
         else:
-            works.append(_measured(pictures, own))
+            tasks.append(_measured(pictures, own))
     parts = tuple(part for content in contents for part in content.parts)
-    return replace(contents[0], parts=parts), works
+    return replace(contents[0], parts=parts), tasks
 
 
 def _without_empty_series(content: io.Content) -> io.Content:
@@ -69,31 +70,31 @@ def _without_empty_series(content: io.Content) -> io.Content:
     return content.with_active([replace(picture, passive=flag) for picture, flag in pairs])
 
 
-def describe(content: io.Content, works: Sequence[Work], arguments: Namespace) -> None:
+def describe(content: io.Content, tasks: Sequence[SeriesTask], arguments: Namespace) -> None:
     """Say how each series is taken."""
     if passive := [p.name or "a further series" for p in content.series if p.passive]:
         log.info("Not restored: %s", ", ".join(passive))
-    for index, work in enumerate(works):
-        picture = work.measurement.template
-        label = f"{picture.name or f'Series {index}'}, " * (len(works) > 1)
-        say_how_taken(picture, label, work.ndim, arguments)
+    for index, task in enumerate(tasks):
+        picture = task.measurement.template
+        label = f"{picture.name or f'Series {index}'}, " * (len(tasks) > 1)
+        say_how_taken(picture, label, task.ndim, arguments)
         if (gaps := picture.gaps()) is not None:
             log.info("%s%.3g%% of the samples have no data, and stay so", label, 100 * gaps.mean())
         if abs(picture.scale) != 1:
             log.info("%sNoise is reported in stored values, of %g each", label, abs(picture.scale))
 
 
-def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> Work:
+def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> SeriesTask:
     measurement = MEASUREMENTS[arguments.command](pictures, arguments)
-    return Work(measurement, arguments.ndim, partial(_run, measurement, arguments))
+    return SeriesTask(measurement, arguments.ndim, partial(_restore, measurement, arguments))
 
 
-def _run(
+def _restore(
     measurement: Measurement, arguments: Namespace, method: Restorer, variance: bool
 ) -> Restoration:
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
-    result: Restoration[Any] = restore(
-        *measurement.seen, method=method, variance=variance, **options
-    )
+    run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
+    blind = isinstance(seen[0].operator, EstimatedBlur)
+    result: Restoration[Any] = restore_blind(seen[0], run, variance) if blind else run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
     return measurement.finish(plain)

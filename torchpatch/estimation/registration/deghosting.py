@@ -1,4 +1,4 @@
-"""Where two aligned pictures differ by no more than their noise.
+"""Deghosting: finding where two registered pictures differ by no more than their noise.
 
 The difference's local power is tested at four scales, since a faint ghost shows only in wide means.
 What noise gives at each scale and brightness is read from the difference itself, so it may be
@@ -8,26 +8,30 @@ grain, photon noise or a JPEG's.
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.registration.warping import thinned
+from torchpatch.backends.devices import upload
+from torchpatch.estimation.registration.warping import subsample
 from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.ops.filters import binomial_filter, dilate
 from torchpatch.ops.resampling import downsample, upsample
 
-FACTORS = (1, 2, 4)  # The coarser scales, from half size on.
-LEAST_CELLS = 64  # With fewer, noise cannot be told from a change.
+FACTORS = (1, 2, 4)  # The coarser scales downsample the half-size difference by these factors.
+LEAST_CELLS = 64  # With fewer cells than this, noise cannot be told from a change.
+# The noise is measured in bins of brightness: this many, of these usual and least sizes.
 TONES, CELLS_A_TONE, FEWEST_A_TONE = 8, 200, 24
-QUIET = 0.3  # The quantile that stands for noise: up to two thirds of a frame may have changed.
-LEAST_POWER = 1e-6  # Of the reference's variance.
+QUIET = 0.3  # This quantile stands for noise, so up to two thirds of a frame may have changed.
+LEAST_POWER = 1e-6  # The noise is taken to be at least this share of the reference's variance.
 # The cube root of a mean of squares is nearly Gaussian. For white noise it has these relative
 # deviations at the finest scale and at the others; real noise may have a multiple.
 SPREADS, MOST_SPREAD = (0.064, 0.13), 2.0
-DOUBTFUL, SURE = 4.0, 6.5  # In those deviations.
-NEAR_CELL, NEAR_BONUS = 4, 3.0  # The latter is added to the deviations beside a change.
+# A pixel's weight falls from one to zero between these numbers of standard deviations.
+NO_GHOST, GHOST = 4.0, 6.5
+# Within a few cells of this side from a ghost, this many deviations are added.
+NEAR_CELL, NEAR_BONUS = 4, 3.0
 BAND_SAMPLES = 256
-SPIKE = 6.0  # Times the mean size of the neighbours.
+SPIKE = 6.0  # A difference over this multiple of its neighbours' mean size is a lone spike.
 
 
-def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) -> Tensor:
+def deghosting_weight(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) -> Tensor:
     """Return a `(1, H, W)` weight from zero to one.
 
     Args:
@@ -37,53 +41,54 @@ def agreement(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) 
         variance: That of the difference at each pixel, up to a factor.
     """
     difference = (frame - template) * (valid * (variance.mean() / variance).sqrt())
-    difference = _without_faults(difference)
+    difference = _without_bands_and_spikes(difference)
     brightness, counted = downsample((frame + template).mean(0, keepdim=True)), downsample(valid)
-    if (counted > 0.99).sum() < LEAST_CELLS:
+    if counted.numel() < LEAST_CELLS:
         return valid
     power = downsample(difference.square().mean(0, keepdim=True))
     scores, difference = _deviations(power, brightness, counted, SPREADS[0]), downsample(difference)
     for factor in FACTORS:
         # What a finer scale has found is taken out, or it would spread over the wider windows.
-        kept = counted * (1 - dilate(_doubt(scores)))
+        kept = counted * (1 - dilate(_ghost_probability(scores)))
         power = downsample(difference * kept, factor).square().mean(0, keepdim=True)
         found = _deviations(
             power, downsample(brightness, factor), downsample(kept, factor), SPREADS[1]
         )
         scores = scores.maximum(upsample(found, scores.shape[1:], factor))
     # Beside a change, less evidence is enough: parts of a moving thing resemble what they cover.
-    near = binomial_filter(downsample(_doubt(scores), NEAR_CELL)).mul(3).clamp(max=1)
-    doubt = _doubt(scores + NEAR_BONUS * upsample(near, scores.shape[1:], NEAR_CELL))
-    return valid * (1 - upsample(dilate(doubt), valid.shape[1:]))
+    near = binomial_filter(downsample(_ghost_probability(scores), NEAR_CELL)).mul(3).clamp(max=1)
+    ghost = _ghost_probability(scores + NEAR_BONUS * upsample(near, scores.shape[1:], NEAR_CELL))
+    return valid * (1 - upsample(dilate(ghost), valid.shape[1:]))
 
 
-def _without_faults(difference: Tensor) -> Tensor:
+def _without_bands_and_spikes(difference: Tensor) -> Tensor:
     """Take out banding and lone spikes. They are noise, and averaging helps against them."""
     for axis in (1, 2):
         few = difference.unfold(axis, 1, max(difference.shape[axis] // BAND_SAMPLES, 1))[..., 0]
         band = few.median(axis, keepdim=True).values
-        # Only its fine part: a thing that spans half the picture is no band.
+        # Only the fine part goes, since an object that spans half the picture is no band.
         difference = difference - (band - binomial_filter(binomial_filter(band)))
     size = difference.abs()
     neighbours = (binomial_filter(size, 1) - size / 4) / 0.75
     return difference.where(size <= SPIKE * neighbours, 0)
 
 
-def _doubt(deviations: Tensor) -> Tensor:
-    return ((deviations - DOUBTFUL) / (SURE - DOUBTFUL)).clamp(0, 1)
+def _ghost_probability(deviations: Tensor) -> Tensor:
+    return ((deviations - NO_GHOST) / (GHOST - NO_GHOST)).clamp(0, 1)
 
 
 def _deviations(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float) -> Tensor:
     """Return by how many standard deviations the local power exceeds that of noise."""
     power, brightness = binomial_filter(power), binomial_filter(brightness)
-    whole = thinned(counted) > 0.99
-    if whole.sum() < LEAST_CELLS:
+    (whole,) = (subsample(counted) > 0.99).nonzero(as_tuple=True)
+    if len(whole) < LEAST_CELLS:
         return torch.zeros_like(power)
-    noise = _noise_power(thinned(power)[whole], thinned(brightness)[whole], brightness)
+    noise = _noise_power(subsample(power)[whole], subsample(brightness)[whole], brightness)
     roots = (power / noise) ** (1 / 3)
-    low, quiet = thinned(roots)[whole].quantile(roots.new_tensor([0.1, QUIET]))
+    low, quiet = subsample(roots)[whole].quantile(upload([0.1, QUIET], roots))
     spread = ((quiet - low) / 0.757).clamp(white_spread, MOST_SPREAD * white_spread)
-    return (roots - 1) / spread - 0.524  # Both numbers are a Gaussian's, for these quantiles.
+    # A standard normal's two quantiles lie 0.757 apart, and the upper one 0.524 below zero.
+    return (roots - 1) / spread - 0.524
 
 
 def _noise_power(powers: Tensor, tones: Tensor, brightness: Tensor) -> Tensor:
