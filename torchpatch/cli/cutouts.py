@@ -10,10 +10,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.io.alpha import bicubic, enlarged_alpha
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.observation.layout import as_tensor, cast, float_type
-from torchpatch.solvers.initial_guess import smooth_fill
-
-TRUSTED = 0.25  # Under this opacity a colour is too coarsely rounded to be restored alone.
-FAINTEST = 1 / 255  # Keeps the division by an interpolated opacity from amplifying its ripple.
+from torchpatch.tasks.transparency import FAINTEST, extended_colours
 
 
 @dataclass(frozen=True)
@@ -24,13 +21,13 @@ class CutOut:
         picture: As it was read.
         opacity: From 0 to 1, in one channel.
         weighted: The colours times that.
-        spread: The colours, with the visible ones continued under what is transparent.
+        extended: The colours, with the visible ones continued under what is transparent.
     """
 
     picture: Picture
     opacity: Tensor
     weighted: Tensor
-    spread: Tensor
+    extended: Tensor
 
     @classmethod
     def of(cls, picture: Picture) -> "CutOut | None":
@@ -45,14 +42,12 @@ class CutOut:
             colours = colours / opacity.clamp(min=torch.finfo(torch.float16).tiny)
         else:
             weighted = colours.where(opacity > 0, 0) * opacity
-        trusted = opacity >= TRUSTED * opacity.amax((2, 3), keepdim=True).clamp(min=FAINTEST)
-        pairs = zip(colours.where(trusted, 0), trusted, strict=True)
-        return cls(picture, opacity, weighted, torch.stack([smooth_fill(*pair) for pair in pairs]))
+        return cls(picture, opacity, weighted, extended_colours(colours, opacity))
 
     def to_restore(self) -> Picture:
         """Return the picture with no edge where it turns transparent."""
         pixels = self.picture.pixels.copy()
-        colours = cast(self.spread, as_tensor(pixels[..., :0], "the picture").dtype)
+        colours = cast(self.extended, as_tensor(pixels[..., :0], "the picture").dtype)
         pixels[..., : self.picture.channels] = self.picture.unbatch(colours.numpy())
         return replace(self.picture, pixels=pixels)
 
@@ -61,12 +56,12 @@ class CutOut:
 
         Where the picture is opaque, the correction is zero.
         """
-        zoom = result.image.shape[-1] // self.spread.shape[-1]
-        opacity, image = bicubic(self.opacity, zoom), result.image.to(self.spread.dtype)
-        excess = bicubic(self.weighted, zoom) - opacity * bicubic(self.spread, zoom)
+        zoom = result.image.shape[-1] // self.extended.shape[-1]
+        opacity, image = bicubic(self.opacity, zoom), result.image.to(self.extended.dtype)
+        excess = bicubic(self.weighted, zoom) - opacity * bicubic(self.extended, zoom)
         if self.picture.premultiplied:
             image = _floats(enlarged_alpha(self.opacity.numpy(), zoom)) * image + excess
-        else:
+        else:  # The floor keeps the division from amplifying the ringing of the opacity.
             image = image + excess / opacity.clamp(min=FAINTEST)
         return replace(result, image=cast(image, result.image.dtype))
 
