@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from tests.bursts import SIDE, places, scene, shaken, view, with_noise
 from tests.pictures import rand, rms
+from tests.pretend_gpu import PretendGPU
 from torchpatch.estimation.blur.pairs import kernel_between
 from torchpatch.estimation.noise.captures import noise_beside
 from torchpatch.estimation.registration.exposure import find_exposure
@@ -39,6 +40,17 @@ def test_the_camera_is_found_to_a_fraction_of_a_pixel(pose):
     matrix = Registration(moved).find(0.6 * frame(STILL, 15, 0) + 1)
     found = apply_homography(matrix, pixel_grid(moved), (SIDE, SIDE)).flip(0)
     assert rms(found[MIDDLE], (places(*pose) - STILL[:, :1, :1])[MIDDLE]) < 0.1
+
+
+@pytest.mark.parametrize("pose", [(0, 0, 0), (0.3, -0.4, 0), (-17, 12, -9)])
+def test_registration_waits_once_and_finds_what_the_cpu_finds(pose):
+    pair = frame(places(*pose), 15, 1), frame(STILL, 15, 0)
+    wanted = Registration(pair[0]).find(pair[1])
+    with PretendGPU() as gpu:
+        reference, other = (picture.to(gpu.device, non_blocking=True) for picture in pair)
+        found = Registration(reference).find(other)
+        assert gpu.waits == 1
+        assert found is None if wanted is None else torch.equal(found.cpu(), wanted)
 
 
 @pytest.mark.parametrize("sigma", [2, 50])

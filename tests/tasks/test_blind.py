@@ -10,8 +10,10 @@ from scipy import ndimage, signal
 from skimage.draw import line_aa
 
 import torchpatch as tp
-from torchpatch.estimation.blur import deringing, kernels, pyramid
+from tests.pretend_gpu import PretendGPU
+from torchpatch.estimation.blur import alternation, deringing, kernels, pyramid
 from torchpatch.estimation.noise.named import noise_through
+from torchpatch.tasks.blind import EstimatedBlur
 
 MAN = skimage.data.camera()[60:380:2, 130:450:2].astype(np.float32)
 
@@ -102,6 +104,47 @@ def test_an_estimate_that_is_handed_on_gives_the_same_result():
     assert blur.kernel.numel() > 1
     handed, blind = (tp.deblur(y, kernel, 1, quality="fast") for kernel in (blur, None))
     assert (handed - blind).std() < 0.1
+
+
+def test_the_search_waits_once_an_iteration_whatever_the_batch(monkeypatch):
+    y, fits, waits = torch.from_numpy(shaken()[:96, 20:116]), [], []
+    fit = alternation._fit
+    monkeypatch.setattr(alternation, "_fit", lambda *given: fits.append(1) or fit(*given))
+    for count in (1, 3):
+        batch = y.expand(count, 1, -1, -1)
+        wanted = tp.estimate_blur(batch).kernel
+        fits.clear()
+        with PretendGPU() as gpu:
+            kernel = tp.estimate_blur(batch, device=gpu.device).kernel
+        waits.append(gpu.waits)
+        assert gpu.waits <= len(fits) + 20
+        assert torch.equal(kernel, wanted)
+    assert waits[0] == waits[1]
+
+
+def test_pictures_that_share_an_estimate_are_restored_as_one_batch():
+    class Unchanged(tp.ProgressiveBayes):
+        def restore(self, seen, **_):
+            batches.append(len(seen.data))
+            return tp.Restoration(seen.data)
+
+    y, batches, waits = torch.from_numpy(shaken()[:48, :48]), [], []
+    for count in (2, 6):
+        with PretendGPU() as gpu:
+            there = y.repeat(count, 1, 1, 1).to(gpu.device)
+            tp.deblur(there, EstimatedBlur(hook()), 1.0, method=Unchanged())
+        waits.append(gpu.waits)
+    assert batches == [2, 6]
+    assert waits[0] == waits[1] < 12
+
+
+@pytest.mark.parametrize("sigmas", [(None, None), (1.0, 6.0)])
+def test_pictures_that_share_an_estimate_come_out_as_they_do_alone(sigmas):
+    pictures = np.stack([shaken()[:48, 40:88], 3 * shaken()[60:108, 40:88]])[..., None]
+    blur, options = EstimatedBlur(hook()), {"quality": "fast", "channel_axis": -1}
+    together = tp.deblur(pictures, blur, sigmas[0] and list(sigmas), **options)
+    for result, picture, sigma in zip(together, pictures, sigmas, strict=True):
+        assert (result - tp.deblur(picture, blur, sigma, **options)).std() < 0.1
 
 
 def two_blurs():

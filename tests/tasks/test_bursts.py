@@ -148,6 +148,18 @@ def test_units_layout_and_device_change_nothing():
     assert rms(first.movedim(0, -1), last) < 0.1
 
 
+@pytest.mark.parametrize("clean", [CLEAN, np.stack([TRUTH] * 5)], ids=["hand-held", "tripod"])
+def test_each_frame_waits_for_the_device_a_few_times(clean):
+    frames, waits = torch.tensor(with_noise(clean)), []
+    for count in (3, 5):
+        with PretendGPU() as gpu:
+            there = frames[:count].to(gpu.device)
+            result = fuse(there, 15).cpu()
+        waits.append(gpu.waits)
+    assert waits[1] - waits[0] <= 2 * 16
+    assert rms(result, fuse(frames, 15)) < 0.05
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (5, 7), (40, 40)])
 def test_flat_and_tiny_frames_come_back(shape):
     assert fuse(np.full((3, *shape), 7.0)) == pytest.approx(np.full(shape, 7.0))
