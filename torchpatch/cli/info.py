@@ -23,7 +23,7 @@ from torchpatch.io.formats.zarr.reading import read_lazily
 from torchpatch.io.picture import Picture
 from torchpatch.tasks import estimate_noise
 
-MOST_CHANNELS = 8  # Those whose noise is listed.
+MOST_CHANNELS = 8  # The noise is listed for at most this many channels.
 LONGEST_LINE = 120
 UNITS = {"m": 1e6, "mm": 1e3, "µm": 1.0, "nm": 1e-3}
 

@@ -55,7 +55,8 @@ def blur_from_file(path: str, arguments: Namespace) -> Blur:
     """Return the blur of a kernel file, and refuse one with more axes than the data."""
     ndim = arguments.ndim
     kernel = read_matrix(Path(path), ndim=ndim)
-    if ndim == 1 and kernel.size == max(kernel.shape):  # A row or a column.
+    # A signal's kernel may be a row or a column.
+    if ndim == 1 and kernel.size == max(kernel.shape):
         kernel = kernel.ravel()
     while kernel.ndim > ndim and len(kernel) == 1:
         kernel = kernel[0]

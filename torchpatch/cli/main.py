@@ -14,7 +14,8 @@ from torchpatch.cli.arguments import COMMANDS, parse
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ArithmeticError)
 INTERRUPTED = 130
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # From malloc.h.
+# These are mallopt's codes, in malloc.h.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 
 def one_line(error: BaseException) -> str:
@@ -52,7 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _keep_freed_memory()
         # Torch's idle threads would spin for milliseconds, on the cores that the loops need.
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
+    # A termination is handled as Ctrl-C is, so that unfinished files are removed.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with _never_collected() if argv is None else nullcontext():
             module = importlib.import_module(f"torchpatch.cli.{COMMANDS[arguments.command].module}")

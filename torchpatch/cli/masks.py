@@ -9,8 +9,10 @@ import numpy as np
 from torchpatch import io
 from torchpatch.io.picture import Picture, Pixels
 
-DEVIATIONS = 6  # Of a mask's ground, in median absolute deviations: about four sigma.
-RINGING = 1 / 6  # What JPEG leaves beside a white stroke, down to a quality of about 60.
+# A mask's background reaches this many median absolute deviations: about four sigma.
+DEVIATIONS = 6
+# JPEG leaves this much ringing beside a white stroke, down to a quality of about 60.
+RINGING = 1 / 6
 
 log = logging.getLogger("torchpatch")
 
@@ -88,18 +90,19 @@ def made_valid(picture: Picture, holes: Pixels) -> Picture:
 
 
 def _strokes(cover: Pixels, lossy: bool) -> Pixels:
-    """Return where a cover of 0 to 1 stands above its ground, however little."""
+    """Return where a cover of 0 to 1 stands above its background, however little."""
     dark = cover[cover <= 0.5]
     if not dark.size:
         return np.ones(cover.shape, bool)
-    ground = np.median(dark)
-    if 4 * np.count_nonzero(dark == 0) >= dark.size:  # A wide feather is no ground.
-        ground = 0
+    background = np.median(dark)
+    # Then the greys are a soft brush, and not noise.
+    if 4 * np.count_nonzero(dark == 0) >= dark.size:
+        background = 0
     else:
-        ground = min(ground + DEVIATIONS * np.median(np.abs(dark - ground)), 0.5)
+        background = min(background + DEVIATIONS * np.median(np.abs(dark - background)), 0.5)
     if not lossy:
-        return cover > ground
-    strokes = cover > min(ground + RINGING, 0.5)
+        return cover > background
+    strokes = cover > min(background + RINGING, 0.5)
     from scipy import ndimage
 
-    return ndimage.maximum_filter(strokes, 3, axes=(-2, -1)) & (cover > ground)
+    return ndimage.maximum_filter(strokes, 3, axes=(-2, -1)) & (cover > background)

@@ -18,7 +18,7 @@ from torchpatch.operators import Mosaic, Operator
 from torchpatch.tasks import estimate_noise
 from torchpatch.tasks.restoring import observe
 
-CHANNELS = 1  # The channel axis of `Picture.batch`.
+CHANNELS = 1  # `Picture.batch` has its channels on this axis.
 
 
 class Measurement(NamedTuple):
@@ -56,7 +56,7 @@ def given_noise(
         return None
     if (known := operator.measured()) is not None:
         data = np.ma.array(data, mask=np.broadcast_to(~known.numpy(), data.shape), keep_mask=True)
-    if isinstance(operator, Mosaic):  # Each colour's samples, as one picture.
+    if isinstance(operator, Mosaic):  # Each colour's samples are measured as a picture.
         height, width = (length // 2 * 2 for length in data.shape[-2:])
         cells = [data[..., i:height:2, j:width:2] for i in range(2) for j in range(2)]
         data = (np.ma if np.ma.isMaskedArray(data) else np).concatenate(cells, -2)
@@ -70,7 +70,7 @@ def observed(
 ) -> Observation[Any]:
     """Describe a picture as seen through an operator. Pixels without data are masked."""
     ndim = arguments.ndim
-    data: Any = picture.batch(ndim)  # A NumPy or a Dask array.
+    data: Any = picture.batch(ndim)  # This is a NumPy or a Dask array.
     if (gaps := picture.gaps()) is not None:
         data = np.ma.array(data, mask=picture.batch_of(gaps, ndim))
     sigma = None if sigma is None else sigma / abs(picture.scale)

@@ -17,7 +17,8 @@ METHOD_FLAGS = ("quality", "strength")
 def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
     """Return the method and the device that a command's settings and flags ask for."""
     flags = {n: value for n in METHOD_FLAGS if (value := getattr(arguments, n, None)) is not None}
-    if not arguments.settings:  # What `conf/restore.yaml` says, without the wait for Hydra.
+    # These are the defaults of `conf/restore.yaml`, without the time that Hydra takes to load.
+    if not arguments.settings:
         return ProgressiveBayes(**flags), device_named("auto")
     from torchpatch.experiments.configuration import build_method, choose_device, compose
 

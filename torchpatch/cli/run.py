@@ -29,7 +29,7 @@ def job(config: DictConfig) -> float:
         try:
             with terminal.bar(config.method._target_):
                 record = runner.run(config)
-        except Exception as error:  # Said now, because a sweep goes on and reports only one.
+        except Exception as error:  # It is printed now, because a sweep reports only one.
             if HydraConfig.get().mode == hydra.types.RunMode.MULTIRUN:
                 print(
                     f"torchpatch: job {HydraConfig.get().job.num}: {one_line(error)}",
@@ -79,7 +79,7 @@ def _check_every_job(words: Sequence[str]) -> None:
     parser.add_argument("--multirun", "-m", action="store_true")
     parser.add_argument("--config-dir", "-cd", type=Path)
     arguments, others = parser.parse_known_intermixed_args(words)
-    if others:  # Such as --help or --cfg, which only show something.
+    if others:  # Flags such as --help or --cfg only show something.
         return
     choices = [
         [f"{o.get_key_element()}={value}" for value in o.sweep_string_iterator()]

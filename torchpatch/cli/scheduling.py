@@ -1,6 +1,6 @@
 """Running the jobs: while one is computed, the one before is written and the next is read.
 
-Formats' libraries are not all safe on threads, so only the computation overlaps with them. Memory
+Not every file library is thread-safe, so only the computation overlaps with them. Memory
 holds at most three jobs, and the two that wait are of limited size.
 """
 
@@ -63,7 +63,7 @@ class JobRunner:
         return self._arguments.skip_existing and all(path.exists() for path in self.job.files)
 
     def may_stream(self) -> bool:
-        """Return whether the job may read and write all the while."""
+        """Return whether the job may read and write chunks while it computes."""
         return is_zarr(self.job.sources[0])
 
     def read_ahead(self) -> None:
@@ -125,21 +125,23 @@ def run_jobs(runners: Sequence[JobRunner], quiet: bool) -> None:
     try:
         for runner, after in zip_longest(runners, runners[1:]):
             if before is None or not before.can_wait or runner.may_stream():
-                _hand_over(before, runner)
+                _write_and_read_ahead(before, runner)
             with terminal.bar(runner.name, quiet):
                 if runner.prepare():
                     # The first job imports and compiles, which a second thread could disturb.
-                    files = partial(_hand_over, before, runner, after)
+                    files = partial(_write_and_read_ahead, before, runner, after)
                     with meanwhile(files) if before else nullcontext():
                         runner.compute()
-            _hand_over(before, runner)
+            _write_and_read_ahead(before, runner)
             before = runner
     finally:
-        if before:  # The last result, or one that was ready when Ctrl-C came.
+        if before:  # This writes the last result, even after Ctrl-C.
             before.finish()
 
 
-def _hand_over(before: JobRunner | None, runner: JobRunner, after: JobRunner | None = None) -> None:
+def _write_and_read_ahead(
+    before: JobRunner | None, runner: JobRunner, after: JobRunner | None = None
+) -> None:
     if before:
         before.finish()
     runner.notes.release()

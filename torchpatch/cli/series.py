@@ -21,7 +21,7 @@ from torchpatch.observation.layout import as_tensor
 from torchpatch.tasks import restore
 from torchpatch.tasks.blind import EstimatedBlur, restore_blind
 
-SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # They take a raw file's own data.
+SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # These take a raw file's data undeveloped.
 
 log = logging.getLogger("torchpatch")
 

@@ -22,7 +22,7 @@ from torchpatch.io.picture import optional
 from torchpatch.reporting import reached
 
 CONNECT_SECONDS = 15
-LARGE = 2**24  # Samples. Smaller OME-Zarr stores are restored in memory, where all options work.
+LARGE = 2**24  # An OME-Zarr store with fewer samples is restored in memory, where all options work.
 
 log = logging.getLogger("torchpatch")
 
@@ -78,7 +78,7 @@ def _has_gaps(content: io.Content) -> bool:
     floats = [picture.pixels for picture in content.series if picture.pixels.dtype.kind == "f"]
     try:
         return not all(optional("dask", "dask").compute(*(np.isfinite(x).all() for x in floats)))
-    except RuntimeError as error:  # From a codec.
+    except RuntimeError as error:  # Codecs raise this for a damaged chunk.
         raise io.FileError(f"a chunk could not be read: {error}") from error
 
 

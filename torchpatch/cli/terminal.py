@@ -36,11 +36,12 @@ class HeldNotes:
         with _printing:
             lines, self.lines = self.lines, None
             for line in lines or ():
+                # A live bar redirects sys.stderr, so it is not cached.
                 print(line, file=sys.stderr)
 
 
 def say(line: str) -> None:
-    """Print a line, or keep it for its job's turn."""
+    """Print a line, or hold it until the notes of earlier jobs are out."""
     with _printing:
         if (held := _held.get()) and held.lines is not None:
             held.lines.append(line)

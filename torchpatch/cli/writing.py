@@ -63,7 +63,7 @@ class Writing:
         with io.Outputs() as outputs:
             for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
                 for file, write in io.plan(content, path).files.items():
-                    # Again: the job before was written after this one's check.
+                    # The previous job has written its files since the first check.
                     io.check_output(file, self.overwrite, self.inputs)
                     outputs.add(file, write)
             if self.job.kernel and kernel is not None:

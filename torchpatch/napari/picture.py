@@ -35,14 +35,15 @@ from torchpatch.tasks.blind import (
 )
 from torchpatch.tasks.kernels import lossless_blur
 
-# Boxes start on multiples of this, which keeps most grids of patches, halvings and holes in phase.
+# Boxes start on multiples of this, which keeps most grids of patches, pyramids and holes in phase.
 GRID = {2: 96, 3: 12}
-AROUND_HOLES = {2: 96, 3: 24}  # A hole draws on this much, and on half its own size.
+# A hole is filled from this many pixels around it, plus half its own size.
+AROUND_HOLES = {2: 96, 3: 24}
 BLUR_SIDE = 4096  # The blur of a larger plane is estimated in its middle.
 COLOURS = 3  # A fourth channel is alpha, and stays as it is.
 
 
-class Picture:
+class PictureRestorer:
     """The plane or volume of a job at `place`, which has an index for each axis but `space`."""
 
     def __init__(self, job: Job, place: Sequence[int | slice]) -> None:

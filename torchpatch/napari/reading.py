@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 AXES = ("Automatic", "Planes", "Volumes")
 DEPTH_LABELS = ("z", "depth")
 OTHER_LABELS = ("t", "time", "c", "channel")
-PREVIEW_SIDE = {2: 768, 3: 160}  # A preview is to take seconds.
-SAME_PLACE = 0.01  # Pixels.
+PREVIEW_SIDE = {2: 768, 3: 160}  # A preview of this side takes only seconds.
+SAME_PLACE = 0.01  # A mask lies on its image if their corners are within this many pixels.
 
 
 def job_of(

@@ -13,12 +13,12 @@ from numpy.typing import DTypeLike, NDArray
 
 from torchpatch.engine.tiling import cover
 from torchpatch.napari.job import Box, Job, Result, lengths, whole, within
-from torchpatch.napari.picture import Picture
+from torchpatch.napari.picture import PictureRestorer
 from torchpatch.reporting import reached, steps
 
-BLOCK_SIDE = {2: 8192, 3: 384}  # The most that is read at once.
-IN_MEMORY = 2**30  # Bytes. A larger result goes to a temporary file.
-USUAL = 99.5  # The percentile of the errors that their display reaches to.
+BLOCK_SIDE = {2: 8192, 3: 384}  # At most a block of this side is read at once.
+IN_MEMORY = 2**30  # A result of more bytes goes to a temporary file.
+USUAL = 99.5  # The uncertainty is displayed up to this percentile.
 
 log = logging.getLogger("torchpatch")
 
@@ -40,7 +40,7 @@ def restore_job(
     for place in steps(places):
         name = ", ".join(str(index) for index in place if isinstance(index, int))
         entering(name and f"[{name}] ")
-        picture = Picture(job, place)
+        picture = PictureRestorer(job, place)
         target = tuple(
             index - span.start if isinstance(index, int) else index
             for index, span in zip(place, box, strict=True)

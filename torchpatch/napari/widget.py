@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from napari.layers import Image
 
 POLL_MILLISECONDS = 100
-PREVIEW = "torchpatch preview"  # The key in a layer's metadata that marks it as one.
+PREVIEW = "torchpatch preview"  # This key in a layer's metadata marks it as a preview.
 
 
 class RestoreWidget(Container):
@@ -155,7 +155,7 @@ class RestoreWidget(Container):
             return
         if self.native.parent() is None and not self.native.isVisible():
             worker.cancel()  # napari does not destroy a widget that the user has closed.
-        running = worker.is_alive()  # Asked first, so that no last note is missed.
+        running = worker.is_alive()  # This is read first, so that no last note is missed.
         self._say(*worker.new_notes())
         self.bar.value = round(100 * worker.fraction)
         if running:
@@ -184,7 +184,7 @@ class RestoreWidget(Container):
             self._viewer.add_image(**preview, metadata={PREVIEW: True})
             if task == "Inpaint" and self.mask.value is not None:  # It would hide new strokes.
                 self.mask.value.events.paint.connect(self._remove_preview)
-            if active in layers:  # So that the brush stays in the user's hand.
+            if active in layers:  # The mask stays selected, so that the user can paint on.
                 layers.selection.active = active
             return
         image, _ = (

@@ -4,6 +4,7 @@ All have odd sides. They are small and steer the search, so they are kept on the
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,7 +54,7 @@ def _shares(side: int, factor: float, like: Tensor) -> Tensor:
     return (1 - (new[:, None] - old * factor).abs()).clamp(min=0)
 
 
-def component_sums(weights: NDArray, least: float, diagonal: bool) -> NDArray:
+def component_sums(weights: NDArray[Any], least: float, diagonal: bool) -> NDArray[Any]:
     """Return for each weight over `least` the sum of its connected component, and else zero."""
     from scipy import ndimage
 

@@ -30,7 +30,7 @@ def search(levels: list[Level]) -> Tensor:
     """
     best = free = compact = disc(0)
     for index, level in enumerate(steps(levels)):
-        led = best is free
+        free_was_best = best is free
         if index:
             best, free, compact = (scaled(kernel, STEP) for kernel in (best, free, compact))
         if max(best.shape) > LARGEST_FITTED and level.shrink < STEP**3:
@@ -39,11 +39,11 @@ def search(levels: list[Level]) -> Tensor:
         if level.shrink < FINE_LEVEL and spread(best) > SETTLED:
             best = free = compact = refine_kernel(view, best, costs)
             continue
-        free, compact = (
-            refine_kernel(view, free, costs),
-            refine_kernel(view, compact, costs, COMPACTNESS),
-        )
-        candidates = [free, compact] if led else [free, compact, refine_kernel(view, best, costs)]
+        free = refine_kernel(view, free, costs)
+        compact = refine_kernel(view, compact, costs, COMPACTNESS)
+        candidates = [free, compact]
+        if not free_was_best:
+            candidates.append(refine_kernel(view, best, costs))
         if (defocus := _best_disc(view, candidates)) is not None:
             candidates += [defocus, refine_kernel(view, defocus, costs[-2:])]
         scores = mean_nll(view, candidates)

@@ -36,7 +36,7 @@ def deghosting_weight(template: Tensor, frame: Tensor, valid: Tensor, variance: 
 
     Args:
         template: What the frame should show.
-        frame: Aligned to it, and with its exposure.
+        frame: Registered to it, and with its exposure.
         valid: Where the frame has data.
         variance: That of the difference at each pixel, up to a factor.
     """

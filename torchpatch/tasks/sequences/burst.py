@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
 from torchpatch.engine.stages.check import Batch, check
-from torchpatch.observation.layout import Array, float_type
+from torchpatch.observation.layout import float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.ops.sampling import sample_mosaic
 
@@ -28,7 +29,7 @@ class Burst:
 
     def __init__(
         self,
-        load: Callable[[int], Array],
+        load: Callable[[int], Any],
         names: Sequence[str],
         reference: int,
         channel_axis: int | None,
@@ -75,7 +76,7 @@ class Burst:
             raise ValueError(f"a frame must be one real picture, but {name} is {got}")
         return batch
 
-    def as_given(self, result: Restoration) -> Restoration:
+    def as_given(self, result: Restoration) -> Restoration[Any]:
         """Return a `(channels, H, W)` result in the frames' own container, layout and device."""
         return self._first.as_given(map_pictures(result, lambda picture: picture[None]))
 

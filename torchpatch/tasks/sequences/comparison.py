@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import in_rising_order
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
 from torchpatch.estimation.noise.white import MEDIAN_TO_SIGMA, white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
@@ -106,7 +107,7 @@ class _Sample(NamedTuple):
         whole = downsample(self.valid if other is None else self.valid * other.valid, 4) > 0.99
         cells = downsample(detail.square().mean(0, keepdim=True), 4)
         whole |= ~whole.any()
-        cells = cells.where(whole, torch.inf).flatten().sort().values
+        cells = in_rising_order(cells.where(whole, torch.inf).flatten())
         plain = torch.arange(len(cells), device=cells.device) < PLAIN * whole.sum()
         return cells.where(plain, 0).sum() / plain.sum()
 

@@ -61,7 +61,7 @@ def fuse_burst(
     noise, unit = _noise_of(merged, roles, noises, method)
     if merged.resampled and roles.others:
         margin = WHITE_MARGIN if _is_white(noise) else MARGIN
-        most = margin * float(torch.as_tensor(noise.sigma).max()) ** 2
+        most = margin * float(torch.as_tensor(noise.sigma, device="cpu").max()) ** 2
         merged.lean_on_anchor(roles.anchor.variance, unit * most / burst.scale**2)
     mean, factor = burst.in_data_units(merged.mean), unit * merged.variance()
     noise = noise if (factor - 1).abs().max() < 1e-3 else uneven(noise, factor)

@@ -39,7 +39,7 @@ class Merged:
         self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
         self._signed = torch.zeros_like(burst.sample(like))
         self._signs = torch.zeros_like(self._signed[:1])
-        self.agreed: dict[int, Tensor] = {}
+        self.agreed: dict[int, float] = {}
 
     def add(self, seen: Tensor, weight: Tensor, variance: float) -> None:
         """Take in a registered frame."""
@@ -109,12 +109,14 @@ def merge(
         merged.add(frame, FILLER * (1 - valid), anchor.variance)
         merged.add(seen, valid, anchor.variance)
         merged.resampled = anchor.motion is not None
-    merged.anchor = merged.mean
+    merged.anchor, agreed = merged.mean, {}
     for relation in steps(others):
         seen, weight = _warped_and_weighted(burst[relation.index], relation, merged, pixels, align)
         merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
-        merged.agreed[relation.index] = weight.mean()
+        agreed[relation.index] = weight.mean()
         merged.resampled |= relation.motion is not None
+    if others:
+        merged.agreed = dict(zip(agreed, torch.stack([*agreed.values()]).tolist(), strict=True))
     if merged.resampled and others:
         merged.sharpen()
     return merged
@@ -147,14 +149,9 @@ def _with_flow(
     """Add the optical flow to the coordinates that the homography gives."""
     seen = grey(relation.exposure(frame) if relation.exposure else frame)
     valid = inside(pixels if coordinates is None else coordinates, frame.shape[1:])
-    flow = optical_flow(
-        grey(merged.mean), seen if coordinates is None else warp_bilinear(seen, *coordinates), valid
-    )
-    if flow is None:
+    seen = seen if coordinates is None else warp_bilinear(seen, *coordinates)
+    if (flow := optical_flow(grey(merged.mean), seen, valid)) is None:
         return coordinates
-    moved = pixels + flow
-    return (
-        moved
-        if relation.motion is None
-        else apply_homography(relation.motion, moved, frame.shape[1:])
-    )
+    if relation.motion is None:
+        return pixels + flow
+    return apply_homography(relation.motion, pixels + flow, frame.shape[1:])

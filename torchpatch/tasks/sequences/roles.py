@@ -5,17 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from torch import Tensor
-
 from torchpatch.estimation.registration.homography import Registration, largest_shift
 from torchpatch.reporting import share
 from torchpatch.tasks.sequences.burst import Burst, grey
 from torchpatch.tasks.sequences.comparison import BLURRED, Relation, compare
 from torchpatch.tasks.sequences.merging import SHARP_ENOUGH, precision_of
 
-CLEANER = 0.5  # A soft frame is worth deblurring with this share of the sharp ones' mean's noise.
+# A soft frame is deblurred if its variance is under this share of that of the sharp frames' mean.
+CLEANER = 0.5
 WITHIN_BLUR = 1.0  # A blurred reference defines its view only to within this many pixels.
-LITTLE = 0.5  # A frame that counts less than this, beside the usual one, is named.
+LITTLE = 0.5  # A frame with less than this share of the usual weight gets a warning.
 FURTHER_TRIES = 2
 
 log = logging.getLogger("torchpatch")
@@ -81,22 +80,22 @@ def assign(found: Sequence[Relation], space: Sequence[int], deblurs: bool) -> Ro
     return Roles(reference, anchor, others, long)
 
 
-def name_weak_frames(roles: Roles, agreed: Mapping[int, Tensor], names: Sequence[str]) -> None:
+def name_weak_frames(roles: Roles, agreed: Mapping[int, float], names: Sequence[str]) -> None:
     """Warn of each frame that counted for little, and say why."""
     used = [roles.anchor, *roles.others]
     weights = [precision_of(one, roles.anchor) for one in used]
     usual = sorted(weights)[len(used) // 2]
     best, gain = max(one.sharpness for one in used), sorted(one.gain for one in used)[0]
     for one, weight in zip(used, weights, strict=True):
-        area = float(agreed.get(one.index, 1.0))
-        light = weight < LITTLE * usual
-        if one.sharpness < (SHARP_ENOUGH if light else BLURRED) * best and weight < usual:
+        area = agreed.get(one.index, 1.0)
+        weak = weight < LITTLE * usual
+        if one.sharpness < (SHARP_ENOUGH if weak else BLURRED) * best and weight < usual:
             reason = "it is blurred"
         elif area < LITTLE and one.ceiling is not None:
             reason = "it is overexposed"
         elif area < LITTLE:
             reason = f"only {area:.0%} of it agrees with {names[roles.anchor.index]}"
-        elif light:
+        elif weak:
             reason = "it is dark" if one.gain > 1.3 * gain else "it is noisy"
         else:
             continue
