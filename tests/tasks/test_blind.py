@@ -10,8 +10,10 @@ from scipy import ndimage, signal
 from skimage.draw import line_aa
 
 import torchpatch as tp
-from torchpatch.estimation.blur import ripples, shapes, views
+from tests.pretend_gpu import PretendGPU
+from torchpatch.estimation.blur import alternation, deringing, kernels, pyramid
 from torchpatch.estimation.noise.named import noise_through
+from torchpatch.tasks.blind import EstimatedBlur
 
 MAN = skimage.data.camera()[60:380:2, 130:450:2].astype(np.float32)
 
@@ -78,7 +80,7 @@ def test_clipped_lights_and_jpeg_do_not_mislead():
 def test_a_large_picture_is_searched_where_it_has_edges():
     picture = torch.full((1, 700, 900), 0.5)
     picture[0, 500:660, 700:860] = torch.from_numpy(MAN) / 255
-    regions = views.Size(picture, torch.zeros_like(picture), 0.0, 1.0).view(11).pictures
+    regions = pyramid.Level(picture, torch.zeros_like(picture), 0.0, 1.0).view(11).pictures
     assert regions.numel() < picture.numel() / 3
     assert regions[0].diff().abs().gt(0).float().mean() > 0.5
 
@@ -102,6 +104,47 @@ def test_an_estimate_that_is_handed_on_gives_the_same_result():
     assert blur.kernel.numel() > 1
     handed, blind = (tp.deblur(y, kernel, 1, quality="fast") for kernel in (blur, None))
     assert (handed - blind).std() < 0.1
+
+
+def test_the_search_waits_once_an_iteration_whatever_the_batch(monkeypatch):
+    y, fits, waits = torch.from_numpy(shaken()[:96, 20:116]), [], []
+    fit = alternation._fit
+    monkeypatch.setattr(alternation, "_fit", lambda *given: fits.append(1) or fit(*given))
+    for count in (1, 3):
+        batch = y.expand(count, 1, -1, -1)
+        wanted = tp.estimate_blur(batch).kernel
+        fits.clear()
+        with PretendGPU() as gpu:
+            kernel = tp.estimate_blur(batch, device=gpu.device).kernel
+        waits.append(gpu.waits)
+        assert gpu.waits <= len(fits) + 20
+        assert torch.equal(kernel, wanted)
+    assert waits[0] == waits[1]
+
+
+def test_pictures_that_share_an_estimate_are_restored_as_one_batch():
+    class Unchanged(tp.ProgressiveBayes):
+        def restore(self, seen, **_):
+            batches.append(len(seen.data))
+            return tp.Restoration(seen.data)
+
+    y, batches, waits = torch.from_numpy(shaken()[:48, :48]), [], []
+    for count in (2, 6):
+        with PretendGPU() as gpu:
+            there = y.repeat(count, 1, 1, 1).to(gpu.device)
+            tp.deblur(there, EstimatedBlur(hook()), 1.0, method=Unchanged())
+        waits.append(gpu.waits)
+    assert batches == [2, 6]
+    assert waits[0] == waits[1] < 12
+
+
+@pytest.mark.parametrize("sigmas", [(None, None), (1.0, 6.0)])
+def test_pictures_that_share_an_estimate_come_out_as_they_do_alone(sigmas):
+    pictures = np.stack([shaken()[:48, 40:88], 3 * shaken()[60:108, 40:88]])[..., None]
+    blur, options = EstimatedBlur(hook()), {"quality": "fast", "channel_axis": -1}
+    together = tp.deblur(pictures, blur, sigmas[0] and list(sigmas), **options)
+    for result, picture, sigma in zip(together, pictures, sigmas, strict=True):
+        assert (result - tp.deblur(picture, blur, sigma, **options)).std() < 0.1
 
 
 def two_blurs():
@@ -143,17 +186,17 @@ def test_bad_input_is_named(data, options, message):
 
 def test_a_shrunk_kernel_keeps_its_light_and_its_centre():
     kernel = torch.from_numpy(hook())
-    small = shapes.scaled(kernel, 0.5)
+    small = kernels.scaled(kernel, 0.5)
     offsets = [np.subtract(ndimage.center_of_mass(k.numpy()), len(k) // 2) for k in (kernel, small)]
     assert float(small.sum()) == pytest.approx(1)
     assert offsets[1] == pytest.approx(offsets[0] / 2)
 
 
-def test_ripples_at_a_frequency_that_the_blur_removes_go_and_edges_stay(monkeypatch):
-    monkeypatch.setattr(ripples, "TILE", 100)
+def test_ringing_at_a_frequency_that_the_blur_removes_goes_and_edges_stay(monkeypatch):
+    monkeypatch.setattr(deringing, "TILE", 100)
     steps = (torch.arange(160) > 80).float().expand(1, 120, 160)
     waves = 0.04 * torch.sin(2 * torch.pi * torch.arange(120.0) / 17)[:, None]
-    left = steps + waves - ripples.ripples(steps + waves, torch.ones(17, 1) / 17) - steps
+    left = steps + waves - deringing.ringing(steps + waves, torch.ones(17, 1) / 17) - steps
     assert left[:, 20:-20].std() < 0.4 * waves.std()
 
 

@@ -14,7 +14,8 @@ from torchpatch.cli.arguments import COMMANDS, parse
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ArithmeticError)
 INTERRUPTED = 130
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # From malloc.h.
+# These are mallopt's codes, in malloc.h.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 
 
 def one_line(error: BaseException) -> str:
@@ -23,7 +24,7 @@ def one_line(error: BaseException) -> str:
 
 
 @contextmanager
-def _for_good() -> Iterator[None]:
+def _never_collected() -> Iterator[None]:
     """Hide what the block makes from the garbage collector, and at the exit all else too.
 
     Searching torch's objects for garbage, while they load and again at the exit, takes a second.
@@ -52,9 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         _keep_freed_memory()
         # Torch's idle threads would spin for milliseconds, on the cores that the loops need.
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that it tidies up.
+    # A termination is handled as Ctrl-C is, so that unfinished files are removed.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _for_good() if argv is None else nullcontext():
+        with _never_collected() if argv is None else nullcontext():
             module = importlib.import_module(f"torchpatch.cli.{COMMANDS[arguments.command].module}")
         return module.run(arguments)
     except USER_ERRORS as error:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.cli.blind import check_kernel_name, kernel_writer
-from torchpatch.cli.jobs import Job
+from torchpatch.cli.kernels import check_kernel_name, kernel_writer
 from torchpatch.cli.observing import Measurement
+from torchpatch.cli.paths import Job
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES
@@ -63,7 +63,7 @@ class Writing:
         with io.Outputs() as outputs:
             for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
                 for file, write in io.plan(content, path).files.items():
-                    # Again: the job before was written after this one's check.
+                    # The previous job has written its files since the first check.
                     io.check_output(file, self.overwrite, self.inputs)
                     outputs.add(file, write)
             if self.job.kernel and kernel is not None:
