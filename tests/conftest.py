@@ -5,7 +5,7 @@ import torch
 
 from tests.pretend_gpu import PretendGPU
 from torchpatch.cli.main import main
-from torchpatch.engine import pipeline
+from torchpatch.engine import restorer
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -23,8 +23,8 @@ def device(request):
 @pytest.fixture
 def computing_on_device(device, monkeypatch):
     """Make `--device` the default of every restoration, wherever its data is."""
-    restore = pipeline.restore
-    monkeypatch.setattr(pipeline, "restore", lambda *given: restore(*given[:3], given[3] or device))
+    usable = restorer.usable
+    monkeypatch.setattr(restorer, "usable", lambda given: usable(given) or device)
 
 
 @pytest.fixture

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
 
 from torchpatch.experiments import datasets
-from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
 FIXED |= {"scattered": ["chroma"], "blur": ["chroma"]}

@@ -42,7 +42,7 @@ class OnDevice:
 
 @pytest.fixture(params=backends.NAMES)
 def backend(request, device):
-    backend = backends.load(request.param)
+    backend = backends.Dispatcher(request.param)
     return OnDevice(backend, device) if request.param == "tensor" else backend
 
 
@@ -123,7 +123,7 @@ def test_filter_matches_the_dense_posterior(backend, shape, search, kind):
 
 def test_fused_sums_do_not_depend_on_the_thread_count():
     fused, data, threads, results = (
-        backends.load("fused"),
+        backends.Dispatcher("fused"),
         randn(1, 90, 90),
         torch.get_num_threads(),
         [],

@@ -223,11 +223,11 @@ def test_layers_split_a_batch_as_they_split_each_picture(models):
     chance = rand(3, 2, 40, 40)
     batch = noisy(photo(40, 40), 3).where(chance > 0.02, 255).where(chance < 0.99, 0)
     batch[:, :, 20, 10:16], batch[:, :, 30, 10:16] = 255, 0
-    together = type(models[0]).split_each(models, batch)
-    for model, picture, part in zip(models, batch, together, strict=True):
+    (together,) = models[0]._split_batch(models, batch)
+    for index, (model, picture) in enumerate(zip(models, batch, strict=True)):
         (alone,) = model.split(picture)
-        assert torch.allclose(part.data, alone.data, atol=1e-3)
-        assert alone.known is None or part.known.equal(alone.known)
+        assert torch.allclose(together.data[index], alone.data, atol=1e-3)
+        assert alone.known is None or together.known[index].equal(alone.known)
 
 
 def test_one_read_brings_tensors_of_any_dtype_to_the_host():

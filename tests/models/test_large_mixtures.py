@@ -50,14 +50,14 @@ def test_the_shortlist_holds_the_likely_components(most):
     joint = log_joint(mixture, values)
     odds = (joint - joint.amax(1, keepdim=True)).exp()
     odds = (odds == 1).double() if most == 1 else (odds - UNLIKELY).clamp(min=0)
-    scorer = scorer_for(mixture, NOISE, backends.load("tensor"))
+    scorer = scorer_for(mixture, NOISE, backends.Dispatcher("tensor"))
     found = scorer.posterior(Samples(values, NOISE), True, most)
     torch.testing.assert_close(found[:2], moments(mixture, values, odds))
     assert torch.equal(found.component, joint.argmax(1))
 
 
 def test_adaptation_pools_the_patches_with_imagined_ones():
-    mixture, em = mixture_of(3, 4), EM(backends.load("tensor"), negligible=0)
+    mixture, em = mixture_of(3, 4), EM(backends.Dispatcher("tensor"), negligible=0)
     guides, values = randn(200, 4, seed=2).double(), 1 + 2 * randn(200, 4, seed=3).double()
     seen = guided_statistics(em, mixture, Samples(guides, NOISE), values)
     found = adapted(em, mixture, seen, NOISE, each=20, in_all=50)
@@ -73,7 +73,7 @@ def test_adaptation_pools_the_patches_with_imagined_ones():
 
 
 def test_a_component_that_no_patch_chooses_stays_as_it_was():
-    mixture, em = mixture_of(3, 4), EM(backends.load("tensor"))
+    mixture, em = mixture_of(3, 4), EM(backends.Dispatcher("tensor"))
     mixture.means[0] += 100
     values = randn(200, 4, seed=2).double()
     seen = guided_statistics(em, mixture, Samples(values, NOISE), values)

@@ -28,7 +28,7 @@ def energy(patches, mean, precision):
 
 
 def energy_after(rounds, backend):
-    fit = alternate(PRIOR, VALUES, NOISE, rounds, backends.load(backend))
+    fit = alternate(PRIOR, VALUES, NOISE, rounds, backends.Dispatcher(backend))
     return float(energy(fit.patches, fit.mean, fit.covariance[0].inverse()))
 
 
@@ -54,5 +54,5 @@ def test_agrees_with_a_general_optimiser(backend):
         return value
 
     optimiser.step(closure)
-    fit = alternate(PRIOR, VALUES, NOISE, 80, backends.load(backend))
+    fit = alternate(PRIOR, VALUES, NOISE, 80, backends.Dispatcher(backend))
     torch.testing.assert_close(fit.patches, patches.detach(), atol=2e-3, rtol=0)

@@ -14,6 +14,7 @@ from torchpatch.backends.interface import Shape
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, can_tile, sampled
 from torchpatch.engine.evidence import check_same_picture
+from torchpatch.estimation.noise.batching import values_at_once
 from torchpatch.estimation.noise.captures import capture_weights, noise_of_mean
 from torchpatch.estimation.noise.named import noises_through, report
 from torchpatch.estimation.saturation import saturation_levels
@@ -23,9 +24,6 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.means import mean_of
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import per_entry
-
-# Values whose noise is estimated at once. Their overlapping blocks hold 40 times as many.
-AT_ONCE, AT_ONCE_ON_A_GPU = 2**19, 2**22
 
 
 class Estimated(NamedTuple):
@@ -56,7 +54,7 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
         capture = replace(capture, ceilings=tuple(saturation_levels(sample.data).tolist()))
     if capture.noises:
         return capture
-    noises, budget = list[Noise](), AT_ONCE if sample.data.is_cpu else AT_ONCE_ON_A_GPU
+    noises, budget = list[Noise](), values_at_once(sample.data)
     for part in slices(len(sample), math.prod(sample.data.shape[1:]), budget):
         own = sample[list(range(part.start, part.stop))]
         values = own.values(torch.nan).detach()

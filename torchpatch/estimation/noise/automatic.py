@@ -103,10 +103,8 @@ def beneath(
     layers: Sequence[Layer], pictures: Tensor, space: Space, finders: Sequence[Finder] = ()
 ) -> list[Noise]:
     """Give each picture's layer the noise that is left without it. All layers are of one class."""
-    parts = type(layers[0]).split_each(layers, pictures)  # type: ignore[arg-type]
-    rests = by_shape(
-        [part.data for part in parts], partial(automatic, space=space, finders=finders)
-    )
+    (part,) = layers[0]._split_batch(layers, pictures)  # type: ignore[arg-type]
+    rests = automatic(part.data, space, finders)
     if isinstance(layers[0], Impulses):  # Without other noise, spared samples come back exactly.
         each = zip(layers, rests, pictures.flatten(1).std(1).tolist(), strict=True)
         rests = [

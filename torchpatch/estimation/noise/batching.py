@@ -19,12 +19,17 @@ Given = TypeVar("Given")
 Found = TypeVar("Found")
 
 
+def values_at_once(pictures: Tensor) -> int:
+    """Return how many values to measure together on the pictures' device."""
+    return AT_ONCE if pictures.is_cpu else AT_ONCE_ON_GPU
+
+
 def stacks(pictures: Iterable[Tensor]) -> Iterator[Tensor]:
     """Yield runs of pictures of one shape as batches to measure together. A large one is alone."""
     for _, left in groupby(pictures, lambda picture: picture.shape):
         for first in left:
-            values = AT_ONCE if first.is_cpu else AT_ONCE_ON_GPU
-            others = list(islice(left, max(values // max(first.numel(), 1) - 1, 0)))  # noqa: B031
+            more = max(values_at_once(first) // max(first.numel(), 1) - 1, 0)
+            others = list(islice(left, more))  # noqa: B031
             yield torch.stack([first, *others]) if others else first[None]
 
 

@@ -153,8 +153,8 @@ def _detect_stuck(evidence: Sequence[Evidence], thresholds: Thresholds) -> list[
         one.stuck.append(Stuck(value, share))
     hit = [one for one in detections if one.stuck]
     planes = torch.stack([one.evidence.planes for one in hit])
-    parts = Impulses.split_each([Impulses(one.stuck) for one in hit], planes)
-    again = Candidates.of(torch.stack([part.data for part in parts])).evidence()
+    (part,) = Impulses._split_batch([Impulses(one.stuck) for one in hit], planes)
+    again = Candidates.of(part.data).evidence()
     for one, rest in zip(hit, again, strict=True):
         one.rest = rest or one.evidence
     return detections
@@ -282,9 +282,8 @@ def _models(detections: Sequence[_Detection]) -> list[Impulses]:
     """Return the models, with the strengths that taking the impulses out reveals."""
     drafts = [Impulses(d.stuck, d.spikes, track_height=d.track_height) for d in detections]
     planes = torch.stack([one.evidence.planes for one in detections])
-    parts = Impulses.split_each(drafts, planes)
-    cleaned = torch.stack([part.data for part in parts])
-    known = torch.stack([part.known for part in parts if part.known is not None])
+    ((cleaned, known),) = Impulses._split_batch(drafts, planes)
+    assert known is not None
     errors = (planes - cleaned).flatten(1)
     unit = errors.abs().amax(1, keepdim=True)  # Dividing by it keeps the squares within float32.
     rms = unit[:, 0] * (errors / unit.where(unit > 0, 1)).square().mean(1).sqrt()

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.noise.automatic import Layer, automatic, beneath
-from torchpatch.estimation.noise.batching import AT_ONCE as AT_ONCE
 from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.flat_blocks import correlated_or_white
 from torchpatch.estimation.noise.impulses import fit_impulses

@@ -68,7 +68,7 @@ class Refinement(nn.Module):
     def forward(
         self, data: Tensor, image: Tensor, sigma: Tensor, halfway: Tensor | None = None
     ) -> Tensor:
-        """Return what to add to `image`. `sigma` has one channel. A fourth feature needs `halfway`."""
+        """Return what to add to `image`. `sigma` has one channel. Feature four needs `halfway`."""
         cell = self.design.cell
         state = self._entered(data, image, image if halfway is None else halfway, sigma)
         for layer in self.layers:

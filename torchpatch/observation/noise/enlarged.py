@@ -1,6 +1,6 @@
 """Noise that was enlarged with its picture, and is removed at the size that it had."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ class Enlarged(Layered):
 
     def __init__(self, factor: float, inner: Noise) -> None:
         self.factor, self.inner, self.sigma = factor, (inner,), inner.sigma
+
+    def _kind(self) -> Hashable:
+        return self.factor, super()._kind()
 
     def split(self, data: Tensor) -> list[Part]:
         """See `Layered.split`."""
@@ -57,6 +60,9 @@ class Repeated(Layered):
 
     def __init__(self, inner: Noise) -> None:
         self.inner, self.sigma = (inner,), inner.sigma
+
+    def _kind(self) -> Hashable:
+        return object()  # The data decides the size of the part, so each picture is on its own.
 
     def split(self, data: Tensor) -> list[Part]:
         """See `Layered.split`."""

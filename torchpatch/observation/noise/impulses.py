@@ -6,6 +6,7 @@ Every step works on planes `(planes, H, W)`: each channel, and each slice of a v
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch.nn.functional import pad
 from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.layered import Layered, Part
+from torchpatch.observation.noise.layered import Layered, Part, stack_parts
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.neighbourhoods import (
     AROUND,
@@ -104,20 +105,20 @@ class Impulses(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the data with a guess at each hit sample, where `known` is False."""
-        return self.split_each([self], data[None])
+        return self._split_one(data)
 
-    @staticmethod
-    def split_each(models: Sequence["Impulses"], pictures: Tensor) -> list[Part]:
-        """Split a batch that has a model for each picture. Models of one form share each step."""
+    @classmethod
+    def _split_batch(cls, models: Sequence[Self], pictures: Tensor) -> list[Part]:
+        """Models of one form share each step."""
         if pictures.ndim < 4 or min(pictures.shape[-2:]) <= REACH:
-            return list(map(Part, pictures))
+            return [Part(pictures)]
 
         def alike(_: object, places: list[int]) -> list[Part]:
             own = picked(pictures, places)
             guess, hit = _detect_and_fill([models[n] for n in places], own.flatten(0, -3))
             return list(map(Part, guess.reshape(own.shape), ~hit.reshape(own.shape)))
 
-        return by_key([model._form() for model in models], alike)
+        return [stack_parts(by_key([model._form() for model in models], alike))]
 
     def _is_dense(self) -> bool:
         return sum(kind.share for kind in self.spikes) > DENSE

@@ -70,7 +70,12 @@ class Layered(Noise):
     def _split_batch(cls, layers: Sequence[Self], data: Tensor) -> list[Part]:
         """Do as `split` does, for a batch whose entries have these layers of one kind."""
         each = [layer.split(picture) for layer, picture in zip(layers, data, strict=True)]
-        return [Part(*_stacked(parts)) for parts in zip(*each, strict=True)]
+        return list(map(stack_parts, zip(*each, strict=True)))
+
+    def _split_one(self, data: Tensor) -> list[Part]:
+        """Do as `split` does, for a layer that writes `_split_batch`."""
+        parts = self._split_batch([self], data[None])
+        return [Part(own[0], None if known is None else known[0]) for own, known in parts]
 
     @classmethod
     def _join_batch(
@@ -115,12 +120,17 @@ class BatchLayer(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """See `Layered.split`."""
-        return [Part(part.data[0]) for part in self._split_batch([self], data[None])]
+        return self._split_one(data)
 
     def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
         """See `Layered.join`."""
         batch = [_entry(part, None) for part in parts]
         return _entry(self._join_batch([self], data[None], batch), 0)
+
+
+def stack_parts(entries: Sequence[Part]) -> Part:
+    """Return the parts of single pictures as one batch."""
+    return Part(*_stacked(entries))
 
 
 def _entry(estimate: Estimate, index: int | None) -> Estimate:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -61,11 +62,10 @@ class Speckle(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the logs, whose noise is the same at every brightness: homomorphic filtering."""
-        return self.split_each([self], data[None])
+        return self._split_one(data)
 
-    @staticmethod
-    def split_each(models: Sequence["Speckle"], pictures: Tensor) -> list[Part]:
-        """Split a batch that has a model for each picture."""
+    @classmethod
+    def _split_batch(cls, models: Sequence[Self], pictures: Tensor) -> list[Part]:
         logs = _relative(models, pictures).log()
         depths = [
             max(DEEPEST * model.log_sigma, LEAST_DEPTH) if model.contrast > FEW_LOOKS else math.inf
@@ -74,7 +74,7 @@ class Speckle(Layered):
         if min(depths) < math.inf:
             local_mean = separable_filter(logs, [1 / 3] * 3, logs.ndim - 2)
             logs = logs.maximum(local_mean - per_entry(depths, logs))
-        return list(map(Part, logs))
+        return [Part(logs)]
 
     def join(self, data: Tensor, parts: Sequence[Estimate]) -> Estimate:
         """Undo the logs, and scale each channel so that `data / image` has a mean of 1.

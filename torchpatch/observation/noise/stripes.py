@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch.nn.functional import pad
 from torchpatch.backends.devices import widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.layered import Layered, Part
+from torchpatch.observation.noise.layered import Layered, Part, stack_parts
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.neighbourhoods import per_plane
 from torchpatch.ops.batches import by_key, picked
@@ -47,13 +48,12 @@ class Stripes(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the data less the offsets that it shows."""
-        return self.split_each([self], data[None])
+        return self._split_one(data)
 
-    @staticmethod
-    def split_each(models: Sequence["Stripes"], pictures: Tensor) -> list[Part]:
-        """Split a batch that has a model for each picture."""
+    @classmethod
+    def _split_batch(cls, models: Sequence[Self], pictures: Tensor) -> list[Part]:
         if pictures.ndim < 4 or min(pictures.shape[-2:]) < SHORTEST:
-            return list(map(Part, pictures))
+            return [Part(pictures)]
 
         def alike(_: object, places: list[int]) -> list[Part]:
             rows, columns = [models[n].rows for n in places], [models[n].columns for n in places]
@@ -65,7 +65,7 @@ class Stripes(Layered):
                 planes = planes - live * _row_offsets(planes.mT, live.mT, columns).mT
             return list(map(Part, planes.reshape(-1, *pictures.shape[1:])))
 
-        return by_key([(model.rows > 0, model.columns > 0) for model in models], alike)
+        return [stack_parts(by_key([(one.rows > 0, one.columns > 0) for one in models], alike))]
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""

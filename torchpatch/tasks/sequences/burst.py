@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
-from torchpatch.engine.stages.check import Batch, check
+from torchpatch.engine.stages.validate import Validated, validate
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.ops.sampling import sample_mosaic
@@ -61,14 +61,14 @@ class Burst:
         if own != wanted:
             both = f"{self.names[index]} is {own}, and {self.names[self.reference]} {wanted}"
             raise ValueError(f"the frames must have one shape, dtype and device, but {both}")
-        return frame.pictures[0][0].data
+        return frame.captures[0].data[0]
 
-    def _checked(self, index: int) -> Batch:
+    def _checked(self, index: int) -> Validated:
         frame, name = self._load(index), self.names[index]
         if np.ma.is_masked(frame):
             raise ValueError(f"{name} has masked pixels: combine such frames with tp.restore")
         try:
-            batch = check([Observation(frame, channel_axis=self._channel_axis)], 2, self._device)
+            batch = validate([Observation(frame, channel_axis=self._channel_axis)], 2, self._device)
         except (ValueError, TypeError) as error:
             raise type(error)(f"{name}: {error}") from error
         if len(batch.layout.shape) > 3 or batch.dtype.is_complex:

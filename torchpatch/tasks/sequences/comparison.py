@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchpatch.backends.devices import in_rising_order
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
-from torchpatch.estimation.noise.white import MEDIAN_TO_SIGMA, white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
 from torchpatch.estimation.registration.homography import (
     LEAST_OVERLAP,
@@ -27,6 +26,7 @@ from torchpatch.estimation.registration.warping import (
     weighted_correlation,
 )
 from torchpatch.estimation.saturation import find_ceiling
+from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA, white_sigma
 from torchpatch.ops.batches import only
 from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
@@ -181,7 +181,7 @@ def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
         return bool(overlaps)
     # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
     detail = only(cells.diff(dim=1).diff(dim=2).abs() / 2, whole[1:, 1:])
-    noise = MEDIAN_TO_SIGMA * detail.flatten(1).nanmedian(1).values
+    noise = MAD_TO_SIGMA * detail.flatten(1).nanmedian(1).values
     values = only(cells, whole).flatten(1)
     variance = (values - values.nanmean(1, keepdim=True)).square().nansum(1) / (whole.sum() - 1)
     signal = (1 - noise.square() / (variance + 1e-12)).clamp(min=0) * (variance > 1e-12)

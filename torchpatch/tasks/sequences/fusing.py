@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.problem import Task
+from torchpatch.engine.batch import Task
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.captures import noise_beside
 from torchpatch.estimation.noise.named import report
@@ -53,7 +53,7 @@ def fuse_burst(
         found = _with_given_variances(matching(burst, align), noises)
         with share(1, 1):
             found = with_hidden_blur(burst, found)
-    roles = assign(found, burst.space, method._as_method().hardest == Task.ANY_OPERATOR)
+    roles = assign(found, burst.space, method._can_solve(Task.ANY_OPERATOR))
     with share(COMPARED, MERGED):
         merged = merge(burst, roles.reference, roles.anchor, roles.others, align)
     name_weak_frames(roles, merged.agreed, burst.names)

@@ -4,13 +4,13 @@ from functools import partial
 
 import pytest
 import torch
+from torchpatch.engine.frames import denoising
+from torchpatch.engine.framing import Frames
 
 import torchpatch as tp
 from tests.counting import Counting
 from tests.pictures import grainy, noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU
-from torchpatch.engine.frames import denoising
-from torchpatch.engine.framing import Frames
 from torchpatch.engine.system import LinearSystem
 from torchpatch.operators import Blur, Downsample, Mask, Mosaic
 from torchpatch.ops.filters import gaussian_filter
