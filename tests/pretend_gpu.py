@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from tests.counting import inside_operators
+
 CPU = torch.device("cpu")
 UNORDERED = {"index_add", "index_add_", "scatter_add", "scatter_add_", "cumsum"}
 WAITING = {
@@ -63,6 +65,7 @@ class PretendGPU(TorchFunctionMode):
         }
         self._patches.enter_context(mock.patch.multiple(torch.cuda, **answers))
         self._patches.enter_context(mock.patch.object(torch, "Generator", Generator))
+        self._patches.enter_context(inside_operators())
         return super().__enter__()
 
     def __exit__(self, *error):

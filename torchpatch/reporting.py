@@ -38,7 +38,7 @@ def progress(callback: Callable[[float], object]) -> Iterator[None]:
 
 def reached(fraction: float) -> None:
     """Report that this much of the caller's own share is done."""
-    if span := _current.get():
+    if (span := _current.get()) and span.width:
         span.callback(round(span.start + span.width * fraction, 9))
 
 

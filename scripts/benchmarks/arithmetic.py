@@ -17,7 +17,7 @@ from torchpatch.backends import fused
 from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import LANES, load, store
 from torchpatch.backends.fused.runtime import Floats, scratch
-from torchpatch.backends.interface import Groups, Shape
+from torchpatch.backends.interface import Groups, References, Shape
 
 CHAINS, ROUNDS, REPEATS = 12, 2_000_000, 5
 SIGMA = 25
@@ -56,17 +56,20 @@ def peak() -> float:
 
 
 def count_match(
-    guide: torch.Tensor, references: torch.Tensor, size: Shape, window: Shape, members: int
+    guide: torch.Tensor, references: References, size: Shape, window: Shape, members: int
 ) -> tuple[str, float]:
     """Count a subtraction and a multiply-add for each pixel of each candidate."""
-    gaps = references[..., 0].numel() * prod(window) * len(guide) * prod(size)
+    count = len(guide) * references.coordinates[..., 0].numel()
+    count = count if references.active is None else int(references.active.sum())
+    gaps = count * prod(window) * guide.shape[1] * prod(size)
     return f"match {members} of {prod(window)}, {prod(size)} pixels", 3 * gaps
 
 
 def count_filter(groups: Groups, *_: Any) -> tuple[str, float]:
     """Count the Gram matrix's triangle, its inverse and the product, without any padding."""
     count, members = groups.corners.shape
-    pixels = len(groups.data) * prod(groups.size)
+    count = count if groups.active is None else int(groups.active.sum())
+    pixels = groups.data.shape[1] * prod(groups.size)
     rows, columns = (pixels, members) if groups.across == "pixels" else (members, pixels)
     operations = rows * (rows + 1) * columns + rows**3 + 2 * rows**2 * columns
     return f"filter {rows} x {columns}, across {groups.across}", count * operations

@@ -8,24 +8,23 @@ from collections.abc import Callable
 import numpy as np
 import torch
 import variance
-from schedule import BACKEND, FLAT_ERROR, SLOPE_RATE
+from schedule import FLAT_ERROR, SLOPE_RATE
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
-from training import store, stored
+from training import store, stored, traced, white_problem
 
-from torchpatch import ProgressiveBayes
 from torchpatch.backends import fused
-from torchpatch.engine.problem import Problem
-from torchpatch.methods.progressive import denoising, schedule
-from torchpatch.methods.progressive.calibration import error_signs
-from torchpatch.methods.progressive.passes import Trace
+from torchpatch.engine.batch import ProblemBatch
+from torchpatch.methods.progressive.calibration import error_features
+from torchpatch.methods.progressive.denoising import SCAN
+from torchpatch.methods.progressive.schedule import Options, Trace
 from torchpatch.observation.noise.layered import Estimate
 from torchpatch.observation.noise.rician import Rician, _stabilised_means
 
 SIDE, SCANS = 20, 150
 SIGMAS = (0.01, 0.2)  # Of the peak.
 
-Solved = tuple[Problem, Trace, Tensor]  # The last is the truth.
+Solved = tuple[ProblemBatch, Trace, Tensor]  # The last is the truth.
 
 
 def field(width: float, thickness: float) -> np.ndarray:
@@ -62,7 +61,7 @@ class Example:
         # A whole scan has more contrast than a small piece of it.
         self.scale, self.centre = math.hypot(random.uniform(0.1, 0.35), self.sigma), even.mean()
         power = torch.tensor(self.sigma / self.scale) ** 2
-        self.problem = Problem((even - self.centre) / self.scale, power, BACKEND)
+        self.problem = white_problem((even - self.centre) / self.scale, power)
 
     def truth(self) -> Tensor:
         """Return the mean of the problem's data over all draws of the noise."""
@@ -76,7 +75,7 @@ class Example:
         return ((self.noise.join(self.noisy, [mean]).image - self.clean) / self.sigma).square()
 
 
-def fit(passes: tuple[schedule.Pass, ...], start: Tensor, steps: int, rate: float) -> Tensor:
+def fit(start: Tensor, steps: int, rate: float) -> Tensor:
     """Raise the mean PSNR with Adam."""
     values, slopes = (part.clone().requires_grad_() for part in start)
     rates = [{"params": [values]}, {"params": [slopes], "lr": SLOPE_RATE * rate}]
@@ -84,9 +83,9 @@ def fit(passes: tuple[schedule.Pass, ...], start: Tensor, steps: int, rate: floa
     decay = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.03, steps)
     for _ in range(steps):
         example = Example()
-        result = denoising.denoise(example.problem, passes, torch.stack([values, slopes])).last
+        result = SCAN.run(example.problem, Options(), torch.stack([values, slopes])).last
         optimiser.zero_grad()
-        (example.error(result.image).mean() + FLAT_ERROR).log().backward()
+        (example.error(result.image[0]).mean() + FLAT_ERROR).log().backward()
         if torch.nn.utils.clip_grad_norm_([values, slopes], 1.0).isfinite():
             optimiser.step()
         decay.step()
@@ -95,9 +94,8 @@ def fit(passes: tuple[schedule.Pass, ...], start: Tensor, steps: int, rate: floa
 
 def solved_scan() -> Solved:
     """Solve a magnitude volume with the stored constants."""
-    example, constants = Example(), torch.tensor(stored()["magnitude"])
-    passes = schedule.SCHEDULES["magnitude"]
-    trace = denoising.denoise(example.problem, passes, constants, variance=True)
+    example, constants = Example(), torch.tensor(stored("magnitude"))
+    trace = SCAN.run(example.problem, Options(variance=True), constants)
     return example.problem, trace, example.truth()
 
 
@@ -115,19 +113,20 @@ def solved_series() -> Solved:
     sigma = math.exp(random.uniform(-3, 0.5))
     truth = clean / (clean.std() + 1e-6) / math.hypot(1, sigma)
     power = torch.tensor(sigma**2 / (1 + sigma**2))
-    problem = Problem((truth + power.sqrt() * torch.randn_like(truth)).contiguous(), power, fused)
-    method = ProgressiveBayes(random.choice(["fast", "balanced", "balanced"]))
-    return problem, method._trace(problem, True)[1], truth
+    problem = white_problem(
+        (truth + power.sqrt() * torch.randn_like(truth)).contiguous(), power, fused
+    )
+    return problem, traced(problem, random.choice(["fast", "balanced", "balanced"])), truth
 
 
 def variance_weights(solved: Callable[[], Solved]) -> Tensor:
     """Fit the weights of the calibrated variance to the true errors of such solutions."""
-    signs, errors = [], []
+    features, errors = [], []
     for problem, trace, truth in (solved() for _ in range(SCANS)):
         chosen = torch.randint(truth.numel(), (variance.SAMPLES_EACH,))
-        signs.append(error_signs(problem, trace).flatten(1).T[chosen])
+        features.append(error_features(problem, trace).flatten(1).T[chosen])
         errors.append(((trace.last.image - truth).square() / trace.noise_variance).take(chosen))
-    return variance.fit(torch.cat(signs).double(), torch.cat(errors).double()).round(decimals=3)
+    return variance.fit(torch.cat(features).double(), torch.cat(errors).double()).round(decimals=3)
 
 
 def main() -> None:
@@ -138,11 +137,11 @@ def main() -> None:
     arguments = parser.parse_args()
     for seed in (random.seed, np.random.seed, torch.manual_seed):
         seed(0)
-    start = torch.tensor(stored()["magnitude"])
-    constants = fit(schedule.SCHEDULES["magnitude"], start, arguments.steps, arguments.rate)
+    start = torch.tensor(stored("magnitude"))
+    constants = fit(start, arguments.steps, arguments.rate)
     store("magnitude", constants.round(decimals=3))
-    store("variance-magnitude", variance_weights(solved_scan))
-    store("variance-series", variance_weights(solved_series))
+    store("magnitude", variance_weights(solved_scan), "variance")
+    store("series", variance_weights(solved_series), "variance")
 
 
 if __name__ == "__main__":

@@ -10,20 +10,31 @@ The shipped ones come from, in this order, with FOLDER the gb82 image set:
 import argparse
 import math
 import random
+from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import torch
 from torch import Tensor
-from training import at_three_sizes, random_box, simulate, standard_problem, store, stored, trace
+from training import (
+    BACKEND,
+    at_three_sizes,
+    random_box,
+    simulate,
+    standard_problem,
+    store,
+    stored,
+    trace,
+    white_problem,
+)
 
-from torchpatch.backends import fused, tensor
-from torchpatch.engine.problem import Problem
+from torchpatch.engine.batch import ProblemBatch
 from torchpatch.experiments import datasets
-from torchpatch.methods.progressive import denoising, schedule
+from torchpatch.methods.progressive import denoising, descent, schedule
 
-# Matches carry no gradient, so the faster back end finds them.
-BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
+OTHERS = denoising.GIVEN_CORRELATION, denoising.ESTIMATED_CORRELATION, denoising.SIGNAL
+SCHEDULES = {
+    one.name: one for one in (*denoising.GREY.values(), *denoising.COLOUR.values(), *OTHERS)
+}
 CORRELATED = ("camera", "correlated")
 SIGMAS = (7.0, 70.0)
 FLAT_ERROR = 0.02  # Added to the error, in noise variances, so that flat crops do not dominate.
@@ -35,7 +46,7 @@ def first_constants(passes: tuple[schedule.Pass, ...]) -> Tensor:
     rows, left = [], 1.0
     for index in range(len(passes)):
         after = 0.8 * (1 - index / len(passes)) if index else 1.0
-        row = dict.fromkeys(schedule.Constants._fields, 0.0)
+        row = dict.fromkeys(descent.Constants._fields, 0.0)
         row |= {"ridge": 2 * math.log(left), "keep": after / left, "taper": 0.5, "trust": 1.0}
         rows.append(row | {"pilot_mean": 0.2})
         left = after
@@ -44,28 +55,29 @@ def first_constants(passes: tuple[schedule.Pass, ...]) -> Tensor:
     return torch.stack([values, torch.zeros_like(values)])
 
 
-def white_example(clean: Tensor, side: int) -> tuple[Problem, Tensor]:
+def white_example(clean: Tensor, side: int) -> tuple[ProblemBatch, Tensor]:
     """Return a crop with white noise, in the units of its whole picture."""
     sigma = math.exp(random.triangular(*map(math.log, SIGMAS)))
     variance, mean = torch.var_mean(clean, tuple(range(1, clean.ndim)), keepdim=True)
     scale = (variance.mean() + sigma**2).sqrt()
     truth = (clean - mean)[random_box(clean, side)] / scale
     noisy = truth + sigma / scale * torch.randn_like(truth)
-    return Problem(noisy, (sigma / scale) ** 2, BACKEND), truth
+    return white_problem(noisy, (sigma / scale) ** 2), truth
 
 
-def camera_example(whole: Problem, truth: Tensor, side: int) -> tuple[Problem, Tensor]:
+def camera_example(whole: ProblemBatch, truth: Tensor, side: int) -> tuple[ProblemBatch, Tensor]:
     """Return a crop of a picture with correlated noise."""
     box, noise = random_box(truth, side), whole.noise_variance
-    noise = noise[box] if noise.ndim else noise
-    return Problem(whole.data[box], noise, BACKEND, correlation=whole.correlation), truth[box]
+    noise = noise[box] if noise.shape[-1] > 1 else noise
+    return replace(whole, data=whole.data[box], noise_variance=noise, backend=BACKEND), truth[box]
 
 
 def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Namespace) -> Tensor:
     """Raise the mean PSNR of random crops with Adam."""
-    quality, _, kind = name.partition("-")
+    kind = name.partition("-")[2]
     # Sparser references cost less, and hardly move the best constants.
-    passes = [p._replace(stride=max(p.stride, p.size - 2)) for p in schedule.PASSES[quality]]
+    passes = [p._replace(stride=max(p.stride, p.size - 2)) for p in SCHEDULES[name].passes]
+    sparser = denoising.Denoising(name, tuple(passes))
     pictures = pictures if kind else [datasets.grey(picture) for picture in pictures]
     sources = 2 * pictures if kind in CORRELATED else []
     photographs = [standard_problem(*simulate(kind, picture, 0)) for picture in sources]
@@ -81,8 +93,8 @@ def fit(name: str, pictures: list[Tensor], start: Tensor, arguments: argparse.Na
             problem, truth = white_example(trace(random.choice(pictures), length), length)
         else:
             problem, truth = white_example(random.choice(pictures), arguments.side)
-        result = denoising.denoise(problem, passes, torch.stack([values, slopes])).last
-        error = (result.image - truth)[:, *[slice(3, -3)] * problem.ndim].square().mean()
+        result = sparser.run(problem, schedule.Options(), torch.stack([values, slopes])).last
+        error = (result.image - truth)[..., *[slice(3, -3)] * problem.ndim].square().mean()
         optimiser.zero_grad()
         (error + FLAT_ERROR * problem.typical_noise()).log().backward()
         if torch.nn.utils.clip_grad_norm_([values, slopes], 1.0).isfinite():
@@ -95,7 +107,7 @@ def main() -> None:
     """Fit each named schedule, from its stored constants or else from its nearest relative's."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("names", nargs="+", help="QUALITY, QUALITY-colour, or as above")
+    parser.add_argument("names", nargs="+", choices=SCHEDULES)
     parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--rate", type=float, default=0.02)
     parser.add_argument("--side", type=int, default=56)
@@ -107,8 +119,8 @@ def main() -> None:
     for name in arguments.names:
         quality = name.partition("-")[0]
         relatives = [name, *[f"{quality}-colour"] * name.endswith(CORRELATED), quality]
-        known = [torch.tensor(stored()[key]) for key in relatives if key in stored()]
-        start = known[0] if known else first_constants(schedule.PASSES[quality])
+        known = [torch.tensor(stored(key)) for key in relatives if stored(key)]
+        start = known[0] if known else first_constants(SCHEDULES[name].passes)
         store(name, fit(name, pictures, start, arguments).round(decimals=3))
 
 

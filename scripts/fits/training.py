@@ -5,6 +5,7 @@ import json
 import math
 import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import kornia
 import numpy as np
@@ -12,15 +13,20 @@ import torch
 from PIL import Image
 from scenes import specimen
 from torch import Tensor
-from torchpatch.engine.method import evidence_of
 
 import torchpatch as tp
-from torchpatch.backends import fused
-from torchpatch.engine.problem import Problem
+from torchpatch.backends import fused, tensor
+from torchpatch.engine.batch import ProblemBatch
+from torchpatch.engine.mixing import evidence_of
+from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.validate import validate
 from torchpatch.experiments import datasets
 from torchpatch.methods.progressive import schedule
+from torchpatch.methods.progressive.bayes import schedules_for
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic, Operator
+
+# Matches carry no gradient, so the faster back end finds them.
+BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
 
 
 def at_three_sizes(folder: Path) -> list[Tensor]:
@@ -199,11 +205,21 @@ def _observe(clean: Tensor, operator: Operator, sigma: float) -> tp.Observation:
     return tp.Observation(noisy, operator, tp.noise.White(sigma), ndim=clean.ndim - 1)
 
 
-def standard_problem(seen: list[tp.Observation], truth: Tensor) -> tuple[Problem, Tensor]:
-    """Return observations as methods see it, and the truth in its units."""
-    evidence = evidence_of(validate(seen, 2).pictures[0])
+def standard_problem(seen: list[tp.Observation], truth: Tensor) -> tuple[ProblemBatch, Tensor]:
+    """Return observations as the batch of one that methods see, and the truth in its units."""
+    evidence = evidence_of(estimate(validate(seen, 2).captures, tp.ProgressiveBayes()).captures)
     units = evidence.units()
-    return evidence.problem(units, fused, torch.float32), (truth - units.centre) / units.scale
+    return evidence.problem(units, fused, torch.float32), ((truth - units.centre) / units.scale)[0]
+
+
+def white_problem(noisy: Tensor, variance: Tensor, backend: object = BACKEND) -> ProblemBatch:
+    """Return a batch of one picture that is in standard units already."""
+    return ProblemBatch(noisy[None], variance.view([1] * (noisy.ndim + 1)), backend)
+
+
+def traced(problem: ProblemBatch, quality: str) -> schedule.Trace:
+    """Solve a batch of one with its usual schedule, before any refinement."""
+    return schedules_for(problem, quality)[0].run(problem, schedule.Options(variance=True))
 
 
 def inside(picture: Tensor, truth: Tensor) -> Tensor:
@@ -214,13 +230,15 @@ def inside(picture: Tensor, truth: Tensor) -> Tensor:
     return picture[..., rows : rows + truth.shape[1], columns : columns + truth.shape[2]]
 
 
-def stored() -> dict:
-    """Read the constants afresh: another fit may have ended meanwhile."""
-    return json.loads(schedule.FITTED.read_text())
+def stored(name: str) -> list | None:
+    """Read a schedule's constants afresh: another fit may have ended meanwhile."""
+    return json.loads(schedule.FITTED.read_text()).get(name, {}).get("constants")
 
 
-def store(name: str, constants: Tensor) -> None:
-    """Write one entry, on a line of its own."""
-    entries = stored() | {name: constants.double().round(decimals=6).tolist()}
+def store(name: str, fitted: Tensor | list[Tensor], field: str = "constants") -> None:
+    """Write a schedule's `"constants"` or `"variance"`. Each schedule has a line of its own."""
+    entries = json.loads(schedule.FITTED.read_text())
+    rounded = [part.detach().double().round(decimals=6).tolist() for part in fitted]
+    entries[name] = entries.get(name, {}) | {field: rounded}
     lines = (f'"{key}": {json.dumps(value)}' for key, value in sorted(entries.items()))
     schedule.FITTED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -5,25 +5,32 @@ python scripts/fits/variance.py FOLDER
 
 import argparse
 import random
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from pyramid import measured_example
+from multiscale import SCHEDULES, measured_example
 from scenes import photographs
 from torch import Tensor
-from training import any_blur, at_three_sizes, inside, random_box, simulate, standard_problem, store
+from training import (
+    any_blur,
+    at_three_sizes,
+    inside,
+    random_box,
+    simulate,
+    standard_problem,
+    store,
+    traced,
+)
 
-import torchpatch as tp
 from torchpatch.experiments import datasets
-from torchpatch.methods.progressive.calibration import error_signs
-from torchpatch.methods.progressive.schedule import PASSES, SIZES
+from torchpatch.methods.progressive.calibration import error_features
+from torchpatch.methods.progressive.schedule import QUALITIES, Options
 
-NAMES = [*PASSES, *(f"{quality}-colour" for quality in PASSES)]
+NAMES = [*QUALITIES, *(f"{quality}-colour" for quality in QUALITIES)]
 NAMES += ["balanced-camera", "balanced-correlated", "balanced-signal", "gaps", "mosaic", "mixed"]
 NAMES += ["scattered", "blur", "light"]
-NAMES += [f"scales-{name}" for name in SIZES]
+NAMES += list(SCHEDULES)
 COVERAGE, NORMAL_QUANTILE = 0.9, 1.6449
 # How far one exposure's brightness, and its position in pixels, differ from the mean. Lamps
 # flicker, dyes bleach and tripods shake.
@@ -34,10 +41,10 @@ SAMPLES_EACH = 1500
 
 
 def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Tensor]:
-    """Return `(pixels, signs)`, and the squared errors over the reference noise."""
+    """Return `(pixels, features)`, and the squared errors over the reference noise."""
     first, _, kind = name.partition("-")
-    method = tp.ProgressiveBayes(first if first in PASSES else "balanced")
-    signs, errors = [], []
+    quality = first if first in QUALITIES else "balanced"
+    features, errors = [], []
     for variant, picture in enumerate(random.choices(pictures, k=count)):
         crop = picture[random_box(picture, 192 if kind == "camera" else 96)]
         clean = crop if kind or name == "mosaic" else datasets.grey(crop)
@@ -45,15 +52,19 @@ def examples(name: str, pictures: list[Tensor], count: int) -> tuple[Tensor, Ten
         if name in ("mixed", "blur") and variant % 3 == 0:
             seen = [any_blur(clean)]
         problem, truth = standard_problem(seen, truth)
-        _, trace = method._trace(problem, True)
+        trace = traced(problem, quality)
         error = inside(trace.last.image, truth) - truth
         error = error.square() / inside(trace.noise_variance.expand_as(trace.last.image), truth)
         exact = problem.known is not None and seen[0].noise.sigma == 0
-        uncertain = (~problem.known if exact else torch.ones_like(error)).flatten().nonzero()[:, 0]
+        uncertain = (
+            (~problem.known.expand_as(error) if exact else torch.ones_like(error))
+            .flatten()
+            .nonzero()[:, 0]
+        )
         chosen = uncertain[torch.randint(len(uncertain), (SAMPLES_EACH,))]
-        signs.append(inside(error_signs(problem, trace), truth).flatten(1).T[chosen])
+        features.append(inside(error_features(problem, trace), truth).flatten(1).T[chosen])
         errors.append(error.flatten()[chosen])
-    return torch.cat(signs).double(), torch.cat(errors).double()
+    return torch.cat(features).double(), torch.cat(errors).double()
 
 
 def drifted(truth: Tensor, kind: str, rng: np.random.Generator) -> Tensor:
@@ -65,25 +76,24 @@ def drifted(truth: Tensor, kind: str, rng: np.random.Generator) -> Tensor:
 
 
 def measured_examples(name: str, folder: Path, count: int) -> tuple[Tensor, Tensor]:
-    """Do as `examples` does for simulated cameras, with the meter's own errors."""
-    method = tp.ProgressiveBayes(name.split("-")[1])
-    photos, rng, signs, errors = photographs(folder), np.random.default_rng(0), [], []
+    """Do as `examples` does for simulated cameras, with the noise estimate's own errors."""
+    photos, rng, features, errors = photographs(folder), np.random.default_rng(0), [], []
     for _ in range(count):
         problem, truth, kind = measured_example(photos, rng, name)
-        _, trace = method._trace(replace(problem, coarse_colour=name.endswith("luma")), True)
+        trace = SCHEDULES[name].run(problem, Options(variance=True))
         truth = drifted(truth, kind, rng)
         if kind in ("photons", "stabilised"):
-            faint = rng.uniform(0, FAINT_DETAIL) * problem.noise_variance.sqrt()
+            faint = rng.uniform(0, FAINT_DETAIL) * problem.noise_variance[0].sqrt()
             truth = truth + faint * torch.randn_like(truth)
         chosen = torch.randint(truth.numel(), (SAMPLES_EACH,))
-        signs.append(error_signs(problem, trace).flatten(1).T[chosen])
+        features.append(error_features(problem, trace).flatten(1).T[chosen])
         errors.append(((trace.last.image - truth).square() / trace.noise_variance).take(chosen))
-    return torch.cat(signs).double(), torch.cat(errors).double()
+    return torch.cat(features).double(), torch.cat(errors).double()
 
 
-def fit(signs: Tensor, errors: Tensor) -> Tensor:
+def fit(features: Tensor, errors: Tensor) -> Tensor:
     """Regress the 90% quantile of the log error, which is where the intervals must hold."""
-    weights = torch.zeros(2, signs.shape[1], dtype=torch.float64)
+    weights = torch.zeros(2, features.shape[1], dtype=torch.float64)
     weights[0, 0] = weights[1, 4] = 1  # The posterior variance, and the detail.
     weights.requires_grad_()
     target = (errors / NORMAL_QUANTILE**2 + 1e-12).log()
@@ -91,7 +101,7 @@ def fit(signs: Tensor, errors: Tensor) -> Tensor:
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        gap = target - (signs @ weights.T).logsumexp(1)
+        gap = target - (features @ weights.T).logsumexp(1)
         value = (gap.clamp(min=0) - (1 - COVERAGE) * gap).mean() + 1e-4 * weights.square().sum()
         value.backward()
         return value
@@ -115,7 +125,7 @@ def main() -> None:
             found = measured_examples(name, arguments.folder, arguments.crops)
         else:
             found = examples(name, pictures, arguments.crops)
-        store(f"variance-{name}", fit(*found).round(decimals=3))
+        store(name, fit(*found).round(decimals=3), "variance")
 
 
 if __name__ == "__main__":

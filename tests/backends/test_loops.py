@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from tests.pictures import rand, randn
 from torchpatch import backends
-from torchpatch.backends.interface import Groups, Pairs, Weighting
+from torchpatch.backends.interface import Groups, Pairs, References, Weighting
 from torchpatch.ops.block_matching import Search
 from torchpatch.ops.patches import Patches
 
@@ -54,10 +54,11 @@ def box(corner, space, size):
 @pytest.mark.parametrize(("shape", "search"), CASES)
 @pytest.mark.parametrize("jitter", [False, True])
 def test_match_finds_the_nearest_patches(backend, shape, search, jitter):
-    guide, space = randn(*shape), shape[1:]
-    patches = search.patches(guide)
-    references = patches.jittered(search.stride, 1) if jitter else patches.grid(search.stride)
-    corners = search.match(guide, backend, references)
+    batch, space = randn(2, *shape), shape[1:]
+    patches = search.patches(batch)
+    given = References(patches.jittered(search.stride, 1)) if jitter else search.references(batch)
+    guide, references = batch[1], given.coordinates
+    corners = search.match(batch, backend, given).chunk(2)[1] - guide[0].numel()
     window = np.minimum(search.window, patches.counts)
     for reference, found in zip(references.flatten(0, -2).numpy(), corners, strict=True):
         own = np.ravel_multi_index(reference, space)
@@ -74,7 +75,7 @@ def test_match_finds_the_nearest_patches(backend, shape, search, jitter):
 
 def test_match_is_exact_among_tied_integers(backend):
     guide, search = (3 * rand(1, 20, 20)).floor(), Search(3, 20, 4, 18)
-    patches, corners = search.patches(guide), search.match(guide, backend)
+    patches, corners = search.patches(guide[None]), search.match(guide[None], backend)
     everywhere = patches.extract(guide, patches.corners(patches.grid(1)))
     found = patches.extract(guide, corners)
     distances = [(x - found[:, :1]).square().sum(2).sort().values for x in (found, everywhere)]
@@ -84,27 +85,29 @@ def test_match_is_exact_among_tied_integers(backend):
 def test_match_breaks_ties_without_repeats(backend):
     guide = torch.zeros(1, 30, 30)
     guide[:, 12:] = 1
-    corners = Search(4, 20, 3, 12).match(guide, backend)
+    corners = Search(4, 20, 3, 12).match(guide[None], backend)
     assert all(len(set(group.tolist())) == 20 for group in corners)
 
 
 @pytest.mark.parametrize(("shape", "search"), CASES)
 @pytest.mark.parametrize("kind", ["pixels", "members", "correlated"])
 def test_filter_matches_the_dense_posterior(backend, shape, search, kind):
-    data, pilot, space = randn(*shape), randn(*shape, seed=1), shape[1:]
+    data, pilot, space = randn(2, *shape), randn(2, *shape, seed=1), shape[1:]
     patches, corners = search.patches(data), search.match(pilot, backend)
-    noise, window = 0.2 + rand(*space), 0.5 + rand(patches.pixels)
+    noise, window = 0.2 + rand(2, 1, *space), 0.5 + rand(patches.pixels)
+    shares, active = torch.tensor([0.3, 0.8]), rand(len(corners)) < 0.8
     lags = torch.arange(patches.pixels)
     correlation = 0.6 ** (lags[:, None] - lags).abs() if kind == "correlated" else None
     across = "members" if kind == "members" else "pixels"
-    groups = Groups(data, pilot, corners, patches.size, noise, across, 0.3, correlation)
+    groups = Groups(data, pilot, corners, patches.size, noise, across, shares, correlation, active)
     sums = backend.filter_groups(groups, Weighting(window, 0.7), True)
 
-    expected = torch.zeros(3, *shape, dtype=torch.float64)
-    for group in corners:
-        boxes = [box(corner, space, patches.size) for corner in group]
+    expected = torch.zeros(3, 2, *shape, dtype=torch.float64)
+    for group in corners[active]:
+        entry, within = group[0] // np.prod(space), group % np.prod(space)
+        boxes = [(entry, *box(corner, space, patches.size)) for corner in within]
         y, x = (torch.stack([p[b].flatten() for b in boxes]).double() for p in (data, pilot))
-        y, x = y - 0.7 * y.mean(0) - 0.3 * x.mean(0), x - x.mean(0)
+        y, x = y - y.mean(0).lerp(x.mean(0), shares[entry].double()), x - x.mean(0)
         y, x = (y, x) if across == "members" else (y.T, x.T)
         level = noise.flatten()[group].mean().double()
         spread = level * (torch.eye(len(x)) if correlation is None else correlation).double()
@@ -124,14 +127,14 @@ def test_filter_matches_the_dense_posterior(backend, shape, search, kind):
 def test_fused_sums_do_not_depend_on_the_thread_count():
     fused, data, threads, results = (
         backends.Dispatcher("fused"),
-        randn(1, 90, 90),
+        randn(1, 1, 90, 90),
         torch.get_num_threads(),
         [],
     )
     for count in (1, 3, threads):
         torch.set_num_threads(count)
         groups = Groups(
-            data, data, Search(4, 8, 2, 8).match(data, fused), (4, 4), torch.tensor(1.0)
+            data, data, Search(4, 8, 2, 8).match(data, fused), (4, 4), torch.ones(1, 1, 1, 1)
         )
         results.append(fused.filter_groups(groups, Weighting(torch.ones(16)), False).value)
     assert torch.equal(results[0], results[1])

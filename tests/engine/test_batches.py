@@ -1,18 +1,17 @@
-"""Small pictures that are solved together come out as each would alone."""
+"""Pictures that are solved together come out as each would alone."""
 
 from functools import partial
 
 import pytest
 import torch
-from torchpatch.engine.frames import denoising
-from torchpatch.engine.framing import Frames
 
 import torchpatch as tp
 from tests.counting import Counting
 from tests.pictures import grainy, noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU
 from torchpatch.engine.system import LinearSystem
-from torchpatch.operators import Blur, Downsample, Mask, Mosaic
+from torchpatch.methods.progressive.inverse import Splitting
+from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic
 from torchpatch.ops.filters import gaussian_filter
 
 
@@ -41,7 +40,7 @@ def assert_as_alone(batch, noises, together, method=None, rtol=0.03, **layout):
 
 @pytest.mark.parametrize("backend", ["fused", "tensor"])
 @pytest.mark.parametrize("channels", [1, 3])
-def test_each_frame_has_its_own_units_and_noise(backend, channels):
+def test_each_entry_has_its_own_units_and_noise(backend, channels):
     gains, sigmas = torch.tensor([1, 1e-3, 50, 1, 0]), torch.tensor([20, 5e-3, 2500, 0, 3])
     clean = crops(5, channels=channels) * gains.view(-1, 1, 1, 1)
     batch = clean + (sigmas * (gains > 0)).view(-1, 1, 1, 1) * randn(*clean.shape)
@@ -78,10 +77,15 @@ def test_long_strips():
     assert (together[1] - tp.denoise(batch[1], 20, quality="fast")).abs().mean() < 0.01
 
 
-def test_volumes_in_several_loads(monkeypatch):
-    monkeypatch.setattr(denoising, "frame_budget", lambda _: 2500)
+def test_volumes_in_several_loads():
     batch = noisy(crops(3, 12, 8)[:, None])
-    assert_as_alone(batch, [tp.noise.White(20)] * 3, tp.noise.White(20), ndim=3)
+    assert_as_alone(
+        batch,
+        [tp.noise.White(20)] * 3,
+        tp.noise.White(20),
+        tp.ProgressiveBayes("fast", tile=14),
+        ndim=3,
+    )
 
 
 @pytest.mark.parametrize("nonnegative", [None, False, True])
@@ -94,7 +98,7 @@ def test_photon_counts(channels, photons, nonnegative):
     assert_as_alone(batch, [noise] * 3, noise, nonnegative=nonnegative)
 
 
-def test_blind_frames_of_different_kinds_keep_their_order():
+def test_blind_pictures_of_different_kinds_keep_their_order():
     batch = noisy(crops(3, 48))
     batch[0] = crops(1, 48)[0].where(rand(1, 48, 48) > 0.2, 255)
     result = assert_as_alone(batch, [None] * 3, None)
@@ -131,10 +135,20 @@ def test_blind_photon_counts_and_other_methods():
     batch = counted(crops(4, 48))
     assert_as_alone(batch, [None] * 4, None)
     assert_as_alone(batch, [None] * 4, None, tp.NLBayes())
-    assert_as_alone(batch, [None] * 4, None, operator=Blur.gaussian(0.7))
 
 
-def test_fields_of_stars_among_other_frames_keep_their_flux():
+def test_deconvolution_in_a_batch_differs_no_more_than_by_rounding():
+    def restored(y):
+        return tp.ProgressiveBayes("fast").restore(tp.Observation(y, Blur.gaussian(0.7))).image
+
+    batch = counted(crops(4, 48))
+    for picture, together in zip(batch, restored(batch), strict=True):
+        alone = restored(picture)
+        rounding = (restored(picture * (1 + 1e-6)) - alone).abs().mean()
+        assert (together - alone).abs().mean() < 2 * rounding + 1e-3
+
+
+def test_fields_of_stars_among_other_pictures_keep_their_flux():
     points = torch.zeros(1, 48, 48)
     points[:, 8::16, 8::16] = 1500
     fields = [gaussian_filter(points * width, width) for width in (0.9, 1.5, 2.2)]
@@ -156,25 +170,25 @@ def test_fields_of_stars_among_other_frames_keep_their_flux():
     ],
 )
 def test_inverse_problems(operator, channels, backend, monkeypatch):
-    sigmas, stacked, of = torch.tensor([2.0, 200.0]), [], Frames.of
-    monkeypatch.setattr(Frames, "of", lambda parts: stacked.append(len(parts)) or of(parts))
+    sigmas, sizes, run = torch.tensor([2.0, 200.0]), [], Splitting.run
+    monkeypatch.setattr(Splitting, "run", lambda *a: sizes.append(len(a[1])) or run(*a))
     clean = crops(2, channels=channels) * torch.tensor([1, 30]).view(-1, 1, 1, 1)
     batch = torch.stack([noisy(operator(x), sigma) for x, sigma in zip(clean, sigmas, strict=True)])
     each, method = map(tp.noise.White, sigmas), tp.ProgressiveBayes("fast", backend=backend)
     assert_as_alone(batch, each, tp.noise.White(sigmas), method, operator=operator)
-    assert stacked == [2]
+    assert sizes == [2, 1, 1]
 
 
 @pytest.mark.parametrize("operator", [Downsample(2), Downsample(2) @ Blur.gaussian(0.7)])
-def test_a_zoom_has_one_data_step_for_all_frames(operator, monkeypatch):
-    sizes, pull = set(), LinearSystem.pull_each
-    monkeypatch.setattr(LinearSystem, "pull_each", lambda *a: sizes.add(len(a[1])) or pull(*a))
+def test_a_zoom_has_one_proximal_step_for_all_entries(operator, monkeypatch):
+    sizes, pull = set(), LinearSystem.proximal
+    monkeypatch.setattr(LinearSystem, "proximal", lambda *a: sizes.add(len(a[1])) or pull(*a))
     batch = noisy(torch.stack(list(map(operator, crops(3)))), 2)
     tp.restore(tp.Observation(batch, operator, tp.noise.White(2)), variance=False)
     assert sizes == {3}
 
 
-def test_gradients_stay_within_their_frame():
+def test_gradients_stay_within_their_entry():
     batch = noisy(crops(3, 16)).requires_grad_()
     tp.denoise(batch, 20, quality="fast")[1].square().sum().backward()
     alone = batch[1].detach().requires_grad_()
@@ -183,23 +197,51 @@ def test_gradients_stay_within_their_frame():
     assert (batch.grad[1] - alone.grad).norm() < 0.01 * alone.grad.norm()
 
 
-@pytest.mark.parametrize("make", [partial(tp.ProgressiveBayes, "fast"), tp.NLBayes])
-def test_eight_times_the_frames_take_hardly_more_operations(make):
+FAST = partial(tp.ProgressiveBayes, "fast")
+
+
+@pytest.mark.parametrize(
+    ("make", "operator", "sigma"),
+    [
+        (FAST, Identity(), 20),
+        (FAST, Identity(), None),
+        (FAST, Mask(rand(24, 24) < 0.5), 2),
+        (FAST, Blur.gaussian(1.0), 2),
+        (tp.NLBayes, Identity(), 20),
+        (tp.AdaptiveNLMeans, Identity(), 20),
+        (tp.HBE, Identity(), 20),
+    ],
+)
+def test_eight_pictures_take_hardly_more_operations_than_one(make, operator, sigma):
     calls = []
-    for count in (2, 16):
-        batch = noisy(crops(count))
-        with Counting() as counting:
-            make(backend="tensor")(batch, 20)
+    for count in (1, 8):
+        batch = noisy(torch.stack(list(map(operator, crops(count)))), sigma or 20)
+        seen = tp.Observation(batch, operator, sigma and tp.noise.White(sigma))
+        with PretendGPU(free=2**35), Counting() as counting:
+            make().restore(seen, variance=False, device="cuda")
         calls.append(counting.calls)
     assert calls[1] < 1.3 * calls[0]
 
 
-@pytest.mark.parametrize("count", [1, 6, 14])
+@pytest.mark.parametrize("make", [tp.ProgressiveBayes, tp.NLBayes])
+@pytest.mark.parametrize("count", [1, 5])
+def test_with_a_given_sigma_only_the_checks_wait_for_the_device(make, count):
+    with PretendGPU() as gpu:
+        batch = noisy(crops(count, channels=3)).to("cuda", non_blocking=True)
+        make()(batch, 20)
+    assert 0 < gpu.waits <= 3
+
+
 @pytest.mark.parametrize(
     ("spoil", "channels"), [(noisy, 1), (grainy, 1), (grainy, 3), (counted, 1)]
 )
-def test_a_blind_denoising_seldom_waits_for_the_device(count, spoil, channels):
-    batch = spoil(crops(count, 48, channels))
-    with PretendGPU() as gpu:
-        tp.denoise(batch, quality="fast", device="cuda")
-    assert 0 < gpu.waits < 20
+def test_a_blind_denoising_seldom_waits_for_the_device(spoil, channels):
+    def waits(batch):
+        with PretendGPU() as gpu:
+            tp.denoise(batch, quality="fast", device="cuda")
+        return gpu.waits
+
+    batch = spoil(crops(14, 48, channels))
+    assert 0 < waits(batch[:6]) < 20
+    # Each kind of noise in a batch adds a few, and so does the search for point sources.
+    assert waits(batch.repeat(2, 1, 1, 1)) == waits(batch) < 40

@@ -3,13 +3,12 @@
 import pytest
 import torch
 from torch.nn import functional
-from torchpatch.engine.stages.check import check
-from torchpatch.engine.stages.cut import cut
-from torchpatch.engine.stages.survey import survey
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.engine.problem import Task
+from torchpatch.engine.stages.tile import tile
+from torchpatch.engine.stages.validate import validate
 from torchpatch.operators import Blur, Downsample, Mask, Operator
 
 CLEAN = photo(32, 32)
@@ -84,6 +83,24 @@ def test_a_wrong_solution_is_refused(answer, error, message):
         Wrong()(CLEAN, 5)
 
 
+@pytest.mark.parametrize("parent", [tp.ProgressiveBayes, tp.NLBayes, tp.AdaptiveNLMeans, tp.HBE])
+def test_a_subclass_of_a_batched_method_gets_one_picture_at_a_time(parent):
+    shapes, batch = [], randn(3, 1, 20, 20).cumsum(2)
+
+    class Watched(parent):
+        def solve(self, problem, prior, variance):
+            shapes.append(problem.data.shape)
+            return super().solve(problem, prior, variance)
+
+    assert (Watched()(batch, 1.0) - parent()(batch, 1.0)).abs().mean() < 1e-3
+    assert shapes == [(1, 20, 20)] * 3
+
+
+def test_a_quality_that_a_method_overrides_gets_a_warning():
+    with pytest.warns(UserWarning, match="quality='best'"):
+        tp.denoise(CLEAN, 5, quality="best", method=Wiener())
+
+
 def test_a_method_must_solve():
     with pytest.raises(TypeError, match="must write solve"):
         tp.Restorer()
@@ -91,9 +108,8 @@ def test_a_method_must_solve():
 
 def test_small_pictures_reach_the_method_in_one_load_and_large_ones_in_tiles():
     def loads(shape):
-        method = Wiener(tile=64)._as_method()
-        batch = check([tp.Observation(randn(*shape), noise=tp.noise.White(1))], 2)
-        return [len(load) for load in cut(survey(batch.pictures, method), method.tile)]
+        batch = validate([tp.Observation(randn(*shape), noise=tp.noise.White(1))], 2)
+        return [len(load) for load in tile(batch.captures, Wiener(tile=64)).loads]
 
     assert loads((20, 1, 16, 16)) == [16, 4]
     assert loads((2, 1, 128, 64)) == [1] * 4

@@ -11,6 +11,7 @@ import torchpatch as tp
 from tests.pictures import noisy, photo, rand, rms
 from torchpatch.estimation.sources import find_sources
 from torchpatch.noise import PoissonGaussian
+from torchpatch.observation.noise.poisson import Sensor
 from torchpatch.operators import Blur, Downsample, Identity, Mask, Mosaic
 
 PHOTONS = PoissonGaussian(1.0)
@@ -69,7 +70,7 @@ def test_the_variance_of_few_counts_follows_their_mean_and_that_of_many_themselv
     light = np.full((1, 60, 60), 2.0)
     light[0, 30, 30] = 5000
     counts = torch.from_numpy(counted(light))
-    expected = PHOTONS.expected(counts)
+    expected = Sensor.of([PHOTONS], counts[None]).expected(counts[None])[0]
     assert float(expected[0, 30, 30]) == pytest.approx(float(counts[0, 30, 30]), rel=0.01)
     assert rms(expected[:, :20], 2) < 0.3 * rms(counts[:, :20], 2)
 
@@ -199,8 +200,8 @@ def test_a_photograph_gets_no_stars():
 
 def test_a_sample_of_a_tall_picture_tells_stars_from_a_photograph():
     points = np.vstack([stars([300, 2e3], 256)] * 4)
-    sky = torch.from_numpy(np.float32(ndimage.gaussian_filter(points, 1.3) + 100))[None]
+    sky = torch.from_numpy(np.float32(ndimage.gaussian_filter(points, 1.3) + 100))[None, None]
     found = find_sources(noisy(sky, 3), sky, torch.full_like(sky, 9))
-    assert found.peaks[0].numpy()[points > 0].mean() > 0.8
-    picture = photo(200, 170).repeat(1, 5, 1)
-    assert find_sources(noisy(picture, 3), picture, torch.full_like(picture, 9)) is None
+    assert found[0].peaks[0].numpy()[points > 0].mean() > 0.8
+    picture = photo(200, 170).repeat(1, 1, 5, 1)
+    assert not find_sources(noisy(picture, 3), picture, torch.full_like(picture, 9))

@@ -179,7 +179,10 @@ def test_many_channels_are_measured_together(device, model):
     batch = batch[[1, 4]] if model == "rician" else batch
     alone = [MODELS[model](picture[None], None)[0] for picture in batch]
     assert_same(on_gpu(lambda there: MODELS[model](there, None), batch, device)[0], alone)
-    assert len(set(waits_by_count(lambda there: estimate(there, model), batch[:3], device))) == 1
+    one, six, fourteen = waits_by_count(lambda there: estimate(there, model), batch[:3], device)
+    assert (
+        one <= six == fourteen
+    )  # Pictures that lie apart need an index, whose upload waits on MPS.
 
 
 @pytest.mark.parametrize("kind", ["white", "photon", "grainy", "impulse", "stripes", "speckle"])

@@ -9,9 +9,9 @@ from tests.pictures import noisy, photo, rand, randn, rms
 from torchpatch.aggregation import PrecisionEstimate, Sparse, Uniform
 from torchpatch.methods import hbe
 from torchpatch.operators import Blur, Mask
-from torchpatch.solvers import initial_guess as filling
 from torchpatch.solvers import piecewise_linear, spectral_fill
-from torchpatch.solvers import ridge_pilot as group_filter
+from torchpatch.solvers.initial_guess import first_guess
+from torchpatch.solvers.ridge_pilot import PILOT_SEARCH, ridge_pilot
 
 CLEAN = photo(96, 96)
 NOISY = noisy(CLEAN)
@@ -33,7 +33,8 @@ def error_of(solve, seen):
 
 def test_nl_bayes_improves_on_its_pilot():
     def pilot(problem):
-        return group_filter.ridge_pilot(problem.data, problem, group_filter.PILOT_SEARCH[2])
+        batch = problem._as_batch()
+        return ridge_pilot(batch.data, batch, PILOT_SEARCH[2])[0]
 
     alone = error_of(pilot, tp.Observation(NOISY, noise=tp.noise.White(20)))
     assert rms(tp.NLBayes()(NOISY, 20), CLEAN) < 0.985 * alone
@@ -41,18 +42,18 @@ def test_nl_bayes_improves_on_its_pilot():
 
 def test_hbe_improves_on_its_first_oracle():
     def oracle(problem):
-        patches = tp.HBE()._patches(problem, hbe.INPAINTING_PIXELS)
+        patches = tp.HBE()._patches(problem.data, hbe.INPAINTING_PIXELS)
         return Uniform()(piecewise_linear.first_model(problem, patches), False).image
 
     assert rms(tp.HBE().restore(GAPS, variance=False).image, CLEAN) < 0.95 * error_of(oracle, GAPS)
 
 
 @pytest.mark.parametrize("blurred", [False, True])
-def test_annealing_improves_on_the_first_guess(blurred):
+def test_splitting_improves_on_the_first_guess(blurred):
     blur = Blur.gaussian(1.5, "circular")
     seen = tp.Observation(noisy(blur(CLEAN), 2), blur, tp.noise.White(2)) if blurred else GAPS
     result = tp.restore(seen, variance=False).image
-    assert rms(result, CLEAN) < 0.92 * error_of(filling.first_guess, seen)
+    assert rms(result, CLEAN) < 0.92 * error_of(first_guess, seen)
 
 
 @pytest.mark.parametrize("make", [tp.GMM, tp.HDMI])
@@ -86,7 +87,7 @@ def test_eplls_later_iterations_gain():
     assert iterated < 0.99 * once
 
 
-def test_eplls_data_step_keeps_a_pixel_that_is_nearly_exact():
+def test_eplls_proximal_step_keeps_a_pixel_that_is_nearly_exact():
     sigma = torch.where(rand(96, 96) < 0.05, 0.01, 20.0)
     result = tp.EPLL(iterations=2)(noisy(CLEAN, sigma), sigma)
     assert rms(result[0][sigma < 1], CLEAN[0][sigma < 1]) < 0.1
@@ -134,5 +135,5 @@ def test_sparse_uses_only_its_share_of_the_patches():
 @pytest.mark.parametrize("space", [(301,), (37, 50), (1, 5), (9, 17, 6)])
 @pytest.mark.parametrize("phase", [0, 7])
 def test_the_spectral_fills_blocks_add_up_to_the_picture(space, phase):
-    picture = randn(2, *space)
+    picture = randn(3, 2, *space)
     torch.testing.assert_close(spectral_fill._shrink(picture, torch.tensor(1e-20), phase), picture)

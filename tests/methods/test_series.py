@@ -5,7 +5,7 @@ import torch
 
 import torchpatch as tp
 from tests.pictures import photo, rand, randn, rms
-from torchpatch.models.principal_components import Components
+from torchpatch.models.principal_components import PrincipalComponents
 
 
 def diffusion(side=10, directions=32, b=1.5):
@@ -38,7 +38,7 @@ def best_truncation(noisy, clean):
 
 def test_the_edge_finds_the_rank():
     signal = torch.tensordot(randn(40, 5, seed=1), randn(5, 50, 50, seed=2), 1)
-    assert len(Components.of(signal + randn(40, 50, 50), 1.0).axes) == 5
+    assert PrincipalComponents.of(signal + randn(1, 40, 50, 50), torch.ones(1)).ranks == [5]
 
 
 @pytest.mark.parametrize("noise", [tp.noise.Rician(8), tp.noise.White(8), None])

@@ -12,9 +12,6 @@ Arguments = Sequence[Any]
 # Cuts a call into calls whose input gradients add up: each one's arguments and output gradients.
 Split = Callable[[Arguments, Sequence[Tensor]], Iterable[tuple[Arguments, Sequence[Tensor]]]]
 
-# `torch.library.custom_op` would import the compiler on the first call, which takes a second.
-_LIBRARY = torch.library.Library("torchpatch", "DEF")
-
 
 class LibraryOperator:
     """A function of tensors as `torch.ops.torchpatch.<name>`, one node in a traced graph.
@@ -35,19 +32,31 @@ class LibraryOperator:
         split: Split | None = None,
     ) -> None:
         self._compute, self._split = compute, split
-        self._forward = _define(signature, compute, fake)
+        name, _, arguments = signature.partition(")")[0].partition("(")
+        # `torch.library.custom_op` would import the compiler on the first call, which is slow.
+        self._library = _new_library(name)
+        self._forward = self._define(signature, compute, fake)
         if split is not None:
-            name, _, arguments = signature.partition(")")[0].partition("(")
             backward = f"{name}_backward(Tensor[] gradients, int[] wanted, {arguments}) -> Tensor[]"
-            self._backward = _define(backward, self._input_gradients, _empty_gradients)
+            self._backward = self._define(backward, self._input_gradients, _empty_gradients)
             torch.library.register_autograd(
-                self._forward, self._differentiate, setup_context=_keep_inputs, lib=_LIBRARY
+                self._forward, self._differentiate, setup_context=_keep_inputs, lib=self._library
             )
 
     @property
     def call(self) -> Callable[..., Any]:
         """The operator. `torch.func` cannot use its autograd rule, and gets the implementation."""
         return self._compute if is_transformed() else self._forward
+
+    def _define(self, signature: str, compute: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+        def with_own_outputs(*arguments: Any) -> Any:
+            found = compute(*arguments)
+            return _own(found) if isinstance(found, Tensor) else type(found)(map(_own, found))
+
+        name = self._library.define(signature)
+        self._library.impl(name, with_own_outputs, "CompositeExplicitAutograd")
+        torch.library.register_fake(f"torchpatch::{name}", fake, lib=self._library)
+        return getattr(torch.ops.torchpatch, name).default
 
     def _differentiate(self, context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         pairs = zip(context.saved_tensors, context.settings, strict=True)
@@ -71,7 +80,7 @@ class LibraryOperator:
 
             found = torch.func.vjp(of_wanted, *(part[index] for index in wanted))[1](tuple(own))
             totals = [total + more for total, more in zip(totals, found, strict=True)]
-        return [total.contiguous() for total in totals]
+        return totals
 
 
 def whole(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
@@ -79,11 +88,19 @@ def whole(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
     return [(arguments, gradients)]
 
 
-def _define(signature: str, compute: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-    name = _LIBRARY.define(signature)
-    _LIBRARY.impl(name, compute, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"torchpatch::{name}", fake, lib=_LIBRARY)
-    return getattr(torch.ops.torchpatch, name).default
+def _new_library(name: str) -> torch.library.Library:
+    """Return a library for one operator. If its module is reloaded, it replaces the earlier one."""
+    libraries = vars(torch.ops.torchpatch).setdefault("_libraries", {})
+    if name in libraries:
+        libraries[name]._destroy()
+    libraries[name] = torch.library.Library("torchpatch", "FRAGMENT")
+    return libraries[name]
+
+
+def _own(output: Tensor) -> Tensor:
+    """Return an output as the fake rule promises it: contiguous, and no view in autograd's eyes."""
+    output = output.contiguous()
+    return torch.ops.aten._unsafe_view(output, output.shape) if output._is_view() else output
 
 
 def _keep_inputs(ctx: Any, inputs: Arguments, output: Any) -> None:

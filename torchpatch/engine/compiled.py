@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch._dynamo
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from torchpatch.backends.devices import widest
 from torchpatch.backends.modes import UNTRACED
@@ -23,7 +24,8 @@ def denoise(restorer: Any, y: Any, sigma: Any, ndim: int, channel_axis: int | No
         if restorer._traces(y.shape[axis] if y.ndim > ndim else 1):
             if not isinstance(sigma, Tensor):  # As a tensor, a new value needs no new graph.
                 sigma = torch.ones((), dtype=widest(y.device), device=y.device) * sigma
-            return _traced(restorer, y, sigma, ndim, channel_axis, _settings(restorer))
+            axes = [] if channel_axis is None else [channel_axis]  # None cannot be passed.
+            return _traced(restorer, y, sigma, ndim, axes, _settings(restorer))
     return untraced(restorer._denoise, y, sigma, ndim, channel_axis)
 
 
@@ -33,18 +35,15 @@ def untraced(function: Callable[..., Any], *arguments: Any, **options: Any) -> A
     return function(*arguments, **options)
 
 
-def _settings(restorer: Any) -> list[Any]:
+def _settings(restorer: Any) -> str:
     """Read what a user may change, so that Dynamo compiles anew when they do."""
     names = "backend", "tile", "quality", "strength"
-    return [type(restorer.aggregation).__name__, *[getattr(restorer, name, None) for name in names]]
+    values = [type(restorer.aggregation).__name__, *[getattr(restorer, n, None) for n in names]]
+    return " ".join([str(guard_scalar(v) if isinstance(v, int | float) else v) for v in values])
 
 
 @torch._dynamo.nonstrict_trace
-def _traced(
-    restorer: Any, y: Tensor, sigma: Tensor, ndim: int, channel_axis: int | None, _: list[Any]
-) -> Tensor:
+def _traced(restorer: Any, y: Tensor, sigma: Tensor, ndim: int, axes: list[int], _: str) -> Tensor:
     # Grids of patches are planned from the shape, so each shape gets a graph of its own.
     y, sigma = (tensor.reshape([int(length) for length in tensor.shape]) for tensor in (y, sigma))
-    return restorer._denoise(
-        y, sigma, int(ndim), None if channel_axis is None else int(channel_axis)
-    )
+    return restorer._denoise(y, sigma, int(ndim), int(axes[0]) if axes else None)

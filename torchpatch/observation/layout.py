@@ -24,7 +24,9 @@ _MOST_COLOUR_CHANNELS = 4
 def as_tensor(value: Any, name: str) -> Tensor:
     """Return a plain tensor of an array, number or list, sharing memory where possible."""
     if isinstance(value, Tensor):
-        return value if type(value) is Tensor else value.as_subclass(Tensor)
+        # A subclass with its own dispatch, as in a traced graph, holds no values to share.
+        dispatches = type(value).__torch_dispatch__ is not Tensor.__torch_dispatch__
+        return value if dispatches or type(value) is Tensor else value.as_subclass(Tensor)
     array = np.asarray(value)
     if array.dtype.kind not in "buifc":
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")

@@ -1,18 +1,22 @@
 """Removing noise, and measuring it."""
 
-import torch
+from torch.compiler import is_dynamo_compiling
 
 from torchpatch.backends.devices import Device, usable
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.named import estimate
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.methods.progressive.schedule import QUALITIES
 from torchpatch.observation.fields import is_own
 from torchpatch.observation.layout import Array, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.tasks.restoring import method_for, observe, on
+
+# A graph can call only modules that were made outside it.
+_IN_GRAPHS = {quality: ProgressiveBayes(quality) for quality in QUALITIES}
 
 
 def denoise(
@@ -47,7 +51,9 @@ def denoise(
         >>> bool(tp.denoise(noisy).std() < 0.03)
         True
     """
-    if method is None:
+    if method is None and strength == 1 and quality in QUALITIES and is_dynamo_compiling():
+        method = _IN_GRAPHS[quality]
+    elif method is None:
         method = ProgressiveBayes(quality=quality, strength=strength)
     elif strength != 1:
         raise ValueError(
@@ -55,7 +61,7 @@ def denoise(
             "tp.ProgressiveBayes(strength=...)"
         )
     method = method_for(quality, method)
-    if torch.compiler.is_dynamo_compiling() and device is None and is_own(method.restore):
+    if is_dynamo_compiling() and device is None and is_own(method.restore):
         return Restorer.forward(method, y, sigma, ndim=ndim, channel_axis=channel_axis)
     seen = observe(y, Identity(), sigma, ndim, channel_axis)
     return method.restore(seen, variance=False, **on(device)).image

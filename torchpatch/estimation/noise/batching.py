@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpatch.backends.modes import outside_transforms
+
 AT_ONCE = 2**17  # A CPU measures so many values together. Their blocks hold 40 times as many.
 AT_ONCE_ON_GPU = 2**22  # The blocks then take under 1 GB, and waits count for more than the cache.
 
@@ -46,7 +48,9 @@ def to_host(*tensors: Tensor) -> list[Tensor]:
 
 def to_numpy(*tensors: Tensor) -> list[np.ndarray]:
     """Do as `to_host` does, and return arrays."""
-    return [tensor.numpy() for tensor in to_host(*tensors)]
+    on_host = to_host(*tensors)
+    with outside_transforms():  # The wrappers of `torch.func` have no memory to share.
+        return [torch.func.debug_unwrap(tensor).numpy() for tensor in on_host]
 
 
 def lower_median(values: np.ndarray) -> float:

@@ -83,11 +83,14 @@ def _candidates(start: Shape, found: Shape, wanted: Shape) -> Iterator[Shape]:
     return itertools.product(*axes)
 
 
-@torch.no_grad()
 def check_adjoint(operator: Linear, data: Tensor) -> None:
     """Refuse an outsider's operator unless `<A x, y> = <x, A* y>`, for `y` shaped like `data`."""
-    if operator._trusted():
-        return
+    if not operator._trusted():
+        _probe_adjoint(operator, data)
+
+
+@torch.no_grad()
+def _probe_adjoint(operator: Linear, data: Tensor) -> None:
     generator = torch.Generator().manual_seed(0)
     dtype = float_type(data.dtype, data.device)
 

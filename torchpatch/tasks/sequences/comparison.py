@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpatch.backends.devices import in_rising_order
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
+from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
 from torchpatch.estimation.registration.homography import (
     LEAST_OVERLAP,
@@ -26,7 +27,7 @@ from torchpatch.estimation.registration.warping import (
     weighted_correlation,
 )
 from torchpatch.estimation.saturation import find_ceiling
-from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA, white_sigma
+from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
 from torchpatch.ops.batches import only
 from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample

@@ -1,6 +1,6 @@
 """Fit the constants of inverse problems by a derivative-free search, from the stored ones.
 
-python scripts/fits/annealing.py FOLDER gaps scattered mosaic mixed blur
+python scripts/fits/inverse.py FOLDER gaps scattered mosaic mixed blur
 """
 
 import argparse
@@ -10,17 +10,18 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from torchpatch.methods.progressive.annealing import Annealing, anneal, pass_count
 from training import at_three_sizes, inside, random_box, simulate, standard_problem, store, stored
 
 from torchpatch.experiments import datasets
+from torchpatch.methods.progressive.inverse import Constants, splitting_schedules
+from torchpatch.methods.progressive.schedule import Options
 
 FIXED = {"gaps": ["chroma"], "mosaic": ["chroma", "members"], "mixed": ["chroma"]}  # No effect.
 FIXED |= {"scattered": ["chroma"], "blur": ["chroma"]}
-FACTORS = Annealing(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
+FACTORS = Constants(2.5, 3.0, 1.8, 1.25, 1.4, 1.8, 2.5, 1.8, 2.0)
 
 
-def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) -> Annealing:
+def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) -> Constants:
     """Raise the mean PSNR of a few crops."""
     examples = []
     for variant, picture in enumerate(random.sample(pictures, arguments.crops)):
@@ -28,19 +29,22 @@ def fit(kind: str, pictures: list[torch.Tensor], arguments: argparse.Namespace) 
         clean = crop if kind == "mosaic" else datasets.grey(crop)
         examples.append(standard_problem(*simulate(kind, clean, variant)))
 
-    def score(constants: Annealing) -> float:
-        results = [(anneal(p, constants, pass_count(p)).last.image, x) for p, x in examples]
+    def score(constants: Constants) -> float:
+        results = [
+            (splitting_schedules(p, "balanced")[0].run(p, Options(), constants).last.image, x)
+            for p, x in examples
+        ]
         errors = torch.stack([(inside(image, x) - x).square().mean() for image, x in results])
         return float(-10 * (errors + 1e-4).log10().mean())
 
-    start, factors = np.array(stored()[kind]), np.array(FACTORS)
+    start, factors = np.array(stored(kind)), np.array(FACTORS)
     fixed = FIXED[kind] + arguments.keep
-    free = np.array([name not in fixed for name in Annealing._fields])
+    free = np.array([name not in fixed for name in Constants._fields])
 
-    def constants_at(steps: np.ndarray) -> Annealing:
+    def constants_at(steps: np.ndarray) -> Constants:
         values = start.copy()
         values[free] *= factors[free] ** steps
-        return Annealing(*values.tolist())
+        return Constants(*values.tolist())
 
     options = {"maxfev": arguments.trials, "final_tr_radius": 0.05}
     origin = np.zeros(free.sum())
@@ -54,7 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
     parser.add_argument("kinds", nargs="+", choices=FIXED)
-    parser.add_argument("--keep", nargs="+", default=[], choices=Annealing._fields)
+    parser.add_argument("--keep", nargs="+", default=[], choices=Constants._fields)
     parser.add_argument("--trials", type=int, default=70)
     parser.add_argument("--crops", type=int, default=14)
     parser.add_argument("--side", type=int, default=112)

@@ -1,7 +1,7 @@
 """Train a network that ends a schedule, on that schedule's errors. Run it after their own fits.
 
-python scripts/fits/touch_up.py FOLDER best
-python scripts/fits/touch_up.py FOLDER scales-fast-luma --count 2600 --steps 80000
+python scripts/fits/refinement.py FOLDER best
+python scripts/fits/refinement.py FOLDER scales-fast-luma --count 2600 --steps 80000
 """
 
 import argparse
@@ -13,25 +13,24 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from pyramid import measured_example
+from multiscale import measured_example
 from safetensors.torch import load_file, save_file
 from scenes import photographs
 from schedule import white_example
 from torch import Tensor
-from training import at_three_sizes
+from training import at_three_sizes, traced
 
-import torchpatch as tp
 from torchpatch.backends import fused
-from torchpatch.engine.problem import Problem
+from torchpatch.engine.batch import ProblemBatch
 from torchpatch.experiments import datasets
-from torchpatch.methods.progressive import touch_up
+from torchpatch.methods.progressive import refinement
 from torchpatch.ops.colour import to_opponent
 
 SIDE, CELLS, BATCH = 144, 18, 10
 FLAT_ERROR = 0.04  # Added to the error, in noise variances, so that flat crops do not dominate.
 
 
-def shots(name: str, folder: Path) -> Iterator[tuple[Problem, Tensor]]:
+def shots(name: str, folder: Path) -> Iterator[tuple[ProblemBatch, Tensor]]:
     """Yield the problems that the named schedule serves, each with its truth."""
     if name.startswith("scales"):
         photos, rng = photographs(folder), np.random.default_rng(0)
@@ -42,12 +41,11 @@ def shots(name: str, folder: Path) -> Iterator[tuple[Problem, Tensor]]:
         yield replace(problem, backend=fused), truth
 
 
-def example(name: str, problem: Problem, truth: Tensor) -> Tensor:
+def example(name: str, problem: ProblemBatch, truth: Tensor) -> Tensor:
     """Return the data, the estimate, the one halfway, the truth and sigma, along the channels."""
-    method = tp.ProgressiveBayes(name.removeprefix("scales-").split("-")[0])
-    _, trace = method._trace(problem, True)
-    planes = map(to_opponent, (problem.data, trace.last.image, trace.halfway, truth))
-    return torch.cat([*planes, trace.noise_variance.sqrt().expand_as(truth[:1])])
+    trace = traced(problem, name.removeprefix("scales-").split("-")[0])
+    planes = map(to_opponent, (problem.data, trace.last.image, trace.halfway, truth[None]))
+    return torch.cat([*planes, trace.noise_variance.sqrt().expand_as(problem.data[:, :1])], 1)[0]
 
 
 def piece(whole: Tensor, side: int) -> Tensor:
@@ -65,7 +63,7 @@ def weight(whole: Tensor) -> Tensor:
     return 1 / ((image - truth).square().mean() + FLAT_ERROR * (data - truth).square().mean())
 
 
-def train(network: touch_up.TouchUp, examples: Tensor, steps: int, rate: float) -> None:
+def train(network: refinement.Refinement, examples: Tensor, steps: int, rate: float) -> None:
     """Lower the weighted squared error with AdamW."""
     optimiser = torch.optim.AdamW(network.parameters(), rate, (0.9, 0.99), weight_decay=0.05)
     rates = torch.optim.lr_scheduler.OneCycleLR(
@@ -94,7 +92,7 @@ def main() -> None:
     """Make the examples unless they are stored, and train from the shipped weights, if any."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("name", choices=touch_up.DESIGNS)
+    parser.add_argument("name", choices=refinement.DESIGNS)
     parser.add_argument("--examples", type=Path, default=Path("runs"), help="where to keep them")
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--steps", type=int, default=5000)
@@ -102,17 +100,17 @@ def main() -> None:
     arguments = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)
-    name, kept = arguments.name, arguments.examples / f"touch-up-{arguments.name}.pt"
+    name, kept = arguments.name, arguments.examples / f"refinement-{arguments.name}.pt"
     if not kept.exists():
         some = islice(shots(name, arguments.folder), arguments.count)
         kept.parent.mkdir(parents=True, exist_ok=True)
         torch.save(torch.stack([example(name, *shot) for shot in some]), kept)
-    network = touch_up.TouchUp(touch_up.DESIGNS[name])
-    if (path := touch_up.FOLDER / f"{name}.safetensors").exists():
+    network = refinement.Refinement(refinement.DESIGNS[name])
+    if (path := refinement.FOLDER / f"{name}.safetensors").exists():
         network.load_state_dict(load_file(path))
     train(network, torch.load(kept), arguments.steps, arguments.rate)
     halves = {key: value.half().contiguous() for key, value in network.state_dict().items()}
-    save_file(halves, path, {"format": touch_up.FORMAT, "version": touch_up.VERSION})
+    save_file(halves, path, {"format": refinement.FORMAT, "version": refinement.VERSION})
 
 
 if __name__ == "__main__":

@@ -1,16 +1,14 @@
-"""Fit the constants for measured noise by autograd, through the meter's errors and the filter.
+"""Fit the constants for measured noise by autograd, through the estimate's errors and the filter.
 
-    python scripts/fits/pyramid.py FOLDER balanced-colour balanced-luma balanced
+    python scripts/fits/multiscale.py FOLDER scales-balanced-colour scales-balanced-luma
 
 FOLDER is the gb82 image set. A fit goes on from the stored constants, and stores as it goes.
 """
 
 import argparse
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import cv2
@@ -20,19 +18,17 @@ from numpy.random import Generator
 from scenes import Picture, photographs
 from simulator import shoot
 from torch import Tensor
-from torchpatch.methods.progressive.pyramid import Link, denoise_by_scale, sizes_for
+from training import BACKEND, standard_problem, store, stored
 
 import torchpatch as tp
-from torchpatch.backends import fused, tensor
-from torchpatch.engine.evidence import PixelEvidence
-from torchpatch.engine.problem import Problem
-from torchpatch.engine.stages.validate import validate
+from torchpatch.engine.batch import ProblemBatch
 from torchpatch.estimation.noise.measuring import Measurement
-from torchpatch.methods.progressive import schedule
+from torchpatch.methods.progressive import denoising
+from torchpatch.methods.progressive.multiscale import COLOUR, GREY, LUMA, Link
+from torchpatch.methods.progressive.schedule import Options
 from torchpatch.observation.noise.measured import Measured
 
-# Matches carry no gradient, so the faster back end finds them.
-BACKEND = SimpleNamespace(match=fused.match, filter_groups=tensor.filter_groups)
+SCHEDULES = {one.name: one for family in (GREY, COLOUR, LUMA) for one in family.values()}
 COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
 SHOT_SIDE, GRAIN_SHARE = 192, 0.3
@@ -46,7 +42,7 @@ FIRST_WEIGHTS = ((0.2, 0.45, 0.05), (0.0, 0.1, 0.35), (0.0, 0.0, 0.9))
 class Example(NamedTuple):
     """A shot as the method sees it, the truth in the same units, and the kind of shot."""
 
-    problem: Problem
+    problem: ProblemBatch
     truth: Tensor
     kind: str
 
@@ -57,29 +53,29 @@ def measured_example(photos: Sequence[Picture], rng: Generator, name: str) -> Ex
     kinds = ["grain"] if name.endswith("luma") and rng.random() < GRAIN_SHARE else COLOUR_KINDS
     while True:
         example = _any_example(photos, rng, kinds if name.endswith(("colour", "luma")) else ())
-        if example.problem.coarse_colour or not name.endswith("luma"):
+        if example.problem.structure.coarse_colour or not name.endswith("luma"):
             return example
 
 
 def _any_example(photos: Sequence[Picture], rng: Generator, in_colour: Sequence[str]) -> Example:
-    """Return a simulated shot with the meter's estimate of its noise, and its truth."""
+    """Return a simulated shot with the network's estimate of its noise, and its truth."""
     colour, kinds = bool(in_colour), in_colour or [str(rng.choice(GREY_KINDS))]
     while True:
         shot = shoot(photos, rng, SHOT_SIDE, kinds)
         if (len(shot.noisy) > 1) == colour and (shot.noisy - shot.truth).std() > 1.5 / 255:
             break
     noise = Measurement.of(shot.noisy[None]).models((SHOT_SIDE,) * 2)[0]
-    if colour:  # The meter errs more on cameras that it has not seen.
+    if colour:  # The network errs more on cameras that it has not seen.
         luma, chroma = np.exp(2 * UNSEEN_ERROR * (rng.normal() + rng.normal(0, 0.5, 2)))
         spectrum = noise.spectrum * torch.tensor([luma, chroma, chroma])[:, None]
         noise = Measured(spectrum, noise.profile, noise.place)
-    evidence = PixelEvidence(validate([tp.Observation(shot.noisy, noise=noise)], 2).pictures[0])
-    units = evidence.units()
-    truth = (shot.truth - units.centre) / units.scale
-    return Example(evidence.problem(units, fused, torch.float32), truth, shot.kind)
+    seen = [tp.Observation(shot.noisy, noise=noise)]
+    return Example(*standard_problem(seen, shot.truth), shot.kind)
 
 
-def cropped(whole: Problem, truth: Tensor, rng: Generator, side: int) -> tuple[Problem, Tensor]:
+def cropped(
+    whole: ProblemBatch, truth: Tensor, rng: Generator, side: int
+) -> tuple[ProblemBatch, Tensor]:
     """Return the more detailed of two random crops."""
     starts = rng.integers(SHOT_SIDE - side + 1, size=(2, 2))
     boxes = [(..., *(slice(start, start + side) for start in pair)) for pair in starts]
@@ -90,15 +86,14 @@ def cropped(whole: Problem, truth: Tensor, rng: Generator, side: int) -> tuple[P
 
 def first_tables(name: str) -> list[Tensor]:
     """Return each size's two tables: stored ones, or those for white noise with loose links."""
-    stored = json.loads(schedule.BY_SCALE.read_text())
-    if name.endswith("luma") and name not in stored:
+    if name.endswith("luma") and not stored(name):
         return first_luma_tables(name)
-    if known := stored.get(name) or stored.get(f"{name}-colour"):
-        return [torch.tensor(table) for size in known for table in size]
+    if known := stored(name) or stored(f"{name}-colour"):
+        return [torch.tensor(table) for table in known]
     tables = []
-    for passes, weights in zip(schedule.SIZES[name], FIRST_WEIGHTS, strict=True):
-        quality = next(key for key, known in schedule.PASSES.items() if len(known) == len(passes))
-        white = torch.tensor(schedule.fitted()[quality + "-colour" * name.endswith("colour")])
+    for passes, weights in zip(SCHEDULES[name].passes, FIRST_WEIGHTS, strict=True):
+        quality = next(key for key, one in denoising.GREY.items() if len(one.passes) == len(passes))
+        white = torch.tensor(stored(quality + "-colour" * name.endswith("colour")))
         link = dict.fromkeys(Link._fields, 0.0) | {"cleaned": 0.1, "piloted": 0.1}
         link |= dict(zip(("finest", "fine", "coarsest"), weights, strict=True))
         link |= {"strength": 0.3, "merged_low": 0.5}
@@ -109,10 +104,10 @@ def first_tables(name: str) -> list[Tensor]:
 
 def first_luma_tables(name: str) -> list[Tensor]:
     """Start from the grey tables at the full size, and from the colour ones at the others."""
-    quality = name.split("-")[0]
+    quality = name.removesuffix("-luma")
     tables = first_tables(quality)[:2] + first_tables(f"{quality}-colour")[2:]
     for size, (own, known) in enumerate(
-        zip(schedule.SIZES[name], schedule.SIZES[quality], strict=True)
+        zip(SCHEDULES[name].passes, SCHEDULES[quality].passes, strict=True)
     ):
         if own != known:
             tables[2 * size] = tables[2 * size][:, [known.index(step) for step in own]]
@@ -120,15 +115,6 @@ def first_luma_tables(name: str) -> list[Tensor]:
     tables[1][:, 1] = 0
     tables[1][0, 1] = torch.tensor(list(chroma.values()))
     return tables
-
-
-def store(name: str, tables: Sequence[Tensor]) -> None:
-    """Write one entry, on a line of its own."""
-    lists = [table.detach().double().round(decimals=3).tolist() for table in tables]
-    entries = json.loads(schedule.BY_SCALE.read_text())
-    entries[name] = list(zip(lists[::2], lists[1::2], strict=True))
-    lines = (f'"{key}": {json.dumps(value)}' for key, value in sorted(entries.items()))
-    schedule.BY_SCALE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def fit(name: str, photos: Sequence[Picture], arguments: argparse.Namespace) -> None:
@@ -143,15 +129,15 @@ def fit(name: str, photos: Sequence[Picture], arguments: argparse.Namespace) -> 
         example = measured_example(photos, rng, name)
         problem, truth = cropped(example.problem, example.truth, rng, arguments.side)
         tables = [torch.cat(pair) for pair in zip(values, slopes, strict=True)]
-        sizes = sizes_for(name, schedule.SIZES[name], tables)
-        error = (denoise_by_scale(problem, sizes).last.image - truth)[:, 2:-2, 2:-2].square().mean()
+        image = SCHEDULES[name].run(problem, Options(), tables).last.image
+        error = (image - truth)[..., 2:-2, 2:-2].square().mean()
         optimiser.zero_grad()
         (error + FLAT_ERROR * (problem.data - truth).square().mean()).log().backward()
         if torch.nn.utils.clip_grad_norm_(values + slopes, 1.0).isfinite():
             optimiser.step()
         decay.step()
         if (step + 1) % 50 == 0:
-            store(name, tables)
+            store(name, [table.round(decimals=3) for table in tables])
             print(name, step + 1, flush=True)
 
 
@@ -159,7 +145,7 @@ def main() -> None:
     """Fit each named schedule."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean colour pictures")
-    parser.add_argument("names", nargs="+", choices=schedule.SIZES)
+    parser.add_argument("names", nargs="+", choices=SCHEDULES)
     parser.add_argument("--steps", type=int, default=600)
     parser.add_argument("--rate", type=float, default=0.015)
     parser.add_argument("--side", type=int, default=72)
