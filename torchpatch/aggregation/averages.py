@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeGuard
 
 import numpy as np
@@ -85,10 +86,15 @@ class Tapered(Average):
 
     def weighting(self, patches: Patches, like: Tensor) -> Weighting:
         """See `Average.weighting`."""
-        offsets = _offsets(patches, [(extent - 1) / 2 for extent in patches.size])
-        exponent = upload(np.square(offsets).sum(0) * (-4 / max(patches.size) ** 2), like)
+        exponent = upload(_taper_exponents(patches), like)
         taper = self.taper.reshape(-1, 1) if isinstance(self.taper, Tensor) else self.taper
         return Weighting((taper * exponent).exp(), self.trust)
+
+
+@lru_cache(64)
+def _taper_exponents(patches: Patches) -> NDArray[np.float64]:
+    offsets = _offsets(patches, [(extent - 1) / 2 for extent in patches.size])
+    return np.square(offsets).sum(0) * (-4 / max(patches.size) ** 2)
 
 
 def _offsets(patches: Patches, centres: list[float]) -> NDArray[np.float64]:

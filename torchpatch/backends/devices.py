@@ -30,6 +30,8 @@ def widen(tensor: Tensor) -> Tensor:
 
 def move(tensor: Tensor, device: torch.device) -> Tensor:
     """Put a tensor on a device, in the nearest dtype that the device has."""
+    if tensor.device == device:
+        return tensor
     # CUDA stages a copy from pageable memory at once, so the source is free to change afterwards.
     queued = device.type == "cuda" and tensor.device.type == "cpu" and not tensor.is_pinned()
     return tensor.to(held(tensor.dtype, device)).to(device, non_blocking=queued)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpatch.backends.modes import is_transformed
+from torchpatch.backends.modes import is_tracing, is_transformed
 
 Arguments = Sequence[Any]
 # Cuts a call into calls whose input gradients add up: each one's arguments and output gradients.
@@ -46,7 +46,13 @@ class LibraryOperator:
     @property
     def call(self) -> Callable[..., Any]:
         """The operator. `torch.func` cannot use its autograd rule, and gets the implementation."""
-        return self._compute if is_transformed() else self._forward
+        return self._compute if is_transformed() else self._dispatch
+
+    def _dispatch(self, *arguments: Any) -> Any:
+        if is_tracing() or any(getattr(one, "requires_grad", False) for one in arguments):
+            return self._forward(*arguments)
+        with torch._C._AutoDispatchBelowAutograd():  # The autograd rule is slow Python.
+            return self._forward(*arguments)
 
     def _define(self, signature: str, compute: Callable[..., Any], fake: Callable[..., Any]) -> Any:
         def with_own_outputs(*arguments: Any) -> Any:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -68,13 +69,10 @@ class Patches:
 
     def grid_on_host(self, stride: Extent, phase: int = 0) -> NDArray[np.int64]:
         """Return `grid` as an array. It depends on shapes alone, so no device need be asked."""
-        axes = []
-        for count, step in zip(self.counts, self.spacing(stride), strict=True):
-            axes.append(np.arange(-(phase % step), count - 1 + step, step)[:count])
-            axes[-1][0], axes[-1][-1] = 0, count - 1
-        grid = np.empty((*map(len, axes), len(axes)), np.int64)
-        for axis, positions in enumerate(axes):
-            grid[..., axis] = positions.reshape(-1, *[1] * (len(axes) - 1 - axis))
+        axes = _grid_axes(self.counts, self.spacing(stride), phase)
+        grid = np.empty((*(axis.size for axis in axes), len(axes)), np.int64)
+        for index, positions in enumerate(axes):
+            grid[..., index] = positions
         return grid
 
     def spacing(self, stride: Extent) -> Shape:
@@ -120,3 +118,13 @@ class Patches:
         index = corners[..., None] + self.offsets
         add_at(total.view(-1), index.flatten(), values.expand(index.shape).flatten())
         return total
+
+
+@lru_cache(256)
+def _grid_axes(counts: Shape, spacing: Shape, phase: int) -> tuple[NDArray[np.int64], ...]:
+    """Return a grid's positions along each axis, shaped to broadcast against each other."""
+    axes = []
+    for count, step in zip(counts, spacing, strict=True):
+        axes.append(np.arange(-(phase % step), count - 1 + step, step)[:count])
+        axes[-1][0], axes[-1][-1] = 0, count - 1
+    return np.ix_(*axes)

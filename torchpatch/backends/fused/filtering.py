@@ -39,7 +39,6 @@ from torchpatch.backends.fused.transfer import (
     scatter_variances,
     to_runs,
 )
-from torchpatch.backends.indexing import unstacked
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 # A task must outweigh its private band and its Python, and be small enough to share out evenly.
@@ -126,8 +125,9 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         zeroed = max(zeroed, end)
     for total in totals:
         total[:, zeroed:] = 0
+    by_entry = (t.reshape(channels, batch, *groups.data.shape[2:]).swapaxes(0, 1) for t in totals)
     value, weight, *rest = (
-        unstacked(torch.from_numpy(t.reshape(shape)), batch).to(groups.data.dtype) for t in totals
+        torch.from_numpy(np.ascontiguousarray(total)).to(groups.data.dtype) for total in by_entry
     )
     return Sums(value, weight, rest[0] if variance else None)
 
@@ -145,7 +145,9 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
 
     def by_entry(setting: Tensor | float, count: int = 1) -> Floats:
         values = np.empty((batch, count), np.float32)
-        values[...] = flat_floats(torch.as_tensor(setting)).reshape(-1, count)
+        if isinstance(setting, Tensor):
+            setting = setting.detach().numpy().reshape(-1, count)
+        values[...] = setting
         return values.reshape(-1)
 
     window = by_entry(weighting.window, layout.pixels)

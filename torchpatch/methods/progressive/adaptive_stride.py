@@ -6,7 +6,6 @@ left out keep their rows, and a mask marks them, so that no shape depends on the
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,22 +22,7 @@ from torchpatch.ops.patches import Patches
 LEAST_MEMBERS = 8  # In a smaller group, the three that join would crowd out the matches.
 SURROUNDINGS = (7, 7)  # At half the size: about a cell's patches.
 FLAT = 0.02  # The squared gradient at half the size, in noise variances, under which it is flat.
-
-
-class _Cells(NamedTuple):
-    """The cells of a grid of references, by flat indices.
-
-    Attributes:
-        centres: Each one's place in the picture at half its size.
-        leaders: Its first reference's place in the grid.
-        followers: `(cells, 3)`, the places of the others in the grid.
-        corners: `(cells, 3)`, the corners of those.
-    """
-
-    centres: NDArray[np.int64]
-    leaders: NDArray[np.int64]
-    followers: NDArray[np.int64]
-    corners: NDArray[np.int64]
+LEADS, FOLLOWS = 1, 2  # The roles of the references of a flat cell.
 
 
 def flat_places(half: Tensor, noise: Tensor) -> Tensor:
@@ -55,25 +39,29 @@ def match_adaptively(
 ) -> tuple[Tensor, Tensor]:
     """Return the groups of a grid of references, and which of them count."""
     references, patches = search.references(guide, phase), search.patches(guide)
-    tables = _cells(patches, patches.spacing(search.stride), phase)
-    centres, leaders, followers, joining = (upload(table, guide, torch.long) for table in tables)
-    thin = flat.flatten(1)[:, centres, None]
-    active = flat.new_ones(len(guide), references.coordinates.shape[:2].numel())
-    active[:, followers] = ~thin
-    corners = search.match(guide, backend, references._replace(active=active.flatten()))
-    last = corners.view(*active.shape, -1)[..., -3:]
-    starts = torch.arange(len(guide), device=guide.device)[:, None, None] * guide.shape[2:].numel()
-    last[:, leaders] = (joining + starts).where(thin, last[:, leaders])
-    return corners, active.flatten()
+    table = upload(_cells(patches, patches.spacing(search.stride), phase), guide, torch.long)
+    role = flat.flatten(1).index_select(1, table[0]) * table[1]
+    active = (role != FOLLOWS).flatten()
+    corners = search.match(guide, backend, references._replace(active=active))
+    groups = corners.view(*role.shape, -1)
+    followers = groups[..., :1] + table[2:].T
+    groups[..., -3:] = followers.where(role[..., None] == LEADS, groups[..., -3:])
+    return corners, active
 
 
 @lru_cache(32)
-def _cells(patches: Patches, stride: Shape, phase: int) -> _Cells:
+def _cells(patches: Patches, stride: Shape, phase: int) -> NDArray[np.int64]:
+    """Return five rows, with a column for each reference.
+
+    They hold its cell's centre in the picture at half the size, its role in a flat cell, and for
+    a leader the steps from its corner to those of its three followers.
+    """
     grid, width = patches.grid_on_host(stride, phase), patches.shape[2]
     rows, columns = (length // 2 for length in grid.shape[:2])
     index = np.arange(grid[..., 0].size).reshape(grid.shape[:2])[: 2 * rows, : 2 * columns]
-    cells = index.reshape(rows, 2, columns, 2).swapaxes(1, 2).reshape(-1, 4)
-    places = grid.reshape(-1, 2)[cells]
-    centres = (places[:, 0] + places[:, 3] + patches.size) // 4 @ [(width + 1) // 2, 1]
-    corners = places[:, 1:, 0] * width + places[:, 1:, 1]
-    return _Cells(centres, cells[:, 0].copy(), cells[:, 1:].copy(), corners)
+    cells = index.reshape(rows, 2, columns, 2).transpose(1, 3, 0, 2).reshape(4, -1)
+    places, table = grid.reshape(-1, 2)[cells], np.zeros((5, grid[..., 0].size), np.int64)
+    table[0, cells] = (places[0] + places[3] + patches.size) // 4 @ [(width + 1) // 2, 1]
+    table[1, cells[0]], table[1, cells[1:]] = LEADS, FOLLOWS
+    table[2:, cells[0]] = (places[1:] - places[0]) @ [width, 1]
+    return table
