@@ -63,9 +63,9 @@ def alternate(
         # Equation 6, as a step from the last mean.
         pairs = Pairs(mean, covariance, *observed)
         found = backend.condition(pairs, shift=True, weights=values.new_ones(len(patch)))
-        pull = found.shift.view_as(values).sum(1) + kappa[:, 0] * (prior.mean - mean)
-        stiffness = kappa * identity + covariance @ found.precision_sums
-        mean = mean + torch.linalg.solve_ex(stiffness, pull).result
+        gradient = found.shift.view_as(values).sum(1) + kappa[:, 0] * (prior.mean - mean)
+        hessian = kappa * identity + covariance @ found.precision_sums
+        mean = mean + torch.linalg.solve_ex(hessian, gradient).result
 
         # Equation 7.
         last = variance and index == rounds - 1

@@ -65,7 +65,7 @@ def without_background(kernel: Kernel) -> Kernel:
 
 
 def _find_background(kernel: Kernel) -> Background | None:
-    """Return the flat ground that a small spot stands on, if there is one and it matters."""
+    """Return the flat background that a small spot stands on, if there is one and it matters."""
     count = max(int(DARK_SHARE * kernel.size), FEWEST_DARK)
     order = _darkest_first(kernel)
     if len(order) < 3 * count:
@@ -125,8 +125,8 @@ def _significant_light(light: Kernel, background: Background) -> Kernel:
         mean = _window_sum(light * left, width) / pixels
         # The level has an error of its own. Resampled noise averages out more slowly than white.
         white = background.noise * np.sqrt(1 / pixels + 1 / background.dark.sum())
-        doubt = np.maximum(white, mean[background.dark].std() if width > 1 else 0)
-        found = (left > 0) & (mean > SIGNIFICANT * doubt)
+        error = np.maximum(white, mean[background.dark].std() if width > 1 else 0)
+        found = (left > 0) & (mean > SIGNIFICANT * error)
         result[found], left[found] = mean[found], 0
     return result
 

@@ -89,8 +89,8 @@ def _profiles(values: Kernel) -> list[Kernel]:
 
 def _is_split_by_the_border(kernel: Kernel) -> bool:
     """Return whether the light runs across the border, and leaves a dark cross in the middle."""
-    ground = np.median(kernel)  # A noiseless one is still there.
-    light = kernel - ground if np.isclose(ground, kernel.min(), 1e-3, 0) else kernel
+    background = np.median(kernel)  # A noiseless one is still there.
+    light = kernel - background if np.isclose(background, kernel.min(), 1e-3, 0) else kernel
     peaks = [slices.max(1) for slices in _profiles(light) if len(slices) > 2]
     if not peaks or np.count_nonzero(light) <= 2:  # Two points are a double image.
         return False

@@ -75,22 +75,24 @@ class Scorer:
         self.noisy, self.precisions = noisy.to(means.dtype), precisions.to(means.dtype)
         self.log_determinants = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1).to(means.dtype)
         self.log_weights = weights.log()
-        self.pulls = (precisions @ widen(means)[..., None])[..., 0].to(means.dtype)
+        self.information = (precisions @ widen(means)[..., None])[..., 0].to(means.dtype)
 
     @cached_property
     def _affine(self) -> Tensor:
-        return torch.cat([self.precisions.flatten(0, 1), -self.pulls.view(-1, 1)], 1).T.contiguous()
+        return torch.cat(
+            [self.precisions.flatten(0, 1), -self.information.view(-1, 1)], 1
+        ).T.contiguous()
 
     @property
     def elements_each(self) -> int:
         """The size of a patch's temporaries, halved: the product needs long chunks."""
-        return self.pulls.numel() // 2
+        return self.information.numel() // 2
 
     def _scores(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return `P (y - mean)` under all components, from one product, and the distances."""
         with_ones = torch.nn.functional.pad(values, (0, 1), value=1)  # Twice as fast as `addmm`.
-        scores = (with_ones @ self._affine).view(len(values), *self.pulls.shape)
-        of_means = values @ self.pulls.T - (self.pulls * self.components.means).sum(1)
+        scores = (with_ones @ self._affine).view(len(values), *self.information.shape)
+        of_means = values @ self.information.T - (self.information * self.components.means).sum(1)
         return scores, (values[:, None] @ scores.mT)[:, 0] - of_means
 
     def _joint(self, log_determinant: Tensor, distance: Tensor, known: Tensor | int) -> Tensor:
@@ -115,7 +117,7 @@ class Scorer:
         # Marginalising the missing pixels takes only their block of the precision.
         scores, distance = self._scores(values)
         swapped = torch.zeros_like(values).where(~known, torch.inf).repeat_interleave(count, 0)
-        centres = torch.zeros_like(self.pulls)
+        centres = torch.zeros_like(self.information)
         dual = Pairs(centres, self.precisions, scores.flatten(0, 1), swapped, pair % count, pair)
         found = self.backend.condition(dual)
         log_determinant = self.log_determinants + found.log_determinant.view(-1, count)
@@ -130,7 +132,7 @@ class Scorer:
         """
         values, noise = samples.values, self.noise_variance
         if samples.noise_variance.ndim:
-            chances, model = self.log_joint(samples).topk(min(most, len(self.pulls)))
+            chances, model = self.log_joint(samples).topk(min(most, len(self.information)))
             moments = self._masked_posterior(samples, chances.softmax(1), model, variance)
             return Posterior(*moments, model[:, 0])
         scores, distance = self._scores(values)
@@ -176,13 +178,13 @@ class ShortlistScorer(Scorer):
     @property
     def elements_each(self) -> int:
         """The size of a patch's chances. Long chunks give each component enough patches."""
-        return len(self.pulls)
+        return len(self.information)
 
     @cached_property
     def _by_lag(self) -> Tensor:
         """Return `(lags * pixels, components)`: the factors of `y[i] * y[(i + lag) % pixels]`."""
-        pixels = self.pulls.shape[1]
-        pixel = torch.arange(pixels, device=self.pulls.device)
+        pixels = self.information.shape[1]
+        pixel = torch.arange(pixels, device=self.information.device)
         lag = pixel[: pixels // 2 + 1, None]
         both_orders = 1 + (2 * lag % pixels != 0)
         factors = self.precisions[:, pixel, (pixel + lag) % pixels] * both_orders
@@ -194,8 +196,8 @@ class ShortlistScorer(Scorer):
         shifted = torch.cat([values, values[:, : pixels // 2]], 1).unfold(1, pixels, 1)
         parts = chunks(len(values), len(self._by_lag), values.device)
         squares = [(shifted[part] * values[part, None]).flatten(1) @ self._by_lag for part in parts]
-        distance = torch.cat(squares).addmm(values, self.pulls.T, alpha=-2)
-        of_means = (self.pulls * self.components.means).sum(1)
+        distance = torch.cat(squares).addmm(values, self.information.T, alpha=-2)
+        of_means = (self.information * self.components.means).sum(1)
         return self._joint(self.log_determinants + of_means, distance, pixels)
 
     def posterior(self, samples: Samples, variance: bool, most: int = LIKELIEST) -> Posterior:
@@ -205,17 +207,17 @@ class ShortlistScorer(Scorer):
         if most == 1:
             odds = torch.zeros_like(joint).scatter_(1, best, 1)
         else:  # Taking the threshold off keeps the estimate continuous.
-            least = UNLIKELY if most < len(self.pulls) else 0.0
+            least = UNLIKELY if most < len(self.information) else 0.0
             odds = flush((joint - top).clamp(min=-40).exp() - least)
         chances = odds / odds.sum(1, keepdim=True)
         model, patch = chances.T.nonzero().T
-        sizes = model.bincount(minlength=len(self.pulls)).tolist()
+        sizes = model.bincount(minlength=len(self.information)).tolist()
         each = zip(patch.split(sizes), chances[patch, model, None].split(sizes), strict=True)
         mean_score, square = torch.zeros_like(values), torch.zeros_like(values)
         for index, (members, chance) in enumerate(each):
             if len(members):
                 scores = values.index_select(0, members) @ self.precisions[index]
-                scores = scores - self.pulls[index]
+                scores = scores - self.information[index]
                 add_at(mean_score, members, chance * scores)
                 if variance:
                     add_at(square, members, chance * scores.square())

@@ -59,8 +59,8 @@ def _unexplained(seen: Tensor, passed: Tensor, blocks: int) -> float:
     weakest = passed.topk(count, largest=False).indices
     leak = passed[weakest].mean() * seen.mean() / passed.mean().clamp(min=1e-30)
     # Neighbouring and mirrored frequencies are not independent.
-    doubt = 2 * math.sqrt(6 / (count * blocks))
+    error = 2 * math.sqrt(6 / (count * blocks))
     # Regular content, such as lines of text, has peaks that would pass for error in a mean.
     typical = seen[weakest].median() / (1 - 1 / (9 * blocks)) ** 3
-    sure = typical * max(1 - doubt, 0)
+    sure = typical * max(1 - error, 0)
     return max(float(sure - MARGIN * leak), 0.0)

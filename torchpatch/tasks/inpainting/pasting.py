@@ -12,7 +12,7 @@ from torchpatch.solvers.initial_guess import smooth_fill
 from torchpatch.tasks.inpainting.matching import SIDE, patches_at
 
 ANCHOR = 0.2  # How far the pasted slopes move back to the rim's. Else the fill drifts to smooth.
-BLENDING, CRISP = 1.5, 0.9  # The width in pixels of a patch's bell of weights, and the last one's.
+BLENDING, CRISP = 1.5, 0.9  # The width in pixels of a patch's Gaussian window, and the last one's.
 
 
 class Canvas:
@@ -63,7 +63,7 @@ class Canvas:
         picture, space, device = self.picture, tuple(self.hole.shape), self.picture.device
         features = picture.shape[-1]
         line = ((torch.arange(SIDE, device=device) - (SIDE - 1) / 2) / width).square() / 2
-        bell = (-line - line[:, None]).exp().flatten().float()
+        window = (-line - line[:, None]).exp().flatten().float()
         offsets = box_offsets((SIDE, SIDE), space, device)
         sums = picture.new_zeros(features + 1, self.hole.numel())
         for part in chunks(len(matches), SIDE**2 * features, device):
@@ -72,7 +72,7 @@ class Canvas:
                 gaps = (patches_at(picture, self.targets[part]) - patches).mean(1, keepdim=True)
                 patches[..., :-2] += evening * gaps[..., :-2]
             pixels = (self.corners[part, None] + offsets).flatten()
-            weights = self.votes[part, None] * bell
+            weights = self.votes[part, None] * window
             planes = [*(patches.movedim(-1, 0) * weights), weights]
             for total, plane in zip(sums, planes, strict=True):
                 add_at(total, pixels, plane.flatten())
