@@ -34,9 +34,15 @@ class Algorithm(nn.Module):
     _correlated: ClassVar[bool] = False  # Whether it follows noise that is not white.
     _keeps_flux: ClassVar[bool] = False  # Whether the engine gives faint spots their flux back.
     _opponent: ClassVar[bool] = True  # Whether its patches are in opponent channels.
+    check = True  # For restorers that were pickled before they had this setting.
 
     def __init__(
-        self, *, ndim: int = 2, backend: str | None = None, tile: int | None = None
+        self,
+        *,
+        ndim: int = 2,
+        backend: str | None = None,
+        tile: int | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__()
         name = type(self).__name__
@@ -46,7 +52,9 @@ class Algorithm(nn.Module):
             raise ValueError(f"{name}.handles must be one of {list(_TASKS)}, got {self.handles!r}")
         if ndim not in HALO:
             raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
-        self.ndim = ndim
+        if not isinstance(check, bool):
+            raise TypeError(f"check must be True or False, got {check!r}")
+        self.ndim, self.check = ndim, check
         self.backend = backends.check_name(backend)
         self.tile = None if tile is None else per_axis(tile, 1, "tile")[0]
 
@@ -98,6 +106,10 @@ class Algorithm(nn.Module):
     def _estimate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Noise]:
         """Return the noise of each picture that came without a model, from samples of `space`."""
         return list(map(White, scalar_sigmas(pictures)))
+
+    def _candidate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Sequence[Noise]]:
+        """Return each picture's noise models, the best first, for when that one fails the check."""
+        return [[noise] for noise in self._estimate_noises(pictures, space)]
 
     def _mostly_loops(self) -> bool:
         """Return whether the fused back end's loops do nearly all the work."""

@@ -27,6 +27,7 @@ class EngineOptions(TypedDict, total=False):
     ndim: int
     backend: str | None
     tile: int | None
+    check: bool
 
 
 class Restorer(Algorithm):
@@ -37,6 +38,8 @@ class Restorer(Algorithm):
         backend: `"fused"`, `"tensor"`, or None for `fused` on a CPU without gradients.
         tile: The side of the tiles that a large picture is cut into. None picks one or two
             million pixels, and fewer beyond eight channels.
+        check: Whether to look for invalid pixels before the work, and to check the result against
+            the data after it. False saves that time in inner loops.
 
     Attributes:
         handles: The hardest kind of problem that `solve` takes: `"noise"`, `"missing pixels"` or

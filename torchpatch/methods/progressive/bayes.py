@@ -55,7 +55,7 @@ class ProgressiveBayes(BatchRestorer):
         aggregation: Replaces the last pass's tapered average; see `torchpatch.aggregation`.
         patch_size: Replaces the extent of each pass's patches, as for thick slices or video.
         window: Replaces the extent of each pass's search.
-        **engine: `ndim`, `backend` and `tile`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp
