@@ -10,7 +10,8 @@ from tests.pictures import grainy, noisy, photo, rand, randn
 from tests.pretend_gpu import PretendGPU, is_there
 from torchpatch.estimation.noise.batching import stacks, to_host
 from torchpatch.estimation.noise.blocks import Bins
-from torchpatch.estimation.noise.named import MODELS, estimate, noise_through, noises_through
+from torchpatch.estimation.noise.named import MODELS, estimate
+from torchpatch.estimation.noise.through import noise_through, noises_through
 from torchpatch.estimation.noise.white import pseudo_residual_sigmas
 from torchpatch.observation.noise.impulses import Impulses, Spikes, Stuck
 from torchpatch.observation.noise.speckle import Speckle

@@ -12,7 +12,7 @@ from skimage.draw import line_aa
 import torchpatch as tp
 from tests.pretend_gpu import PretendGPU
 from torchpatch.estimation.blur import alternation, deringing, kernels, pyramid
-from torchpatch.estimation.noise.named import noise_through
+from torchpatch.estimation.noise.through import noise_through
 from torchpatch.tasks.blind import EstimatedBlur
 
 MAN = skimage.data.camera()[60:380:2, 130:450:2].astype(np.float32)

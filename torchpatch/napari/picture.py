@@ -14,7 +14,8 @@ from scipy import ndimage
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import tiling
 from torchpatch.engine.lazy import sampled_pictures
-from torchpatch.estimation.noise.named import noise_through, report
+from torchpatch.estimation.noise.named import report
+from torchpatch.estimation.noise.through import noise_through
 from torchpatch.napari.job import Box, Job, lengths, whole, within
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.gaussian import White

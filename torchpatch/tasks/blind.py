@@ -16,7 +16,8 @@ from torchpatch.estimation.blur.deringing import ringing
 from torchpatch.estimation.blur.estimate import Verdict, find_blur
 from torchpatch.estimation.blur.kernels import spread
 from torchpatch.estimation.noise.batching import stacks
-from torchpatch.estimation.noise.named import estimate, noises_through, report
+from torchpatch.estimation.noise.named import estimate, report
+from torchpatch.estimation.noise.through import noises_through
 from torchpatch.observation.layout import Array, Data, Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise

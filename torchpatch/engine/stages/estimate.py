@@ -16,7 +16,8 @@ from torchpatch.engine.capture import Capture, can_tile, sampled
 from torchpatch.engine.evidence import check_same_picture
 from torchpatch.estimation.noise.batching import values_at_once
 from torchpatch.estimation.noise.captures import capture_weights, noise_of_mean
-from torchpatch.estimation.noise.named import noises_through, report
+from torchpatch.estimation.noise.named import report
+from torchpatch.estimation.noise.through import noises_through
 from torchpatch.estimation.saturation import saturation_levels
 from torchpatch.observation.fields import of_picture
 from torchpatch.observation.layout import Layout

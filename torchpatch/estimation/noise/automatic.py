@@ -1,7 +1,7 @@
 """Blind noise estimation, for pictures about which nothing is known.
 
-Whatever is not Gaussian, or not in ordinary channels at an ordinary size, is removed first, as a
-layer of the model. The noise-estimation network measures what is left. All functions take
+Whatever lies on top of the noise, or is not in ordinary channels at an ordinary size, is removed
+first, as a layer of the model. One score chooses the noise that is left. All functions take
 `(pictures, channels, *space)`, and answer for each picture as if it were alone.
 """
 
@@ -13,45 +13,55 @@ from torch import Tensor
 
 from torchpatch.backends.devices import move
 from torchpatch.estimation.noise.batching import where_given
+from torchpatch.estimation.noise.candidates import Space, selected_models
 from torchpatch.estimation.noise.channels import Mixing, find_mixings
-from torchpatch.estimation.noise.enlargement import oversamplings, without_repeats
-from torchpatch.estimation.noise.flat_blocks import simplest_models
+from torchpatch.estimation.noise.enlargement import without_repeats
 from torchpatch.estimation.noise.impulses import find_impulses
-from torchpatch.estimation.noise.measuring import Measurement, measurable
 from torchpatch.estimation.noise.pca import pca_sigmas
-from torchpatch.estimation.noise.selection import MAYBE_PHOTONS, WHITE, Space, selected_models
-from torchpatch.estimation.noise.series import series_noises
-from torchpatch.estimation.noise.speckle import find_speckle
 from torchpatch.estimation.noise.stripes import find_stripes
-from torchpatch.observation.noise.enlarged import Enlarged, Repeated
+from torchpatch.observation.noise.enlarged import Repeated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.impulses import Impulses
+from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
-from torchpatch.observation.noise.speckle import Speckle
-from torchpatch.observation.noise.stripes import Stripes
 from torchpatch.ops.batches import among, by_key, by_shape, in_turn, picked
 
-Layer = Impulses | Stripes | Speckle
-Finder = Callable[[Tensor], Sequence[Layer | None]]
+Finder = Callable[[Tensor], Sequence[Layered | None]]
+Core = Callable[[Tensor], Sequence[Noise]]
 
-FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
+# Each finder looks beneath the layers that those before it found, so none hides the next.
+FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes)
 NEGLIGIBLE = 0.015  # The network finds about this share of the contrast in a clean photograph.
-MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
+RANKS = 3  # So many models are kept for the check. In the gauntlet, the true one is among them.
 
 
-def automatic(pictures: Tensor, space: Space, finders: Sequence[Finder] = FINDERS) -> list[Noise]:
-    """Return the noise of each picture, or of the larger one of extent `space` that it samples."""
+def automatic(
+    pictures: Tensor, space: Space, finders: Sequence[Finder] = FINDERS, rank: int = 0
+) -> list[Noise]:
+    """Return the noise of each picture, or of the larger one of extent `space` that it samples.
+
+    A `rank` above zero asks for a runner-up of the score, within the same layers.
+    """
 
     def repeated(small: list[Tensor]) -> list[Noise]:
-        return list(map(Repeated, by_shape(small, partial(automatic, space=None, finders=finders))))
+        inner = partial(automatic, space=None, finders=finders, rank=rank)
+        return list(map(Repeated, by_shape(small, inner)))
 
     small = without_repeats(pictures := pictures.detach())
-    otherwise = partial(_at_own_size, space=space, finders=finders)
+    otherwise = partial(_at_own_size, space=space, finders=finders, rank=rank)
     return in_turn(pictures, [lambda _: where_given(small, repeated)], otherwise)
 
 
-def _at_own_size(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> list[Noise]:
+def ranked_models(pictures: Tensor, space: Space) -> list[list[Noise]]:
+    """Return each picture's different models, from the best score down."""
+    by_rank = [automatic(pictures, space, rank=rank) for rank in range(RANKS)]
+    return [list({repr(one): one for one in own}.values()) for own in zip(*by_rank, strict=True)]
+
+
+def _at_own_size(
+    pictures: Tensor, space: Space, finders: Sequence[Finder], rank: int
+) -> list[Noise]:
     """Change the channels where that helps, and else look for each layer in turn."""
     found = find_mixings(pictures)
     by_pca = among([mixing is not None for mixing in found], pictures, pca_sigmas)
@@ -60,15 +70,17 @@ def _at_own_size(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> l
     searched = [find_impulses in finders and not (mixing and mixing.apart) for mixing in mixings]
     impulses = among(searched, pictures, find_impulses)
     others = [finder for finder in finders if finder is not find_impulses]
+    core = partial(selected_models, space=space, rank=rank)
 
     def alike(key: tuple[bool, object], places: list[int]) -> list[Noise]:
         own, (has_impulses, has_mixing) = picked(pictures, places), key
         if has_impulses:
-            return beneath([one for n in places if (one := impulses[n])], own, space, others)
+            rest = partial(automatic, space=space, finders=others, rank=rank)
+            return beneath([one for n in places if (one := impulses[n])], own, rest)
         if has_mixing:
-            return _in_planes(own, [mix for n in places if (mix := mixings[n])], space, finders)
-        layers = [partial(_layered, space=space, finders=others[n:]) for n in range(len(others))]
-        return in_turn(own, layers, partial(_gaussian, space=space))
+            apart = partial(automatic, space=space, finders=finders, rank=rank)
+            return _in_planes(own, [mix for n in places if (mix := mixings[n])], apart, core)
+        return layered(own, others, core)
 
     each = zip(impulses, mixings, strict=True)
     keys = [(True, None) if hit else (False, mix and (mix.apart, mix.noisy)) for hit, mix in each]
@@ -76,35 +88,34 @@ def _at_own_size(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> l
 
 
 def _in_planes(
-    pictures: Tensor, mixings: Sequence[Mixing], space: Space, finders: Sequence[Finder]
+    pictures: Tensor, mixings: Sequence[Mixing], apart: Core, together: Core
 ) -> list[Noise]:
     """Measure in better channels. The mixings differ only in their matrices."""
     matrices, first = torch.stack([mixing.matrix for mixing in mixings]), mixings[0]
     planes = move(matrices.to(pictures.dtype), pictures.device) @ pictures.flatten(2)
     planes = planes.view(pictures.shape)
     if first.apart:
-        parts = [automatic(one, space, finders) for one in planes[:, : first.noisy].split(1, 1)]
+        parts = [apart(one) for one in planes[:, : first.noisy].split(1, 1)]
         parts += [[White(0.0)] * len(planes)] * (planes.shape[1] - first.noisy)
     else:
-        parts = [_gaussian(planes, space)]
+        parts = [together(planes)]
     each = zip(mixings, *parts, strict=True)
     return [Planes(mixing.matrix, inner, mixing.reason) for mixing, *inner in each]
 
 
-def _layered(pictures: Tensor, space: Space, finders: Sequence[Finder]) -> list[Noise | None]:
-    """Remove what the first finder finds, and let the others look beneath it."""
-    found = finders[0](pictures)
-    layers = [layer for layer in found if layer]
-    remove = partial(beneath, layers, space=space, finders=finders[1:])
-    return among([layer is not None for layer in found], pictures, remove)
+def layered(pictures: Tensor, finders: Sequence[Finder], core: Core) -> list[Noise]:
+    """Remove what each finder finds, and let `core` measure what is left."""
+    if not finders:
+        return list(core(pictures))
+    found, rest = finders[0](pictures), partial(layered, finders=finders[1:], core=core)
+    remove = partial(beneath, [layer for layer in found if layer], rest=rest)
+    return in_turn(pictures, [partial(among, list(map(bool, found)), step=remove)], rest)
 
 
-def beneath(
-    layers: Sequence[Layer], pictures: Tensor, space: Space, finders: Sequence[Finder] = ()
-) -> list[Noise]:
+def beneath(layers: Sequence[Layered], pictures: Tensor, rest: Core) -> list[Noise]:
     """Give each picture's layer the noise that is left without it. All layers are of one class."""
-    (part,) = layers[0]._split_batch(layers, pictures)  # type: ignore[arg-type]
-    rests = automatic(part.data, space, finders)
+    (part,) = layers[0]._split_batch(layers, pictures)
+    rests = rest(part.data)
     if isinstance(layers[0], Impulses):  # Without other noise, spared samples come back exactly.
         each = zip(layers, rests, pictures.flatten(1).std(1).tolist(), strict=True)
         rests = [
@@ -112,25 +123,3 @@ def beneath(
             for layer, rest, contrast in each
         ]
     return [layer.around(rest) for layer, rest in zip(layers, rests, strict=True)]
-
-
-def _gaussian(pictures: Tensor, space: Space) -> list[Noise]:
-    """Return noise that is Gaussian at each pixel, or photon noise."""
-    if not measurable(pictures[0]):
-        return in_turn(pictures, [series_noises], simplest_models)
-    measurement = Measurement.of(pictures)
-    # Bright stars leave little of a block's energy at fine scales too, but they leave the noise.
-    fine = (measurement.prediction.photons > MAYBE_PHOTONS) | (measurement.prediction.white > WHITE)
-    enlarged = partial(among, ~fine, step=_enlarged)
-    return in_turn(measurement, [enlarged], partial(selected_models, space=space))
-
-
-def _enlarged(measurement: Measurement) -> list[Noise | None]:
-    pictures, found = measurement.pictures, dict[int, Noise]()
-    excesses = {place: excess for place, excess in enumerate(oversamplings(pictures)) if excess}
-    small = [Enlarged(e.factor, White(0.0)).split(pictures[n])[0].data for n, e in excesses.items()]
-    inners = by_shape(small, lambda stack: selected_models(Measurement.of(stack), None))
-    for (place, excess), inner in zip(excesses.items(), inners, strict=True):
-        if inner.sigma**2 > MOSTLY_REMOVED * excess.left_out:
-            found[place] = Enlarged(excess.factor, inner)
-    return [found.get(place) for place in range(len(pictures))]

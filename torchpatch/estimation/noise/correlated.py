@@ -81,8 +81,8 @@ def spectra_of(blocks: Blocks) -> list[Spectra]:
     return list(map(Spectra, colours, spectra, profiles, sizes, units.tolist()))
 
 
-def correlated(found: Spectra, factor: float = 1.0) -> Correlated:
-    """Fit the model to the flattest blocks' spectra, with a `factor` on its sigma."""
+def correlated(found: Spectra) -> Correlated:
+    """Fit the model to the flattest blocks' spectra."""
     from scipy.optimize import nnls
 
     colours, spectra = found.colours.numpy().astype(float), found.energies.numpy().astype(float)
@@ -99,7 +99,7 @@ def correlated(found: Spectra, factor: float = 1.0) -> Correlated:
         each.append(gaussians @ nnls(responses * scale[:, None], spectrum * scale)[0])
     # The flattest of many blocks are flatter than the noise is on average.
     correction = 1 / max(1 - 1.86 * math.sqrt(2 / spectra.size), 0.5)
-    scaled = np.stack(each) * correction * (factor * found.unit) ** 2
+    scaled = np.stack(each) * correction * found.unit**2
     covariance = torch.from_numpy(np.einsum("ak,bk,k...->ab...", colours, colours, scaled))
     return Correlated(covariance, ndim=ndim, profile=found.profile, rough=True)
 

@@ -1,4 +1,4 @@
-"""One sigma or one Poisson-Gaussian model for each picture, where a method can use no more.
+"""One sigma for each picture, where a method can use no more.
 
 NaN in a picture means an unknown sample.
 """
@@ -11,11 +11,11 @@ from torch import Tensor
 from torchpatch.estimation.noise.channels import find_mixings
 from torchpatch.estimation.noise.measuring import Measurement, measurable
 from torchpatch.estimation.noise.pca import pca_sigmas
-from torchpatch.estimation.noise.photon import poisson_gaussian
-from torchpatch.estimation.noise.selection import AGREEMENT, are_white, vary, white_levels
+from torchpatch.estimation.noise.score import EVEN_ODDS
 from torchpatch.estimation.noise.white import white_sigmas
-from torchpatch.observation.noise.poisson import PoissonGaussian
-from torchpatch.ops.batches import among, by_key, in_turn, picked
+from torchpatch.ops.batches import among, by_key, in_turn, only, picked
+
+AGREEMENT = 0.15  # Two logs of sigma agree within this, three times the network's usual error.
 
 
 def scalar_sigma(picture: Tensor, *, correlated: bool = False) -> float:
@@ -42,8 +42,8 @@ def _complete(pictures: Tensor) -> Tensor:
 
 def _by_network(pictures: Tensor, correlated: bool) -> list[float]:
     steps = [
-        lambda left: [None if varies else 0.0 for varies in vary(left).tolist()],
-        lambda left: among(are_white(left) | (left.paper_sigma > 0), left, white_levels),
+        lambda left: [None if v else 0.0 for v in left.blocks.varies.flatten(1).any(1).tolist()],
+        lambda left: among(_look_white(left), left, white_levels),
     ]
 
     def measured(in_colour: bool, places: list[int]) -> list[float]:
@@ -66,20 +66,19 @@ def _finest(measurement: Measurement) -> list[float]:
     return [own if own > by_dct * math.exp(2 * AGREEMENT) else by_dct for own, by_dct in pairs]
 
 
-def find_photons(pictures: Tensor) -> list[PoissonGaussian | None]:
-    """Return photon noise for each picture or volume that clearly has it."""
-    return among(_complete(pictures) & measurable(_slices(pictures)[0]), pictures, _photons)
+def _look_white(measurement: Measurement) -> Tensor:
+    white, photons = measurement.prediction.white, measurement.prediction.photons
+    return (white > photons.clamp(min=EVEN_ODDS)) | (measurement.paper_sigma > 0)
 
 
-def _slices(pictures: Tensor) -> Tensor:
-    return pictures.flatten(1, -2)[:, None]
+def white_levels(measurement: Measurement) -> list[float]:
+    """Return the sigmas of white noise. Clipping and borders fool the DCT, not the network."""
+    sigmas = only(measurement.unclipped_sigmas, measurement.blocks.varies).flatten(1)
+    predicted, on_paper = sigmas.nanmedian(1).values, measurement.paper_sigma
+    by_dct = among(on_paper.isnan(), measurement.pictures, white_sigmas)
+    return list(map(refined, predicted.fmin(on_paper).tolist(), by_dct))
 
 
-def _photons(pictures: Tensor) -> list[PoissonGaussian | None]:
-    # A blurred volume without negative values counts photons through a microscope, however little
-    # its noise grows.
-    counted = (pictures.flatten(1).amin(1) >= 0).cpu() & (pictures.ndim == 5)
-    if not counted.all():
-        colour = pictures.shape[1] == 3 and measurable(pictures[0])
-        counted |= Measurement.of(pictures if colour else _slices(pictures)).prediction.photons > 0
-    return among(counted, pictures, lambda own: [one.photons() for one in poisson_gaussian(own)])
+def refined(robust: float, exact: float | None) -> float:
+    """Return the more exact of two estimates of a sigma, unless something has fooled it."""
+    return exact if exact and robust and abs(math.log(exact / robust)) < AGREEMENT else robust

@@ -1,5 +1,6 @@
 """Poisson-Gaussian noise: gain and read noise, from the photon transfer curve of one picture."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.noise.blocks import Bins, Blocks
-from torchpatch.estimation.noise.white import quiet_variances, split_bands, white_sigmas
-from torchpatch.observation.noise.poisson import PoissonGaussian
-from torchpatch.ops.batches import among
+from torchpatch.estimation.noise.likelihood import Fits
+from torchpatch.estimation.noise.white import quiet_variances, split_bands
+from torchpatch.observation.noise.poisson import MOST_READ_PHOTONS, PoissonGaussian
 
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brightness.
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
+SPARSE = 0.02  # So many samples are zero at four photons. With more, the curve is exact enough.
+COUNTED = 0.25  # The relative error of a variance that is fitted to sparse counts stays under this.
 
 
 class NoiseCurve(NamedTuple):
@@ -67,9 +70,17 @@ def _fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     return float(slope / width), float(middle - slope / width * centre)
 
 
-def poisson_gaussian(pictures: Tensor) -> list[PoissonGaussian]:
-    """Return each picture's model. Its gain is zero if the noise does not grow."""
-    models = [curve.model() for curve in noise_curves(pictures)]
-    sigmas = among([model is None for model in models], pictures, white_sigmas)
-    pairs = zip(models, sigmas, strict=True)
-    return [model or PoissonGaussian(0.0, (sigma or 0.0) ** 2) for model, sigma in pairs]
+def photon_model(fits: Fits, curve: NoiseCurve) -> PoissonGaussian:
+    """Return the curve's model, or the likelihood's where the curve is too short or flat."""
+    fit = fits.of["photon", False]
+    flux = fits.level - fits.lowest
+    variance = max(fit.intercept + fit.slope * fits.level, 0)
+    # Counts whose variance is their mean need no fit, and any error would bias sparse ones.
+    if fits.at_lowest > SPARSE and abs(variance - fits.step * flux) < COUNTED * variance:
+        return PoissonGaussian(fits.step, 0.0, fits.lowest, level=fits.level)
+    if (model := curve.model()) and model.stabiliser():
+        return model
+    gain = max(fit.slope, math.sqrt(variance / MOST_READ_PHOTONS) * 10)
+    read_variance = max(variance - gain * flux, 0)
+    black_level = fits.level - (variance - read_variance) / gain if gain else 0.0
+    return PoissonGaussian(gain, read_variance, black_level, level=fits.level)

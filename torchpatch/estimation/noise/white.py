@@ -27,7 +27,10 @@ def white_sigmas(pictures: Tensor, blocks: Blocks | None = None) -> list[float]:
 
     Low frequencies choose the blocks and high frequencies measure them. White noise is
     independent between the two, so choosing the quietest blocks does not bias the measure.
+    Complex noise has the variance `E |n|^2`.
     """
+    if is_complex := pictures.is_complex():
+        pictures = torch.cat([pictures.real, pictures.imag], 1) * 2**0.5
     count, fewest = BLOCKS, FEWEST_BLOCKS
     places = math.prod(max(length - BLOCK_SIDE[2] + 1, 1) for length in pictures.shape[2:])
     if blocks is None and pictures.ndim == 4 and 4 * FEWEST_BLOCKS <= places <= BLOCKS:
@@ -36,6 +39,8 @@ def white_sigmas(pictures: Tensor, blocks: Blocks | None = None) -> list[float]:
     if (frequencies := len(blocks.basis) - 1) < 3:
         return _from_neighbours(pictures)
     low, high = split_bands(blocks.coefficients)
+    if is_complex:  # Noise in the phase alone would leave either part quiet in places.
+        low, high = (band.unflatten(2, (2, -1)).mean(2) for band in (low, high))
     counted = blocks.usable[..., None] & (low + high > 0)
     low, high = (only(band, counted).flatten(1) for band in (low, high))
     sigmas = quiet_variances(low, high, frequencies, fewest=fewest).sqrt() * blocks.unit

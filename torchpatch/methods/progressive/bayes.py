@@ -27,7 +27,7 @@ from torchpatch.engine.batch import (
 )
 from torchpatch.engine.restorer import BatchRestorer, EngineOptions
 from torchpatch.engine.settings import UNCHANGED, SearchSettings
-from torchpatch.estimation.noise.automatic import automatic
+from torchpatch.estimation.noise.automatic import automatic, ranked_models
 from torchpatch.estimation.noise.pca import MANY_CHANNELS
 from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolution_schedules
@@ -93,6 +93,9 @@ class ProgressiveBayes(BatchRestorer):
 
     def _estimate_noises(self, pictures: Tensor, space: Shape) -> list[Noise]:
         return automatic(pictures, space)
+
+    def _candidate_noises(self, pictures: Tensor, space: Shape) -> list[list[Noise]]:
+        return ranked_models(pictures, space)
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages

@@ -128,6 +128,10 @@ class Stabilised(BatchLayer):
         self.counted, self.inner = photons, (inner,)
         self.sigma = photons.sigma * inner.sigma
 
+    gain = property(lambda self: self.photons().gain, doc="As in `PoissonGaussian`.")
+    read_variance = property(lambda self: self.photons().read_variance, doc="The same.")
+    black_level = property(lambda self: self.counted.black_level, doc="The same.")
+
     @classmethod
     def _split_batch(cls, layers: Sequence[Self], data: Tensor) -> list[Part]:
         return [Part(Anscombe(*(layer.counted for layer in layers)).forward(data)[0])]

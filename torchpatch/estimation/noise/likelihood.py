@@ -1,0 +1,248 @@
+"""The likelihood of a picture under each law of noise, on one scale: nats for each sample.
+
+Each DCT coefficient of a block is Gaussian. Its variance is that of the noise, which the law sets
+from the block's mean, plus that of a scene, which is summed out over a fixed prior. A second term
+compares the block's skewness with the law's. All laws are fitted together, by Fisher scoring.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.backends.devices import upload
+from torchpatch.estimation.noise.batching import to_host
+from torchpatch.estimation.noise.blocks import Blocks
+from torchpatch.estimation.noise.drawings import drawn_shares, fit_drawings
+from torchpatch.estimation.noise.spectra import Bands, bands_of
+from torchpatch.observation.noise.poisson import interpolate
+
+# Each law, and whether its noise is correlated. A law has one or two coefficients.
+MODELS = (
+    *(
+        (law, False)
+        for law in ("none", "gaussian", "photon", "speckle", "offset speckle", "rician")
+    ),
+    *((law, True) for law in ("gaussian", "photon", "speckle")),
+)
+BLOCKS, CHANNELS = 320, 16  # So many blocks, of so many channels at most, measure sigma to 1%.
+ROUNDS = 6  # After so many, the gauntlet's likelihoods move by under 0.002.
+RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70 dB, counts as none.
+AIR = math.sqrt(math.pi / 2)  # The mean of Rician noise without a signal, in sigmas.
+
+
+class Fit(NamedTuple):
+    """One of `MODELS`, fitted to a picture.
+
+    Attributes:
+        likelihood: Its log, for each sample.
+        intercept: With `slope`, the variance as a line in the brightness; for speckle, the sigma.
+        grain: The place of the noise's spectrum in `GRAINS`.
+    """
+
+    likelihood: float
+    intercept: float
+    slope: float
+    grain: int
+
+
+class Fits(NamedTuple):
+    """All fits to one picture, and what its blocks say about the laws' supports.
+
+    Attributes:
+        of: The fit of each of `MODELS`, and of `("drawing", False)`.
+        level: The mean value.
+        lowest: The least value.
+        at_lowest: The share of the samples that have it.
+        step: The least difference between neighbours that differ.
+        drawn: The share of the blocks that are piecewise constant, which no noise leaves.
+        samples: How many samples the likelihoods rest on.
+    """
+
+    of: dict[tuple[str, bool], Fit]
+    level: float
+    lowest: float
+    at_lowest: float
+    step: float
+    drawn: float
+    samples: float
+
+
+@torch.no_grad()
+def fit_laws(pictures: Tensor) -> list[Fits]:
+    """Fit all `MODELS` to each picture. NaN is an unknown sample."""
+    lowest = pictures.nan_to_num(torch.inf).flatten(1).amin(1)
+    pictures = pictures[:, :: -(-pictures.shape[1] // CHANNELS)]
+    blocks = Blocks.of(pictures, BLOCKS // pictures.shape[1], photons=True)
+    values, bands = blocks.values.flatten(1, 2), bands_of(blocks.size, pictures.device)
+    power = values.square().mean(2)
+    usable = blocks.usable.repeat_interleave(pictures.shape[1], 1) & (power > 0)
+    weights = usable / usable.sum(1, keepdim=True).clamp(min=1)
+    means = (blocks.mean.flatten(1) / blocks.unit[:, None]).where(usable, 0)
+    centre = (weights * means).sum(1, keepdim=True)
+    centred = (means - centre).float() * usable
+    contrast = (weights * (centred.square() + power)).sum(1, keepdim=True).sqrt() + 1e-6
+    floor = (RESOLUTION * contrast[..., None]).square()
+
+    laws = _Laws(centred[:, None], centre.float()[:, None], floor)
+    energies = (values @ bands.basis.T).square() @ bands.members
+    coefficients, grains, each, shares = _fitted(laws, energies[:, None], weights[:, None], bands)
+    skewness = (values * values.square()).mean(2) / (power * power.sqrt() + 1e-30)
+    each = each + laws.shape_term(coefficients, skewness[:, None], shares)
+    likelihoods = (each * weights[:, None]).sum(2)
+
+    boxes, levels = values.unflatten(2, blocks.size), values + centred[..., None]
+    at_lowest = levels < ((lowest / blocks.unit)[:, None] - centre + 1e-4 * contrast)[..., None]
+    *drawing, step = fit_drawings(boxes, levels.view_as(boxes), weights)
+    facts = (
+        centre[:, 0] * blocks.unit,
+        lowest,
+        (weights * at_lowest.float().mean(2)).sum(1),
+        step * blocks.unit,
+        drawn_shares(boxes, weights, contrast),
+        (usable.sum(1) * values.shape[2]).clamp(max=pictures[0].numel()),
+    )
+    found = to_host(blocks.unit, likelihoods, coefficients, grains, *drawing, *facts)
+    return [_in_own_units(*one) for one in zip(*(field.tolist() for field in found), strict=True)]
+
+
+def _in_own_units(
+    unit: float,
+    likelihoods: list[float],
+    coefficients: list[list[float]],
+    grains: list[int],
+    as_drawing: float,
+    sigma: float,
+    level: float,
+    *facts: float,
+) -> Fits:
+    fits = {("drawing", False): Fit(as_drawing, (sigma * unit) ** 2, 0.0, 0)}
+    for model, own, (a, b), grain in zip(MODELS, likelihoods, coefficients, grains, strict=True):
+        scale = unit if "speckle" in model[0] else unit**2
+        intercept = 0.0 if model[0] == "speckle" else (a - b * level / unit) * scale
+        fits[model] = Fit(own, intercept, b * scale / unit, grain)
+    return Fits(fits, level, *facts)
+
+
+class _Laws:
+    """The laws as generalised linear models. Tensors are `(pictures, models, blocks)`."""
+
+    def __init__(self, centred: Tensor, centre: Tensor, floor: Tensor) -> None:
+        self.centred, self.means, self.floor = centred, centred + centre, floor
+        names = [[law == name for law, _ in MODELS] for name, _ in MODELS[:6]]
+        flags = upload([*names, [correlated for _, correlated in MODELS]], centred)[..., None] > 0
+        self.none, _, self.photon, self.plain, self.offset, self.rician, self.correlated = flags
+        self.speckle = self.plain | self.offset
+        self.rice = upload(_rice_moments(), centred)
+        sloped = centred * (self.photon | self.offset)
+        self.second = self.means.where(self.plain, sloped)
+
+    def first(self, coefficients: Tensor) -> Tensor:
+        """Return the first regressor: one, or for Rician noise the share of sigma squared."""
+        share = interpolate(self._in_sigmas(coefficients), self.rice[0], self.rice[1])
+        return share.where(self.rician, 1) * ~(self.plain | self.none)
+
+    def _in_sigmas(self, coefficients: Tensor) -> Tensor:
+        variance = coefficients[:, MODELS.index(("rician", False)), :1, None]
+        return self.means / variance.maximum(self.floor).sqrt()
+
+    def variances(self, coefficients: Tensor, first: Tensor) -> Tensor:
+        """Return each block's noise variance. A line that nears zero is held above it."""
+        line = coefficients[..., :1] * first + coefficients[..., 1:] * self.second
+        line = line.maximum(0.003 * line.mean(2, keepdim=True).abs())
+        return line.square().where(self.speckle, line).maximum(self.floor)
+
+    def regress(self, first: Tensor, old: Tensor, ratios: Tensor, weights: Tensor) -> Tensor:
+        """Return the coefficients that bring the variances `old` nearest to `old * ratios`."""
+        line = old.sqrt().where(self.speckle, old)
+        target = ((1 + ratios) / 2).where(self.speckle, ratios)
+        unit = line.amin(2, keepdim=True)
+        x, y = first * unit / line, self.second * unit / line
+        xx, xy, yy, xt, yt = (
+            (weights * product).sum(2) for product in (x * x, x * y, y * y, x * target, y * target)
+        )
+        xx, yy = xx + 1e-30, yy + 1e-30
+        slope = ((yt - xy / xx * xt) / (yy - xy / xx * xy).maximum(1e-4 * yy)).clamp(min=0)
+        return torch.stack([(xt - xy * slope) / xx, slope], 2) * unit
+
+    def shape_term(self, coefficients: Tensor, skewness: Tensor, shares: Tensor) -> Tensor:
+        """Return the log-likelihood ratio of each law to a Gaussian, by Edgeworth's expansion.
+
+        `shares` is the noise's part of each block's power. The scene hides the rest of its shape.
+        """
+        variances = self.variances(coefficients, self.first(coefficients))
+        slope, level = coefficients[..., 1:], self._in_sigmas(coefficients)
+        expected = (slope / variances.sqrt()) * self.photon + 2 * slope * self.speckle
+        expected = interpolate(level, self.rice[0], self.rice[2]).where(self.rician, expected)
+        expected = expected.clamp(max=8) * shares**1.5
+        gain = shares * expected * (2 * skewness - expected) / (12 * (1 + expected.square()))
+        # No magnitude is darker than air on average.
+        too_dark = (AIR - level).clamp(0, AIR).square() / (2 * (2 - AIR**2))
+        return gain - too_dark * self.rician
+
+
+def _fitted(
+    laws: _Laws, energies: Tensor, weights: Tensor, bands: Bands
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return coefficients and grains, and each block's log-likelihood and share of noise."""
+    counts = bands.members.sum(0)
+    # The start is too high, because noise that is set too low passes for a scene and stays so.
+    fine = energies[..., len(counts) // 2 :].sum(3) / counts[len(counts) // 2 :].sum()
+    start = (weights * fine.sqrt()).sum(2, keepdim=True).square().maximum(laws.floor)
+    coefficients = start.expand(-1, len(MODELS), 2)
+    variances = laws.floor.where(laws.none, start).expand_as(laws.second)
+    grains = torch.zeros_like(coefficients[..., 0], dtype=torch.long)
+    for remaining in range(ROUNDS, -1, -1):
+        noise = bands.grains[grains][:, :, None]
+        total, seen = noise + bands.scenes, energies / variances[..., None]
+        logs = (seen @ (-0.5 / total).mT).add_(
+            (bands.log_prior - total.log() @ counts / 2)[:, :, None]
+        )
+        best = logs.amax(3, keepdim=True)
+        chances = logs.sub_(best).clamp_(min=-30).exp_()
+        evidence, share = chances.sum(3, keepdim=True), noise / total
+        if not remaining:
+            break
+        moments = chances @ torch.cat([share / total, share, share.square()], 3) / evidence
+        slopes, shares, squares = moments.chunk(3, 3)
+        gradient, information = seen * slopes - counts * shares, counts * squares + 1e-6
+        ratios = (1 + gradient.sum(3) / information.sum(3)).clamp(0.05, 4)
+        by_band = [(weights[..., None] * field).sum(2) + 1e-12 for field in (gradient, information)]
+        grains, factors = _nearest_grains(noise[:, :, 0], *by_band, bands)
+        grains, factors = grains * laws.correlated[:, 0], factors.where(laws.correlated, 1)
+        first = laws.first(coefficients)
+        old = variances * factors
+        coefficients = laws.regress(first, old, ratios, weights * information.sum(3))
+        variances = laws.variances(coefficients, first)
+    each = (best + evidence.log())[..., 0] / counts.sum() - variances.log() / 2
+    shares = (chances @ (noise @ counts / (total @ counts))[..., None] / evidence)[..., 0]
+    return coefficients, grains, each, shares
+
+
+def _nearest_grains(
+    old: Tensor, gradient: Tensor, information: Tensor, bands: Bands
+) -> tuple[Tensor, Tensor]:
+    """Return the spectrum that a step in each band leads to, and the factor that it needs."""
+    overall = 1 + gradient.sum(2, keepdim=True) / information.sum(2, keepdim=True)
+    wanted = old * (1 + gradient / information).clamp(0.02, 8) / overall.clamp(0.05, 4)
+    gaps = wanted.log()[:, :, None] - bands.grains.log()
+    weights = (information / information.sum(2, keepdim=True))[:, :, None]
+    shifts = (weights * gaps).sum(3, keepdim=True)
+    grains = (weights * (gaps - shifts).square()).sum(3).argmin(2)
+    return grains, shifts[..., 0].gather(2, grains[..., None]).exp()
+
+
+@cache
+def _rice_moments() -> np.ndarray:
+    """Return the mean, variance and skewness of Rice's law at rising signals, in sigmas."""
+    from scipy.special import i0e
+
+    signals, values = np.linspace(0, 12, 61)[:, None], np.linspace(0, 20, 801)
+    density = values * np.exp(-((values - signals) ** 2) / 2) * i0e(values * signals)
+    density /= density.sum(1, keepdims=True)
+    gaps = values - (means := density @ values)[:, None]
+    variances = (density * gaps**2).sum(1)
+    return np.stack([means, variances, (density * gaps**3).sum(1) / variances**1.5])

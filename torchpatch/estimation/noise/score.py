@@ -1,0 +1,80 @@
+"""One score for every kind of noise: its likelihood, less its cost, plus the network's opinion.
+
+All are in nats for each sample. `scripts/fits/noise_score.py` prints them for known kinds.
+"""
+
+import math
+from typing import NamedTuple
+
+from torchpatch.estimation.noise.likelihood import Fit, Fits
+
+# What a law must gain over no noise. Each cost lies between what the law gains on the gauntlet's
+# tuning seeds where it is false, and where missing it matters. So the simpler wins a tie, and
+# Rician noise, whose removal moves the mean, needs more evidence than photons do.
+COSTS = {"none": 0, "gaussian": 0.002, "drawing": 0.002, "photon": 0.005, "speckle": 0.006}
+COSTS |= {"rician": 0.0065, "offset speckle": 0.016}
+# Texture passes for correlation. With white noise, photographs gain up to the first from it, and
+# volumes of cells up to the second, where the network cannot speak against it.
+CORRELATION_COST, UNAIDED_CORRELATION_COST = 0.016, 0.06
+CHANCE = 4.0  # In nats for the whole sample, for each coefficient: Schwarz's penalty at 3000.
+# The network's logit at which a simpler model serves as well as its own, and the worth of one unit
+# more. That lets the likelihood of sparse counts overrule it, but not that of a clean photograph.
+EVEN_ODDS, LOGIT = -0.5, 0.01
+SURE = 4.0  # Beyond this gap between logits, the network is no more often right.
+MOSTLY_DRAWN = 0.5  # Beyond this share, each drawn block counts against all noise by two nats.
+# Rounding at a sigma of two leaves this share of air's samples at zero. Counts leave more.
+MOST_ZEROS = 0.02
+
+ALL_KINDS = ("none", "white", "drawing", "grain", "photon", "speckle", "rician")
+
+
+class Candidate(NamedTuple):
+    """A kind of noise for one picture, with the fit that speaks for it."""
+
+    score: float
+    kind: str
+    fit: Fit
+    fits: Fits
+
+
+def ranking(fits: Fits, logits: tuple[float, float] | None = None) -> list[Candidate]:
+    """Return the best candidate of each possible kind, by falling score.
+
+    `logits` are the network's for white and for photon noise, where it takes the picture.
+    """
+    priors, best = _priors(fits, logits), dict[str, Candidate]()
+    correlation = CORRELATION_COST if logits else UNAIDED_CORRELATION_COST
+    for (law, correlated), fit in fits.of.items():
+        if not (math.isfinite(fit.likelihood) and _is_possible(law, fit, fits)):
+            continue
+        coefficients = (law != "none") + (law in ("photon", "offset speckle")) + 2 * correlated
+        cost = COSTS[law] + correlation * correlated + CHANCE * coefficients / max(fits.samples, 1)
+        kinds = ["grain" if correlated else "white"] if law == "gaussian" else [law.split()[-1]]
+        if logits and correlated and law == "photon":
+            kinds.append("grain")  # The network's own model follows the brightness too.
+        for kind in kinds:
+            score = fit.likelihood - cost + priors.get(kind, 0)
+            if kind not in best or score > best[kind].score:
+                best[kind] = Candidate(score, kind, fit, fits)
+    return sorted(best.values(), key=lambda candidate: -candidate.score)
+
+
+def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
+    priors = {"none": 2 * max(fits.drawn - MOSTLY_DRAWN, 0)}
+    if logits:
+        odds = {"white": logits[0], "photon": logits[1], "grain": EVEN_ODDS}
+        priors |= {kind: LOGIT * max(o - max(odds.values()), -SURE) for kind, o in odds.items()}
+        priors["speckle"] = max(priors["photon"], priors["grain"])
+        priors["none"] -= LOGIT * SURE  # The network's own model can be as weak as it likes.
+    return priors
+
+
+def _is_possible(law: str, fit: Fit, fits: Fits) -> bool:
+    """Return whether the data lies where a law can put it."""
+    if law == "rician":
+        return fits.lowest > 0 or (fits.lowest == 0 and fits.at_lowest < MOST_ZEROS)
+    if "speckle" in law:  # Other noise may push a sample a little under the level of no signal.
+        sigma = fit.intercept + fit.slope * fits.level
+        lowest = fit.intercept + fit.slope * fits.lowest
+        return fit.slope > 0 and sigma > 0 and lowest > -0.1 * sigma
+    return law != "photon" or fit.slope > 0

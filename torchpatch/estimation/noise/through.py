@@ -1,0 +1,130 @@
+"""The noise of data that was seen through an operator: a mask, a blur, a zoom or a mosaic.
+
+The same score chooses it. Solvers for such data need a variance at each sample, so grain becomes
+the white noise that does as much harm, except under a mask. NaN means an unknown sample.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.estimation.noise.automatic import FINDERS, layered
+from torchpatch.estimation.noise.candidates import (
+    Chosen,
+    can_score,
+    drawing_noise,
+    photon_models,
+    speckle_model,
+    white_sigma_of,
+)
+from torchpatch.estimation.noise.correlated import REACH
+from torchpatch.estimation.noise.levels import scalar_sigmas
+from torchpatch.estimation.noise.measuring import measurable
+from torchpatch.estimation.noise.score import Candidate
+from torchpatch.estimation.noise.spectra import GRAINS, grain_covariance
+from torchpatch.estimation.noise.white import white_sigmas
+from torchpatch.estimation.saturation import without_lights
+from torchpatch.observation.noise.correlated import Correlated
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import PoissonGaussian
+from torchpatch.observation.operators.operator import Operator
+from torchpatch.ops.batches import among, by_key, picked
+
+MANY_PHOTONS = 2000  # A pixel with so many photons has noise of about 2%.
+FEWEST_SAMPLES = 2000  # With fewer in whole blocks, Schwarz's penalty would outweigh the costs.
+
+
+def noise_through(operator: Operator, values: Tensor) -> Noise:
+    """Do as `noises_through` does, for one picture."""
+    return noises_through([operator], values[None])[0]
+
+
+def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]:
+    """Return the noise of complex pictures, or of each operator's data.
+
+    The operators are those of one batch, and differ only in their fields.
+    """
+    first = operators[0]
+    samples = torch.stack([o.noise_sample(one) for o, one in zip(operators, values, strict=True)])
+    if samples.is_complex():
+        parts = torch.cat([samples.real, samples.imag], 1) * 2**0.5
+        each = zip(operators, parts, white_sigmas(samples), strict=True)
+        return [White(max(sigma, operator.least_noise(sample))) for operator, sample, sigma in each]
+
+    def measured(whole: bool, places: list[int]) -> list[Noise]:
+        # The engine takes layers off the data as it lies, which gaps and mosaics would spoil.
+        finders = FINDERS if whole and samples.shape == values.shape else ()
+        return layered(
+            picked(samples, places), finders, partial(_core, operator=first, whole=whole)
+        )
+
+    found = by_key(samples.flatten(1).sum(1).isfinite().tolist(), measured)
+    return list(map(_with_least_noise, found, operators, samples))
+
+
+def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
+    if not can_score(samples):
+        return list(map(White, scalar_sigmas(samples, correlated=True)))
+    aided = whole and measurable(samples[0, :1])
+    chosen = Chosen.of(samples, None, network=whole)
+    if not whole:  # Scattered gaps leave no whole block, but the known samples make a signal.
+        few = [one.fits.samples < FEWEST_SAMPLES for one in chosen.candidates]
+        in_rows = among(few, samples, lambda own: Chosen.of(_known_first(own), None).candidates)
+        pairs = zip(in_rows, chosen.candidates, strict=True)
+        chosen = Chosen(samples, [one or other for one, other in pairs], None, None)
+    counted = [one.kind == "photon" and operator.positive for one in chosen.candidates]
+    found: list[Noise | None] = list(among(counted, chosen, photon_models))
+    for place, (candidate, photons) in enumerate(zip(chosen.candidates, found, strict=True)):
+        if isinstance(photons, PoissonGaussian) and samples.ndim == 4 and not operator.pointwise:
+            found[place] = photons if _are_few(photons) else None
+        elif not photons:
+            found[place] = _from_fit(candidate, aided, samples.ndim - 2)
+    sigmas = among([not one for one in found], samples, partial(scalar_sigmas, correlated=True))
+    return [
+        noise or White(white_sigma_of(one, sigma) if one.kind == "white" and not aided else sigma)
+        for noise, one, sigma in zip(
+            found, chosen.candidates, [s or 0.0 for s in sigmas], strict=True
+        )
+    ]
+
+
+def _known_first(samples: Tensor) -> Tensor:
+    flat = samples.flatten(2)
+    return flat.gather(2, flat.isnan().byte().argsort(dim=2, stable=True))
+
+
+def _from_fit(candidate: Candidate, aided: bool, ndim: int) -> Noise | None:
+    """Return the model that needs no more than the fit, or None where a sigma is to be measured."""
+    if candidate.kind == "none" and candidate.fits.samples:
+        return White(0.0)
+    if candidate.kind == "drawing":
+        return drawing_noise(candidate)
+    if candidate.kind == "speckle":
+        return speckle_model(candidate)
+    if candidate.kind == "grain" and not aided and candidate.fit.intercept > 0:
+        lags = ((np.indices((2 * REACH + 1,) * ndim) - REACH) ** 2).sum(0)
+        covariance = candidate.fit.intercept * grain_covariance(lags, *GRAINS[candidate.fit.grain])
+        return Correlated(torch.from_numpy(covariance), ndim=ndim, rough=True)
+    return None
+
+
+def _with_least_noise(noise: Noise, operator: Operator, sample: Tensor) -> Noise:
+    if not isinstance(noise, White):
+        return noise
+    least = operator.least_noise(sample)
+    # White paper can pass for saturated lamps, and replacing it then adds edges.
+    if not operator.pointwise and (unlit := without_lights(sample, noise.sigma)) is not sample:
+        least = min(least, operator.least_noise(unlit))
+    return White(max(noise.sigma, least))
+
+
+def _are_few(photons: PoissonGaussian) -> bool:
+    """Return False if a photograph has so little photon noise that a kernel's error outweighs it.
+
+    The model would then call the shadows exact, and the restoration would diverge in them.
+    """
+    return (photons.sigma**2 - photons.read_variance) / photons.gain**2 < MANY_PHOTONS
