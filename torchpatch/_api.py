@@ -1,6 +1,7 @@
 """The names that `torchpatch` itself offers."""
 
 from torchpatch import aggregation, algebra, noise, operators
+from torchpatch.aggregation.diagnostics import Diagnostics
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import Restorer
@@ -38,6 +39,7 @@ __all__ = [
     "PLE",
     "AdaptiveNLMeans",
     "Camera",
+    "Diagnostics",
     "GaussianMixture",
     "NLBayes",
     "Observation",

@@ -192,7 +192,7 @@ def test_the_intervals_of_faint_stars_hold():
 
 def test_a_photograph_gets_no_stars():
     class Plain(tp.ProgressiveBayes):
-        _keeps_flux = False
+        _corrected = False
 
     y = (photo(128, 128) / 255) ** 4 * 255 + 10 * (rand(128, 128) - 0.5)  # Mostly dark.
     assert torch.equal(tp.denoise(y, 3, "fast"), Plain("fast")(y, 3))

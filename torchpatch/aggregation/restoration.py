@@ -7,6 +7,7 @@ from typing import Generic
 import torch
 from torch import Tensor
 
+from torchpatch.aggregation.diagnostics import Diagnostics
 from torchpatch.backends.devices import upload
 from torchpatch.observation.layout import Data
 from torchpatch.observation.noise.model import Noise
@@ -23,19 +24,22 @@ class Restoration(Generic[Data]):
         variance: Each pixel's expected squared error, or None if it was not asked for.
         maps: Further pictures that the method makes, by name. They come with the variance.
         noise: The noise model that was given or estimated, for each picture and observation.
+        diagnostics: For each picture, whether the result explains the data. None are made with
+            `check=False`, or for a Dask array.
     """
 
     image: Data
     variance: Data | None = None
     maps: dict[str, Data] = field(default_factory=dict)
     noise: tuple[Noise, ...] = ()
+    diagnostics: tuple[Diagnostics, ...] = ()
 
 
 def map_pictures(result: Restoration, change: Callable[[Tensor], Data]) -> Restoration[Data]:
     """Apply `change` to the image, the variance and each map."""
     variance = None if result.variance is None else change(result.variance)
     maps = {name: change(picture) for name, picture in result.maps.items()}
-    return Restoration(change(result.image), variance, maps, result.noise)
+    return Restoration(change(result.image), variance, maps, result.noise, result.diagnostics)
 
 
 def inverse_precision(result: Restoration) -> Tensor:
@@ -106,4 +110,5 @@ def concatenate(parts: Sequence[Restoration], axis: int = 0) -> Restoration:
         torch.cat(variances, axis) if variances else None,
         {name: joined_map(name) for name in names},
         tuple(noise for part in parts for noise in part.noise),
+        tuple(found for part in parts for found in part.diagnostics),
     )

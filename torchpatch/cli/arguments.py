@@ -46,7 +46,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--maps": {
         "type": Path,
         "metavar": "FOLDER",
-        "help": "write the noise map and other maps",
+        "help": "write the noise, the residual, the invalid pixels and other maps",
+    },
+    "--dtype": {
+        "choices": ["float32"],
+        "help": "write floats, in the input's units (default: the input's type)",
     },
     "--overwrite": {"action": "store_true", "help": "replace existing outputs"},
     "--skip-existing": {"action": "store_true", "help": "skip inputs whose output exists"},
@@ -127,7 +131,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--saturation": {"type": float, "required": True, "help": "the highest count"},
     "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
-_SHARED = "--noise --quality --uncertainty --maps --overwrite --skip-existing --max-pixels --quiet"
+_SHARED = "--noise --quality --dtype --uncertainty --maps --overwrite --skip-existing --max-pixels"
+_SHARED += " --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _BLUR += " --voxel-size"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"

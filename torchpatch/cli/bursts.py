@@ -58,6 +58,7 @@ class BurstFiles:
             if len(active) <= self.series:
                 raise ValueError(f"it has {len(active)} series, fewer than the reference")
             picture = active[self.series].developed()
+            picture = picture.as_floats() if self.arguments.dtype else picture
             refuse_gaps(picture, "a burst")
             check_units(picture, self.template)
         except ValueError as error:

@@ -21,7 +21,7 @@ from torchpatch.cli import terminal
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.overlap import meanwhile
 from torchpatch.cli.paths import Job, is_zarr
-from torchpatch.cli.series import SeriesTask, describe, read_series
+from torchpatch.cli.series import SeriesTask, describe, read_series, report_check
 from torchpatch.cli.streaming import streamed
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
@@ -106,6 +106,8 @@ class JobRunner:
         with self._step():
             results = (task.run(self._method, variance) for task in steps(tasks))
             arrays = [map_pictures(result, Tensor.numpy) for result in results]
+            for result in arrays:
+                report_check(result)
             self._write = partial(writing.write, arrays, tasks[0].measurement.kernel)
 
     def finish(self) -> None:

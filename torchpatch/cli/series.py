@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
@@ -17,7 +18,8 @@ from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
-from torchpatch.observation.layout import as_tensor
+from torchpatch.observation.layout import as_tensor, float_type
+from torchpatch.observation.observation import Observation
 from torchpatch.tasks import restore
 from torchpatch.tasks.blind import EstimatedBlur, restore_blind
 
@@ -50,6 +52,8 @@ def read_series(
     for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
         if arguments.command not in SENSOR_COMMANDS:
             pictures = tuple(picture.developed() for picture in pictures)
+        if arguments.dtype and not pictures[0].develop:
+            pictures = tuple(picture.as_floats() for picture in pictures)
         own = for_series(pictures[0], arguments)
         if burst:
             frames = BurstFiles(job.sources, index, pictures[0], own)
@@ -97,4 +101,24 @@ def _restore(
     blind = isinstance(seen[0].operator, EstimatedBlur)
     result: Restoration[Any] = restore_blind(seen[0], run, variance) if blind else run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
+    if arguments.maps:
+        plain = replace(plain, maps=plain.maps | {"residual": _residual(seen[0], plain.image)})
     return measurement.finish(plain)
+
+
+def _residual(seen: Observation[Any], image: Tensor) -> Tensor:
+    """Return the data less what the result predicts for it, and zero where there is no data."""
+    data = as_tensor(np.ma.getdata(seen.data) if np.ma.isMA(seen.data) else seen.data, "the data")
+    dtype = float_type(data.dtype, data.device)
+    residual = data.to(dtype) - seen.operator(image.to(dtype))
+    measured = seen.operator.measured()
+    residual = residual if measured is None else residual.where(measured, 0)
+    return residual.abs() if residual.is_complex() else residual
+
+
+def report_check(result: Restoration[Any]) -> None:
+    """Say in one line what the check found, of the picture that is explained least."""
+    if found := result.diagnostics:
+        worst = max(found, key=lambda one: (one.verdict != "explained", one.variance_ratio))
+        among = f" {len(found)} pictures, and in the worst" * (len(found) > 1)
+        log.info("Checked%s: %s", among, worst.describe())

@@ -86,6 +86,7 @@ def _stream(job: Job, content: io.Content, arguments: Namespace, method: Restore
     """Restore each series. The outputs get their names only when they are whole."""
     images, spreads = [], []
     for picture in content.series:
+        picture = picture.as_floats() if arguments.dtype else picture
         own = for_series(picture, arguments)
         say_how_taken(picture, f"{picture.name}, " * (len(content.series) > 1), own.ndim, arguments)
         seen = MEASUREMENTS[arguments.command]([picture], own).seen

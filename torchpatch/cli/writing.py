@@ -17,6 +17,7 @@ from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES
 from torchpatch.io.picture import Picture, Pixels
+from torchpatch.io.registry import format_for
 
 
 def stand_in(measurement: Measurement, ndim: int) -> Restoration[Pixels]:
@@ -41,10 +42,13 @@ class Writing:
     ) -> None:
         self.job, self.content, self.templates = job, content, templates
         self.overwrite, self.inputs = arguments.overwrite, [*inputs, *content.parts]
+        self.floats = bool(arguments.dtype)
 
     def check(self, expected: Sequence[Restoration[Pixels]]) -> set[Path]:
         """Refuse what cannot be written, say what will be dropped, and return the planned files."""
         files: set[Path] = set()
+        if self.floats and format_for(self.job.output, self.content.source).name == "DICOM":
+            raise ValueError("DICOM would round --dtype float32 again: write a .nii.gz or a .tif")
         if self.job.kernel:
             if len(expected) > 1:
                 raise ValueError(f"--save-kernel takes one series, and there are {len(expected)}")
@@ -75,6 +79,7 @@ class Writing:
         job, pairs = self.job, list(zip(self.templates, results, strict=True))
         pictures = [template.with_batch(result.image) for template, result in pairs]
         pictures = [p.like_developed() if rehearsal else p.developed() for p in pictures]
+        pictures = [picture.as_floats() for picture in pictures] if self.floats else pictures
         yield job.output, self._holding(pictures, passive=True)
         if job.preview:
             first = pictures[0]

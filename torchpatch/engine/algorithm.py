@@ -32,7 +32,8 @@ class Algorithm(nn.Module):
     handles: ClassVar[Handles] = "noise"
     _hardest: ClassVar[Task | None] = None  # The older name of `handles`, which it overrules.
     _correlated: ClassVar[bool] = False  # Whether it follows noise that is not white.
-    _keeps_flux: ClassVar[bool] = False  # Whether the engine gives faint spots their flux back.
+    # Whether the engine may correct its results. Published methods' stay as their papers have them.
+    _corrected: ClassVar[bool] = False
     _opponent: ClassVar[bool] = True  # Whether its patches are in opponent channels.
     check = True  # For restorers that were pickled before they had this setting.
 
@@ -110,6 +111,10 @@ class Algorithm(nn.Module):
     def _candidate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Sequence[Noise]]:
         """Return each picture's noise models, the best first, for when that one fails the check."""
         return [[noise] for noise in self._estimate_noises(pictures, space)]
+
+    def _assumes(self) -> float:
+        """Return the factor on the noise's variance that the user has asked it to assume."""
+        return 1.0
 
     def _mostly_loops(self) -> bool:
         """Return whether the fused back end's loops do nearly all the work."""

@@ -82,7 +82,8 @@ def joint(
     given, found = _checked(seen, algorithm, device), list[tuple[Entry, Bundles, Tensor]]()
     first, *others = given.captures
     first = replace(first, data=first.data.to(float_type(first.data.dtype, first.data.device)))
-    image = run_stages([first, *others], algorithm, False, solve_stage=partial(_fuse, found)).image
+    watched = partial(_fuse, found)
+    image = run_stages([first, *others], algorithm, False, solve_stage=watched).result.image
     if not found:
         raise ValueError(NOTHING_TO_FUSE)
     # The scenes go straight to the data's axis order, so that a user's indices hold.

@@ -189,7 +189,7 @@ def _restore_block(
     capture = work._replace(noise=scene.noise).capture(block, partial(crop, box=box))
     with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
         captures = [replace(capture, ceilings=scene.ceilings)]
-        result = run_stages(captures, work.algorithm, work.variance, scene.fits)
+        result = run_stages(captures, work.algorithm, work.variance, scene.fits).result
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]

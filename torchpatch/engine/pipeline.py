@@ -1,7 +1,6 @@
 """The one pass of a batch through the engine."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 from torchpatch.aggregation.restoration import Restoration
@@ -11,15 +10,34 @@ from torchpatch.engine.anchoring import anchored
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.parts import Fit
 from torchpatch.engine.precision import arithmetic_for
-from torchpatch.engine.stages.assemble import Assembly
+from torchpatch.engine.risk import with_risk
+from torchpatch.engine.stages.assemble import Assembled, Assembly
 from torchpatch.engine.stages.estimate import estimate
+from torchpatch.engine.stages.examine import Examined, examine
 from torchpatch.engine.stages.normalise import Normalised, normalise
 from torchpatch.engine.stages.solve import solve
 from torchpatch.engine.stages.tile import tile
+from torchpatch.engine.stages.verify import verify
 from torchpatch.observation.noise.gaussian import Map
 from torchpatch.reporting import reached, share, steps
 
 Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
+
+
+def restore(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
+    """Restore validated captures, and check the result against them."""
+    run = partial(run_stages, algorithm=algorithm, variance=variance)
+    outcome = run_stages(captures, algorithm, variance)
+    if not algorithm.check or is_tracing():
+        return outcome.result
+    result = verify(outcome, captures, algorithm, run)
+    return with_risk(
+        result, outcome.captures, partial(_result, algorithm=algorithm, variance=False)
+    )
+
+
+def _result(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
+    return run_stages(captures, algorithm, variance).result
 
 
 def run_stages(
@@ -28,8 +46,8 @@ def run_stages(
     variance: bool,
     fits: Sequence[Fit] = (),
     solve_stage: Solve = solve,
-) -> Restoration:
-    """Restore validated captures. Memory holds the work of one load at a time.
+) -> Assembled:
+    """Take validated captures through the stages once. Memory holds the work of one load at a time.
 
     Args:
         captures: A batch for each observation.
@@ -49,13 +67,16 @@ def run_stages(
             for load in steps(loads):
                 for batch in steps(normalise(load, captures, algorithm)):
                     solutions = solve_stage(batch, algorithm, variance)
+                    examined = list[Examined]()
+                    if algorithm.check and solve_stage is solve and not is_tracing():
+                        solutions, examined = examine(batch, solutions, algorithm)
                     if len(captures) > 1 and solve_stage is solve:
-                        alone = partial(run_stages, algorithm=algorithm, variance=variance)
+                        alone = partial(_result, algorithm=algorithm, variance=variance)
                         solutions = [anchored(batch, solutions[0], algorithm, alone)]
-                    assembly.add(batch, solutions, algorithm)
+                    assembly.add(batch, solutions, examined, algorithm)
                 del batch, solutions  # Else they would stay in memory beside the next load.
         reached(1)
-    return replace(assembly.result(), noise=noises)
+    return assembly.result(captures, noises)
 
 
 def _can_trace(captures: Sequence[Capture], algorithm: Algorithm) -> bool:

@@ -110,7 +110,7 @@ class Restorer(Algorithm):
         given = validate(
             [masked.unmasked(one, ndim, not more, inpaints) for one in every], ndim, target
         )
-        result = pipeline.run_stages(given.captures, self, variance)
+        result = pipeline.restore(given.captures, self, variance)
         return masked.masked_like(given.as_given(result), every, ndim)
 
     def joint(

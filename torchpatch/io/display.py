@@ -14,9 +14,13 @@ def to_bytes(values: Pixels) -> Pixels:
 
 
 def as_shades(picture: Picture) -> Picture:
-    """Show a map from black at zero to white at its 99th percentile."""
+    """Show a map from black at zero to white at its 99th percentile.
+
+    One with both signs has grey at zero.
+    """
     values = np.nan_to_num(picture.pixels)
-    shades = to_bytes(values / (np.quantile(values, 0.99) or 1))
+    relative = values / (np.quantile(np.abs(values), 0.99) or 1)
+    shades = to_bytes((1 + relative) / 2 if values.min() < 0 else relative)
     return Picture(shades, picture.frame_axes, dpi=picture.dpi)
 
 

@@ -153,6 +153,15 @@ class Picture:
             return self
         return replace(self, pixels=np.zeros((1, 1, 3), np.uint16), develop=None)
 
+    def as_floats(self) -> "Picture":
+        """Return this picture with float32 samples of the same values. Alpha runs to one."""
+        if self.pixels.dtype.kind == "c" or self.pixels.dtype == np.float32:
+            return self
+        units = np.ones(self.pixels.shape[-1], np.float32)
+        if self.alpha is not None:
+            units[self.alpha] = self.opaque
+        return replace(self, pixels=self.pixels.astype(np.float32) / units, bits=None)
+
     def upright(self) -> "Picture":
         """Turn pixels that were just read to the way that they are displayed."""
         swap, flip_rows, flip_columns = _TURNS.get(self.orientation, (False, False, False))

@@ -45,7 +45,9 @@ def float_type(dtype: torch.dtype, device: torch.device) -> torch.dtype:
 
 
 def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Convert to `dtype`. Integers are rounded and clipped."""
+    """Convert to `dtype`. Integers are rounded and clipped, and half floats saturate."""
+    if dtype == torch.float16 and values.dtype != dtype:
+        return values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
     if dtype.is_floating_point or dtype.is_complex:
         return values.to(dtype)
     limits = torch.iinfo(dtype)

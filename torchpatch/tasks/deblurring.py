@@ -17,6 +17,7 @@ from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.reporting import share, steps
 from torchpatch.tasks.blind import SEARCH_SHARE, EstimatedBlur, as_batch, blur_of, restore_blind
+from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.kernels import lossless_blur
 from torchpatch.tasks.restoring import observe, restore
 
@@ -33,6 +34,7 @@ def deblur(
     nonnegative: bool | None = None,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Undo `scipy.ndimage.convolve(picture, kernel)`.
 
@@ -50,6 +52,7 @@ def deblur(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         The sharp picture, shaped like `y`.
@@ -61,6 +64,11 @@ def deblur(
         >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
         True
     """
+    if dtype is not None:
+        output = OutputType.of(dtype)
+        plain = partial(deblur, ndim=ndim, channel_axis=channel_axis, nonnegative=nonnegative)
+        given = output.widened(y), kernel, sigma, boundary, quality
+        return output.cast(plain(*given, method=method, device=device))
     run = partial(restore, variance=False, quality=quality, method=method, device=device)
     seen = replace(observe(y, Identity(), sigma, ndim, channel_axis), nonnegative=nonnegative)
     if kernel is None:

@@ -13,6 +13,7 @@ from torchpatch.observation.layout import Array, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.operators.operator import Identity
+from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.restoring import method_for, observe, on
 
 # A graph can call only modules that were made outside it.
@@ -29,6 +30,7 @@ def denoise(
     channel_axis: int | None = None,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Remove noise.
 
@@ -41,6 +43,7 @@ def denoise(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         The estimate, shaped like `y`.
@@ -61,10 +64,11 @@ def denoise(
             "tp.ProgressiveBayes(strength=...)"
         )
     method = method_for(quality, method)
-    if is_dynamo_compiling() and device is None and is_own(method.restore):
+    if is_dynamo_compiling() and device is dtype is None and is_own(method.restore):
         return Restorer.forward(method, y, sigma, ndim=ndim, channel_axis=channel_axis)
     seen = observe(y, Identity(), sigma, ndim, channel_axis)
-    return method.restore(seen, variance=False, **on(device)).image
+    output = OutputType.of(dtype)
+    return output.cast(method.restore(output.observed(seen), variance=False, **on(device)).image)
 
 
 def estimate_noise(

@@ -18,6 +18,7 @@ from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.pointwise import Mask
 from torchpatch.observation.operators.sampling import Mosaic
+from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.restoring import restore
 
 # In standard deviations of the read noise: where the range turns from linear to logarithmic, and
@@ -35,6 +36,7 @@ def hdr(
     pattern: str | None = None,
     channel_axis: int | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Recover the irradiance behind a raw picture. Saturated and too dark pixels count as missing.
 
@@ -47,6 +49,7 @@ def hdr(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is float32, or float64 for wide data.
 
     Returns:
         The irradiance as floats, in photons for each unit of exposure.
@@ -63,12 +66,18 @@ def hdr(
         layout = Layout.of(raw, 2, channel_axis)
         valid = layout.arrange(~np.ma.getmaskarray(raw), "the mask")  # type: ignore[arg-type]
         lit = layout.restore(layout.arrange(exposure, "exposure").cpu() * valid)
-        options = {"pattern": pattern, "channel_axis": channel_axis, "device": device}
+        options = {
+            "pattern": pattern,
+            "channel_axis": channel_axis,
+            "device": device,
+            "dtype": dtype,
+        }
         plain = Restoration(hdr(np.ma.filled(raw, 0), lit, camera, method, quality, **options))  # type: ignore[arg-type]
         return masked_like(plain, [Observation(raw, channel_axis=channel_axis)], 2).image
-    seen, finish = varying_exposures(raw, exposure, camera, pattern, channel_axis)
+    output = OutputType.of(dtype)
+    seen, finish = varying_exposures(output.widened(raw), exposure, camera, pattern, channel_axis)
     result = restore(seen, method=method, variance=False, quality=quality, device=device)
-    return finish(result).image
+    return output.cast(finish(result).image)
 
 
 def varying_exposures(

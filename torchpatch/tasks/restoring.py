@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchpatch.observation.noise.gaussian import Sigma, as_noise
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.inpainting.texturing import restore_with_texture
 
 
@@ -25,6 +27,7 @@ def restore(
     quality: str = "balanced",
     device: Device = None,
     texture: bool = False,
+    dtype: DType = None,
 ) -> Restoration[Data]:
     """Restore the picture behind one or more observations of it, and say how sure that is.
 
@@ -37,9 +40,11 @@ def restore(
         device: Where to compute.
         texture: Whether large holes get texture, as in `inpaint`, and the variance of a guess.
             It needs one observation, through a `Mask`.
+        dtype: The image's type, such as `"float32"`. None is the data's own.
 
     Returns:
-        The image, its variance in the data's units squared, the method's maps, and the noise.
+        The image, its variance in the data's units squared, the method's maps, the noise, and
+        the diagnostics.
 
     Examples:
         >>> import torch, torchpatch as tp
@@ -47,7 +52,11 @@ def restore(
         >>> tp.restore(seen).variance.shape
         torch.Size([32, 32])
     """
-    method = method_for(quality, method)
+    method, output = method_for(quality, method), OutputType.of(dtype)
+    if output.dtype is not None:
+        every = map(output.observed, (seen, *more))
+        result = restore(*every, method=method, variance=variance, device=device, texture=texture)
+        return replace(result, image=output.cast(result.image))
     if texture:
         if more or not isinstance(getattr(seen, "operator", None), Mask):
             found = " and ".join(repr(getattr(one, "operator", one)) for one in (seen, *more))
@@ -87,10 +96,12 @@ def observe(
 
 
 def image_of(
-    seen: Observation[Data], quality: str, method: Restorer | None, device: Device
+    seen: Observation[Data], quality: str, method: Restorer | None, device: Device, dtype: DType
 ) -> Data:
     """Return just the restored image."""
-    return restore(seen, method=method, variance=False, quality=quality, device=device).image
+    return restore(
+        seen, method=method, variance=False, quality=quality, device=device, dtype=dtype
+    ).image
 
 
 def _first_outside_frame() -> int:

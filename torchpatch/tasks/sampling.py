@@ -5,6 +5,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import Data
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
+from torchpatch.tasks.dtypes import DType
 from torchpatch.tasks.restoring import image_of, observe
 
 
@@ -18,6 +19,7 @@ def upscale(
     channel_axis: int | None = None,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Enlarge by a whole factor: single-image super-resolution.
 
@@ -30,6 +32,7 @@ def upscale(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         A picture `factor` times as high and as wide.
@@ -40,7 +43,7 @@ def upscale(
         torch.Size([24, 32])
     """
     operator = Downsample(factor, antialias=antialias)
-    return image_of(observe(y, operator, sigma, 2, channel_axis), quality, method, device)
+    return image_of(observe(y, operator, sigma, 2, channel_axis), quality, method, device, dtype)
 
 
 def demosaic(
@@ -52,6 +55,7 @@ def demosaic(
     channel_axis: int | None = None,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Turn a Bayer mosaic into RGB.
 
@@ -63,6 +67,7 @@ def demosaic(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         Three channels. An `(H, W)` tensor gives `(3, H, W)`, and an array `(H, W, 3)`.
@@ -72,4 +77,6 @@ def demosaic(
         >>> tp.demosaic(torch.rand(16, 24), quality="fast").shape
         torch.Size([3, 16, 24])
     """
-    return image_of(observe(y, Mosaic(pattern), sigma, 2, channel_axis), quality, method, device)
+    return image_of(
+        observe(y, Mosaic(pattern), sigma, 2, channel_axis), quality, method, device, dtype
+    )

@@ -145,9 +145,9 @@ def _inputs(groups: Groups, weighting: Weighting, layout: _Layout) -> _Inputs:
 
     def by_entry(setting: Tensor | float, count: int = 1) -> Floats:
         values = np.empty((batch, count), np.float32)
-        if isinstance(setting, Tensor):
-            setting = setting.detach().numpy().reshape(-1, count)
-        values[...] = setting
+        values[...] = (
+            setting.detach().numpy().reshape(-1, count) if isinstance(setting, Tensor) else setting
+        )
         return values.reshape(-1)
 
     window = by_entry(weighting.window, layout.pixels)

@@ -65,10 +65,10 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
             noises += noises_through(each, values)
     for noise in noises:
         report(noise)
-    return replace(capture, noises=_lined_up(noises, capture.data, space), estimated=True)
+    return replace(capture, noises=lined_up(noises, capture.data, space), estimated=True)
 
 
-def _lined_up(noises: Sequence[Noise], data: Tensor, space: Shape) -> tuple[Noise, ...]:
+def lined_up(noises: Sequence[Noise], data: Tensor, space: Shape) -> tuple[Noise, ...]:
     """Give estimated models the fields that line up with whole pictures."""
     layout = Layout((data.shape[1], *space), len(space), 0, numpy=False)
     return tuple(noise.arranged(layout).for_picture(0) for noise in noises)
@@ -107,5 +107,5 @@ def _mean(captures: Sequence[Capture], algorithm: Algorithm) -> Estimated | None
     mean = torch.zeros_like(first.values())
     for shares, capture in zip(zip(*weights, strict=True), captures, strict=True):
         mean = mean + per_entry(shares, mean) * capture.values().to(mean.dtype)
-    lined_up = _lined_up(noises, mean, first.space)
-    return Estimated([replace(first, data=mean, noises=lined_up, estimated=not given)], tuple(each))
+    of_mean = lined_up(noises, mean, first.space)
+    return Estimated([replace(first, data=mean, noises=of_mean, estimated=not given)], tuple(each))

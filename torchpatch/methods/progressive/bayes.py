@@ -66,7 +66,7 @@ class ProgressiveBayes(BatchRestorer):
 
     handles = "any operator"
     _correlated = True
-    _keeps_flux = True
+    _corrected = True
 
     def __init__(
         self,
@@ -93,6 +93,9 @@ class ProgressiveBayes(BatchRestorer):
 
     def _estimate_noises(self, pictures: Tensor, space: Shape) -> list[Noise]:
         return automatic(pictures, space)
+
+    def _assumes(self) -> float:
+        return max(self.strength, 1) ** 2
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages

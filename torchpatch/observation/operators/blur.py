@@ -51,6 +51,9 @@ class Blur(Operator):
         self.positive = bool(self.kernel.abs().sum() <= NEARLY_POSITIVE * self.kernel.sum())
         self._spectra: dict[Any, Tensor] | None = None
 
+    def _blur(self) -> tuple[int, ...]:
+        return tuple(self.kernel.shape)
+
     @classmethod
     def gaussian(cls, sigma: float, boundary: str = "unknown") -> Self:
         """Return a Gaussian blur of `sigma` pixels."""

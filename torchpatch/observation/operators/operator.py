@@ -62,6 +62,10 @@ class Operator(PerPixel, ABC):
         """Return whether the package's own tests cover the adjoint."""
         return is_own(type(self))
 
+    def _blur(self) -> tuple[int, ...] | None:
+        """Return the extent of the kernel, if this is a blur or holds one."""
+        return None
+
     def _for_batches(self) -> "Operator":
         """Return this operator for `(batch, channels, *space)`. Ours act on the last axes."""
         return self if is_own(self.__call__) and is_own(self.adjoint) else _EachPicture(self)
@@ -113,6 +117,9 @@ class Composition(Operator):
         self.positive = outer.positive and inner.positive
         self.local = outer.local and inner.local and (outer.diagonal or not inner.per_pixel)
         self.margin, self.per_pixel = inner.margin, outer.per_pixel + inner.per_pixel
+
+    def _blur(self) -> tuple[int, ...] | None:
+        return self.outer._blur() or self.inner._blur()
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""

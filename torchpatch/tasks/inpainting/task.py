@@ -5,6 +5,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import ArrayLike, Data
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.observation.operators.pointwise import Mask, as_flags
+from torchpatch.tasks.dtypes import DType
 from torchpatch.tasks.restoring import observe, restore
 
 
@@ -19,6 +20,7 @@ def inpaint(
     channel_axis: int | None = None,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Data:
     """Fill missing pixels.
 
@@ -34,6 +36,7 @@ def inpaint(
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         The whole picture, shaped like `y`.
@@ -46,5 +49,11 @@ def inpaint(
     """
     seen = observe(y, Mask(~as_flags(missing, "missing")), sigma, ndim, channel_axis)
     return restore(
-        seen, method=method, variance=False, quality=quality, device=device, texture=texture
+        seen,
+        method=method,
+        variance=False,
+        quality=quality,
+        device=device,
+        texture=texture,
+        dtype=dtype,
     ).image

@@ -1,6 +1,7 @@
 """Combining the frames of a hand-held burst."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 from torchpatch.aggregation.restoration import Restoration
@@ -9,6 +10,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import Data, Layout, as_tensor
 from torchpatch.observation.noise.gaussian import Map, Sigma, White, as_noise
 from torchpatch.observation.noise.model import Noise
+from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.restoring import method_for
 from torchpatch.tasks.sequences.burst import Burst
 from torchpatch.tasks.sequences.fusing import fuse_burst
@@ -43,6 +45,7 @@ def fuse(  # type: ignore[misc]
     variance: bool = False,
     method: Restorer | None = None,
     device: Device = None,
+    dtype: DType = None,
 ) -> Any:
     """Register several pictures of one scene, and combine them into one with less noise.
 
@@ -62,6 +65,7 @@ def fuse(  # type: ignore[misc]
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
+        dtype: The result's type, such as `"float32"`. None is the data's own.
 
     Returns:
         The picture, shaped like one frame.
@@ -82,9 +86,13 @@ def fuse(  # type: ignore[misc]
         shape = tuple(frames.shape)
         raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
     method, names = method_for(quality, method), [f"frame {n}" for n in range(len(frames))]
-    burst = Burst(frames.__getitem__, names, reference, channel_axis, device)
+    output = OutputType.of(dtype)
+    burst = Burst(
+        lambda index: output.widened(frames[index]), names, reference, channel_axis, device
+    )
     result = fuse_burst(burst, method, _noises(sigma, len(burst), burst.layout), align, variance)
-    return result if variance else result.image
+    image = output.cast(result.image)
+    return replace(result, image=image) if variance else image
 
 
 def _noises(sigma: Sigma, count: int, layout: Layout) -> list[Noise]:

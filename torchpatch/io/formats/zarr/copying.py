@@ -27,7 +27,7 @@ def like_source(pictures: Sequence[Picture], target: Path) -> list[Pyramid]:
     if places[0].image:
         _copy_members(places, target, only_groups=first.measure)
     pyramids = [_pyramid(p, stored, target) for p, stored in zip(pictures, places, strict=True)]
-    if (target / OME_XML).is_file() and (first.measure or first.zoom > 1):
+    if (target / OME_XML).is_file() and (first.pixels.dtype == "f4" or first.zoom > 1):
         (target / OME_XML).write_bytes(_described((root / OME_XML).read_bytes(), first))
     _consolidate(target)
     return pyramids
@@ -86,7 +86,8 @@ def _array(
 ) -> Any:
     zarr, source = optional("zarr", "dask"), stored.levels[level]
     before, folder = (root / stored.folders[level] for root in (stored.root, target))
-    if len(shape) == source.ndim and not picture.measure:  # Its own documents keep every setting.
+    same_type = picture.pixels.dtype.name == source.dtype.name and not picture.measure
+    if len(shape) == source.ndim and same_type:  # Its own documents keep every setting.
         for name in (stores.MODERN, stores.ARRAY, stores.ATTRIBUTES):
             if document := stores.load(before / name):
                 size = {} if name == stores.ATTRIBUTES else {"shape": list(map(int, shape))}
@@ -126,7 +127,7 @@ def _described(xml: bytes, picture: Picture) -> bytes:
             value = b"%d" % (int(value) * picture.zoom)
         elif name.startswith(b"Physical"):
             value = b"%r" % (float(value) / picture.zoom)
-        elif picture.measure:
+        elif picture.pixels.dtype == "f4":
             value = b"float" if name == b"Type" else b"32"
         return b'%s="%s"' % (name, value)
 

@@ -1,0 +1,172 @@
+"""Stage 8: the verdict on each picture. This is the only way back: to the next noise model."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from torchpatch.aggregation.diagnostics import Diagnostics
+from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
+from torchpatch.engine.algorithm import Algorithm
+from torchpatch.engine.capture import Capture, sampled
+from torchpatch.engine.residuals import overshoot
+from torchpatch.engine.stages.assemble import Assembled, Findings
+from torchpatch.engine.stages.estimate import lined_up
+from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.model import Noise
+from torchpatch.ops.sampling import sample_mosaic
+from torchpatch.reporting import share
+
+# With the true model, the gauntlet's cases and the real captures stay well within these bounds.
+MOST_VARIANCE, LEAST_HEADROOM, MOST_BIAS, MOST_OUTLIERS = 2.0, 0.55, 0.5, 0.02
+# True kernels leave up to 0.13 on simulated scenes, and those half too wide 0.14 to 0.7.
+MOST_OVERSHOOT = 0.15
+RETRIES = 2
+
+Run = Callable[[Sequence[Capture]], Assembled]
+
+log = logging.getLogger("torchpatch")
+
+
+def verify(
+    first: Assembled, captures: Sequence[Capture], algorithm: Algorithm, run: Run
+) -> Restoration:
+    """Return the result with its diagnostics, after trying other models where the first failed.
+
+    Args:
+        first: The outcome of `run`.
+        captures: What was run, without the estimates.
+        algorithm: The method.
+        run: Restores captures.
+    """
+    blind = len(captures) == 1 and not captures[0].noises and algorithm._corrected
+    result, ringing = first.result, _ringing(first)
+    found = [_judged(first, place, blind, ringing[place]) for place in range(len(captures[0]))]
+    failed = [place for place, one in enumerate(first.findings) if blind and _misfit(one)]
+    if failed:
+        with share(1, 1):
+            again = [
+                _retried(first, place, captures[0][[place]], algorithm, run) for place in failed
+            ]
+        noises = list(result.noise)
+        for place, one in zip(failed, again, strict=True):
+            (noises[place],), (found[place],) = one.noise, one.diagnostics
+        held = [place for place in range(len(found)) if place not in failed]
+        parts = [map_pictures(result, lambda pictures: pictures[held])] if held else []
+        result = in_order([*parts, *again], [held, failed])
+        result = replace(result, noise=tuple(noises))
+    _warn(found, first.findings, algorithm)
+    return replace(result, diagnostics=tuple(found))
+
+
+def _misfit(findings: Findings) -> str:
+    """Return how a residual contradicts the noise model, or nothing."""
+    figures = findings.figures
+    if figures.headroom < LEAST_HEADROOM:
+        return f"the data varies by only {math.sqrt(figures.headroom):.0%} of that noise"
+    if figures.variance_ratio > MOST_VARIANCE:
+        return f"the residual is {math.sqrt(figures.variance_ratio):.2g} times that noise"
+    if abs(figures.bias) > MOST_BIAS:
+        return f"the result is off the data's mean by {-figures.bias:+.2g} sigma"
+    if figures.outliers > MOST_OUTLIERS:
+        return f"{figures.outliers:.1%} of the residual is far beyond that noise"
+    return ""
+
+
+def _judged(outcome: Assembled, place: int, blind: bool, ringing: float = 0.0) -> Diagnostics:
+    capture, findings, cause = outcome.captures[0], outcome.findings[place], ""
+    blur = capture.operator._blur()
+    kernel = blur and f"the kernel of {' x '.join(map(str, blur))} pixels"
+    if ringing > MOST_OVERSHOOT:
+        cause = (
+            f"it rings, by {ringing:.0%} of the local contrast, as when {kernel} is wider than the "
+            "true blur: check the kernel and its pixel size, or raise sigma"
+        )
+    elif misfit := _misfit(findings):
+        model = (
+            f"{'estimated' if capture.estimated else 'given'} {capture.noises[place].describe()}"
+        )
+        remedy = "give sigma or a noise model" if blind else "leave out sigma to have it measured"
+        cause = f"under the {model}, {misfit}: {f'check {kernel}, or ' if kernel else ''}{remedy}"
+    figures = findings.figures
+    return Diagnostics(
+        "unexplained" if cause else "explained",
+        cause,
+        figures.variance_ratio,
+        figures.bias,
+        figures.outliers,
+        findings.recovered,
+    )
+
+
+def _ringing(outcome: Assembled) -> list[float]:
+    capture, image = outcome.captures[0], outcome.result.image
+    blur = capture.operator._blur()
+    if (
+        not blur
+        or len(outcome.captures) > 1
+        or image.is_complex()
+        or image.shape != capture.data.shape
+    ):
+        return [0.0] * len(capture)
+    (sample,) = sampled([capture])
+    data, image = sample.values().detach(), image.detach()
+    image = image if sample is capture else sample_mosaic(image, capture.space)
+    image, measured = image.to(data.dtype), sample.operator.measured()
+    data = data if measured is None else data.where(measured, image)
+    return overshoot(data, image, max(blur) // 2).tolist()
+
+
+def _retried(
+    first: Assembled, place: int, given: Capture, algorithm: Algorithm, run: Run
+) -> Restoration:
+    """Return one picture under the next model that holds, or else the most cautious result."""
+    capture, findings = first.captures[0][[place]], first.findings[place]
+    for noise in _alternatives(capture, findings, algorithm)[:RETRIES]:
+        noises = lined_up([noise], given.data, given.space)
+        outcome = run([replace(given, noises=noises, estimated=True)])
+        if not _misfit(outcome.findings[0]):
+            log.info("That model does not explain the data, and this does: %s", noise.describe())
+            found = _judged(outcome, 0, True, _ringing(outcome)[0])
+            return replace(outcome.result, diagnostics=(found,))
+    own, failure = map_pictures(first.result, lambda x: x[place, None]), _judged(first, place, True)
+    if not capture.plain:  # Only in denoising is the data itself a result.
+        return replace(own, noise=capture.noises, diagnostics=(failure,))
+    removed = (given.values() - own.image).detach().square()
+    variance = None if own.variance is None else own.variance + removed.to(own.variance.dtype)
+    unchanged = replace(failure, verdict="unchanged")
+    return Restoration(given.data.clone(), variance, {}, capture.noises, (unchanged,))
+
+
+def _alternatives(capture: Capture, findings: Findings, algorithm: Algorithm) -> Sequence[Noise]:
+    if capture.plain:
+        sample = sampled([capture])[0].values().detach()
+        return algorithm._candidate_noises(sample, capture.space)[0][1:]
+    # The error of an operator acts as more noise, under which the result is milder.
+    factor = math.sqrt(findings.figures.variance_ratio)
+    return [
+        White(more * factor * float(capture.noises[0].sigma)) for more in (1.5, 4) if factor > 1
+    ]
+
+
+def _warn(found: Sequence[Diagnostics], findings: Sequence[Findings], algorithm: Algorithm) -> None:
+    """Warn once for a batch, of each kind of trouble."""
+
+    def among(places: list[int]) -> str:
+        return f" ({len(places)} of {len(found)} pictures, the first number {places[0]})" * (
+            len(found) > 1
+        )
+
+    whose = "The" if algorithm._corrected else f"{type(algorithm).__name__}'s"
+    for verdict, words in (
+        ("unexplained", f"{whose} result does not explain the data"),
+        ("unchanged", "No noise model holds, so the data is returned as it is"),
+    ):
+        if places := [place for place, one in enumerate(found) if one.verdict == verdict]:
+            log.warning("%s%s: %s", words, among(places), found[places[0]].cause)
+    if places := [place for place, one in enumerate(findings) if one.spoilt_by_rounding]:
+        log.warning(
+            "Rounding to whole numbers undoes much of the work%s: ask for floats, with "
+            "dtype='float32' or --dtype float32",
+            among(places),
+        )
