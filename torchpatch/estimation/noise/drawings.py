@@ -8,18 +8,17 @@ from torch import Tensor
 
 from torchpatch.ops.batches import only
 
-ROUNDS = 10  # In so many, the sigma of clean text falls to that of its rounding.
+ROUNDS = 16  # In so many, the sigma of clean text falls to that of its rounding.
 # Sparse counts have flat blocks too, but their neighbours agree no more than far pixels do:
 # Cohen's kappa stays under 0.1, and that of the thinnest text is over 0.3.
 KAPPA = 0.2
 STRONG = 0.1  # Of the contrast. JPEG flattens a real capture's blocks, but leaves fainter steps.
 
 
-def fit_drawings(blocks: Tensor, levels: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the log-likelihood for each sample, the noise's sigma, and the step of rounding.
 
     Neighbours differ by Gaussian noise, or else by a Laplacian edge. EM fits that mixture.
-    `levels` are the blocks with their means.
     """
     gaps = blocks.diff(dim=-1).abs().flatten(2)
     counts = (weights[..., None] / gaps.shape[2]).expand_as(gaps).flatten(1)
@@ -39,7 +38,7 @@ def fit_drawings(blocks: Tensor, levels: Tensor, weights: Tensor) -> tuple[Tenso
         core = ((own * squares).sum(1, keepdim=True) / flat).maximum(step.square() / 6)
         edge = (((counts - own) * gaps).sum(1, keepdim=True) / (1 - flat)).maximum(2 * core.sqrt())
     # Paper and ink at the limits of the range have lost the outer half of their noise.
-    values = only(levels[..., 1:].flatten(1), counts > 0)
+    values = only(blocks[..., 1:].flatten(1), counts > 0)
     ends = values.nan_to_num(-torch.inf).amax(1, True), values.nan_to_num(torch.inf).amin(1, True)
     at_ends = sum((values - end).abs() < step / 2 for end in ends)
     clipped = ((own * at_ends).sum(1, keepdim=True) / flat).clamp(max=0.5)

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchpatch.backends.devices import upload
 from torchpatch.estimation.noise.batching import to_host
-from torchpatch.estimation.noise.blocks import Blocks
+from torchpatch.estimation.noise.blocks import BLOCK_SIDE, blocks_at, host_patches
 from torchpatch.estimation.noise.drawings import drawn_shares, fit_drawings
 from torchpatch.estimation.noise.spectra import Bands, bands_of
 from torchpatch.observation.noise.poisson import interpolate
+from torchpatch.ops.batches import only
 
 # Each law, and whether its noise is correlated. A law has one or two coefficients.
 MODELS = (
@@ -31,6 +32,9 @@ MODELS = (
 BLOCKS, CHANNELS = 320, 16  # So many blocks, of so many channels at most, measure sigma to 1%.
 ROUNDS = 6  # After so many, the gauntlet's likelihoods move by under 0.002.
 RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70 dB, counts as none.
+# A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in
+# sigmas: 0.47 for a Gaussian's last tenth. Blocks with the second share of them hardly count.
+TAIL, SATURATED = 0.5, 0.25
 AIR = math.sqrt(math.pi / 2)  # The mean of Rician noise without a signal, in sigmas.
 
 
@@ -76,55 +80,62 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     """Fit all `MODELS` to each picture. NaN is an unknown sample."""
     lowest = pictures.nan_to_num(torch.inf).flatten(1).amin(1)
     pictures = pictures[:, :: -(-pictures.shape[1] // CHANNELS)]
-    blocks = Blocks.of(pictures, BLOCKS // pictures.shape[1], photons=True)
-    values, bands = blocks.values.flatten(1, 2), bands_of(blocks.size, pictures.device)
-    power = values.square().mean(2)
-    usable = blocks.usable.repeat_interleave(pictures.shape[1], 1) & (power > 0)
-    weights = usable / usable.sum(1, keepdim=True).clamp(min=1)
-    means = (blocks.mean.flatten(1) / blocks.unit[:, None]).where(usable, 0)
-    centre = (weights * means).sum(1, keepdim=True)
-    centred = (means - centre).float() * usable
-    contrast = (weights * (centred.square() + power)).sum(1, keepdim=True).sqrt() + 1e-6
+    patches = host_patches(pictures, BLOCK_SIDE[pictures.ndim - 2])
+    corners = patches.sample(BLOCKS // pictures.shape[1])
+    raw = blocks_at(pictures, corners, patches.size).flatten(1, 2)
+    tops, spans = raw.amax(2), raw.amax(2) - raw.amin(2)
+    usable = (spans > 0) & spans.isfinite()
+    at_top = raw == tops.where(usable, -torch.inf).amax(1).view(-1, 1, 1)
+    weights = usable * torch.where(at_top.float().mean(2) < SATURATED, 1, 0.01)
+    weights /= weights.sum(1, keepdim=True).clamp(min=0.01)
+    # The median block sets the origin and the unit, so that a lamp costs the others no digits.
+    level, unit = (only(f, usable).nanmedian(1).values for f in (raw.mean(2), spans))
+    level, unit = level.nan_to_num(0), unit.nan_to_num(1)
+    seen = ((raw - level.view(-1, 1, 1)) / unit.view(-1, 1, 1)).float()
+    seen = seen.where(usable[..., None], 0).clamp_(-1e6, 1e6)
+    contrast = (weights * seen.square().mean(2).sqrt()).sum(1, keepdim=True) + 1e-6
     floor = (RESOLUTION * contrast[..., None]).square()
 
-    laws = _Laws(centred[:, None], centre.float()[:, None], floor)
+    values = seen + TAIL * at_top * seen.std(2, keepdim=True)
+    values = values - (means := values.mean(2, keepdim=True))
+    laws = _Laws(means.mT, (level / unit).float().view(-1, 1, 1), floor)
+    bands, squares = bands_of(patches.size, pictures.device), values.square()
     energies = (values @ bands.basis.T).square() @ bands.members
     coefficients, grains, each, shares = _fitted(laws, energies[:, None], weights[:, None], bands)
-    skewness = (values * values.square()).mean(2) / (power * power.sqrt() + 1e-30)
+    skewness = (values * squares).mean(2) / (squares.mean(2) ** 1.5 + 1e-30)
     each = each + laws.shape_term(coefficients, skewness[:, None], shares)
     likelihoods = (each * weights[:, None]).sum(2)
 
-    boxes, levels = values.unflatten(2, blocks.size), values + centred[..., None]
-    at_lowest = levels < ((lowest / blocks.unit)[:, None] - centre + 1e-4 * contrast)[..., None]
-    *drawing, step = fit_drawings(boxes, levels.view_as(boxes), weights)
+    boxes = seen.unflatten(2, patches.size)
+    *drawing, step = fit_drawings(boxes, weights)
     facts = (
-        centre[:, 0] * blocks.unit,
+        level + unit * (weights * means[..., 0]).sum(1),
         lowest,
-        (weights * at_lowest.float().mean(2)).sum(1),
-        step * blocks.unit,
+        (weights * (raw == lowest.view(-1, 1, 1)).float().mean(2)).sum(1),
+        step * unit,
         drawn_shares(boxes, weights, contrast),
-        (usable.sum(1) * values.shape[2]).clamp(max=pictures[0].numel()),
+        (usable.sum(1) * raw.shape[2]).clamp(max=pictures[0].numel()),
     )
-    found = to_host(blocks.unit, likelihoods, coefficients, grains, *drawing, *facts)
+    found = to_host(unit, level, likelihoods, coefficients, grains, *drawing, *facts)
     return [_in_own_units(*one) for one in zip(*(field.tolist() for field in found), strict=True)]
 
 
 def _in_own_units(
     unit: float,
+    origin: float,
     likelihoods: list[float],
     coefficients: list[list[float]],
     grains: list[int],
     as_drawing: float,
     sigma: float,
-    level: float,
     *facts: float,
 ) -> Fits:
     fits = {("drawing", False): Fit(as_drawing, (sigma * unit) ** 2, 0.0, 0)}
     for model, own, (a, b), grain in zip(MODELS, likelihoods, coefficients, grains, strict=True):
         scale = unit if "speckle" in model[0] else unit**2
-        intercept = 0.0 if model[0] == "speckle" else (a - b * level / unit) * scale
+        intercept = 0.0 if model[0] == "speckle" else (a - b * origin / unit) * scale
         fits[model] = Fit(own, intercept, b * scale / unit, grain)
-    return Fits(fits, level, *facts)
+    return Fits(fits, *facts)
 
 
 class _Laws:

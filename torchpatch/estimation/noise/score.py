@@ -65,6 +65,7 @@ def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
         odds = {"white": logits[0], "photon": logits[1], "grain": EVEN_ODDS}
         priors |= {kind: LOGIT * max(o - max(odds.values()), -SURE) for kind, o in odds.items()}
         priors["speckle"] = max(priors["photon"], priors["grain"])
+        priors["rician"] = max(priors["photon"], priors["white"])
         priors["none"] -= LOGIT * SURE  # The network's own model can be as weak as it likes.
     return priors
 
