@@ -117,9 +117,16 @@ def beneath(layers: Sequence[Layered], pictures: Tensor, rest: Core) -> list[Noi
     (part,) = layers[0]._split_batch(layers, pictures)
     rests = rest(part.data)
     if isinstance(layers[0], Impulses):  # Without other noise, spared samples come back exactly.
-        each = zip(layers, rests, pictures.flatten(1).std(1).tolist(), strict=True)
+        each = zip(layers, rests, _contrasts(pictures), strict=True)
         rests = [
             White(0.0) if layer.spoilt_share() and rest.sigma < NEGLIGIBLE * contrast else rest
             for layer, rest, contrast in each
         ]
     return [layer.around(rest) for layer, rest in zip(layers, rests, strict=True)]
+
+
+def _contrasts(pictures: Tensor) -> list[float]:
+    """Return each picture's standard deviation, without its darkest and brightest values."""
+    some = pictures.flatten(1)[:, :: pictures[0].numel() // 4999 + 1].sort().values
+    cut = some.shape[1] // 25
+    return some[:, cut : some.shape[1] - cut].std(1).tolist()

@@ -14,7 +14,8 @@ from torchpatch.estimation.noise.enlargement import oversamplings
 from torchpatch.estimation.noise.levels import AGREEMENT, refined, white_levels
 from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.measuring import Measurement, measurable
-from torchpatch.estimation.noise.photon import noise_curves, photon_model
+from torchpatch.estimation.noise.pca import MANY_CHANNELS
+from torchpatch.estimation.noise.photon import are_counts, noise_curves, photon_model
 from torchpatch.estimation.noise.rician import fit_rician
 from torchpatch.estimation.noise.score import ALL_KINDS, CORRELATION_COST, Candidate, ranking
 from torchpatch.estimation.noise.series import series_noises
@@ -23,6 +24,7 @@ from torchpatch.observation.noise.enlarged import Enlarged
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
+from torchpatch.observation.noise.rician import Rician
 from torchpatch.observation.noise.speckle import DARKEST, Speckle
 from torchpatch.observation.noise.tones import Stabilised
 from torchpatch.ops.batches import among, by_key, by_shape, in_turn, picked
@@ -174,22 +176,18 @@ def _photons(chosen: Chosen) -> list[Noise]:
     rests: Sequence[Noise | None]
     if chosen.measurement:
         again = Measurement.of(stabilised)
-        each = zip(again.models(chosen.space), again.prediction.white.tolist(), models, strict=True)
+        white = (again.prediction.white > SURELY_WHITE).tolist()
+        each = zip(again.models(chosen.space), white, chosen.candidates, strict=True)
+        # The transform leaves sparse counts too far from Gaussian for the network.
         rests = [
             None
-            if _are_sparse(model)
-            or (white > SURELY_WHITE and abs(math.log(rest.sigma)) < AGREEMENT)
+            if are_counts(one.fits) or (even and abs(math.log(rest.sigma)) < AGREEMENT)
             else rest
-            for rest, white, model in each
+            for rest, even, one in each
         ]
     else:
         rests = among([c.fit.grain > 0 for c in chosen.candidates], stabilised, correlated_or_white)
     return [Stabilised(m, rest) if rest else m for m, rest in zip(models, rests, strict=True)]
-
-
-def _are_sparse(model: PoissonGaussian) -> bool:
-    """Under two photons a pixel, the transform's noise is too far from Gaussian to measure."""
-    return model.sigma**2 < 2 * model.gain**2 and not model.read_variance
 
 
 def told_photons(pictures: Tensor, space: Space) -> list[Noise]:
@@ -235,6 +233,14 @@ def told_speckle(pictures: Tensor, space: Space) -> list[Noise]:
     return chosen.models()
 
 
+def _rician(chosen: Chosen) -> list[Rician]:
+    found = fit_rician(chosen.pictures)
+    if chosen.pictures.shape[1] >= MANY_CHANNELS:
+        return found
+    pairs = zip(chosen.candidates, found, strict=True)
+    return [Rician(refined(math.sqrt(one.fit.intercept), exact.sigma)) for one, exact in pairs]
+
+
 MEASURES: dict[str, Callable[[Chosen], Sequence[Noise]]] = {
     "none": _none,
     "white": _white,
@@ -242,5 +248,5 @@ MEASURES: dict[str, Callable[[Chosen], Sequence[Noise]]] = {
     "grain": _grain,
     "photon": _photons,
     "speckle": _speckle,
-    "rician": lambda chosen: fit_rician(chosen.pictures),
+    "rician": _rician,
 }

@@ -10,7 +10,7 @@ from torchpatch.ops.batches import only
 
 ROUNDS = 16  # In so many, the sigma of clean text falls to that of its rounding.
 # Sparse counts have flat blocks too, but their neighbours agree no more than far pixels do:
-# Cohen's kappa stays under 0.1, and that of the thinnest text is over 0.3.
+# their correlation, or Cohen's kappa, stays under 0.1. That of thin text is over 0.3.
 KAPPA = 0.2
 STRONG = 0.1  # Of the contrast. JPEG flattens a real capture's blocks, but leaves fainter steps.
 
@@ -43,7 +43,10 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
     at_ends = sum((values - end).abs() < step / 2 for end in ends)
     clipped = ((own * at_ends).sum(1, keepdim=True) / flat).clamp(max=0.5)
     sigma = (core / 2 / (1 - (1 + 1 / torch.pi) * clipped)).sqrt()  # A censored normal's variance.
-    return (counts * density.log()).sum(1), sigma[:, 0], step[:, 0]
+    axes = tuple(range(2, blocks.ndim))
+    apart = sum(blocks.diff(dim=n).square().mean(axes) for n in axes) / (2 * len(axes))
+    shaped = (weights * (1 - apart / (blocks.var(axes) + 1e-20))).sum(1) > KAPPA
+    return (counts * density.log()).sum(1).where(shaped, -torch.inf), sigma[:, 0], step[:, 0]
 
 
 def drawn_shares(blocks: Tensor, weights: Tensor, contrast: Tensor) -> Tensor:

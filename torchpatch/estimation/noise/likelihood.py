@@ -35,6 +35,7 @@ RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70
 # A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in
 # sigmas: 0.47 for a Gaussian's last tenth. Blocks with the second share of them hardly count.
 TAIL, SATURATED = 0.5, 0.25
+NEGATIVE_AIR = 0.012  # That share, for photons fitted to simulated air. More is a poor fit.
 AIR = math.sqrt(math.pi / 2)  # The mean of Rician noise without a signal, in sigmas.
 
 
@@ -104,6 +105,7 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     coefficients, grains, each, shares = _fitted(laws, energies[:, None], weights[:, None], bands)
     skewness = (values * squares).mean(2) / (squares.mean(2) ** 1.5 + 1e-30)
     each = each + laws.shape_term(coefficients, skewness[:, None], shares)
+    each = each + laws.sign_term(coefficients, squares.mean(2)[:, None])
     likelihoods = (each * weights[:, None]).sum(2)
 
     boxes = seen.unflatten(2, patches.size)
@@ -163,7 +165,7 @@ class _Laws:
     def variances(self, coefficients: Tensor, first: Tensor) -> Tensor:
         """Return each block's noise variance. A line that nears zero is held above it."""
         line = coefficients[..., :1] * first + coefficients[..., 1:] * self.second
-        line = line.maximum(0.003 * line.mean(2, keepdim=True).abs())
+        line = line.maximum(0.003 * line.median(2, keepdim=True).values.abs())
         return line.square().where(self.speckle, line).maximum(self.floor)
 
     def regress(self, first: Tensor, old: Tensor, ratios: Tensor, weights: Tensor) -> Tensor:
@@ -194,6 +196,17 @@ class _Laws:
         too_dark = (AIR - level).clamp(0, AIR).square() / (2 * (2 - AIR**2))
         return gain - too_dark * self.rician
 
+    def sign_term(self, coefficients: Tensor, powers: Tensor) -> Tensor:
+        """Credit Rician noise with the share of samples that photons would have made negative.
+
+        This alone tells air from a few photons with read noise, whose skewness is the same.
+        """
+        intercept, slope = coefficients[:, MODELS.index(("photon", False)), None].split(1, 2)
+        at_zero = (intercept + slope * (self.centred - self.means)).clamp(min=0)
+        here = (intercept + slope * self.centred).minimum(powers).maximum(self.floor)
+        depth = 2 * self.means / (here.sqrt() + at_zero.minimum(here).sqrt())  # By Anscombe.
+        return torch.special.ndtr(-depth).clamp(max=NEGATIVE_AIR) * self.rician
+
 
 def _fitted(
     laws: _Laws, energies: Tensor, weights: Tensor, bands: Bands
@@ -202,9 +215,13 @@ def _fitted(
     counts = bands.members.sum(0)
     # The start is too high, because noise that is set too low passes for a scene and stays so.
     fine = energies[..., len(counts) // 2 :].sum(3) / counts[len(counts) // 2 :].sum()
-    start = (weights * fine.sqrt()).sum(2, keepdim=True).square().maximum(laws.floor)
+    typical = only(fine, weights > 0).nanmedian(2, keepdim=True).values.nan_to_num(0)
+    start = (weights * fine.minimum(10 * typical)).sum(2, keepdim=True).maximum(laws.floor)
     coefficients = start.expand(-1, len(MODELS), 2)
-    variances = laws.floor.where(laws.none, start).expand_as(laws.second)
+    # A lamp starts with noise to match its brightness, or its leverage would flatten the line.
+    growth = (laws.centred / laws.centred.abs().quantile(0.8, 2, True).clamp(min=1)).clamp(min=1)
+    growth = growth.square().where(laws.speckle, growth.where(laws.photon, 1))
+    variances = laws.floor.where(laws.none, start * growth)
     grains = torch.zeros_like(coefficients[..., 0], dtype=torch.long)
     for remaining in range(ROUNDS, -1, -1):
         noise = bands.grains[grains][:, :, None]

@@ -16,6 +16,8 @@ from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.ops.batches import only, picked
 from torchpatch.ops.sampling import sample_positions
 
+UNCERTAIN = 0.5  # From this uncertainty on a warning is due, as for one simulated camera in ten.
+MOST_CAUTION = 0.35  # This halves sigma, which keeps the gauntlet's clean photographs at 50 dB.
 KNOTS = 8  # The variance is a piecewise linear function of brightness, with so many knots.
 OCTAVE_WEIGHTS = (0.25, 0.35, 0.3, 0.1)  # They give a block's level. The coarsest is least sure.
 # Between the pieces of a large picture's sample the map is a guess, so its log sigma is bounded.
@@ -95,12 +97,15 @@ class Measurement:
         brightness = self.blocks.brightness.flatten(1)
         knots, heights = _profile(brightness, level.flatten(1), self.weights.flatten(1))
         rest = level - interpolate(brightness, knots, heights.to(knots)).float().view_as(level)
-        spectra = ((2 * spectrum).exp() * mean_power[..., None]).double()
+        # Removing texture does more harm than leaving noise, so doubt lowers the estimate.
+        doubts = self.mean(self.prediction.uncertainty)
+        caution = 2 * (doubts - UNCERTAIN).clamp(0, MOST_CAUTION).view(-1, 1, 1)
+        spectra = ((2 * (spectrum - caution)).exp() * mean_power[..., None]).double()
         each = zip(
             spectra * self.blocks.unit.double() ** 2,
             torch.stack([knots.double(), ((2 * heights).exp() / mean_power).double()], 1),
             [None] * len(self) if space is None else _places(rest, self.weights, space),
-            self.mean(self.prediction.uncertainty).tolist(),
+            doubts.tolist(),
             strict=True,
         )
         return [Measured(*fields) for fields in each]

@@ -1,4 +1,4 @@
-"""The estimates that can be asked for by name. A name fixes one property, and the rest is measured."""
+"""The estimates that can be asked for by name. A name fixes one property of the noise."""
 
 import logging
 import math
@@ -18,6 +18,7 @@ from torchpatch.estimation.noise.candidates import (
 )
 from torchpatch.estimation.noise.impulses import fit_impulses
 from torchpatch.estimation.noise.levels import scalar_sigmas
+from torchpatch.estimation.noise.measuring import UNCERTAIN
 from torchpatch.estimation.noise.rician import fit_rician
 from torchpatch.estimation.noise.stripes import fit_stripes
 from torchpatch.estimation.noise.white import white_sigmas
@@ -26,7 +27,6 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 
-UNCERTAIN = 0.5  # From this uncertainty on a warning is due, as for one simulated camera in ten.
 
 log = logging.getLogger("torchpatch")
 

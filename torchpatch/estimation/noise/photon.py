@@ -70,13 +70,19 @@ def _fit_line(levels: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     return float(slope / width), float(middle - slope / width * centre)
 
 
+def are_counts(fits: Fits) -> bool:
+    """Return whether a picture holds sparse counts: in its steps, the variance is the mean."""
+    fit = fits.of["photon", False]
+    variance, flux = fit.intercept + fit.slope * fits.level, fits.level - fits.lowest
+    return fits.at_lowest > SPARSE and abs(variance - fits.step * flux) < COUNTED * variance
+
+
 def photon_model(fits: Fits, curve: NoiseCurve) -> PoissonGaussian:
     """Return the curve's model, or the likelihood's where the curve is too short or flat."""
     fit = fits.of["photon", False]
     flux = fits.level - fits.lowest
     variance = max(fit.intercept + fit.slope * fits.level, 0)
-    # Counts whose variance is their mean need no fit, and any error would bias sparse ones.
-    if fits.at_lowest > SPARSE and abs(variance - fits.step * flux) < COUNTED * variance:
+    if are_counts(fits):  # They need no fit, and any error would bias them.
         return PoissonGaussian(fits.step, 0.0, fits.lowest, level=fits.level)
     if (model := curve.model()) and model.stabiliser():
         return model

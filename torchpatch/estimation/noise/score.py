@@ -7,12 +7,14 @@ import math
 from typing import NamedTuple
 
 from torchpatch.estimation.noise.likelihood import Fit, Fits
+from torchpatch.estimation.noise.spectra import GRAINS
 
 # What a law must gain over no noise. Each cost lies between what the law gains on the gauntlet's
 # tuning seeds where it is false, and where missing it matters. So the simpler wins a tie, and
 # Rician noise, whose removal moves the mean, needs more evidence than photons do.
-COSTS = {"none": 0, "gaussian": 0.002, "drawing": 0.002, "photon": 0.005, "speckle": 0.006}
+COSTS = {"none": 0, "gaussian": 0.002, "photon": 0.005, "speckle": 0.006}
 COSTS |= {"rician": 0.0065, "offset speckle": 0.016}
+COSTS |= {"drawing": 0.15}  # Text gains over 0.5, and pictures that JPEG has flattened under 0.1.
 # Texture passes for correlation. With white noise, photographs gain up to the first from it, and
 # volumes of cells up to the second, where the network cannot speak against it.
 CORRELATION_COST, UNAIDED_CORRELATION_COST = 0.016, 0.06
@@ -24,6 +26,7 @@ SURE = 4.0  # Beyond this gap between logits, the network is no more often right
 MOSTLY_DRAWN = 0.5  # Beyond this share, each drawn block counts against all noise by two nats.
 # Rounding at a sigma of two leaves this share of air's samples at zero. Counts leave more.
 MOST_ZEROS = 0.02
+FAINTEST_SPECKLE = 0.055  # Amplitudes of 50 looks have 0.07. A fainter fit only mimics other laws.
 
 ALL_KINDS = ("none", "white", "drawing", "grain", "photon", "speckle", "rician")
 
@@ -47,6 +50,8 @@ def ranking(fits: Fits, logits: tuple[float, float] | None = None) -> list[Candi
     for (law, correlated), fit in fits.of.items():
         if not (math.isfinite(fit.likelihood) and _is_possible(law, fit, fits)):
             continue
+        if not logits and GRAINS[fit.grain][0] == GRAINS[-1][0]:
+            continue  # The fit ran into the widest grain, so it has found a soft scene.
         coefficients = (law != "none") + (law in ("photon", "offset speckle")) + 2 * correlated
         cost = COSTS[law] + correlation * correlated + CHANCE * coefficients / max(fits.samples, 1)
         kinds = ["grain" if correlated else "white"] if law == "gaussian" else [law.split()[-1]]
@@ -54,6 +59,7 @@ def ranking(fits: Fits, logits: tuple[float, float] | None = None) -> list[Candi
             kinds.append("grain")  # The network's own model follows the brightness too.
         for kind in kinds:
             score = fit.likelihood - cost + priors.get(kind, 0)
+            score -= kind == "speckle" and fit.slope < FAINTEST_SPECKLE
             if kind not in best or score > best[kind].score:
                 best[kind] = Candidate(score, kind, fit, fits)
     return sorted(best.values(), key=lambda candidate: -candidate.score)
@@ -65,7 +71,7 @@ def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
         odds = {"white": logits[0], "photon": logits[1], "grain": EVEN_ODDS}
         priors |= {kind: LOGIT * max(o - max(odds.values()), -SURE) for kind, o in odds.items()}
         priors["speckle"] = max(priors["photon"], priors["grain"])
-        priors["rician"] = max(priors["photon"], priors["white"])
+        priors["rician"] = max(priors["white"], priors["grain"] - CORRELATION_COST)
         priors["none"] -= LOGIT * SURE  # The network's own model can be as weak as it likes.
     return priors
 
