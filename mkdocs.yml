@@ -35,6 +35,7 @@ nav:
   - How it works:
       - methods.md
       - noise.md
+      - checks.md
       - aggregation.md
       - benchmarks.md
       - papers.md

@@ -5,3 +5,4 @@ quantile: 0.99
 rho: 3.0
 backend: null
 tile: null
+check: true

@@ -5,3 +5,4 @@ iterations: 5
 adapt: null
 backend: null
 tile: null
+check: true

@@ -5,3 +5,4 @@ rounds: 16
 subimage: null
 backend: null
 tile: null
+check: true

@@ -7,3 +7,4 @@ rounds: 6
 inner_rounds: 2
 backend: null
 tile: null
+check: true

@@ -4,3 +4,4 @@ components: 40
 rounds: 28
 backend: null
 tile: null
+check: true

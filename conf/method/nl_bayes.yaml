@@ -6,3 +6,4 @@ window: null
 pilot_patch_size: null
 backend: null
 tile: null
+check: true

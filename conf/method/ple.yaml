@@ -3,3 +3,4 @@ patch_size: null
 rounds: 4
 backend: null
 tile: null
+check: true

@@ -5,3 +5,4 @@ patch_size: null
 window: null
 backend: null
 tile: null
+check: true
