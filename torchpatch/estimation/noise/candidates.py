@@ -14,9 +14,9 @@ from torchpatch.estimation.noise.enlargement import oversamplings
 from torchpatch.estimation.noise.levels import AGREEMENT, refined, white_levels
 from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.measuring import Measurement, measurable
-from torchpatch.estimation.noise.pca import MANY_CHANNELS
+from torchpatch.estimation.noise.pca import with_pairs
 from torchpatch.estimation.noise.photon import are_counts, noise_curves, photon_model
-from torchpatch.estimation.noise.rician import fit_rician
+from torchpatch.estimation.noise.rician import from_pca
 from torchpatch.estimation.noise.score import ALL_KINDS, CORRELATION_COST, Candidate, ranking
 from torchpatch.estimation.noise.series import series_noises
 from torchpatch.estimation.noise.white import BLOCKS, white_sigmas
@@ -34,6 +34,7 @@ Space = tuple[int, ...] | None
 GAUSSIAN = ("white", "grain")
 FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene from noise.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
+MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
 
@@ -130,17 +131,19 @@ def _grain(chosen: Chosen) -> list[Noise]:
     if not (measurement := chosen.measurement):
         return in_turn(chosen.pictures, [series_noises], correlated_or_white)
 
-    def as_measured(left: Measurement) -> list[Noise]:
-        return with_mean_corrected(left.models(chosen.space), left)
+    gains = [_gain_by_correlation(candidate, "gaussian") for candidate in chosen.candidates]
+    # White noise over a fine texture looks like grain, and only the user can tell them apart.
+    pairs = zip(gains, measurement.prediction.white.tolist(), strict=True)
+    disputed = [gain > 0.5 and white > MAYBE_WHITE for gain, white in pairs]
+    models = with_mean_corrected(measurement.models(chosen.space, disputed), measurement)
+    enlarged = among([gain > 1 for gain in gains], chosen.pictures, _enlarged)
+    return [small or model for small, model in zip(enlarged, models, strict=True)]
 
-    coarse = [is_correlated(candidate, "gaussian") for candidate in chosen.candidates]
-    return in_turn(measurement, [lambda own: among(coarse, own.pictures, _enlarged)], as_measured)
 
-
-def is_correlated(candidate: Candidate, law: str) -> bool:
-    """Return whether a law's likelihood gains enough from correlation to pay for it."""
+def _gain_by_correlation(candidate: Candidate, law: str) -> float:
+    """Return what a law's likelihood gains from correlation, in units of its cost."""
     white, coarse = (candidate.fits.of[law, flag].likelihood for flag in (False, True))
-    return coarse > white + CORRELATION_COST
+    return (coarse - white) / CORRELATION_COST
 
 
 def correlated_or_white(pictures: Tensor) -> list[Noise]:
@@ -195,7 +198,7 @@ def told_photons(pictures: Tensor, space: Space) -> list[Noise]:
     if not can_score(pictures):
         return [PoissonGaussian(0.0, sigma**2) for sigma in white_sigmas(pictures)]
     chosen = Chosen.of(pictures, space, ("photon", "grain"))
-    coarse = [one.fit.grain > 0 and is_correlated(one, "photon") for one in chosen.candidates]
+    coarse = [_gain_by_correlation(one, "photon") > 1 for one in chosen.candidates]
     return in_turn(chosen, [lambda own: among(coarse, own, _photons)], photon_models)
 
 
@@ -234,11 +237,8 @@ def told_speckle(pictures: Tensor, space: Space) -> list[Noise]:
 
 
 def _rician(chosen: Chosen) -> list[Rician]:
-    found = fit_rician(chosen.pictures)
-    if chosen.pictures.shape[1] >= MANY_CHANNELS:
-        return found
-    pairs = zip(chosen.candidates, found, strict=True)
-    return [Rician(refined(math.sqrt(one.fit.intercept), exact.sigma)) for one, exact in pairs]
+    pairs = zip(with_pairs(chosen.pictures, from_pca), chosen.candidates, strict=True)
+    return [exact or Rician(math.sqrt(one.fit.intercept)) for exact, one in pairs]
 
 
 MEASURES: dict[str, Callable[[Chosen], Sequence[Noise]]] = {

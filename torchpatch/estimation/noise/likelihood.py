@@ -35,7 +35,10 @@ RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70
 # A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in
 # sigmas: 0.47 for a Gaussian's last tenth. Blocks with the second share of them hardly count.
 TAIL, SATURATED = 0.5, 0.25
-NEGATIVE_AIR = 0.012  # That share, for photons fitted to simulated air. More is a poor fit.
+# Samples within the first number of sigmas are near zero. In simulated magnitudes their share is
+# predicted to well within the second. The third lets pure air outweigh the cost of Rician noise.
+NEAR, TAIL_TOLERANCE, TAIL_EVIDENCE = 0.3, 0.2, 0.2
+QUIET = 10.0  # What it costs in nats that a block has no noise, as in a border: a chance in 20000.
 AIR = math.sqrt(math.pi / 2)  # The mean of Rician noise without a signal, in sigmas.
 
 
@@ -105,8 +108,7 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     coefficients, grains, each, shares = _fitted(laws, energies[:, None], weights[:, None], bands)
     skewness = (values * squares).mean(2) / (squares.mean(2) ** 1.5 + 1e-30)
     each = each + laws.shape_term(coefficients, skewness[:, None], shares)
-    each = each + laws.sign_term(coefficients, squares.mean(2)[:, None])
-    likelihoods = (each * weights[:, None]).sum(2)
+    likelihoods = (each * weights[:, None]).sum(2) + laws.tail_term(coefficients, seen, weights)
 
     boxes = seen.unflatten(2, patches.size)
     *drawing, step = fit_drawings(boxes, weights)
@@ -159,8 +161,10 @@ class _Laws:
         return share.where(self.rician, 1) * ~(self.plain | self.none)
 
     def _in_sigmas(self, coefficients: Tensor) -> Tensor:
-        variance = coefficients[:, MODELS.index(("rician", False)), :1, None]
-        return self.means / variance.maximum(self.floor).sqrt()
+        return self.means / self._rice_sigma(coefficients)
+
+    def _rice_sigma(self, coefficients: Tensor) -> Tensor:
+        return coefficients[:, MODELS.index(("rician", False)), :1, None].maximum(self.floor).sqrt()
 
     def variances(self, coefficients: Tensor, first: Tensor) -> Tensor:
         """Return each block's noise variance. A line that nears zero is held above it."""
@@ -196,16 +200,20 @@ class _Laws:
         too_dark = (AIR - level).clamp(0, AIR).square() / (2 * (2 - AIR**2))
         return gain - too_dark * self.rician
 
-    def sign_term(self, coefficients: Tensor, powers: Tensor) -> Tensor:
-        """Credit Rician noise with the share of samples that photons would have made negative.
+    def tail_term(self, coefficients: Tensor, seen: Tensor, weights: Tensor) -> Tensor:
+        """Weigh whether the samples near zero are as many as Rice's law predicts.
 
-        This alone tells air from a few photons with read noise, whose skewness is the same.
+        Air has the variance and the skewness of a few photons. But its tail follows from sigma,
+        with no black level to adjust, so a match is evidence. The result is `(pictures, models)`.
         """
-        intercept, slope = coefficients[:, MODELS.index(("photon", False)), None].split(1, 2)
-        at_zero = (intercept + slope * (self.centred - self.means)).clamp(min=0)
-        here = (intercept + slope * self.centred).minimum(powers).maximum(self.floor)
-        depth = 2 * self.means / (here.sqrt() + at_zero.minimum(here).sqrt())  # By Anscombe.
-        return torch.special.ndtr(-depth).clamp(max=NEGATIVE_AIR) * self.rician
+        level = self._in_sigmas(coefficients)
+        signal = interpolate(level, self.rice[0], self.rice[3])
+        expected = NEAR**2 / (1 + NEAR**2) * (signal.square() / (-2 - 2 * NEAR**2)).exp()
+        values = (seen + (self.means - self.centred).mT) / self._rice_sigma(coefficients)
+        found = (values.square() / (-2 * NEAR**2)).clamp_(min=-30).exp_().mean(2)
+        expected, found = ((weights * f).sum(1, True) + 1e-4 for f in (expected[:, 0], found))
+        mismatch = (found / expected).log() / TAIL_TOLERANCE
+        return TAIL_EVIDENCE * expected * (1 - mismatch.square()) * self.rician[:, 0]
 
 
 def _fitted(
@@ -246,6 +254,7 @@ def _fitted(
         coefficients = laws.regress(first, old, ratios, weights * information.sum(3))
         variances = laws.variances(coefficients, first)
     each = (best + evidence.log())[..., 0] / counts.sum() - variances.log() / 2
+    each = each.maximum(each[:, :1] - QUIET / counts.sum())
     shares = (chances @ (noise @ counts / (total @ counts))[..., None] / evidence)[..., 0]
     return coefficients, grains, each, shares
 
@@ -265,7 +274,7 @@ def _nearest_grains(
 
 @cache
 def _rice_moments() -> np.ndarray:
-    """Return the mean, variance and skewness of Rice's law at rising signals, in sigmas."""
+    """Return the mean, variance and skewness of Rice's law, and their signals, in sigmas."""
     from scipy.special import i0e
 
     signals, values = np.linspace(0, 12, 61)[:, None], np.linspace(0, 20, 801)
@@ -273,4 +282,4 @@ def _rice_moments() -> np.ndarray:
     density /= density.sum(1, keepdims=True)
     gaps = values - (means := density @ values)[:, None]
     variances = (density * gaps**2).sum(1)
-    return np.stack([means, variances, (density * gaps**3).sum(1) / variances**1.5])
+    return np.stack([means, variances, (density * gaps**3).sum(1) / variances**1.5, signals[:, 0]])

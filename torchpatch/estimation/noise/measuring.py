@@ -1,6 +1,7 @@
 """From the network's prediction for each block to a noise model for each picture."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -85,8 +86,11 @@ class Measurement:
         shares = self.weights / self.weights.sum((1, 2), keepdim=True)
         return torch.einsum("prc,prc...->p...", shares, values)
 
-    def models(self, space: tuple[int, ...] | None = None) -> list[Measured]:
-        """Return each picture's model. With the `space` that they sample, it has a map too."""
+    def models(self, space: tuple[int, ...] | None = None, disputed: Sequence[bool] = ()) -> list[Measured]:
+        """Return each picture's model. With the `space` that they sample, it has a map too.
+
+        Those that other evidence has `disputed` are uncertain enough for a warning.
+        """
         spectrum = self.mean(self.log_sigma)
         by_channel = (self.log_sigma - spectrum[:, None, None]) @ spectrum.new_tensor(
             OCTAVE_WEIGHTS
@@ -101,6 +105,8 @@ class Measurement:
         doubts = self.mean(self.prediction.uncertainty)
         caution = 2 * (doubts - UNCERTAIN).clamp(0, MOST_CAUTION).view(-1, 1, 1)
         spectra = ((2 * (spectrum - caution)).exp() * mean_power[..., None]).double()
+        if any(disputed):
+            doubts = doubts.maximum((UNCERTAIN + 0.01) * doubts.new_tensor(disputed))
         each = zip(
             spectra * self.blocks.unit.double() ** 2,
             torch.stack([knots.double(), ((2 * heights).exp() / mean_power).double()], 1),

@@ -14,7 +14,7 @@ from torchpatch.observation.noise.poisson import MOST_READ_PHOTONS, PoissonGauss
 
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brightness.
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
-SPARSE = 0.02  # So many samples are zero at four photons. With more, the curve is exact enough.
+SPARSE = 0.002  # So many samples are zero at six photons. With more, the curve is exact enough.
 COUNTED = 0.25  # The relative error of a variance that is fitted to sparse counts stays under this.
 
 

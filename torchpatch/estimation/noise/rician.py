@@ -44,11 +44,12 @@ def fit_rician(pictures: Tensor) -> list[Rician]:
     """Return the Rician noise of each of `(pictures, channels, *space)` magnitude images."""
     check_magnitudes(pictures)
     # PCA comes first, because in a diffusion series faint tissue would pass for air.
-    return in_turn(pictures, [lambda left: with_pairs(left, _from_pca)], _from_blocks)
+    return in_turn(pictures, [lambda left: with_pairs(left, from_pca)], _from_blocks)
 
 
-def _from_pca(pairs: PixelPairs) -> list[Rician | None]:
-    return [Rician(s) if e.pure else None for s, e in zip(*stabilised_pca(pairs), strict=True)]
+def from_pca(pairs: PixelPairs) -> list[Rician | None]:
+    """Return the noise of many channels, or None where all principal components hold signal."""
+    return [Rician(s) if e.pure else None for s, e in zip(*_stabilised_pca(pairs), strict=True)]
 
 
 def _from_blocks(pictures: Tensor) -> list[Rician]:
@@ -60,7 +61,7 @@ def _from_blocks(pictures: Tensor) -> list[Rician]:
     ]
 
 
-def stabilised_pca(pairs: PixelPairs) -> tuple[list[float], list[PCAEstimate]]:
+def _stabilised_pca(pairs: PixelPairs) -> tuple[list[float], list[PCAEstimate]]:
     """Return the Rician sigmas of many channels, and the PCA estimates after stabilising."""
 
     def estimates(sigmas: np.ndarray) -> list[PCAEstimate]:

@@ -7,12 +7,13 @@ import math
 from typing import NamedTuple
 
 from torchpatch.estimation.noise.likelihood import Fit, Fits
+from torchpatch.estimation.noise.photon import are_counts
 from torchpatch.estimation.noise.spectra import GRAINS
 
 # What a law must gain over no noise. Each cost lies between what the law gains on the gauntlet's
 # tuning seeds where it is false, and where missing it matters. So the simpler wins a tie, and
 # Rician noise, whose removal moves the mean, needs more evidence than photons do.
-COSTS = {"none": 0, "gaussian": 0.002, "photon": 0.005, "speckle": 0.006}
+COSTS = {"none": 0, "gaussian": 0.002, "photon": 0.005, "speckle": 0.009}
 COSTS |= {"rician": 0.0065, "offset speckle": 0.016}
 COSTS |= {"drawing": 0.15}  # Text gains over 0.5, and pictures that JPEG has flattened under 0.1.
 # Texture passes for correlation. With white noise, photographs gain up to the first from it, and
@@ -70,8 +71,10 @@ def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
     if logits:
         odds = {"white": logits[0], "photon": logits[1], "grain": EVEN_ODDS}
         priors |= {kind: LOGIT * max(o - max(odds.values()), -SURE) for kind, o in odds.items()}
-        priors["speckle"] = max(priors["photon"], priors["grain"])
-        priors["rician"] = max(priors["white"], priors["grain"] - CORRELATION_COST)
+        # The network knows neither of these, and takes them for one of its own kinds.
+        nearest = max(priors["white"], priors["photon"], priors["grain"] - CORRELATION_COST)
+        priors["speckle"] = nearest
+        priors["rician"] = nearest - LOGIT * max(logits[1] - SURE, 0)  # Air's logit stays under.
         priors["none"] -= LOGIT * SURE  # The network's own model can be as weak as it likes.
     return priors
 
@@ -79,9 +82,12 @@ def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
 def _is_possible(law: str, fit: Fit, fits: Fits) -> bool:
     """Return whether the data lies where a law can put it."""
     if law == "rician":
+        if are_counts(fits) or fit.intercept < fits.step**2:  # Rounding would hide the law.
+            return False
         return fits.lowest > 0 or (fits.lowest == 0 and fits.at_lowest < MOST_ZEROS)
     if "speckle" in law:  # Other noise may push a sample a little under the level of no signal.
         sigma = fit.intercept + fit.slope * fits.level
         lowest = fit.intercept + fit.slope * fits.lowest
-        return fit.slope > 0 and sigma > 0 and lowest > -0.1 * sigma
+        # With an offset far under zero, speckle would be free to mimic any other law.
+        return 3 * max(fit.intercept, 0) < fit.slope * fits.level and sigma > 0 and lowest > -0.1 * sigma
     return law != "photon" or fit.slope > 0
