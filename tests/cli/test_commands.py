@@ -47,6 +47,7 @@ def test_maps_and_photon_noise(cli):
         "variance.png",
         "window.png",
         "occurrence.png",
+        "residual.png",
     }
 
 

@@ -79,7 +79,7 @@ def test_notes_and_errors_stay_with_their_file(cli, events):
     expected = []
     for n in range(4):
         last = "torchpatch: in/1.npy: cannot write" if n == 1 else f"in/{n}.npy -> out/{n}.npy"
-        expected += [f"read {n}", f"compute {n}", f"write {n}", last]
+        expected += [f"read {n}", f"compute {n}", "Checked", f"write {n}", last]
     expected += ["torchpatch: in/4.npy: not a", "torchpatch: 2 of 5 files failed: in/1.npy, in/4"]
     lines = [line for line in notes.splitlines() if not line.startswith("Compiling")]
     assert [line[: len(start)] for line, start in zip(lines, expected, strict=True)] == expected

@@ -55,12 +55,8 @@ class LibraryOperator:
             return self._forward(*arguments)
 
     def _define(self, signature: str, compute: Callable[..., Any], fake: Callable[..., Any]) -> Any:
-        def with_own_outputs(*arguments: Any) -> Any:
-            found = compute(*arguments)
-            return _own(found) if isinstance(found, Tensor) else type(found)(map(_own, found))
-
         name = self._library.define(signature)
-        self._library.impl(name, with_own_outputs, "CompositeExplicitAutograd")
+        self._library.impl(name, compute, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchpatch::{name}", fake, lib=self._library)
         return getattr(torch.ops.torchpatch, name).default
 
@@ -86,7 +82,7 @@ class LibraryOperator:
 
             found = torch.func.vjp(of_wanted, *(part[index] for index in wanted))[1](tuple(own))
             totals = [total + more for total, more in zip(totals, found, strict=True)]
-        return totals
+        return list(as_outputs(totals))
 
 
 def whole(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
@@ -103,10 +99,10 @@ def _new_library(name: str) -> torch.library.Library:
     return libraries[name]
 
 
-def _own(output: Tensor) -> Tensor:
-    """Return an output as the fake rule promises it: contiguous, and no view in autograd's eyes."""
-    output = output.contiguous()
-    return torch.ops.aten._unsafe_view(output, output.shape) if output._is_view() else output
+def as_outputs(tensors: Iterable[Tensor]) -> tuple[Tensor, ...]:
+    """Return tensors as a fake rule promises them: contiguous, and no views in autograd's eyes."""
+    whole = (tensor.contiguous() for tensor in tensors)
+    return tuple(torch.ops.aten._unsafe_view(t, t.shape) if t._is_view() else t for t in whole)
 
 
 def _keep_inputs(ctx: Any, inputs: Arguments, output: Any) -> None:

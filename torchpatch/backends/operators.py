@@ -21,7 +21,7 @@ from torchpatch.backends.interface import (
     Sums,
     Weighting,
 )
-from torchpatch.backends.library import Arguments, LibraryOperator
+from torchpatch.backends.library import Arguments, LibraryOperator, as_outputs
 
 Outputs = tuple[Tensor, ...]
 Calls = Iterator[tuple[Arguments, Sequence[Tensor]]]
@@ -93,7 +93,7 @@ def _filter_groups(backend: str, *arguments: Any) -> Outputs:
         data, pilot, corners, tuple(size), noise, across, pilot_mean, correlation, active
     )
     sums = implementation(backend).filter_groups(groups, Weighting(window, trust), variance)
-    return sums.value, sums.weight, data.new_zeros(0) if sums.variance is None else sums.variance
+    return as_outputs([*sums[:2], data.new_zeros(0) if sums.variance is None else sums.variance])
 
 
 def _fake_filter_groups(*arguments: Any) -> Outputs:
@@ -110,7 +110,7 @@ def _split_groups(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
 
 
 def _condition(backend: str, shift: bool, variance: bool, weights: Any, *pairs: Tensor) -> Outputs:
-    return tuple(implementation(backend).condition(Pairs(*pairs), shift, variance, weights))
+    return as_outputs(implementation(backend).condition(Pairs(*pairs), shift, variance, weights))
 
 
 def _fake_condition(_: str, shift: bool, variance: bool, weights: Any, *fields: Tensor) -> Outputs:
@@ -139,7 +139,7 @@ def _weigh_neighbours(backend: str, steps: list[int], size: Shape, *rest: Any) -
     shifts = [tuple(steps[at : at + len(size)]) for at in range(0, len(steps), len(size))]
     pictures = data, guide, precision, noise_variance, inside
     pixels = Neighbourhoods(*pictures, tuple(size), shifts, threshold)
-    return tuple(implementation(backend).weigh_neighbours(pixels))
+    return as_outputs(implementation(backend).weigh_neighbours(pixels))
 
 
 def _fake_weigh_neighbours(*arguments: Any) -> Outputs:

@@ -14,6 +14,7 @@ from torchpatch.engine.stages.assemble import Assembled, Findings
 from torchpatch.engine.stages.estimate import lined_up
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.ops.sampling import sample_mosaic
 from torchpatch.reporting import share
 
@@ -143,10 +144,13 @@ def _alternatives(capture: Capture, findings: Findings, algorithm: Algorithm) ->
         sample = sampled([capture])[0].values().detach()
         return algorithm._candidate_noises(sample, capture.space)[0][1:]
     # The error of an operator acts as more noise, under which the result is milder.
-    factor = math.sqrt(findings.figures.variance_ratio)
-    return [
-        White(more * factor * float(capture.noises[0].sigma)) for more in (1.5, 4) if factor > 1
-    ]
+    noise, ratio = capture.noises[0], findings.figures.variance_ratio
+    factors = [ratio, 4 * ratio] if ratio > 1 else []
+    if photons := noise.photons():
+        gain, read, black = photons.gain, photons.read_variance, photons.black_level
+        level = float(capture.values().mean())
+        return [PoissonGaussian(f * gain, f * read, black, level=level) for f in factors]
+    return [White(math.sqrt(factor) * float(noise.sigma)) for factor in factors]
 
 
 def _warn(found: Sequence[Diagnostics], findings: Sequence[Findings], algorithm: Algorithm) -> None:
