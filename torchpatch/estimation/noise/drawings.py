@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchpatch.ops.batches import only
 
-ROUNDS = 16  # In so many, the sigma of clean text falls to that of its rounding.
+EVERY = 5  # One difference in five gives sigma to 2%, and meets every place in a row.
+ROUNDS = 12  # In so many, the sigma of clean text falls to that of its rounding.
 # Sparse counts have flat blocks too, but their neighbours agree no more than far pixels do:
 # their correlation, or Cohen's kappa, stays under 0.1. That of thin text is over 0.3.
 KAPPA = 0.2
@@ -20,12 +21,12 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
 
     Neighbours differ by Gaussian noise, or else by a Laplacian edge. EM fits that mixture.
     """
-    gaps = blocks.diff(dim=-1).abs().flatten(2)
+    gaps = blocks.diff(dim=-1).abs().flatten(2)[..., ::EVERY]
     counts = (weights[..., None] / gaps.shape[2]).expand_as(gaps).flatten(1)
     gaps = gaps.flatten(1)
     differing = only(gaps, (gaps > 1e-6) & (counts > 0))
     step = differing.nan_to_num(1).amin(1, keepdim=True)
-    core = differing[:, ::7].nanquantile(0.25, 1, keepdim=True).nan_to_num(1).square()
+    core = differing.nanquantile(0.25, 1, keepdim=True).nan_to_num(1).square()
     edge, flat, squares = (counts * gaps).sum(1, keepdim=True) + step, 0.5, gaps.square()
     for _ in range(ROUNDS):
         noise = flat * core.rsqrt() * (squares / (-2 * core)).clamp_(min=-30).exp_()
@@ -38,7 +39,7 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
         core = ((own * squares).sum(1, keepdim=True) / flat).maximum(step.square() / 6)
         edge = (((counts - own) * gaps).sum(1, keepdim=True) / (1 - flat)).maximum(2 * core.sqrt())
     # Paper and ink at the limits of the range have lost the outer half of their noise.
-    values = only(blocks[..., 1:].flatten(1), counts > 0)
+    values = only(blocks[..., 1:].flatten(2)[..., ::EVERY].flatten(1), counts > 0)
     ends = values.nan_to_num(-torch.inf).amax(1, True), values.nan_to_num(torch.inf).amin(1, True)
     at_ends = sum((values - end).abs() < step / 2 for end in ends)
     clipped = ((own * at_ends).sum(1, keepdim=True) / flat).clamp(max=0.5)

@@ -29,15 +29,16 @@ MODELS = (
     ),
     *((law, True) for law in ("gaussian", "photon", "speckle")),
 )
-BLOCKS, CHANNELS = 320, 16  # So many blocks, of so many channels at most, measure sigma to 1%.
-ROUNDS = 6  # After so many, the gauntlet's likelihoods move by under 0.002.
+BLOCKS, CHANNELS = 256, 16  # So many blocks, of so many channels at most, measure sigma to 1%.
+# Rounds of fitting, and the blocks in all but the last. More change few of the gauntlet's choices.
+ROUNDS, FIRST_BLOCKS = 5, 64
 RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70 dB, counts as none.
 # A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in
 # sigmas: 0.47 for a Gaussian's last tenth. Blocks with the second share of them hardly count.
 TAIL, SATURATED = 0.5, 0.25
 # Samples within the first number of sigmas are near zero. In simulated magnitudes their share is
-# predicted to well within the second. The third lets pure air outweigh the cost of Rician noise.
-NEAR, TAIL_TOLERANCE, TAIL_EVIDENCE = 0.3, 0.2, 0.2
+# predicted to well within the second. A match is worth that share in nats, up to the third.
+NEAR, TAIL_TOLERANCE, TAIL_EVIDENCE = 0.3, 0.2, 0.016
 QUIET = 10.0  # What it costs in nats that a block has no noise, as in a border: a chance in 20000.
 AIR = math.sqrt(math.pi / 2)  # The mean of Rician noise without a signal, in sigmas.
 
@@ -85,7 +86,9 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     lowest = pictures.nan_to_num(torch.inf).flatten(1).amin(1)
     pictures = pictures[:, :: -(-pictures.shape[1] // CHANNELS)]
     patches = host_patches(pictures, BLOCK_SIDE[pictures.ndim - 2])
-    corners = patches.sample(BLOCKS // pictures.shape[1])
+    # Blocks that cover a picture more than twice tell nothing new.
+    count = min(BLOCKS // pictures.shape[1], 2 * pictures[0, 0].numel() // math.prod(patches.size))
+    corners = patches.sample(count)
     raw = blocks_at(pictures, corners, patches.size).flatten(1, 2)
     tops, spans = raw.amax(2), raw.amax(2) - raw.amin(2)
     usable = (spans > 0) & spans.isfinite()
@@ -108,7 +111,9 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     coefficients, grains, each, shares = _fitted(laws, energies[:, None], weights[:, None], bands)
     skewness = (values * squares).mean(2) / (squares.mean(2) ** 1.5 + 1e-30)
     each = each + laws.shape_term(coefficients, skewness[:, None], shares)
-    likelihoods = (each * weights[:, None]).sum(2) + laws.tail_term(coefficients, seen, weights)
+    likelihoods = (each * weights[:, None]).sum(2) + laws.tail_term(
+        coefficients, seen, weights, shares
+    )
 
     boxes = seen.unflatten(2, patches.size)
     *drawing, step = fit_drawings(boxes, weights)
@@ -146,7 +151,7 @@ class _Laws:
     """The laws as generalised linear models. Tensors are `(pictures, models, blocks)`."""
 
     def __init__(self, centred: Tensor, centre: Tensor, floor: Tensor) -> None:
-        self.centred, self.means, self.floor = centred, centred + centre, floor
+        self.centred, self.centre, self.means, self.floor = centred, centre, centred + centre, floor
         names = [[law == name for law, _ in MODELS] for name, _ in MODELS[:6]]
         flags = upload([*names, [correlated for _, correlated in MODELS]], centred)[..., None] > 0
         self.none, _, self.photon, self.plain, self.offset, self.rician, self.correlated = flags
@@ -200,7 +205,9 @@ class _Laws:
         too_dark = (AIR - level).clamp(0, AIR).square() / (2 * (2 - AIR**2))
         return gain - too_dark * self.rician
 
-    def tail_term(self, coefficients: Tensor, seen: Tensor, weights: Tensor) -> Tensor:
+    def tail_term(
+        self, coefficients: Tensor, seen: Tensor, weights: Tensor, shares: Tensor
+    ) -> Tensor:
         """Weigh whether the samples near zero are as many as Rice's law predicts.
 
         Air has the variance and the skewness of a few photons. But its tail follows from sigma,
@@ -208,55 +215,63 @@ class _Laws:
         """
         level = self._in_sigmas(coefficients)
         signal = interpolate(level, self.rice[0], self.rice[3])
-        expected = NEAR**2 / (1 + NEAR**2) * (signal.square() / (-2 - 2 * NEAR**2)).exp()
-        values = (seen + (self.means - self.centred).mT) / self._rice_sigma(coefficients)
+        # The scene spreads the signal within a block.
+        spread = NEAR**2 + 1 / shares[:, MODELS.index(("rician", False)), None].clamp(min=0.1)
+        expected = NEAR**2 * ((1 + NEAR**2) * spread).rsqrt() * (signal**2 / (-2 * spread)).exp()
+        values = (seen + self.centre) / self._rice_sigma(coefficients)
         found = (values.square() / (-2 * NEAR**2)).clamp_(min=-30).exp_().mean(2)
         expected, found = ((weights * f).sum(1, True) + 1e-4 for f in (expected[:, 0], found))
         mismatch = (found / expected).log() / TAIL_TOLERANCE
-        return TAIL_EVIDENCE * expected * (1 - mismatch.square()) * self.rician[:, 0]
+        return expected.clamp(max=TAIL_EVIDENCE) * (1 - mismatch.square()) * self.rician[:, 0]
 
 
 def _fitted(
     laws: _Laws, energies: Tensor, weights: Tensor, bands: Bands
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return coefficients and grains, and each block's log-likelihood and share of noise."""
-    counts = bands.members.sum(0)
+    counts, some = bands.members.sum(0), slice(None, None, -(-weights.shape[2] // FIRST_BLOCKS))
+    few = _Laws(laws.centred[..., some], laws.centre, laws.floor)
     # The start is too high, because noise that is set too low passes for a scene and stays so.
     fine = energies[..., len(counts) // 2 :].sum(3) / counts[len(counts) // 2 :].sum()
     typical = only(fine, weights > 0).nanmedian(2, keepdim=True).values.nan_to_num(0)
     start = (weights * fine.minimum(10 * typical)).sum(2, keepdim=True).maximum(laws.floor)
-    coefficients = start.expand(-1, len(MODELS), 2)
     # A lamp starts with noise to match its brightness, or its leverage would flatten the line.
-    growth = (laws.centred / laws.centred.abs().quantile(0.8, 2, True).clamp(min=1)).clamp(min=1)
+    growth = (few.centred / few.centred.abs().quantile(0.8, 2, True).clamp(min=1)).clamp(min=1)
     growth = growth.square().where(laws.speckle, growth.where(laws.photon, 1))
     variances = laws.floor.where(laws.none, start * growth)
+    coefficients = start.expand(-1, len(MODELS), 2)
     grains = torch.zeros_like(coefficients[..., 0], dtype=torch.long)
-    for remaining in range(ROUNDS, -1, -1):
-        noise = bands.grains[grains][:, :, None]
-        total, seen = noise + bands.scenes, energies / variances[..., None]
-        logs = (seen @ (-0.5 / total).mT).add_(
-            (bands.log_prior - total.log() @ counts / 2)[:, :, None]
+    for index in range(ROUNDS):
+        own, part = (few, some) if index < ROUNDS - 1 else (laws, slice(None))
+        first = own.first(coefficients)
+        variances = own.variances(coefficients, first) if index else variances
+        seen, noise = energies[:, :, part] / variances[..., None], bands.grains[grains][:, :, None]
+        chances, evidence, _ = _posterior(seen, total := noise + bands.scenes, bands)
+        share = noise / total
+        moments = chances @ torch.cat([share / total, share, share.square()], 3)
+        slopes, shares, squares = (moments * (weights[:, :, part, None] / evidence)).chunk(3, 3)
+        gradient, information = seen * slopes - counts * shares, counts * squares + 1e-12
+        grains, factors = _nearest_grains(
+            noise[:, :, 0], gradient.sum(2), information.sum(2), bands
         )
-        best = logs.amax(3, keepdim=True)
-        chances = logs.sub_(best).clamp_(min=-30).exp_()
-        evidence, share = chances.sum(3, keepdim=True), noise / total
-        if not remaining:
-            break
-        moments = chances @ torch.cat([share / total, share, share.square()], 3) / evidence
-        slopes, shares, squares = moments.chunk(3, 3)
-        gradient, information = seen * slopes - counts * shares, counts * squares + 1e-6
-        ratios = (1 + gradient.sum(3) / information.sum(3)).clamp(0.05, 4)
-        by_band = [(weights[..., None] * field).sum(2) + 1e-12 for field in (gradient, information)]
-        grains, factors = _nearest_grains(noise[:, :, 0], *by_band, bands)
         grains, factors = grains * laws.correlated[:, 0], factors.where(laws.correlated, 1)
-        first = laws.first(coefficients)
-        old = variances * factors
-        coefficients = laws.regress(first, old, ratios, weights * information.sum(3))
-        variances = laws.variances(coefficients, first)
+        ratios = (1 + gradient.sum(3) / (by_block := information.sum(3))).clamp(0.05, 4)
+        coefficients = own.regress(first, variances * factors, ratios, by_block)
+    variances = laws.variances(coefficients, laws.first(coefficients))
+    total = (noise := bands.grains[grains][:, :, None]) + bands.scenes
+    chances, evidence, best = _posterior(energies / variances[..., None], total, bands)
     each = (best + evidence.log())[..., 0] / counts.sum() - variances.log() / 2
-    each = each.maximum(each[:, :1] - QUIET / counts.sum())
     shares = (chances @ (noise @ counts / (total @ counts))[..., None] / evidence)[..., 0]
-    return coefficients, grains, each, shares
+    return coefficients, grains, each.maximum(each[:, :1] - QUIET / counts.sum()), shares
+
+
+def _posterior(seen: Tensor, total: Tensor, bands: Bands) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each scene's chance over the best one's, their sum, and the best one's log."""
+    constants = bands.log_prior - total.log() @ bands.members.sum(0) / 2
+    logs = (seen @ (-0.5 / total).mT).add_(constants[:, :, None])
+    best = logs.amax(3, keepdim=True)
+    chances = logs.sub_(best).clamp_(min=-30).exp_()
+    return chances, chances.sum(3, keepdim=True), best
 
 
 def _nearest_grains(

@@ -86,7 +86,9 @@ class Measurement:
         shares = self.weights / self.weights.sum((1, 2), keepdim=True)
         return torch.einsum("prc,prc...->p...", shares, values)
 
-    def models(self, space: tuple[int, ...] | None = None, disputed: Sequence[bool] = ()) -> list[Measured]:
+    def models(
+        self, space: tuple[int, ...] | None = None, disputed: Sequence[bool] = ()
+    ) -> list[Measured]:
         """Return each picture's model. With the `space` that they sample, it has a map too.
 
         Those that other evidence has `disputed` are uncertain enough for a warning.

@@ -27,7 +27,6 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 
-
 log = logging.getLogger("torchpatch")
 
 

@@ -89,5 +89,9 @@ def _is_possible(law: str, fit: Fit, fits: Fits) -> bool:
         sigma = fit.intercept + fit.slope * fits.level
         lowest = fit.intercept + fit.slope * fits.lowest
         # With an offset far under zero, speckle would be free to mimic any other law.
-        return 3 * max(fit.intercept, 0) < fit.slope * fits.level and sigma > 0 and lowest > -0.1 * sigma
+        return (
+            3 * max(fit.intercept, 0) < fit.slope * fits.level
+            and sigma > 0
+            and lowest > -0.1 * sigma
+        )
     return law != "photon" or fit.slope > 0
