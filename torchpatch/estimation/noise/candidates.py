@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE, Blocks
-from torchpatch.estimation.noise.clipping import with_clipping, with_mean_corrected
+from torchpatch.estimation.noise.clipping import DEMOSAICKED, with_clipping, with_mean_corrected
 from torchpatch.estimation.noise.correlated import FEWEST_BLOCKS, correlated, spectra_of
 from torchpatch.estimation.noise.enlargement import oversamplings
 from torchpatch.estimation.noise.levels import AGREEMENT, refined, white_levels
@@ -22,6 +22,7 @@ from torchpatch.estimation.noise.series import series_noises
 from torchpatch.estimation.noise.white import BLOCKS, white_sigmas
 from torchpatch.observation.noise.enlarged import Enlarged
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.rician import Rician
@@ -35,6 +36,8 @@ GAUSSIAN = ("white", "grain")
 FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene from noise.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
 MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
+# Grain and soft scenes look enlarged by up to this in the gauntlet, but stay coarse when reduced.
+WIDEST_GRAIN = 2.5
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
 
@@ -160,6 +163,9 @@ def _enlarged(pictures: Tensor) -> list[Noise | None]:
     small = [Enlarged(e.factor, White(0.0)).split(pictures[n])[0].data for n, e in excesses.items()]
     inners = by_shape(small, lambda stack: selected_models(stack, None, ("none", *GAUSSIAN)))
     for (place, excess), inner in zip(excesses.items(), inners, strict=True):
+        coarse = isinstance(inner, Measured) and inner.tilt() > DEMOSAICKED
+        if coarse and excess.factor < WIDEST_GRAIN:
+            continue
         if inner.sigma**2 > MOSTLY_REMOVED * excess.left_out:
             found[place] = Enlarged(excess.factor, inner)
     return [found.get(place) for place in range(len(pictures))]
@@ -202,7 +208,7 @@ def told_photons(pictures: Tensor, space: Space) -> list[Noise]:
     return in_turn(chosen, [lambda own: among(coarse, own, _photons)], photon_models)
 
 
-def speckle_model(candidate: Candidate) -> Speckle:
+def _speckle_model(candidate: Candidate) -> Speckle:
     """Return the speckle that a candidate describes, as if it were white."""
     fit, fits = candidate.fit, candidate.fits
     offset = -fit.intercept / fit.slope
@@ -212,7 +218,7 @@ def speckle_model(candidate: Candidate) -> Speckle:
 
 
 def _speckle(chosen: Chosen) -> list[Noise]:
-    layers = list(map(speckle_model, chosen.candidates))
+    layers = list(map(_speckle_model, chosen.candidates))
     logs = Speckle._split_batch(layers, chosen.pictures)[0].data
     return list(map(Speckle.around, layers, selected_models(logs, chosen.space, GAUSSIAN)))
 

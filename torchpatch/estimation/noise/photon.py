@@ -14,6 +14,7 @@ from torchpatch.observation.noise.poisson import MOST_READ_PHOTONS, PoissonGauss
 
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brightness.
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
+DEEPEST = 6.0  # In sigmas. Read noise goes so far under zero once in a billion samples.
 SPARSE = 0.002  # So many samples are zero at six photons. With more, the curve is exact enough.
 COUNTED = 0.25  # The relative error of a variance that is fitted to sparse counts stays under this.
 
@@ -85,6 +86,10 @@ def photon_model(fits: Fits, curve: NoiseCurve) -> PoissonGaussian:
     if are_counts(fits):  # They need no fit, and any error would bias them.
         return PoissonGaussian(fits.step, 0.0, fits.lowest, level=fits.level)
     if (model := curve.model()) and model.stabiliser():
+        # Data far under zero has a black level there, which passed for read noise.
+        if fits.lowest < -DEEPEST * math.sqrt(model.read_variance) and not model.black_level:
+            black_level = min(model.black_level - model.read_variance / model.gain, fits.lowest)
+            return PoissonGaussian(model.gain, 0.0, black_level, level=fits.level)
         return model
     gain = max(fit.slope, math.sqrt(variance / MOST_READ_PHOTONS) * 10)
     read_variance = max(variance - gain * flux, 0)

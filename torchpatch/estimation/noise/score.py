@@ -1,6 +1,6 @@
 """One score for every kind of noise: its likelihood, less its cost, plus the network's opinion.
 
-All are in nats for each sample. `scripts/fits/noise_score.py` prints them for known kinds.
+All are in nats for each sample.
 """
 
 import math
@@ -17,8 +17,8 @@ COSTS = {"none": 0, "gaussian": 0.002, "photon": 0.005, "speckle": 0.009}
 COSTS |= {"rician": 0.0065, "offset speckle": 0.016}
 COSTS |= {"drawing": 0.15}  # Text gains over 0.5, and pictures that JPEG has flattened under 0.1.
 # Texture passes for correlation. With white noise, photographs gain up to the first from it, and
-# volumes of cells up to the second, where the network cannot speak against it.
-CORRELATION_COST, UNAIDED_CORRELATION_COST = 0.016, 0.06
+# volumes and signals up to the second, where the network cannot speak against it.
+CORRELATION_COST, UNAIDED_CORRELATION_COST = 0.016, 0.04
 CHANCE = 4.0  # In nats for the whole sample, for each coefficient: Schwarz's penalty at 3000.
 # The network's logit at which a simpler model serves as well as its own, and the worth of one unit
 # more. That lets the likelihood of sparse counts overrule it, but not that of a clean photograph.

@@ -5,6 +5,7 @@ the white noise that does as much harm, except under a mask. NaN means an unknow
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,6 @@ from torchpatch.estimation.noise.candidates import (
     can_score,
     drawing_noise,
     photon_models,
-    speckle_model,
     white_sigma_of,
 )
 from torchpatch.estimation.noise.correlated import REACH
@@ -76,6 +76,7 @@ def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
         in_rows = among(few, samples, lambda own: Chosen.of(_known_first(own), None).candidates)
         pairs = zip(in_rows, chosen.candidates, strict=True)
         chosen = Chosen(samples, [one or other for one, other in pairs], None, None)
+    chosen = replace(chosen, candidates=[_as_solved(one, aided) for one in chosen.candidates])
     counted = [one.kind == "photon" and operator.positive for one in chosen.candidates]
     found: list[Noise | None] = list(among(counted, chosen, photon_models))
     for place, (candidate, photons) in enumerate(zip(chosen.candidates, found, strict=True)):
@@ -92,6 +93,15 @@ def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
     ]
 
 
+def _as_solved(candidate: Candidate, aided: bool) -> Candidate:
+    """Return the kind under which the solvers do best with such noise."""
+    if candidate.kind == "photon" and candidate.fit.grain and not aided:
+        return candidate._replace(kind="grain", fit=candidate.fits.of["gaussian", True])
+    # They weigh speckle by each sample's own value, which darkens the result, and photons by the
+    # mean around it.
+    return candidate._replace(kind="photon") if candidate.kind == "speckle" else candidate
+
+
 def _known_first(samples: Tensor) -> Tensor:
     flat = samples.flatten(2)
     return flat.gather(2, flat.isnan().byte().argsort(dim=2, stable=True))
@@ -103,8 +113,6 @@ def _from_fit(candidate: Candidate, aided: bool, ndim: int) -> Noise | None:
         return White(0.0)
     if candidate.kind == "drawing":
         return drawing_noise(candidate)
-    if candidate.kind == "speckle":
-        return speckle_model(candidate)
     if candidate.kind == "grain" and not aided and candidate.fit.intercept > 0:
         lags = ((np.indices((2 * REACH + 1,) * ndim) - REACH) ** 2).sum(0)
         covariance = candidate.fit.intercept * grain_covariance(lags, *GRAINS[candidate.fit.grain])
