@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE, Blocks
 from torchpatch.estimation.noise.clipping import DEMOSAICKED, with_clipping, with_mean_corrected
-from torchpatch.estimation.noise.correlated import FEWEST_BLOCKS, correlated, spectra_of
+from torchpatch.estimation.noise.correlated import FEWEST_BLOCKS, REACH, correlated, spectra_of
 from torchpatch.estimation.noise.enlargement import oversamplings
 from torchpatch.estimation.noise.levels import AGREEMENT, refined, white_levels
 from torchpatch.estimation.noise.likelihood import fit_laws
@@ -19,7 +21,9 @@ from torchpatch.estimation.noise.photon import are_counts, noise_curves, photon_
 from torchpatch.estimation.noise.rician import from_pca
 from torchpatch.estimation.noise.score import ALL_KINDS, CORRELATION_COST, Candidate, ranking
 from torchpatch.estimation.noise.series import series_noises
+from torchpatch.estimation.noise.spectra import GRAINS, grain_covariance
 from torchpatch.estimation.noise.white import BLOCKS, white_sigmas
+from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.enlarged import Enlarged
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.measured import Measured
@@ -132,7 +136,8 @@ def drawing_noise(candidate: Candidate) -> White:
 
 def _grain(chosen: Chosen) -> list[Noise]:
     if not (measurement := chosen.measurement):
-        return in_turn(chosen.pictures, [series_noises], correlated_or_white)
+        pairs = zip(series_noises(chosen.pictures), chosen.candidates, strict=True)
+        return [noise or grain_model(one, chosen.pictures.ndim - 2) for noise, one in pairs]
 
     gains = [_gain_by_correlation(candidate, "gaussian") for candidate in chosen.candidates]
     # White noise over a fine texture looks like grain, and only the user can tell them apart.
@@ -141,6 +146,15 @@ def _grain(chosen: Chosen) -> list[Noise]:
     models = with_mean_corrected(measurement.models(chosen.space, disputed), measurement)
     enlarged = among([gain > 1 for gain in gains], chosen.pictures, _enlarged)
     return [small or model for small, model in zip(enlarged, models, strict=True)]
+
+
+def grain_model(candidate: Candidate, ndim: int) -> Noise:
+    """Return the correlated noise that a candidate describes."""
+    if (variance := candidate.fit.intercept) <= 0:
+        return White(0.0)
+    lags = ((np.indices((2 * REACH + 1,) * ndim) - REACH) ** 2).sum(0)
+    covariance = variance * grain_covariance(lags, *GRAINS[candidate.fit.grain])
+    return Correlated(torch.from_numpy(covariance), ndim=ndim, rough=True)
 
 
 def _gain_by_correlation(candidate: Candidate, law: str) -> float:
@@ -195,7 +209,11 @@ def _photons(chosen: Chosen) -> list[Noise]:
             for rest, even, one in each
         ]
     else:
-        rests = among([c.fit.grain > 0 for c in chosen.candidates], stabilised, correlated_or_white)
+        rests = among(
+            [c.fit.grain > 0 for c in chosen.candidates],
+            stabilised,
+            partial(selected_models, space=None, kinds=GAUSSIAN),
+        )
     return [Stabilised(m, rest) if rest else m for m, rest in zip(models, rests, strict=True)]
 
 
@@ -208,7 +226,7 @@ def told_photons(pictures: Tensor, space: Space) -> list[Noise]:
     return in_turn(chosen, [lambda own: among(coarse, own, _photons)], photon_models)
 
 
-def _speckle_model(candidate: Candidate) -> Speckle:
+def speckle_model(candidate: Candidate) -> Speckle:
     """Return the speckle that a candidate describes, as if it were white."""
     fit, fits = candidate.fit, candidate.fits
     offset = -fit.intercept / fit.slope
@@ -218,7 +236,7 @@ def _speckle_model(candidate: Candidate) -> Speckle:
 
 
 def _speckle(chosen: Chosen) -> list[Noise]:
-    layers = list(map(_speckle_model, chosen.candidates))
+    layers = list(map(speckle_model, chosen.candidates))
     logs = Speckle._split_batch(layers, chosen.pictures)[0].data
     return list(map(Speckle.around, layers, selected_models(logs, chosen.space, GAUSSIAN)))
 

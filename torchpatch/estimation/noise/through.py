@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,17 +16,17 @@ from torchpatch.estimation.noise.candidates import (
     Chosen,
     can_score,
     drawing_noise,
+    grain_model,
     photon_models,
+    speckle_model,
     white_sigma_of,
 )
-from torchpatch.estimation.noise.correlated import REACH
 from torchpatch.estimation.noise.levels import scalar_sigmas
+from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.measuring import measurable
-from torchpatch.estimation.noise.score import Candidate
-from torchpatch.estimation.noise.spectra import GRAINS, grain_covariance
+from torchpatch.estimation.noise.score import Candidate, ranking
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.estimation.saturation import without_lights
-from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
@@ -35,6 +34,7 @@ from torchpatch.observation.operators.operator import Operator
 from torchpatch.ops.batches import among, by_key, picked
 
 MANY_PHOTONS = 2000  # A pixel with so many photons has noise of about 2%.
+NEAR = 0.02  # In nats. True speckle beats photon noise by more in half of the gauntlet's cases.
 FEWEST_SAMPLES = 2000  # With fewer in whole blocks, Schwarz's penalty would outweigh the costs.
 
 
@@ -73,7 +73,7 @@ def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
     chosen = Chosen.of(samples, None, network=whole)
     if not whole:  # Scattered gaps leave no whole block, but the known samples make a signal.
         few = [one.fits.samples < FEWEST_SAMPLES for one in chosen.candidates]
-        in_rows = among(few, samples, lambda own: Chosen.of(_known_first(own), None).candidates)
+        in_rows = among(few, samples, _along_rows)
         pairs = zip(in_rows, chosen.candidates, strict=True)
         chosen = Chosen(samples, [one or other for one, other in pairs], None, None)
     chosen = replace(chosen, candidates=[_as_solved(one, aided) for one in chosen.candidates])
@@ -94,17 +94,21 @@ def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
 
 
 def _as_solved(candidate: Candidate, aided: bool) -> Candidate:
-    """Return the kind under which the solvers do best with such noise."""
+    """Keep the correlation of photon noise that has some. No model for these solvers has both."""
     if candidate.kind == "photon" and candidate.fit.grain and not aided:
         return candidate._replace(kind="grain", fit=candidate.fits.of["gaussian", True])
-    # They weigh speckle by each sample's own value, which darkens the result, and photons by the
-    # mean around it.
-    return candidate._replace(kind="photon") if candidate.kind == "speckle" else candidate
+    return candidate
 
 
-def _known_first(samples: Tensor) -> Tensor:
+def _along_rows(samples: Tensor) -> list[Candidate]:
+    """Choose from the known samples, end to end. Their rough scene can pass for speckle."""
     flat = samples.flatten(2)
-    return flat.gather(2, flat.isnan().byte().argsort(dim=2, stable=True))
+    flat = flat.gather(2, flat.isnan().byte().argsort(dim=2, stable=True))
+    found = []
+    for best, *others in map(ranking, fit_laws(flat)):
+        near = [one for one in others if one.kind == "photon" and one.score > best.score - NEAR]
+        found.append(near[0] if near and best.kind == "speckle" else best)
+    return found
 
 
 def _from_fit(candidate: Candidate, aided: bool, ndim: int) -> Noise | None:
@@ -113,11 +117,9 @@ def _from_fit(candidate: Candidate, aided: bool, ndim: int) -> Noise | None:
         return White(0.0)
     if candidate.kind == "drawing":
         return drawing_noise(candidate)
-    if candidate.kind == "grain" and not aided and candidate.fit.intercept > 0:
-        lags = ((np.indices((2 * REACH + 1,) * ndim) - REACH) ** 2).sum(0)
-        covariance = candidate.fit.intercept * grain_covariance(lags, *GRAINS[candidate.fit.grain])
-        return Correlated(torch.from_numpy(covariance), ndim=ndim, rough=True)
-    return None
+    if candidate.kind == "speckle":
+        return speckle_model(candidate)
+    return grain_model(candidate, ndim) if candidate.kind == "grain" and not aided else None
 
 
 def _with_least_noise(noise: Noise, operator: Operator, sample: Tensor) -> Noise:
