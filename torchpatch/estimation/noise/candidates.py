@@ -20,7 +20,7 @@ from torchpatch.estimation.noise.pca import with_pairs
 from torchpatch.estimation.noise.photon import are_counts, noise_curves, photon_model
 from torchpatch.estimation.noise.rician import from_pca
 from torchpatch.estimation.noise.score import ALL_KINDS, CORRELATION_COST, Candidate, ranking
-from torchpatch.estimation.noise.series import series_noises
+from torchpatch.estimation.noise.series import series_noises, unequal_bands
 from torchpatch.estimation.noise.spectra import GRAINS, grain_covariance
 from torchpatch.estimation.noise.white import BLOCKS, white_sigmas
 from torchpatch.observation.noise.correlated import Correlated
@@ -39,9 +39,10 @@ Space = tuple[int, ...] | None
 GAUSSIAN = ("white", "grain")
 FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene from noise.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
+ON_PAPER = 3.0  # Clipping at the paper's level lowers the logit of white noise by about this.
 MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
-# Grain and soft scenes look enlarged by up to this in the gauntlet, but stay coarse when reduced.
-WIDEST_GRAIN = 2.5
+# Grain and soft scenes look enlarged by less than this in the gauntlet, but stay coarse when reduced.
+WIDEST_GRAIN = 2.3
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
 
@@ -67,7 +68,8 @@ class Chosen:
         measurement, logits = None, [None] * len(pictures)
         if network and measurable(pictures[0]):
             measurement = Measurement.of(pictures)
-            logits = torch.stack(measurement.prediction[2:], 1).tolist()
+            white = measurement.prediction.white + ON_PAPER * (measurement.paper_sigma > 0)
+            logits = torch.stack([white, measurement.prediction.photons], 1).tolist()
         rankings = list(map(ranking, fit_laws(pictures), logits))
         wanted = [[one for one in own if one.kind in kinds] or own for own in rankings]
         return cls(pictures, [own[: rank + 1][-1] for own in wanted], measurement, space)
@@ -270,7 +272,7 @@ MEASURES: dict[str, Callable[[Chosen], Sequence[Noise]]] = {
     "white": _white,
     "drawing": _drawing,
     "grain": _grain,
-    "photon": _photons,
+    "photon": partial(in_turn, steps=[lambda own: unequal_bands(own.pictures)], otherwise=_photons),
     "speckle": _speckle,
     "rician": _rician,
 }

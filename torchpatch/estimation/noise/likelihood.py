@@ -35,7 +35,7 @@ ROUNDS, FIRST_BLOCKS = 5, 64
 RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70 dB, counts as none.
 # A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in
 # sigmas: 0.47 for a Gaussian's last tenth. Blocks with the second share of them hardly count.
-TAIL, SATURATED = 0.5, 0.25
+TAIL, SATURATED = 0.5, 0.7
 # Samples within the first number of sigmas are near zero. In simulated magnitudes their share is
 # predicted to well within the second. A match is worth that share in nats, up to the third.
 NEAR, TAIL_TOLERANCE, TAIL_EVIDENCE = 0.3, 0.2, 0.016

@@ -11,12 +11,23 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
 from torchpatch.ops.batches import among
 
+UNIFORM = 1.25**0.5  # In white noise, bright and dark pixels' sigmas are within this factor.
 UNEQUAL = 1.7  # The variance of the noisiest fifth of the channels over that of the quietest.
 
 
 def series_noises(pictures: Tensor) -> list[Noise | None]:
     """Return the noise of many channels, or None where all principal components hold signal."""
     return with_pairs(pictures, _noises)
+
+
+def unequal_bands(pictures: Tensor) -> list[Planes | None]:
+    """Return noise that differs by channel and not by brightness. Blocks take it for photons."""
+
+    def found(pairs: PixelPairs) -> list[Planes | None]:
+        even = [e.pure and e.bright < UNIFORM * e.dark for e in pairs.estimates()]
+        return among(even, pairs, _unequal)
+
+    return with_pairs(pictures, found)
 
 
 def _noises(pairs: PixelPairs) -> list[Noise | None]:
