@@ -41,7 +41,7 @@ FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene fr
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
 ON_PAPER = 3.0  # Clipping at the paper's level lowers the logit of white noise by about this.
 MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
-# Grain and soft scenes look enlarged by less than this in the gauntlet, but stay coarse when reduced.
+# Grain and soft scenes look enlarged by less in the gauntlet, and stay coarse when reduced.
 WIDEST_GRAIN = 2.3
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
