@@ -43,7 +43,7 @@ def verify(
     blind = len(captures) == 1 and not captures[0].noises and algorithm._corrected
     result, ringing = first.result, _ringing(first)
     found = [_judged(first, place, blind, ringing[place]) for place in range(len(captures[0]))]
-    failed = [place for place, one in enumerate(first.findings) if blind and _misfit(one)]
+    failed = [place for place in range(len(found)) if blind and _misfit(first, place)]
     if failed:
         with share(1, 1):
             again = [
@@ -60,10 +60,12 @@ def verify(
     return replace(result, diagnostics=tuple(found))
 
 
-def _misfit(findings: Findings) -> str:
+def _misfit(outcome: Assembled, place: int) -> str:
     """Return how a residual contradicts the noise model, or nothing."""
-    figures = findings.figures
-    if figures.headroom < LEAST_HEADROOM:
+    figures, noise = outcome.findings[place].figures, outcome.captures[0].noises[place]
+    # Under a few photons, the Anscombe transform leaves far less variance than it promises.
+    sparse = isinstance(noise, PoissonGaussian) and noise.sigma < 2 * noise.gain
+    if figures.headroom < LEAST_HEADROOM and not sparse:
         return f"the data varies by only {math.sqrt(figures.headroom):.0%} of that noise"
     if figures.variance_ratio > MOST_VARIANCE:
         return f"the residual is {math.sqrt(figures.variance_ratio):.2g} times that noise"
@@ -83,7 +85,7 @@ def _judged(outcome: Assembled, place: int, blind: bool, ringing: float = 0.0) -
             f"it rings, by {ringing:.0%} of the local contrast, as when {kernel} is wider than the "
             "true blur: check the kernel and its pixel size, or raise sigma"
         )
-    elif misfit := _misfit(findings):
+    elif misfit := _misfit(outcome, place):
         model = (
             f"{'estimated' if capture.estimated else 'given'} {capture.noises[place].describe()}"
         )
@@ -126,7 +128,7 @@ def _retried(
     for noise in _alternatives(capture, findings, algorithm)[:RETRIES]:
         noises = lined_up([noise], given.data, given.space)
         outcome = run([replace(given, noises=noises, estimated=True)])
-        if not _misfit(outcome.findings[0]):
+        if not _misfit(outcome, 0):
             log.info("That model does not explain the data, and this does: %s", noise.describe())
             found = _judged(outcome, 0, True, _ringing(outcome)[0])
             return replace(outcome.result, diagnostics=(found,))
