@@ -33,7 +33,7 @@ Core = Callable[[Tensor], Sequence[Noise]]
 # Each finder looks beneath the layers that those before it found, so none hides the next.
 FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes)
 NEGLIGIBLE = 0.015  # The network finds about this share of the contrast in a clean photograph.
-RANKS = 3  # So many models are kept for the check. In the gauntlet, the true one is among them.
+RANKS = 3  # The best model, and one for each time that the check tries again.
 
 
 def automatic(

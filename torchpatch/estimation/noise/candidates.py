@@ -39,7 +39,7 @@ Space = tuple[int, ...] | None
 GAUSSIAN = ("white", "grain")
 FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene from noise.
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
-ON_PAPER = 3.0  # Clipping at the paper's level lowers the logit of white noise by about this.
+ON_PAPER = 3.0  # Clipping at the paper's level lowers the logit of white noise, down to -4.
 MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
 # Grain and soft scenes look enlarged by less in the gauntlet, and stay coarse when reduced.
 WIDEST_GRAIN = 2.3

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchpatch.ops.batches import only
 
-EVERY = 5  # One difference in five gives sigma to 2%, and meets every place in a row.
+EVERY = 5  # One difference in five is enough, and meets every place in a row.
 ROUNDS = 12  # In so many, the sigma of clean text falls to that of its rounding.
 # Sparse counts have flat blocks too, but their neighbours agree no more than far pixels do:
 # their correlation, or Cohen's kappa, stays under 0.1. That of thin text is over 0.3.

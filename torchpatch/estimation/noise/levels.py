@@ -15,7 +15,7 @@ from torchpatch.estimation.noise.score import EVEN_ODDS
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.ops.batches import among, by_key, in_turn, only, picked
 
-AGREEMENT = 0.15  # Two logs of sigma agree within this, three times the network's usual error.
+AGREEMENT = 0.15  # Within this of a robust log sigma, the DCT estimate is the more exact.
 
 
 def scalar_sigma(picture: Tensor, *, correlated: bool = False) -> float:

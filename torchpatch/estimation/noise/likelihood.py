@@ -30,7 +30,7 @@ MODELS = (
     *((law, True) for law in ("gaussian", "photon", "speckle")),
 )
 BLOCKS, CHANNELS = 256, 16  # So many blocks, of so many channels at most, measure sigma to 1%.
-# Rounds of fitting, and the blocks in all but the last. More change few of the gauntlet's choices.
+# Rounds of fitting, and the blocks in all but the last. With these, the fit takes a tenth of a call.
 ROUNDS, FIRST_BLOCKS = 5, 64
 RESOLUTION = 3e-4  # Noise under this share of a picture's contrast, which is 70 dB, counts as none.
 # A sample at the picture's maximum may have saturated, and is raised by the mean of a tail, in

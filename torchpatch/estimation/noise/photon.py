@@ -16,7 +16,7 @@ BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brigh
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
 DEEPEST = 6.0  # In sigmas. Read noise goes so far under zero once in a billion samples.
 SPARSE = 0.002  # So many samples are zero at six photons. With more, the curve is exact enough.
-COUNTED = 0.25  # The relative error of a variance that is fitted to sparse counts stays under this.
+COUNTED = 0.25  # Room for the fit's error. Counts in twice the step would be off by a half.
 
 
 class NoiseCurve(NamedTuple):

@@ -23,7 +23,7 @@ CHANCE = 4.0  # In nats for the whole sample, for each coefficient: Schwarz's pe
 # The network's logit at which a simpler model serves as well as its own, and the worth of one unit
 # more. That lets the likelihood of sparse counts overrule it, but not that of a clean photograph.
 EVEN_ODDS, LOGIT = -0.5, 0.01
-SURE = 4.0  # Beyond this gap between logits, the network is no more often right.
+SURE = 4.0  # The largest gap between logits that counts: odds of 50 to 1.
 MOSTLY_DRAWN = 0.5  # Beyond this share, each drawn block counts against all noise by two nats.
 # Rounding at a sigma of two leaves this share of air's samples at zero. Counts leave more.
 MOST_ZEROS = 0.02

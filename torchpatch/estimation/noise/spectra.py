@@ -19,8 +19,8 @@ GRAINS = [(0.0, 1.0), *itertools.product(np.arange(0.35, 1.15, 0.075), (0.001, 0
 # lengths, or as a Gaussian over one of the second. They span sand to shading.
 ROUGH, SMOOTH = (0.8, 4.0), (2.0, 5.0, 16.0)
 TONES = 10  # A signal may also be a tone, in one of so many bands.
-STRENGTHS = 3.0 ** np.arange(20)  # The scene's strongest band over the noise. Finer steps gain nil.
-EMPTY = 0.3  # The prior chance that a block shows noise alone. From 0.1 to 0.5, few choices change.
+STRENGTHS = 3.0 ** np.arange(20)  # The scene's strongest band over the noise, up to 90 dB.
+EMPTY = 0.3  # The prior chance that a block shows noise alone. It is a guess, and was not tuned.
 
 
 class Bands(NamedTuple):
