@@ -11,6 +11,7 @@ from torchpatch.observation.noise.gaussian import Map, White
 from torchpatch.observation.noise.impulses import Impulses
 from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.periodic import Periodic
 from torchpatch.observation.noise.planes import Planes
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.rician import Rician
@@ -28,6 +29,7 @@ __all__ = [
     "Measured",
     "Noise",
     "PerPicture",
+    "Periodic",
     "Planes",
     "PoissonGaussian",
     "Repeated",

@@ -19,6 +19,7 @@ from torchpatch.estimation.noise.flat_blocks import simplest_models
 from torchpatch.estimation.noise.impulses import find_impulses
 from torchpatch.estimation.noise.measuring import Measurement, measurable
 from torchpatch.estimation.noise.pca import pca_sigmas
+from torchpatch.estimation.noise.periodic import find_periodic
 from torchpatch.estimation.noise.selection import MAYBE_PHOTONS, WHITE, Space, selected_models
 from torchpatch.estimation.noise.series import series_noises
 from torchpatch.estimation.noise.speckle import find_speckle
@@ -27,15 +28,16 @@ from torchpatch.observation.noise.enlarged import Enlarged, Repeated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.impulses import Impulses
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.periodic import Periodic
 from torchpatch.observation.noise.planes import Planes
 from torchpatch.observation.noise.speckle import Speckle
 from torchpatch.observation.noise.stripes import Stripes
 from torchpatch.ops.batches import among, by_key, by_shape, in_turn, picked
 
-Layer = Impulses | Stripes | Speckle
+Layer = Impulses | Periodic | Stripes | Speckle
 Finder = Callable[[Tensor], Sequence[Layer | None]]
 
-FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes, find_speckle)
+FINDERS: tuple[Finder, ...] = (find_impulses, find_periodic, find_stripes, find_speckle)
 NEGLIGIBLE = 0.015  # The network finds about this share of the contrast in a clean photograph.
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
 
