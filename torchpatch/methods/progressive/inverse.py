@@ -16,6 +16,7 @@ from torchpatch.ops.colour import to_opponent
 from torchpatch.ops.filters import box_mean
 from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import share
+from torchpatch.solvers.biharmonic import with_smooth_holes
 from torchpatch.solvers.initial_guess import are_mosaics, first_guesses
 from torchpatch.solvers.splitting import Iterate, geometric_levels, half_quadratic_splitting
 
@@ -131,7 +132,20 @@ class Splitting(Schedule):
         self, problem: ProblemBatch, options: Options, constants: Constants | None = None
     ) -> Trace:
         """See `Schedule.run`. `constants` replace the fitted ones."""
-        constants, count = constants or Constants(*self.constants), -(-self.passes // 4) * 4
+        constants = constants or Constants(*self.constants)
+        trace = self._split(problem, options, constants)
+        if self.name != GAPS.name:
+            return trace
+
+        def by_patches(own: ProblemBatch) -> Tensor:
+            with share(1, 1):
+                return self._split(own, options.for_pass(False), constants).last.image
+
+        image = with_smooth_holes(problem, trace.last.image, by_patches)
+        return trace._replace(last=replace(trace.last, image=image))
+
+    def _split(self, problem: ProblemBatch, options: Options, constants: Constants) -> Trace:
+        count = -(-self.passes // 4) * 4
         with share(0, 0):
             start, first = self._start(problem, options, constants)
         last = constants.least + constants.of_noise * problem.typical_noise()

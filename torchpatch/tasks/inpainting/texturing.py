@@ -20,6 +20,7 @@ from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.pointwise import Mask
 from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import reached, share, steps
+from torchpatch.solvers.biharmonic import biharmonic_fill, smoothness
 from torchpatch.tasks.inpainting.holes import Hole, large_holes
 from torchpatch.tasks.inpainting.synthesis import synthesise
 from torchpatch.tasks.inpainting.variance import guess_variance
@@ -31,6 +32,7 @@ COARSE_DEPTH = 12
 # Scratches this near keep the full-size mean, on which theirs depends, unless the hole is so deep.
 NEAR, DEEP = 96, 48
 MARGIN = 64  # Patches come from this far around a hole, and as far again as it is deep.
+SMOOTH_FIELD = 0.5  # From this value of `smoothness` on, there is no texture to copy.
 OF_MEAN = 0.7  # The posterior mean's share of the progress.
 
 log = logging.getLogger("torchpatch")
@@ -129,7 +131,12 @@ def _add_texture(
         return
     smooth = move((fixed - low) / scale, device).float()
     with torch.autocast(device.type, enabled=False):
-        filled = synthesise(smooth, depths, barred)
+        if (of_field := float(smoothness(smooth[None], barred[None, None]))) > SMOOTH_FIELD:
+            # The mean may have come from a coarse grid, which misses the slopes at the rim.
+            field = biharmonic_fill(smooth[None], (depths > 0)[None, None])[0]
+            filled = smooth = smooth.lerp(field, of_field)
+        else:
+            filled = synthesise(smooth, depths, barred)
     textured = (low + scale * filled.to(image.device).to(fixed.dtype)).clamp(low, high)
     # The texture counts as a constant, so gradients are those of the posterior mean.
     image[place] = cast(values + (textured - fixed), image.dtype).where(inside, image[place])
