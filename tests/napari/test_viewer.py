@@ -46,7 +46,7 @@ def test_a_session_in_the_viewer(display, tmp_path):
     assert seen["images offered"] == ["a"]
     assert seen["cancelled"].endswith("Cancelled")
     assert seen["after cancelling"] == ["a", "a denoised preview"]
-    assert "[1] Estimated noise" in seen["notes"] and seen["bar"] == 100
+    assert "[0] Estimated noise" in seen["notes"] and seen["bar"] == 100
     assert seen["after running"] == ["a", "a denoised", "a denoised uncertainty"]
     assert seen["error"] < 8  # The noise is 15.
     assert "press New mask" in seen["without a mask"]

@@ -18,6 +18,7 @@ from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.noise.stacks import one_camera
 from torchpatch.observation.layout import as_tensor, float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.tasks import restore
@@ -89,7 +90,8 @@ def describe(content: io.Content, tasks: Sequence[SeriesTask], arguments: Namesp
 
 
 def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> SeriesTask:
-    measurement = MEASUREMENTS[arguments.command](pictures, arguments)
+    with one_camera():
+        measurement = MEASUREMENTS[arguments.command](pictures, arguments)
     return SeriesTask(measurement, arguments.ndim, partial(_restore, measurement, arguments))
 
 
@@ -99,7 +101,8 @@ def _restore(
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
     run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
     blind = isinstance(seen[0].operator, EstimatedBlur)
-    result: Restoration[Any] = restore_blind(seen[0], run, variance) if blind else run(*seen)
+    with one_camera():
+        result = restore_blind(seen[0], run, variance) if blind else run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
     if arguments.maps:
         plain = replace(plain, maps=plain.maps | {"residual": _residual(seen[0], plain.image)})

@@ -14,7 +14,8 @@ from scipy import ndimage
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import tiling
 from torchpatch.engine.lazy import sampled_pictures
-from torchpatch.estimation.noise.named import noise_through, report
+from torchpatch.estimation.noise.named import estimate, noise_through, report
+from torchpatch.estimation.noise.stacks import Frame
 from torchpatch.napari.job import Box, Job, lengths, whole, within
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.gaussian import White
@@ -68,6 +69,11 @@ class PictureRestorer:
         core = (slice(None), *within(box, extent))
         image = np.moveaxis(channels[core], 0, -1) if self.job.rgb else channels[core][0]
         return image, np.sqrt(result.variance[core].mean(0))
+
+    def as_frame(self) -> Frame:
+        """Return this picture's own noise, to compare with that of the others."""
+        sample = next(sampled_pictures(self.data, Layout.of(self.data, self.ndim, 0), None))
+        return Frame.of(estimate([sample], space=self.shape), sample)
 
     def _restored(self, data: NDArray[Any], extent: Box) -> Restoration[Any]:
         run = partial(restore, quality=self.job.quality)

@@ -20,12 +20,15 @@ class _Notes(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.lines: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self.label = ""
+        self.label, self.said = "", set[str]()
 
     def emit(self, record: logging.LogRecord) -> None:
         if isinstance(threading.current_thread(), Worker):
             kind = "Warning: " if record.levelno >= logging.WARNING else ""
-            self.lines.put(f"{self.label}{kind}{record.getMessage()}")
+            # The planes of a stack share their noise, which is said once.
+            if (message := record.getMessage()) not in self.said or kind:
+                self.said.add(message)
+                self.lines.put(f"{self.label}{kind}{message}")
 
     def enter(self, label: str) -> None:
         self.label = label

@@ -21,7 +21,8 @@ from torchpatch.ops.resampling import downsample
 
 # Even in a smooth field, patches fill a gap as well unless it holds a box of this side.
 HOLE_SIDE = {1: 17, 2: 7, 3: 5}
-ROUNDS = 80  # Holes of up to 400 pixels are then within 0.1 dB of a direct solution.
+ROUNDS = 100  # In a hole of 260 pixels, the solver's error is then under 1% of the fill's own.
+MOST_OUTSIDE = 0.3  # A spline with less weight outside the hole may move. Zero converges slowly.
 NEAR = {1: 41, 2: 13, 3: 9}  # A cell is near a hole if a box of so many cells meets one.
 FEWEST_CELLS = 12  # With fewer to predict, a scale says nothing.
 # The fill's share rises from 0 to 1 between the two figures of each pair below. They part simulated
@@ -88,7 +89,10 @@ def smoothness(pictures: Tensor, holes: Tensor) -> Tensor:
     while min(cells.shape[2:]) >= 10:
         cells, missing = downsample(cells, 2, ndim), downsample(missing, 2, ndim)
         bend = laplacian(cells, ndim)
-        harmonic, biharmonic = bend / neighbours, laplacian(bend, ndim) / (neighbours**2 + neighbours)
+        harmonic, biharmonic = (
+            bend / neighbours,
+            laplacian(bend, ndim) / (neighbours**2 + neighbours),
+        )
         inside = pad(torch.ones_like(missing)[(..., *[slice(2, -2)] * ndim)], [2] * neighbours)
         clear = box_mean(missing, (5,) * ndim) == 0
         tested = (inside * clear * (box_mean(missing, (NEAR[ndim],) * ndim) > 0)).expand_as(cells)
@@ -117,8 +121,8 @@ def biharmonic_fill(pictures: Tensor, holes: Tensor) -> Tensor:
     """
     ndim, values = pictures.ndim - 2, widen(pictures)
     free = [holes.to(values.dtype)]
-    while max(free[-1].shape[2:]) > 4:  # Only splines that lie wholly in a hole may move.
-        free.append((_restricted(1 - free[-1]) == 0).to(values.dtype))
+    while max(free[-1].shape[2:]) > 4:
+        free.append((_restricted(1 - free[-1]) < MOST_OUTSIDE).to(values.dtype))
 
     def bend(field: Tensor) -> Tensor:
         return free[0] * laplacian(laplacian(field, ndim), ndim)

@@ -17,9 +17,11 @@ from torchpatch.engine.evidence import check_same_picture
 from torchpatch.estimation.noise.batching import values_at_once
 from torchpatch.estimation.noise.captures import capture_weights, noise_of_mean
 from torchpatch.estimation.noise.named import noises_through, report
+from torchpatch.estimation.noise.stacks import pooled
 from torchpatch.estimation.saturation import saturation_levels
 from torchpatch.observation.fields import of_picture
 from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.means import mean_of
 from torchpatch.observation.noise.model import Noise
@@ -63,9 +65,9 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
         else:
             each = [own.operator.map_fields(partial(of_picture, index=n)) for n in range(len(own))]
             noises += noises_through(each, values)
-    for noise in noises:
-        report(noise)
-    return replace(capture, noises=lined_up(noises, capture.data, space), estimated=True)
+    shared = pooled(noises, sample.data)
+    report(PerPicture(shared) if len(shared) > 1 else shared[0])
+    return replace(capture, noises=lined_up(shared, capture.data, space), estimated=True)
 
 
 def lined_up(noises: Sequence[Noise], data: Tensor, space: Shape) -> tuple[Noise, ...]:

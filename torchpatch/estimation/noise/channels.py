@@ -17,6 +17,7 @@ from torchpatch.estimation.noise.blocks import (
 from torchpatch.ops.batches import only
 
 BLOCKS, FEWEST_BLOCKS, FEWEST_PIXELS = 1200, 100, 16
+MOST_VALUES = 2**22  # From 55 bands on, a picture gets fewer blocks, which bounds the memory.
 # The detail beside the main colour, over that along it. Rounding leaves a tinted scan under 0.003,
 # and noisy colour photographs are above 0.03 even after JPEG.
 MONOCHROME = 0.008
@@ -48,13 +49,14 @@ def find_mixings(pictures: Tensor) -> list[Mixing | None]:
         return [None] * len(pictures)
     # Blocks that cover a picture more than four times tell nothing new.
     count = min(BLOCKS, max(pictures[0, 0].numel() * 4 // math.prod(patches.size), FEWEST_BLOCKS))
+    count = min(count, max(MOST_VALUES // (channels * math.prod(patches.size)), FEWEST_BLOCKS))
     values, _ = from_first_pixel(blocks_at(pictures, patches.sample(count), patches.size))
     spectra = values @ sorted_dct(patches.size, values)[1:].T
     bands = spectra[..., : spectra.shape[3] // 6], spectra[..., spectra.shape[3] // 2 :]
-    low, high = (band @ band.mT / band.shape[3] for band in bands)
-    energies = _diagonals(high)
+    low, high = (band.transpose(1, 2).flatten(2) / (count * band.shape[3]) ** 0.5 for band in bands)
+    energies = bands[1].square().mean(3)
     quiet = only(energies, energies > 0).nanquantile(QUIET_QUANTILE, 1).nan_to_num(0).sqrt()
-    found = _typical_covariance(low), _typical_covariance(high), quiet, low.mean(1) - high.mean(1)
+    found = *map(_typical_covariance, bands), quiet, low @ low.mT - high @ high.mT
     coarse, fine, sigmas, detail = (statistic.double() for statistic in to_host(*found))
     varying = coarse.flatten(1).any(1).tolist()
     each = zip(varying, _monochrome(coarse, fine), _unequal(sigmas, detail), strict=True)
@@ -81,11 +83,13 @@ def _diagonals(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
 
 
-def _typical_covariance(each: Tensor) -> Tensor:
+def _typical_covariance(band: Tensor) -> Tensor:
     """Return the channels' covariance, with as much weight on a flat block as on an edge."""
-    power = _diagonals(each).sum(2)
-    power = power + 1e-4 * power.mean(1, keepdim=True) + torch.finfo(each.dtype).tiny
-    return (each / power[..., None, None]).mean(1)
+    power = band.square().sum((2, 3))
+    power = power + 1e-4 * power.mean(1, keepdim=True) + torch.finfo(band.dtype).tiny
+    # One product of all blocks needs no covariance for each, which would be quadratic in memory.
+    weighted = (band / power.sqrt()[..., None, None]).transpose(1, 2).flatten(2)
+    return weighted @ weighted.mT / band.shape[1]
 
 
 def _unequal(sigmas: Tensor, detail: Tensor) -> list[Mixing | None]:

@@ -17,6 +17,7 @@ from torchpatch.estimation.noise.photon import poisson_gaussian
 from torchpatch.estimation.noise.rician import fit_rician
 from torchpatch.estimation.noise.selection import Space
 from torchpatch.estimation.noise.speckle import fit_speckle
+from torchpatch.estimation.noise.stacks import pooled, thumbnail
 from torchpatch.estimation.noise.stripes import fit_stripes
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.estimation.saturation import without_lights
@@ -55,7 +56,11 @@ def estimate(pictures: Iterable[Tensor], model: str = "auto", space: Space = Non
     """Return the noise of one picture, or of each of several. They may sample a larger `space`."""
     if model not in MODELS:
         raise ValueError(f"model must be one of {', '.join(MODELS)}, got {model!r}")
-    found = [noise for stack in stacks(pictures) for noise in _estimate(stack, model, space)]
+    each, samples = list[Noise](), list[Tensor]()
+    for stack in stacks(pictures):
+        each += _estimate(stack, model, space)
+        samples += thumbnail(stack, stack.ndim - 2)
+    found = pooled(each, samples)
     if len(found) == 1:
         return found[0]
     white = all(isinstance(noise, White) for noise in found)

@@ -39,9 +39,10 @@ PROMINENCE = 25.0  # A line's power over its surroundings'. White noise stays un
 MOST_LINES, MOST_SOURCES = 8, 2  # More lines, or more that are no harmonics, make a pattern.
 MOST_CONTENT = 3  # The search ends after so many lines of the scene's own, to bound its cost.
 CELLS = {1: 12, 2: 4, 3: 2}  # A piece is compared with itself in so many cells along each axis.
-# The next four lie between the figures of simulated interference on train_cc0, and those of its
+# The next five lie between the figures of simulated interference on train_cc0, and those of its
 # own pictures, of print, and of halftones.
 MOST_SPREAD = 0.12  # The cells' complex amplitudes may typically stray by this share.
+MOST_CLEAR_SPREAD = 0.2  # A tenth of them may stray by this share beyond chance.
 MOST_LOCKING = 0.1  # The residual's energy may follow a wave's phase by this share, beyond chance.
 LEAST_SCENE = 2.0  # The variance of the scene's coarse structure, over what noise would give it.
 STRONGEST = 3.0  # Waves that are stronger than the scene stay within this many sigmas of the noise.
@@ -85,8 +86,8 @@ def _weighted(detail: Tensor, weights: Tensor, ndim: int) -> Tensor:
 def _prominences(planes: Tensor, ndim: int) -> Tensor:
     """Return the mean periodogram of some planes over its surroundings.
 
-    It is zero at the centre, and at a colour filter array's frequencies. The lines that demosaicking
-    leaves there follow the scene's colours.
+    It is zero at the centre, and at a colour filter array's frequencies. The lines that
+    demosaicking leaves there follow the scene's colours.
     """
     axes, space = tuple(range(-ndim, 0)), planes.shape[-ndim:]
     cycles, mosaic = planes.new_zeros(()), planes.new_full((), ndim > 1, dtype=torch.bool)
@@ -149,8 +150,13 @@ def _uniform_lines(planes: Tensor, usable: Tensor, whitened: Tensor) -> list[Lin
         fit = fit_waves(planes, usable, tried)
         tried = [_refined(fit, n, line) for n, line in enumerate(tried)]
         fit = fit_waves(planes, usable, tried)
-        if _is_harmonic(tried[-1], lines, space) or _spread(fit) < MOST_SPREAD:
+        typical, clear = _spread(fit)
+        harmonic = _is_harmonic(tried[-1], lines, space)
+        # A weak harmonic strays by chance alone, so only its clear differences count.
+        if clear < MOST_CLEAR_SPREAD and (harmonic or typical < MOST_SPREAD):
             lines, whitened = tried, _weighted(fit.residual, fit.weights, len(space))
+        elif harmonic:  # The shape of the wave follows the scene, as in a line screen.
+            return []
         else:
             content.append(peak)
     return lines if len(lines) <= MOST_LINES else []
@@ -202,8 +208,8 @@ def _refined(fit: WaveFit, line: int, frequency: Line) -> Line:
     return _peak_near(fit.weights * (2 * fit.residual + _analytic(fit, line)), frequency)
 
 
-def _spread(fit: WaveFit) -> float:
-    """Return by what share the last wave typically differs between the cells of the pieces."""
+def _spread(fit: WaveFit) -> tuple[float, float]:
+    """Return by what share the last wave strays in most cells, and beyond chance in a tenth."""
     wave, space = _analytic(fit, -1), fit.residual.shape[1:]
 
     def in_cells(values: Tensor) -> Tensor:
@@ -212,9 +218,11 @@ def _spread(fit: WaveFit) -> float:
             values = torch.stack([cell.sum(axis) for cell in cells], axis)
         return values.flatten(1)
 
+    votes = 2 * fit.weights * fit.residual * wave.conj()
     precision = in_cells(fit.weights * wave.abs().square()).sum(0)
-    deviations = in_cells(2 * fit.weights * fit.residual * wave.conj()).sum(0)
-    return float((deviations / precision).abs().nan_to_num(0).median())
+    deviations = in_cells(votes).sum(0).abs() / precision
+    chance = in_cells(votes.abs().square()).sqrt().sum(0) / precision
+    return float(deviations.nanmedian()), float((deviations - 2 * chance).nanquantile(0.9))
 
 
 def _locking(fit: WaveFit, usable: Tensor, frequency: Line) -> float:

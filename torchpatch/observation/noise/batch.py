@@ -1,5 +1,6 @@
 """Different noise models for the pictures of a batch."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Self
 
@@ -38,7 +39,15 @@ class PerPicture(Noise):
 
     def describe(self) -> str:
         """See `Noise.describe`."""
-        return f"in the first of {len(self.models)} pictures, {self.models[0].describe()}"
+        count, ((words, alike),) = (
+            len(self.models),
+            Counter(model.describe() for model in self.models).most_common(1),
+        )
+        if alike == count:
+            return f"{words}, in all {count} pictures"
+        where = f"{alike} of" if alike > 1 else "the first of"
+        span = f"{self.sigma.min():.3g} to {self.sigma.max():.3g}"
+        return f"in {where} {count} pictures, {words}; sigma ranges from {span}"
 
     def __repr__(self) -> str:
         return f"{len(self.models)} pictures, the first {self.models[0]!r}"
