@@ -18,9 +18,11 @@ from torchpatch.napari.job import Box, Job, Result, lengths, whole, within
 from torchpatch.napari.picture import PictureRestorer
 from torchpatch.reporting import reached, steps
 
+Place = tuple[Any, ...]
+
 BLOCK_SIDE = {2: 8192, 3: 384}  # At most a block of this side is read at once.
 IN_MEMORY = 2**30  # A result of more bytes goes to a temporary file.
-MEASURED = 3  # A stack's noise is the median of so many pictures', as previews must be quick.
+MEASURED = 7  # The median of so many pictures' sigmas has half the error of one.
 USUAL = 99.5  # The uncertainty is displayed up to this percentile.
 
 log = logging.getLogger("torchpatch")
@@ -30,34 +32,34 @@ def restore_job(
     job: Job, box: Box | None = None, entering: Callable[[str], object] = str
 ) -> Result:
     """Restore a box of the data, or all of it. `entering` hears the name of each picture."""
-    with one_camera(_some_frames(job)):
-        return _restore_box(job, box or whole(job.shape), entering)
+    box = box or whole(job.shape)
+    indices = [
+        [slice(None)] if axis in job.space else range(span.start, span.stop)
+        for axis, span in enumerate(box)
+    ]
+    places: list[Place] = list(itertools.product(*indices))
+    with one_camera(_some_frames(job, places)):
+        return _restore_box(job, box, places, entering)
 
 
-def _some_frames(job: Job) -> list[Frame]:
-    """Measure a few pictures of a stack. They are the same for a preview as for all of it."""
-    others = [length for axis, length in enumerate(job.shape) if axis not in job.space]
-    count, frames = math.prod(others), list[Frame]()
-    if job.task != "Denoise" or job.sigma is not None or count < 2:
+def _some_frames(job: Job, places: list[Place]) -> list[Frame]:
+    """Measure a few pictures from all over a stack, which decide on its noise."""
+    frames = list[Frame]()
+    if job.task != "Denoise" or job.sigma is not None or len(places) < 2:
         return frames
-    for number in sorted({count * (2 * n + 1) // (2 * MEASURED) for n in range(MEASURED)}):
-        indices = iter(map(int, np.unravel_index(number, others)))
-        place = [slice(None) if n in job.space else next(indices) for n in range(len(job.shape))]
+    for place in places[:: math.ceil(len(places) / MEASURED)]:
         with suppress(ValueError):  # A bad picture is refused, by name, when its turn comes.
             frames.append(PictureRestorer(job, place).as_frame())
     return frames
 
 
-def _restore_box(job: Job, box: Box, entering: Callable[[str], object]) -> Result:
+def _restore_box(
+    job: Job, box: Box, places: list[Place], entering: Callable[[str], object]
+) -> Result:
     image = _allocate((*lengths(box), *job.data.shape[len(box) :]), job.data.dtype)
     error, high_error = _allocate(lengths(box), np.float32), 0.0
     region = tuple(box[axis] for axis in job.space)
     blocks = [tile.core for tile in cover(region, BLOCK_SIDE[len(region)], 0)]
-    indices = [
-        [slice(None)] if axis in job.space else range(span.start, span.stop)
-        for axis, span in enumerate(box)
-    ]
-    places: list[tuple[Any, ...]] = list(itertools.product(*indices))
     for place in steps(places):
         name = ", ".join(str(index) for index in place if isinstance(index, int))
         entering(name and f"[{name}] ")
