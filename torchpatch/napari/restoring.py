@@ -33,13 +33,36 @@ def restore_job(
 ) -> Result:
     """Restore a box of the data, or all of it. `entering` hears the name of each picture."""
     box = box or whole(job.shape)
+    image = _allocate((*lengths(box), *job.data.shape[len(box) :]), job.data.dtype)
+    error, high_error = _allocate(lengths(box), np.float32), 0.0
+    region = tuple(box[axis] for axis in job.space)
+    blocks = [tile.core for tile in cover(region, BLOCK_SIDE[len(region)], 0)]
     indices = [
         [slice(None)] if axis in job.space else range(span.start, span.stop)
         for axis, span in enumerate(box)
     ]
     places: list[Place] = list(itertools.product(*indices))
-    with one_camera(_some_frames(job, places)):
-        return _restore_box(job, box, places, entering)
+    frames = _some_frames(job, places)
+    for place in steps(places):
+        name = ", ".join(str(index) for index in place if isinstance(index, int))
+        entering(name and f"[{name}] ")
+        picture = PictureRestorer(job, place)
+        target = tuple(
+            index - span.start if isinstance(index, int) else index
+            for index, span in zip(place, box, strict=True)
+        )
+        for block in steps(blocks):
+            reached(0)
+            with one_camera(frames):
+                pixels, errors = picture.restore(block)
+            image[target][within(block, region)] = pixels
+            error[target][within(block, region)] = errors
+            if errors.any():
+                high_error = max(high_error, float(np.percentile(errors[errors > 0], USUAL)))
+    if job.task == "Inpaint" and not high_error:
+        entering("")
+        log.warning("Nothing was changed here: paint what is to be filled in the mask")
+    return Result(image, error, high_error)
 
 
 def _some_frames(job: Job, places: list[Place]) -> list[Frame]:
@@ -51,34 +74,6 @@ def _some_frames(job: Job, places: list[Place]) -> list[Frame]:
         with suppress(ValueError):  # A bad picture is refused, by name, when its turn comes.
             frames.append(PictureRestorer(job, place).as_frame())
     return frames
-
-
-def _restore_box(
-    job: Job, box: Box, places: list[Place], entering: Callable[[str], object]
-) -> Result:
-    image = _allocate((*lengths(box), *job.data.shape[len(box) :]), job.data.dtype)
-    error, high_error = _allocate(lengths(box), np.float32), 0.0
-    region = tuple(box[axis] for axis in job.space)
-    blocks = [tile.core for tile in cover(region, BLOCK_SIDE[len(region)], 0)]
-    for place in steps(places):
-        name = ", ".join(str(index) for index in place if isinstance(index, int))
-        entering(name and f"[{name}] ")
-        picture = PictureRestorer(job, place)
-        target = tuple(
-            index - span.start if isinstance(index, int) else index
-            for index, span in zip(place, box, strict=True)
-        )
-        for block in steps(blocks):
-            reached(0)
-            pixels, errors = picture.restore(block)
-            image[target][within(block, region)] = pixels
-            error[target][within(block, region)] = errors
-            if errors.any():
-                high_error = max(high_error, float(np.percentile(errors[errors > 0], USUAL)))
-    if job.task == "Inpaint" and not high_error:
-        entering("")
-        log.warning("Nothing was changed here: paint what is to be filled in the mask")
-    return Result(image, error, high_error)
 
 
 def _allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
