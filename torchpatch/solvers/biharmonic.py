@@ -93,7 +93,7 @@ def smoothness(pictures: Tensor, holes: Tensor) -> Tensor:
             bend / neighbours,
             laplacian(bend, ndim) / (neighbours**2 + neighbours),
         )
-        inside = pad(torch.ones_like(missing)[(..., *[slice(2, -2)] * ndim)], [2] * neighbours)
+        inside = pad(cells.new_ones([n - 4 for n in cells.shape[2:]]), [2] * neighbours)
         clear = box_mean(missing, (5,) * ndim) == 0
         tested = (inside * clear * (box_mean(missing, (NEAR[ndim],) * ndim) > 0)).expand_as(cells)
         count, size, first, second = (

@@ -73,7 +73,9 @@ def _pieces(pictures: Tensor) -> Tensor:
     count, channels = min(len(boxes), PIECES), pictures[:, :: -(-pictures.shape[1] // CHANNELS)]
     chosen = [boxes[(len(boxes) - 1) * n // max(count - 1, 1)] for n in range(count)]
     cuts = [[slice(s.start, s.start + n) for s, n in zip(b, extent, strict=True)] for b in chosen]
-    return torch.stack([channels[(..., *cut)] for cut in cuts], 2).flatten(1, 2)
+    return torch.stack([channels[(slice(None), slice(None), *cut)] for cut in cuts], 2).flatten(
+        1, 2
+    )
 
 
 def _weighted(detail: Tensor, weights: Tensor, ndim: int) -> Tensor:

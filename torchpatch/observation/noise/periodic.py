@@ -66,7 +66,7 @@ class Periodic(Layered):
         clipped = _clipped(data.detach())
         usable, waves = usable_samples(data.detach()), torch.zeros_like(data)
         for box in piece_boxes(space):
-            values = 2 * len(self.frequencies) * data[(0, *box)].numel()
+            values = 2 * len(self.frequencies) * data[0][box].numel()
             for channels in slices(len(data), values, AT_ONCE):
                 place = (channels, *box)
                 waves[place] = fit_waves(data[place], usable[place], self.frequencies).waves
