@@ -18,6 +18,7 @@ from torchpatch.estimation.noise.channels import Mixing, find_mixings
 from torchpatch.estimation.noise.enlargement import without_repeats
 from torchpatch.estimation.noise.impulses import find_impulses
 from torchpatch.estimation.noise.pca import pca_sigmas
+from torchpatch.estimation.noise.periodic import find_periodic
 from torchpatch.estimation.noise.stripes import find_stripes
 from torchpatch.observation.noise.enlarged import Repeated
 from torchpatch.observation.noise.gaussian import White
@@ -31,7 +32,7 @@ Finder = Callable[[Tensor], Sequence[Layered | None]]
 Core = Callable[[Tensor], Sequence[Noise]]
 
 # Each finder looks beneath the layers that those before it found, so none hides the next.
-FINDERS: tuple[Finder, ...] = (find_impulses, find_stripes)
+FINDERS: tuple[Finder, ...] = (find_impulses, find_periodic, find_stripes)
 NEGLIGIBLE = 0.015  # The network finds about this share of the contrast in a clean photograph.
 RANKS = 3  # The best model, and one for each time that the check tries again.
 
