@@ -143,8 +143,8 @@ def _grain(chosen: Chosen) -> list[Noise]:
 
     gains = [_gain_by_correlation(candidate, "gaussian") for candidate in chosen.candidates]
     # White noise over a fine texture looks like grain, and only the user can tell them apart.
-    pairs = zip(gains, measurement.prediction.white.tolist(), strict=True)
-    disputed = [gain > 0.5 and white > MAYBE_WHITE for gain, white in pairs]
+    each = zip(gains, measurement.prediction.white.tolist(), strict=True)
+    disputed = [gain > 0.5 and white > MAYBE_WHITE for gain, white in each]
     models = with_mean_corrected(measurement.models(chosen.space, disputed), measurement)
     enlarged = among([gain > 1 for gain in gains], chosen.pictures, _enlarged)
     return [small or model for small, model in zip(enlarged, models, strict=True)]
