@@ -168,7 +168,7 @@ def task_named(name: str, space: tuple[int, ...], rng: Generator) -> Task:
     if name == "deblur":
         kernel = gaussian(rng.uniform(0.8, 1.6), ndim)
         if ndim == 2 and rng.random() < 0.5:
-            blur = tp.operators.Blur.motion(int(rng.integers(5, 12)), angle=rng.uniform(0, 180))
+            blur = tp.operators.Blur.motion(int(rng.integers(5, 12)) | 1, angle=rng.uniform(0, 180))
             kernel = blur.kernel.numpy()
         return Task(
             lambda x: ndimage.convolve(x, kernel[None]),

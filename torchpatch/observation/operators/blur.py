@@ -67,6 +67,8 @@ class Blur(Operator):
         """Return a straight motion blur of an odd `length`, at `angle` degrees anticlockwise."""
         from kornia.filters import get_motion_kernel2d
 
+        if length < 3 or length % 2 == 0:
+            raise ValueError(f"length must be odd and at least 3, got {length!r}")
         return cls(get_motion_kernel2d(length, float(angle), mode="bilinear"), boundary)
 
     @classmethod
