@@ -12,6 +12,7 @@ from torchpatch.observation.layout import Layout
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.ops.mirroring import mirror_sources
 
 # If a larger share of the pixels is masked and beside a valid one, copies of those would pass for
 # signal, so the gaps are inpainted. Below it, denoising a mirrored picture is as good, and faster.
@@ -35,11 +36,8 @@ def mirrored(data: Any, layout: Layout) -> tuple[NDArray[Any], float]:
     for index in np.ndindex(planes.shape[: -layout.ndim]):
         plane, gap = planes[index], gaps[index]
         if gap.any() and not gap.all():
-            found = ndimage.distance_transform_edt(gap, return_distances=False, return_indices=True)
-            places, nearest = np.array(gap.nonzero()), found[:, gap]
-            beyond = (2 * nearest - places).clip(0, np.array(gap.shape)[:, None] - 1)
-            plane[gap] = plane[tuple(np.where(gap[tuple(beyond)], nearest, beyond))]
-            touching += int((np.abs(nearest - places).max(0) == 1).sum())
+            plane[gap] = plane[tuple(mirror_sources(gap)[:, gap])]
+            touching += int((gap & ndimage.maximum_filter(~gap, 3)).sum())
     return filled, touching / filled.size
 
 

@@ -14,6 +14,7 @@ from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.stages.assemble import Assembly
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.normalise import Normalised, normalise
+from torchpatch.engine.stages.screen import screen
 from torchpatch.engine.stages.solve import solve
 from torchpatch.engine.stages.tile import tile
 from torchpatch.observation.noise.gaussian import Map
@@ -42,7 +43,8 @@ def run_stages(
         raise NotImplementedError(UNTRACED)
     dtype = captures[0].data.dtype
     with arithmetic_for(algorithm, captures[0].data):
-        captures, noises = estimate(captures, algorithm)
+        screened = screen(captures, algorithm)
+        captures, noises = estimate(screened.captures, algorithm)
         loads, exact, learned = tile(captures, algorithm, fits)
         assembly = Assembly(captures[0], exact, dtype, variance)
         with share(learned, 1):
@@ -55,7 +57,7 @@ def run_stages(
                     assembly.add(batch, solutions, algorithm)
                 del batch, solutions  # Else they would stay in memory beside the next load.
         reached(1)
-    return replace(assembly.result(), noise=noises)
+    return screened.put_back(replace(assembly.result(), noise=noises))
 
 
 def _can_trace(captures: Sequence[Capture], algorithm: Algorithm) -> bool:

@@ -21,10 +21,10 @@ def saturation_levels(pictures: Tensor) -> Tensor:
     at_top = values == top
     below = values.where(~at_top, -torch.inf).amax(1, keepdim=True)
     piled = at_top.sum(1) >= (PILE * (values == below).sum(1)).clamp(min=FEWEST)
-    piled &= below[:, 0].isfinite()
     if pictures.dtype in (torch.uint8, torch.uint16):
         piled |= top[:, 0] == torch.iinfo(pictures.dtype).max
-    return top[:, 0].where(piled, math.inf)
+    # A constant picture is taken as it is: else nothing of it would be known.
+    return top[:, 0].where(piled & below[:, 0].isfinite(), math.inf)
 
 
 def find_ceiling(data: Tensor) -> float | None:

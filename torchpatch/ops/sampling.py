@@ -1,5 +1,6 @@
 """Where a large picture is sampled, for what is worked out once for all of it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,3 +35,12 @@ def sample_mosaic(field: Any, space: Shape, join: Callable[..., Any] = torch.cat
         if len(spans) > 1 and field.shape[axis] > 1:
             field = join([field[(slice(None),) * axis + (span,)] for span in spans], axis)
     return field
+
+
+def scattered(like: torch.Tensor, count: int) -> torch.Tensor:
+    """Return up to `count` flat indices, by golden-ratio steps that fall in with no pattern."""
+    total = like.numel()
+    step = round(total * (math.sqrt(5) - 1) / 2)
+    while math.gcd(step, total) > 1:
+        step += 1
+    return torch.arange(min(count, total), device=like.device) * step % total

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpatch.estimation.noise.batching import lower_median, to_numpy
 from torchpatch.observation.noise.neighbourhoods import NEAR, REACH, LocalStatistics
 from torchpatch.ops.batches import picked
+from torchpatch.ops.sampling import scattered
 
 SMALLEST = 12  # A picture with a shorter side has too few whole windows to judge.
 SAMPLES = 1 << 20  # At most so many are examined. They hold ten impulses at a rate of 1e-5.
@@ -201,13 +202,9 @@ def _subsampled(planes: Tensor) -> Tensor:
 
 
 def _probe_places(planes: Tensor) -> tuple[Tensor, ...]:
-    """Return scattered indices, by golden-ratio steps that fall in with no pattern of the scene."""
+    """Return the same scattered indices in each picture."""
     count, depth, height, width = planes.shape
-    total = depth * height * width
-    step = round(total * (math.sqrt(5) - 1) / 2)
-    while math.gcd(step, total) > 1:
-        step += 1
-    flat = torch.arange(min(PROBES, total), device=planes.device) * step % total
+    flat = scattered(planes[0], PROBES)
     first = torch.arange(count, device=planes.device)[:, None] * depth
     return first + flat // (height * width), flat // width % height, flat % width
 

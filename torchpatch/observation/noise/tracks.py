@@ -46,18 +46,9 @@ class Tracks(NamedTuple):
         bright = np.zeros(planes.shape, bool)
         bright[plane, row, column] = True
 
-        shape = _label(bright)[plane, row, column]
-        along, across, directions = _axes(shape, column + 1j * row, weights)
-        sizes = np.bincount(shape)
-        is_track = (across < TRACK_WIDTH) & (along > TRACK_STRETCH * (across + 1 / 12))
-        is_track &= along < LONGEST_TRACK**2 / 12  # The variance along an even line.
-        is_track &= np.bincount(shape, weights) > TRACK_MARGIN * sizes
+        shape, sizes, along, directions, is_track, alone = _Marks.of(bright, weights)
+        is_track &= alone & (np.bincount(shape, weights) > TRACK_MARGIN * sizes)
         is_track &= np.bincount(shape, halo) == 0
-
-        # Dilating the marks joins letters into words and dashes into lines.
-        group = _label(dilate(torch.from_numpy(bright)).numpy())[plane, row, column]
-        crowd = np.bincount(shape, np.bincount(group)[group]) / sizes
-        is_track &= crowd <= TRACK_CROWD * sizes
         others = sizes * (~is_track & (along > REACH**2))
 
         cores = torch.zeros_like(planes, dtype=torch.bool)
@@ -70,6 +61,36 @@ class Tracks(NamedTuple):
             [directions[own & is_track] for own in each],
             [int(others[own].sum()) for own in each],
         )
+
+
+class _Marks(NamedTuple):
+    """Each marked sample's connected `shape`, and the other fields for each shape."""
+
+    shape: np.ndarray
+    sizes: np.ndarray
+    along: np.ndarray
+    directions: np.ndarray
+    straight: np.ndarray
+    alone: np.ndarray
+
+    @classmethod
+    def of(cls, marked: np.ndarray, weights: np.ndarray) -> "_Marks":
+        _, row, column = marked.nonzero()
+        sizes = np.bincount(shape := _label(marked)[marked])
+        along, across, directions = _axes(shape, column + 1j * row, weights)
+        straight = (across < TRACK_WIDTH) & (along > TRACK_STRETCH * (across + 1 / 12))
+        straight &= along < LONGEST_TRACK**2 / 12  # The variance along an even line.
+        # Dilating the marks joins letters into words and dashes into lines.
+        group = _label(dilate(torch.from_numpy(marked)).numpy())[marked]
+        crowd = np.bincount(shape, np.bincount(group)[group]) / sizes
+        return cls(shape, sizes, along, directions, straight, crowd <= TRACK_CROWD * sizes)
+
+
+def lone_marks(marked: np.ndarray, tracks: bool = True) -> np.ndarray:
+    """Return the marks that have the shape of a defect: lone pixels, pairs and short tracks."""
+    marks, found = _Marks.of(marked, np.ones(marked.sum())), np.zeros_like(marked)
+    found[marked] = (marks.alone & (marks.straight & tracks | (marks.sizes <= 2)))[marks.shape]
+    return found
 
 
 def _has_halo(planes: Tensor, places: Sequence[Tensor]) -> Tensor:

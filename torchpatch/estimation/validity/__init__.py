@@ -1,0 +1,1 @@
+"""Finding the samples that are no measurement of the scene."""

@@ -1,0 +1,169 @@
+"""Regions that show no scene: fill values and lamps, constant surrounds, and overlays.
+
+All functions take one picture on the host. What gives such a region away is its border: the scene
+approaches a saturated sky or a crushed shadow gradually, but meets a surround in one step.
+"""
+
+import numpy as np
+
+from torchpatch.estimation.validity.survey import PROBES, bulk_of, piles
+from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
+from torchpatch.observation.noise.tracks import lone_marks
+
+FAR = 2.0  # An empty gap of so many times the scene's range sets values apart from it.
+# A gap of so many ranges is no light: a 16-bit sensor stays under it, and float32 keeps one digit.
+ABSURD = 1e6
+BLANK = 12.0  # In sigmas. The range of a billion samples of pure noise stays under this.
+# The step at a region's border over the next difference outside it. Clipping gives 0.5 on a slope
+# and 1.1 in noise. A magnitude's noise floor beside zeros gives 1.7.
+STEP = 1.5
+STEP_DOUBT = 6.0  # Over the root of the border's length, this is what chance may add to that ratio.
+OVERLAY_STEP = 2.5  # Thin marks need more, because the glints of a photograph reach 2.
+DRAWN = 0.6  # If more of the neighbours are equal, the picture has no noise to tell a region by.
+CORE = {1: 15, 2: 5, 3: 3}  # A region is thick if a box of this side fits in it.
+LARGE = 0.01  # A region with this share of the pixels is no flat block of a compressed picture.
+
+
+def roughness(plane: np.ndarray) -> float:
+    """Return a robust sigma of the noise and the finest texture. NaN is left out."""
+    rows = plane.reshape(-1, plane.shape[-1])
+    with np.errstate(all="ignore"):
+        bends = np.abs(np.diff(rows[:: max(plane.size // PROBES, 1)], 2))
+    bends = bends[np.isfinite(bends)]
+    return MAD_TO_SIGMA * float(np.median(bends)) / 6**0.5 if bends.size else 0.0
+
+
+def quantum(values: np.ndarray) -> float:
+    """Return the least gap between the values of a sample. NaN is left out."""
+    sample = values.ravel()[:: max(values.size // PROBES, 1) | 1].astype(float)
+    gaps = np.diff(np.unique(sample[~np.isnan(sample)]))
+    return float(gaps.min()) if gaps.size else 0.0
+
+
+def far_values(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the samples that a wide gap sets apart from the scene, and the absurd among them."""
+    sample = channel.ravel()[:: max(channel.size // PROBES, 1) | 1].astype(float)
+    # Without repeats, a fill value stays out of the bulk however much of the picture it covers.
+    distinct = np.unique(sample[~np.isnan(sample)])
+    if len(distinct) < 1 / 0.03:
+        return None
+    low, high = map(float, bulk_of(distinct))
+    reach = FAR * (high - low)
+    if np.nanmin(channel) >= low - reach and np.nanmax(channel) <= high + reach:
+        return None
+    wide = channel.astype(float)
+    top = _before_gap(np.r_[high, np.sort(wide[wide > high])], low)
+    bottom = -_before_gap(np.r_[-low, np.sort(-wide[wide < low])], -top)
+    beyond = np.fmax(wide - top, bottom - wide) / (top - bottom)
+    absurd, far = beyond > ABSURD, beyond > 0
+    # What stands out from a blank field is the scene, as ink is on paper.
+    if top - bottom < BLANK * roughness(np.where(far, np.nan, wide)):
+        far = beyond > BLANK**2
+    return (far, absurd) if far.any() else None
+
+
+def _before_gap(rising: np.ndarray, start: float) -> float:
+    """Return the last value before a gap that is wide beside the range from `start` up to it."""
+    gaps = np.flatnonzero(np.diff(rising) > FAR * (rising[:-1] - start))
+    return float(rising[gaps[0] if gaps.size else -1])
+
+
+def thick_parts(marked: np.ndarray) -> np.ndarray:
+    """Return the connected parts of a mask that are wide along every axis."""
+    labels, thick = _components(marked)
+    return thick[labels]
+
+
+def _components(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels of the connected parts, and for each label whether it is thick."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(marked, np.ones((3,) * marked.ndim))
+    return labels, np.bincount(labels[_cores(marked)], minlength=count + 1) > 0
+
+
+def _cores(marked: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    return ndimage.minimum_filter(marked, CORE[marked.ndim])
+
+
+def constant_regions(
+    picture: np.ndarray, usable: np.ndarray, period: int, blurred: bool
+) -> np.ndarray:
+    """Return the surrounds, the padding and the overlays of `(channels, *space)`.
+
+    Args:
+        picture: Finite values.
+        usable: The pixels that were measured, and are not yet known to be invalid.
+        period: The distance between samples of one colour.
+        blurred: Whether the scene has no sharp edge, so that one is evidence even without noise.
+    """
+    key, found = picture.sum(0, dtype=float), np.zeros_like(usable)
+    sample = key[usable]
+    for value in piles(sample[:: max(sample.size // (8 * PROBES), 1) | 1]):
+        found |= _at_one_value(picture, key == value, usable & ~found, period)
+    if not found.any():
+        return found
+    rest = usable & ~found
+    pairs = rest[..., period:] & rest[..., :-period]
+    equal = (key[..., period:] == key[..., :-period]) & pairs
+    scene = thick_parts(~found) & rest
+    is_drawing = not blurred and equal.sum() > DRAWN * pairs.sum()
+    # Paper leaves only thin ink, and the zeros of sparse counts only single photons.
+    if is_drawing or (_cores(~found) & rest).sum() <= rest.sum() / 3:
+        return np.zeros_like(found)
+    return found | (rest & ~scene)  # Labels that are written in a surround belong to it.
+
+
+def _at_one_value(
+    picture: np.ndarray, marked: np.ndarray, usable: np.ndarray, period: int
+) -> np.ndarray:
+    """Return the parts of a constant mask whose border shows that they are not of the scene."""
+    labels, thick = _components(marked)
+    inner, first, second = _border(marked, usable & ~marked, period)
+    flat = picture.reshape(len(picture), -1)
+    level, near, beyond = (flat[:, index].astype(float) for index in (inner, first, second))
+    owners, sizes = labels.ravel()[inner], np.bincount(labels.ravel())
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(owners, values.mean(0), len(thick))
+
+    length = np.bincount(owners, minlength=len(thick))
+    step, slope = total(np.abs(near - level)), total(np.abs(beyond - near))
+    abrupt = step > (STEP + STEP_DOUBT / np.sqrt(length.clip(1))) * slope
+    # Clipping leaves noise on one side only. Noise on both sides of a constant has no such cause.
+    crossings = total((near - level) * (beyond - level) < 0)
+    amid_noise = (crossings > 0.15 * length) & (slope > 2 * quantum(near) * length)
+    chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
+
+    thin = ~thick & (step > STEP * slope)
+    thin[0] = False
+    specks = (thin & (sizes <= 2)).sum() > thin.sum() / 2
+    others = np.r_[False, ~thick[1:]]
+    if chosen.any():  # Ragged fills leave crumbs of the same value.
+        chosen |= thin & (step > STEP_DOUBT * slope)
+    if not specks and step[others].sum() > OVERLAY_STEP * slope[others].sum():
+        marks = thin[labels]
+        if lone_marks(as_planes(marks)).sum() < marks.sum() / 2:  # Else they are defects.
+            chosen |= thin
+    return chosen[labels]
+
+
+def as_planes(array: np.ndarray, ndim: int | None = None) -> np.ndarray:
+    """Return `(planes, H, W)`, where a signal is a plane of one row."""
+    height = array.shape[-2] if (ndim or array.ndim) > 1 else 1
+    return array.reshape(-1, height, array.shape[-1])
+
+
+def _border(marked: np.ndarray, outside: np.ndarray, period: int) -> np.ndarray:
+    """Return the flat indices of each marked pixel at a border, and of the next two beyond it."""
+    found = []
+    for axis, length in enumerate(marked.shape):
+        spans = [slice(k * period, max(length - (2 - k) * period, 0)) for k in range(3)]
+        stride = period * int(np.prod(marked.shape[axis + 1 :]))
+        for order in (0, 1, 2), (2, 1, 0):
+            here, near, beyond = ((slice(None),) * axis + (spans[k],) for k in order)
+            starts = (marked[here] & outside[near] & outside[beyond]).nonzero()
+            found.append(np.ravel_multi_index(starts, marked.shape) + stride * np.c_[list(order)])
+    return np.concatenate(found, 1)

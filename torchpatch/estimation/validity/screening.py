@@ -1,0 +1,224 @@
+"""The one search for invalid samples, and their replacement by values that look like the scene."""
+
+import itertools
+from dataclasses import dataclass
+from types import EllipsisType
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpatch.backends.devices import move
+from torchpatch.backends.modes import outside_transforms
+from torchpatch.estimation.noise.batching import to_numpy
+from torchpatch.estimation.noise.impulses import find_impulses
+from torchpatch.estimation.validity.defects import dead_lines, spots
+from torchpatch.estimation.validity.regions import (
+    FAR,
+    as_planes,
+    constant_regions,
+    far_values,
+    thick_parts,
+)
+from torchpatch.estimation.validity.survey import Survey, real_values
+from torchpatch.observation.layout import cast, float_type
+from torchpatch.observation.noise.neighbourhoods import REACH, fill
+from torchpatch.ops.batches import picked
+from torchpatch.ops.mirroring import mirror_sources, nearest_valid
+
+SMALLEST = 64  # A picture with fewer pixels has too few to tell the scene by.
+SUSPECT = 1.0  # In widths of the bulk. Gaussian noise overshoots that far once in 10^8 samples.
+
+Phase = tuple[EllipsisType | slice, ...]
+
+
+@dataclass(frozen=True)
+class Search:
+    """What to look for, besides values that lie far from the scene's.
+
+    Attributes:
+        regions: Constant surrounds, padding and overlays.
+        defects: Dead lines, hot pixels and tracks.
+        impulses: Defects that show only as a population. Denoising leaves those to its noise model.
+        blurred: Whether the scene is known to have nothing sharp.
+        period: The distance between samples of one colour, which is 2 in a Bayer mosaic.
+    """
+
+    regions: bool = True
+    defects: bool = True
+    impulses: bool = False
+    blurred: bool = False
+    period: int = 1
+
+    def phases(self) -> list[Phase]:
+        """Return the indices that each pick the samples of one colour."""
+        spans = [slice(start, None, self.period) for start in range(self.period)]
+        return [(..., *pair) for pair in itertools.product(spans, spans)] if spans[1:] else [(...,)]
+
+
+class Screened(NamedTuple):
+    """A batch whose invalid samples have been replaced. The fields have one shape.
+
+    Attributes:
+        data: It shows the scene's mirror image where `passed`, and a local guess where `filled`.
+        passed: Surrounds, fill values and overlays, which a result shows as they were.
+        filled: Defects.
+        original: What to show where `passed`.
+    """
+
+    data: Tensor
+    passed: Tensor
+    filled: Tensor
+    original: Tensor
+
+
+def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> Screened | None:
+    """Replace the invalid samples of `(batch, channels, *space)`, or return None if it has none.
+
+    A survey on the device picks the entries that are searched on the host.
+    """
+    if pictures[0, 0].numel() < SMALLEST or min(pictures.shape[2:]) <= (REACH + 1) * search.period:
+        return None
+    places = list(range(len(pictures)))
+    if not (search.defects and (search.impulses or search.blurred)):
+        survey = Survey.of(pictures, measured)
+        suspect = survey.overshoot > (SUSPECT if search.defects else FAR)
+        suspect |= (survey.piled & search.regions) | (survey.lined & search.defects)
+        if not (places := np.flatnonzero(suspect).tolist()):
+            return None
+    known = None if measured is None else picked(measured.expand(pictures.shape), places)
+    (values,) = to_numpy(real_values(picked(pictures, places), known))
+    with outside_transforms():
+        found = [_invalid(picture, search) for picture in values]
+    if not any(one.any() for one in found):
+        return None
+    masks = np.zeros((3, *pictures.shape), bool)
+    for place, own, picture in zip(places, found, values, strict=True):
+        # The two parts of a complex sample share their fate.
+        both = np.concatenate([own, np.isnan(picture)[None]])
+        masks[:, place] = both.reshape(3, -1, *pictures.shape[1:]).any(1)
+    passed, filled, unknown = masks
+    return _replaced(pictures, passed, filled & ~passed & ~unknown, unknown, search)
+
+
+def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
+    """Return the samples to pass and those to fill, in one picture that is NaN where unknown."""
+    passed, filled = found = np.zeros((2, *picture.shape), bool)
+    ndim, unknown = picture.ndim - 1, np.isnan(picture)
+    if unknown.all():
+        return found
+    for index, channel in enumerate(picture):
+        if apart := far_values(channel):
+            far, absurd = apart
+            passed[index] = absurd | (_are_shapes(far) if search.defects else far)
+            filled[index] = far & ~passed[index]
+
+    def rest() -> np.ndarray:
+        return np.where(passed | filled, np.nan, picture) if found.any() else picture
+
+    if search.defects and ndim > 1:
+        filled |= dead_lines(as_planes(rest()), search.blurred).reshape(picture.shape)
+    usable = ~(passed | filled | unknown).any(0)
+    if search.regions and usable.any():
+        whole = picture if usable.all() else picture[:, *nearest_valid(~usable)]
+        passed |= constant_regions(whole, usable, search.period, search.blurred) & ~passed.all(0)
+    if search.defects:
+        for phase in search.phases():
+            for channel, marks in zip(rest()[phase], filled[phase], strict=True):
+                marks |= spots(as_planes(channel), search.blurred).reshape(channel.shape)
+    if search.defects and search.impulses and ndim > 1:
+        _add_impulses(rest(), filled, search)
+    if unknown.any() and passed.any():  # A gap in a surround is a part of the surround.
+        for own, gaps in zip(passed, unknown, strict=True):
+            own[...] = own[tuple(nearest_valid(gaps))]
+    return found
+
+
+def _are_shapes(far: np.ndarray) -> np.ndarray:
+    """Return the far samples that are no defects: wide parts, and writing."""
+    wide = thick_parts(far)
+    thin = far & ~wide
+    lines = np.zeros_like(thin)
+    for axis in range(-2, 0) if far.ndim > 1 else ():
+        lines |= thin.mean(axis, keepdims=True) > 0.5
+    marks = thin & ~lines
+    neighbours = sum(np.roll(marks, 1, axis) & marks for axis in range(far.ndim))
+    return wide | (marks & (np.sum(neighbours) > 0.8 * marks.sum()))
+
+
+def _add_impulses(picture: np.ndarray, filled: np.ndarray, search: Search) -> None:
+    for phase in search.phases():
+        own = picture[phase]
+        gaps = np.isnan(own).any(0)
+        if gaps.all():
+            continue
+        whole = own[:, *nearest_valid(gaps)] if gaps.any() else own
+        planes = torch.from_numpy(np.ascontiguousarray(whole))
+        if model := find_impulses(planes[None])[0]:
+            known = model.split(planes)[0].known
+            assert known is not None
+            filled[phase] |= ~known.numpy()
+
+
+def _replaced(
+    pictures: Tensor, passed: np.ndarray, filled: np.ndarray, unknown: np.ndarray, search: Search
+) -> Screened:
+    """Do the replacing on the device, so that gradients follow it."""
+
+    def there(array: np.ndarray) -> Tensor:
+        return move(torch.from_numpy(array), pictures.device)
+
+    def copied(values: Tensor, targets: np.ndarray, barred: np.ndarray, mirror: bool) -> Tensor:
+        """Give the targets the values of valid samples of their own colour."""
+        if not targets.any():
+            return values
+        index = np.arange(targets.size).reshape(targets.shape)
+        for phase in search.phases():
+            for entry in range(len(index)):
+                each = index[entry][phase], targets[entry][phase], barred[entry][phase]
+                _redirect(*each, mirror)
+        places = np.flatnonzero(targets)
+        flat = values.flatten()
+        return flat.index_put((there(places),), flat[there(index.ravel()[places])]).view_as(values)
+
+    values = pictures.to(float_type(pictures.dtype, pictures.device))
+    original = copied(values, unknown & passed, unknown, mirror=False)
+    invalid = passed | filled | unknown
+    if filled.any():
+        guess = _interpolated(copied(values, invalid, invalid, mirror=False), there(filled), search)
+        values = guess.where(there(filled), values)
+    values = copied(values, passed, invalid, mirror=True)
+    changed = there(passed | filled)
+    # Integers of 64 bits do not survive the way through floats, so only new values take it.
+    data = _where(changed, cast(values, pictures.dtype), pictures)
+    original = _where(there(unknown), cast(original, pictures.dtype), pictures)
+    return Screened(data, there(passed), there(filled), original)
+
+
+def _where(chosen: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    return torch.where(chosen, one, other)
+
+
+def _redirect(index: np.ndarray, targets: np.ndarray, barred: np.ndarray, mirror: bool) -> None:
+    """Point the targets in one entry's `(channels, *space)` index to their sources, in place."""
+    last, sources = None, None
+    for own, wanted, gaps in zip(index, targets, barred, strict=True):
+        if wanted.any() and not gaps.all():
+            if last is None or (gaps != last).any():
+                last, sources = gaps, (mirror_sources if mirror else nearest_valid)(gaps)
+            assert sources is not None
+            own[wanted] = own[tuple(sources[:, wanted])]
+
+
+def _interpolated(values: Tensor, filled: Tensor, search: Search) -> Tensor:
+    if values.is_complex():
+        return torch.complex(*(_interpolated(p, filled, search) for p in (values.real, values.imag)))
+    if values.ndim == 3:  # A signal is filled as a picture whose rows are all alike.
+        rows = (part[:, :, None].expand(-1, -1, REACH + 1, -1) for part in (values, filled))
+        return _interpolated(*rows, search)[:, :, 0]
+    result = values.clone(memory_format=torch.contiguous_format)
+    for phase in search.phases():
+        own = values[phase]
+        result[phase] = fill(own.flatten(0, -3), filled[phase].flatten(0, -3)).view(own.shape)
+    return result
