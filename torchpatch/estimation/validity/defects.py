@@ -51,6 +51,24 @@ def spots(planes: np.ndarray, blurred: bool) -> np.ndarray:
     return _bright(planes, sigma, step, blurred) | _bright(-planes, sigma, step, blurred)
 
 
+def spill_over_colours(planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Return the marks in a Bayer mosaic whose light the pixels of other colours beside them share."""
+    plane, row, column = (index[:, None, None] for index in marked.nonzero())
+    (down, right), (down_far, right_far) = np.array([(0, 0), *NEAR]).T, 2 * np.array(NEAR).T
+    rows, columns = row + 3 + down[:, None], column + 3 + right[:, None]
+    whole, rest = (
+        np.pad(values, ((0, 0), (3, 3), (3, 3)), constant_values=np.nan)
+        for values in (planes, np.where(marked, np.nan, planes))
+    )
+    around = rest[plane, rows + down_far, columns + right_far].astype(float)
+    background = _median(around.reshape(-1, len(NEAR))).reshape(around.shape[:2])
+    height = whole[plane, rows, columns][:, 0, 0] - background[:, 0]
+    beside = np.nan_to_num(rest[plane, rows, columns][:, 1:, 0] - background[:, 1:])
+    found = np.zeros_like(marked)
+    found[marked] = (beside * np.sign(height)[:, None]).mean(1) > SPILL * np.abs(height)
+    return found
+
+
 def _bright(planes: np.ndarray, sigma: float, step: float, blurred: bool) -> np.ndarray:
     nothing, noise = np.zeros(planes.shape, bool), max(sigma, step)
     if np.isnan(low := np.fmin.reduce(planes, None)):
@@ -83,7 +101,7 @@ def _among(marked: np.ndarray, planes: np.ndarray, noise: float, blank: bool) ->
         return sharp
     sharp[marked] = _are_sharp(planes, marked, noise)
     found = sharp & lone_marks(marked)
-    is_writing = found.sum() <= sharp.sum() / 2
+    is_writing = found.sum() <= max(sharp.sum() / 2, marked.sum() / 4)
     are_photons = blank and found.mean() > MOST_ON_BLANK
     return found & (not is_writing and not are_photons and _are_strewn(found.any(0)))
 

@@ -6,13 +6,14 @@ approaches a saturated sky or a crushed shadow gradually, but meets a surround i
 
 import numpy as np
 
-from torchpatch.estimation.validity.survey import PROBES, bulk_of, piles
+from torchpatch.estimation.validity.survey import BULK, PROBES, bulk_of, piles
 from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
 from torchpatch.observation.noise.tracks import lone_marks
 
 FAR = 2.0  # An empty gap of so many times the scene's range sets values apart from it.
 # A gap of so many ranges is no light: a 16-bit sensor stays under it, and float32 keeps one digit.
 ABSURD = 1e6
+NO_INK = 100.0  # In ranges of a blank field. Ink on paper is closer, down to a noise of 0.1%.
 BLANK = 12.0  # In sigmas. The range of a billion samples of pure noise stays under this.
 # The step at a region's border over the next difference outside it. Clipping gives 0.5 on a slope
 # and 1.1 in noise. A magnitude's noise floor beside zeros gives 1.7.
@@ -43,23 +44,32 @@ def quantum(values: np.ndarray) -> float:
 def far_values(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the samples that a wide gap sets apart from the scene, and the absurd among them."""
     sample = channel.ravel()[:: max(channel.size // PROBES, 1) | 1].astype(float)
-    # Without repeats, a fill value stays out of the bulk however much of the picture it covers.
-    distinct = np.unique(sample[~np.isnan(sample)])
-    if len(distinct) < 1 / 0.03:
+    if not (sample := sample[~np.isnan(sample)]).size:
         return None
-    low, high = map(float, bulk_of(distinct))
-    reach = FAR * (high - low)
-    if np.nanmin(channel) >= low - reach and np.nanmax(channel) <= high + reach:
+    # Without its commonest value, the bulk leaves out a fill value however much that covers.
+    values, counts = np.unique(sample, return_counts=True)
+    others = sample[sample != values[counts.argmax()]]
+    found = _beyond_gap(channel, sample)
+    return found or (_beyond_gap(channel, others) if counts.max() > BULK * sample.size else None)
+
+
+def _beyond_gap(channel: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    low, high = map(float, bulk_of(sample)) if sample.size else (0.0, 0.0)
+    least, most = float(np.nanmin(channel)), float(np.nanmax(channel))
+    if low == high or max(low - least, most - high) <= FAR * (high - low):
         return None
     wide = channel.astype(float)
     top = _before_gap(np.r_[high, np.sort(wide[wide > high])], low)
     bottom = -_before_gap(np.r_[-low, np.sort(-wide[wide < low])], -top)
-    beyond = np.fmax(wide - top, bottom - wide) / (top - bottom)
-    absurd, far = beyond > ABSURD, beyond > 0
-    # What stands out from a blank field is the scene, as ink is on paper.
-    if top - bottom < BLANK * roughness(np.where(far, np.nan, wide)):
-        far = beyond > BLANK**2
-    return (far, absurd) if far.any() else None
+    with np.errstate(over="ignore"):
+        beyond = np.fmax(wide - top, bottom - wide) / (top - bottom)
+    if not (far := beyond > 0).any():
+        return None
+    # What stands out from a blank field is the scene, as ink is on paper. So are a drawing's lines.
+    sigma = roughness(np.where(far, np.nan, wide))
+    if top - bottom < BLANK * sigma or not sigma:
+        far = (beyond > NO_INK) | (thick_parts(far) & (not sigma))
+    return (far, beyond > ABSURD) if far.any() else None
 
 
 def _before_gap(rising: np.ndarray, start: float) -> float:
@@ -135,6 +145,10 @@ def _at_one_value(
     # Clipping leaves noise on one side only. Noise on both sides of a constant has no such cause.
     crossings = total((near - level) * (beyond - level) < 0)
     amid_noise = (crossings > 0.15 * length) & (slope > 2 * quantum(near) * length)
+    if marked.ndim == 1:  # A signal's border is two samples, so the whole signal must tell.
+        rest, own = picture[0, usable & ~marked], picture[0, marked][0]
+        inside = rest.size and rest.min() < own < rest.max() and roughness(rest) > 2 * quantum(rest)
+        amid_noise = inside | (step > 2 * STEP * slope)
     chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
 
     thin = ~thick & (step > STEP * slope)

@@ -13,12 +13,13 @@ from torchpatch.backends.devices import move
 from torchpatch.backends.modes import outside_transforms
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.noise.impulses import find_impulses
-from torchpatch.estimation.validity.defects import dead_lines, spots
+from torchpatch.estimation.validity.defects import CLEAR, dead_lines, spill_over_colours, spots
 from torchpatch.estimation.validity.regions import (
     FAR,
     as_planes,
     constant_regions,
     far_values,
+    quantum,
     thick_parts,
 )
 from torchpatch.estimation.validity.survey import Survey, real_values
@@ -124,11 +125,14 @@ def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
         whole = picture if usable.all() else picture[:, *nearest_valid(~usable)]
         passed |= constant_regions(whole, usable, search.period, search.blurred) & ~passed.all(0)
     if search.defects:
+        certain = filled.copy()
         for phase in search.phases():
             for channel, marks in zip(rest()[phase], filled[phase], strict=True):
                 marks |= spots(as_planes(channel), search.blurred).reshape(channel.shape)
-    if search.defects and search.impulses and ndim > 1:
-        _add_impulses(rest(), filled, search)
+        if search.impulses and ndim > 1:
+            _add_impulses(rest(), filled, search)
+        if search.period > 1 and (doubtful := filled & ~certain).any():
+            filled &= ~spill_over_colours(as_planes(picture), as_planes(doubtful)).reshape(filled.shape)
     if unknown.any() and passed.any():  # A gap in a surround is a part of the surround.
         for own, gaps in zip(passed, unknown, strict=True):
             own[...] = own[tuple(nearest_valid(gaps))]
@@ -156,9 +160,9 @@ def _add_impulses(picture: np.ndarray, filled: np.ndarray, search: Search) -> No
         whole = own[:, *nearest_valid(gaps)] if gaps.any() else own
         planes = torch.from_numpy(np.ascontiguousarray(whole))
         if model := find_impulses(planes[None])[0]:
-            known = model.split(planes)[0].known
-            assert known is not None
-            filled[phase] |= ~known.numpy()
+            # A few steps of the values may be single photons.
+            change = (planes - model.split(planes)[0].data).abs().numpy()
+            filled[phase] |= change > CLEAR * quantum(whole)
 
 
 def _replaced(
