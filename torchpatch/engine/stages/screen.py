@@ -1,13 +1,13 @@
-"""Stage 2: taking out what is no measurement of the scene, so that no statistic sees it."""
+"""Before the estimates: taking out what is no measurement of the scene."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture
@@ -15,35 +15,74 @@ from torchpatch.estimation.validity import screening
 from torchpatch.estimation.validity.screening import Screened, Search
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.impulses import Impulses
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Composition, Identity, Operator
 from torchpatch.observation.operators.pointwise import Mask
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
+from torchpatch.ops.batches import picked, places_by_key
+from torchpatch.reporting import steps
 
 SHARPEST = 0.25  # A kernel with under this share in one tap spreads a point over five pixels.
 
 
-@dataclass(frozen=True)
-class Screening:
-    """Captures whose invalid samples have been replaced, and the way to put those back.
+Restore = Callable[[Sequence[Capture]], Restoration]
 
-    Attributes:
-        captures: What the later stages see.
-        invalid: Where the first capture is invalid, in its own shape, or None for nowhere.
-        passed: Where the result shows `original`, in the same shape, or None for nowhere.
-        original: The first capture's data as it came.
-    """
 
-    captures: Sequence[Capture]
-    invalid: Tensor | None = None
-    passed: Tensor | None = None
-    original: Tensor | None = None
+def on_valid_data(
+    captures: Sequence[Capture], algorithm: Algorithm, restore: Restore
+) -> Restoration:
+    """Restore captures without their invalid samples, and put back those that pass through."""
+    found = [screened(capture, algorithm) for capture in captures]
+    if not any(found):
+        return restore(captures)
+    shared = None  # A sample passes through only if no capture shows the scene there.
+    if all(one and one.data.shape == captures[0].data.shape for one in found):
+        shared = reduce(torch.logical_and, (one.passed for one in found if one))
+    cleaned = [replace(c, data=one.data) if one else c for c, one in zip(captures, found, strict=True)]
+    gaps = [_gaps(capture, one, shared) for capture, one in zip(captures, found, strict=True)]
+    result = _by_gaps(cleaned, gaps, restore)
+    if not (first := found[0]):
+        return result
+    invalid = first.passed | first.filled
+    each = zip(result.diagnostics, invalid.flatten(1).float().mean(1).tolist(), strict=False)
+    result = replace(result, diagnostics=tuple(replace(one, invalid=share) for one, share in each))
+    return pasted(result, invalid, shared, first.original)
 
-    def put_back(self, result: Restoration) -> Restoration:
-        """Paste the samples that pass through, and add the map of the invalid ones."""
-        if self.invalid is None:
-            return result
-        return pasted(result, self.invalid, self.passed, self.original)
+
+def _gaps(capture: Capture, found: Screened | None, shared: Tensor | None) -> Tensor | None:
+    """Return the samples whose replacement would mislead, so that they must count as missing."""
+    if not found:
+        return None
+    if isinstance(_unmasked(capture.operator), Blur):  # No scene blurs to a mirror image.
+        return found.passed
+    return found.passed if shared is None else None if shared is found.passed else found.passed & ~shared
+
+
+def _by_gaps(
+    captures: Sequence[Capture], gaps: Sequence[Tensor | None], restore: Restore
+) -> Restoration:
+    """Restore the entries that need a mask apart, so that the others get what they would alone."""
+    none = [False] * len(captures[0])
+    flags = [none if one is None else one.flatten(1).any(1).tolist() for one in gaps]
+    groups, parts = places_by_key(list(zip(*flags, strict=True))), []
+    for masked, places in steps(list(groups.items())):
+        own = [capture[places] for capture in captures]
+        for index, gap in enumerate(gaps):
+            if masked[index] and gap is not None:
+                operator = Mask(~picked(gap, places)) @ own[index].operator
+                own[index] = replace(own[index], operator=operator)
+        parts.append(restore(own))
+    if len(parts) == 1:
+        return parts[0]
+    result, sources = in_order(parts, list(groups.values())), sum(groups.values(), [])
+    order, each = sorted(range(len(sources)), key=sources.__getitem__), len(captures)
+    noises, diagnostics = (sum((getattr(p, f) for p in parts), ()) for f in ("noise", "diagnostics"))
+    return replace(
+        result,
+        noise=tuple(noises[each * n + k] for n in order for k in range(each)),
+        diagnostics=tuple(diagnostics[n] for n in order),
+    )
 
 
 def pasted(
@@ -70,34 +109,16 @@ def _on_grid(field: Tensor, image: Tensor) -> Tensor:
     return field.expand(image.shape)
 
 
-def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:
-    """Find and replace each capture's invalid samples."""
+def screened(capture: Capture, algorithm: Algorithm) -> Screened | None:
+    """Find and replace a capture's invalid samples, as far as its operator and noise allow."""
     if not algorithm.check or is_tracing():
-        return Screening(captures)
-    found = [_screened(capture) for capture in captures]
-    if not any(found):
-        return Screening(captures)
-    shared = None  # A sample passes through only if no capture shows the scene there.
-    if all(one and one.data.shape == captures[0].data.shape for one in found):
-        shared = reduce(torch.logical_and, (one.passed for one in found if one))
-    cleaned = []
-    for capture, one in zip(captures, found, strict=True):
-        operator = capture.operator
-        if one and len(captures) > 1:
-            known = ~one.passed if shared is None else ~one.passed | shared
-            operator = operator if known.all() else Mask(known) @ operator
-        cleaned.append(replace(capture, data=one.data, operator=operator) if one else capture)
-    if not (first := found[0]):
-        return Screening(cleaned)
-    return Screening(cleaned, first.passed | first.filled, shared, first.original)
-
-
-def _screened(capture: Capture) -> Screened | None:
+        return None
     operator, given = _unmasked(capture.operator), bool(capture.noises) and not capture.estimated
     if isinstance(operator, Identity):
         # Exact data has no noise to measure, and its flat regions help to fill the holes.
         exact = given and all(_is_zero(noise) for noise in capture.noises)
-        search = Search(regions=not exact, defects=not given, impulses=not capture.plain)
+        asked = not given or any(isinstance(noise, Impulses) for noise in capture.noises)
+        search = Search(regions=not exact, defects=asked, impulses=not capture.plain)
     elif isinstance(operator, Blur):
         search = Search(impulses=True, blurred=_hides_spots(operator))
     elif isinstance(operator, Downsample | Mosaic):

@@ -84,7 +84,7 @@ def _bright(planes: np.ndarray, sigma: float, step: float, blurred: bool) -> np.
     top = float(planes.max(initial=low, where=unmarked))
     if top == low:
         return nothing
-    beyond = marked & (planes > top + (0 if sigma else (top - low) / 2))
+    beyond = marked & (planes > top + (2 * sigma if sigma else (top - low) / 2))
     found = _among(beyond, planes, noise, blank=top - low < BLANK * noise)
     if blurred and (marked := marked & ~found).any():
         # A shake draws thin lines of the scene's points, but no blur leaves a single pixel.

@@ -118,7 +118,7 @@ def constant_regions(
     rest = usable & ~found
     pairs = rest[..., period:] & rest[..., :-period]
     equal = (key[..., period:] == key[..., :-period]) & pairs
-    scene = thick_parts(~found) & rest
+    scene = thick_parts(~thick_parts(found))
     is_drawing = not blurred and equal.sum() > DRAWN * pairs.sum()
     # Paper leaves only thin ink, and the zeros of sparse counts only single photons.
     if is_drawing or (_cores(~found) & rest).sum() <= rest.sum() / 3:
@@ -141,17 +141,18 @@ def _at_one_value(
 
     length = np.bincount(owners, minlength=len(thick))
     step, slope = total(np.abs(near - level)), total(np.abs(beyond - near))
-    abrupt = step > (STEP + STEP_DOUBT / np.sqrt(length.clip(1))) * slope
+    grain = quantum(picture[:, usable]) * length  # A step of one count is no evidence.
+    abrupt = step > (STEP + STEP_DOUBT / np.sqrt(length.clip(1))) * slope + grain
     # Clipping leaves noise on one side only. Noise on both sides of a constant has no such cause.
     crossings = total((near - level) * (beyond - level) < 0)
-    amid_noise = (crossings > 0.15 * length) & (slope > 2 * quantum(near) * length)
+    amid_noise = (crossings > 0.15 * length) & (slope > 2 * grain)
     if marked.ndim == 1:  # A signal's border is two samples, so the whole signal must tell.
         rest, own = picture[0, usable & ~marked], picture[0, marked][0]
         inside = rest.size and rest.min() < own < rest.max() and roughness(rest) > 2 * quantum(rest)
         amid_noise = inside | (step > 2 * STEP * slope)
     chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
 
-    thin = ~thick & (step > STEP * slope)
+    thin = ~thick & (step > STEP * slope + grain)
     thin[0] = False
     specks = (thin & (sizes <= 2)).sum() > thin.sum() / 2
     others = np.r_[False, ~thick[1:]]

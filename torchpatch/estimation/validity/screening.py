@@ -25,6 +25,7 @@ from torchpatch.estimation.validity.regions import (
 from torchpatch.estimation.validity.survey import Survey, real_values
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.neighbourhoods import REACH, fill
+from torchpatch.observation.noise.tracks import lone_marks
 from torchpatch.ops.batches import picked
 from torchpatch.ops.mirroring import mirror_sources, nearest_valid
 
@@ -109,11 +110,13 @@ def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
     ndim, unknown = picture.ndim - 1, np.isnan(picture)
     if unknown.all():
         return found
-    for index, channel in enumerate(picture):
-        if apart := far_values(channel):
-            far, absurd = apart
-            passed[index] = absurd | (_are_shapes(far) if search.defects else far)
-            filled[index] = far & ~passed[index]
+    for channel, far, absurd in zip(picture, filled, passed, strict=True):
+        for phase in search.phases():
+            if apart := far_values(channel[phase]):
+                far[phase], absurd[phase] = apart
+        if far.any():
+            absurd |= _are_shapes(far) if search.defects else far
+    filled &= ~passed
 
     def rest() -> np.ndarray:
         return np.where(passed | filled, np.nan, picture) if found.any() else picture
@@ -147,8 +150,9 @@ def _are_shapes(far: np.ndarray) -> np.ndarray:
     for axis in range(-2, 0) if far.ndim > 1 else ():
         lines |= thin.mean(axis, keepdims=True) > 0.5
     marks = thin & ~lines
-    neighbours = sum(np.roll(marks, 1, axis) & marks for axis in range(far.ndim))
-    return wide | (marks & (np.sum(neighbours) > 0.8 * marks.sum()))
+    joined = sum(int((np.roll(marks, 1, axis) & marks).sum()) for axis in range(far.ndim))
+    lone = lone_marks(as_planes(marks), tracks=far.ndim > 1).sum()
+    return wide | (marks & (lone < marks.sum() / 2 < joined))
 
 
 def _add_impulses(picture: np.ndarray, filled: np.ndarray, search: Search) -> None:
@@ -195,13 +199,9 @@ def _replaced(
     values = copied(values, passed, invalid, mirror=True)
     changed = there(passed | filled)
     # Integers of 64 bits do not survive the way through floats, so only new values take it.
-    data = _where(changed, cast(values, pictures.dtype), pictures)
-    original = _where(there(unknown), cast(original, pictures.dtype), pictures)
+    data = torch.where(changed, cast(values, pictures.dtype), pictures)
+    original = torch.where(there(unknown), cast(original, pictures.dtype), pictures)
     return Screened(data, there(passed), there(filled), original)
-
-
-def _where(chosen: Tensor, one: Tensor, other: Tensor) -> Tensor:
-    return torch.where(chosen, one, other)
 
 
 def _redirect(index: np.ndarray, targets: np.ndarray, barred: np.ndarray, mirror: bool) -> None:
