@@ -17,6 +17,7 @@ from torchpatch.estimation.blur.estimate import Verdict, find_blur
 from torchpatch.estimation.blur.kernels import spread
 from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.named import estimate, noises_through, report
+from torchpatch.estimation.validity.screening import Search, scene_only, screen
 from torchpatch.observation.layout import Array, Data, Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -65,7 +66,7 @@ def estimate_blur(y: Array, *, channel_axis: int | None = None, device: Device =
 
 def blur_of(batch: Tensor, device: Device, boundary: str = "unknown") -> EstimatedBlur:
     """Return the blur of `(batch, channels, H, W)` pictures, and say what was found."""
-    kernel, verdict = find_blur(move(batch, usable(device) or batch.device))
+    kernel, verdict = find_blur(scene_only(move(batch, usable(device) or batch.device)))
     if verdict is Verdict.SHAKE:
         log.info("Estimated blur: camera shake within %d x %d pixels", *kernel.shape)
     elif verdict is Verdict.DEFOCUS:
@@ -112,7 +113,9 @@ def restore_blind(
     restored = layout.arrange(result.image, "the result")
     values = restored.to(float_type(restored.dtype, restored.device))
     kernel = move(blur.kernel, values.device)
-    values = values - torch.stack([ringing(picture, kernel) for picture in values])
+    found = screen(values, Search(defects=False))
+    rings = torch.stack([ringing(picture, kernel) for picture in (found.data if found else values)])
+    values = values - (rings.where(~found.passed, 0) if found else rings)
     return replace(result, image=layout.restore(cast(values, restored.dtype)))
 
 
@@ -123,7 +126,7 @@ def total_noise(seen: Observation[Data]) -> Noise:
     if seen.noise and (blur.is_none or not isinstance(seen.noise, White)):
         return seen.noise
     space = tuple(batch.shape[2:])
-    samples = (widen(sample_mosaic(picture, space)) for picture in batch)
+    samples = (widen(sample_mosaic(picture, space)) for picture in scene_only(batch))
     if blur.is_none:
         return estimate(samples, "white", space)
     sigmas, changes = [], []

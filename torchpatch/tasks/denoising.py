@@ -5,7 +5,9 @@ from torch.compiler import is_dynamo_compiling
 from torchpatch.backends.devices import Device, usable
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.engine.restorer import Restorer
+from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.named import estimate
+from torchpatch.estimation.validity.screening import for_noise_model
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.methods.progressive.schedule import QUALITIES
 from torchpatch.observation.fields import is_own
@@ -99,4 +101,6 @@ def estimate_noise(
         3
     """
     layout = Layout.of(y, ndim, channel_axis)
-    return estimate(sampled_pictures(y, layout, usable(device)), model, layout.batch_shape[2:])
+    batches = stacks(sampled_pictures(y, layout, usable(device)))
+    pictures = (picture for batch in batches for picture in for_noise_model(batch, model))
+    return estimate(pictures, model, layout.batch_shape[2:])

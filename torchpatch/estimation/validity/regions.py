@@ -14,6 +14,8 @@ FAR = 2.0  # An empty gap of so many times the scene's range sets values apart f
 # A gap of so many ranges is no light: a 16-bit sensor stays under it, and float32 keeps one digit.
 ABSURD = 1e6
 NO_INK = 100.0  # In ranges of a blank field. Ink on paper is closer, down to a noise of 0.1%.
+GLOW = 0.01  # A star of sigma 0.7 pixels rises by twice this share of the next step, or more.
+RUN = 16  # The means of so many samples show a scene of a third of a photon a pixel.
 BLANK = 12.0  # In sigmas. The range of a billion samples of pure noise stays under this.
 # The step at a region's border over the next difference outside it. Clipping gives 0.5 on a slope
 # and 1.1 in noise. A magnitude's noise floor beside zeros gives 1.7.
@@ -65,11 +67,35 @@ def _beyond_gap(channel: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np
         beyond = np.fmax(wide - top, bottom - wide) / (top - bottom)
     if not (far := beyond > 0).any():
         return None
+    rest = np.where(far, np.nan, wide)
+    sigma = roughness(rest)
+    far &= ~_glowing(wide, far, sigma, top - bottom)
     # What stands out from a blank field is the scene, as ink is on paper. So are a drawing's lines.
-    sigma = roughness(np.where(far, np.nan, wide))
-    if top - bottom < BLANK * sigma or not sigma:
-        far = (beyond > NO_INK) | (thick_parts(far) & (not sigma))
-    return (far, beyond > ABSURD) if far.any() else None
+    if not sigma or (top - bottom < BLANK * sigma and _is_featureless(rest)):
+        far &= (beyond > NO_INK) | (thick_parts(far) & (not sigma))
+    far |= (absurd := beyond > ABSURD)
+    return (far, absurd) if far.any() else None
+
+
+def _glowing(channel: np.ndarray, far: np.ndarray, sigma: float, span: float) -> np.ndarray:
+    """Return the parts towards which the scene rises, as it does towards the core of a star."""
+    labels, thick = _components(far)
+    inner, first, second = _border(far, ~far & ~np.isnan(channel), 1)
+    level, near, beyond = (channel.ravel()[index] for index in (inner, first, second))
+    owners = labels.ravel()[inner]
+    length = np.bincount(owners, minlength=len(thick)).clip(1)
+    rise, step = (
+        np.bincount(owners, values, len(thick)) / length
+        for values in ((near - beyond) * np.sign(level - near), np.abs(level - near))
+    )
+    return (rise > np.maximum(3 * sigma, np.minimum(step, 5 * span) * GLOW))[labels]
+
+
+def _is_featureless(values: np.ndarray) -> bool:
+    """Return whether the means of runs vary no more than independent noise makes them."""
+    known = values[~np.isnan(values)]
+    runs = known[: known.size // RUN * RUN].reshape(-1, RUN)
+    return not runs.size or bool(RUN * runs.mean(1).var() < (1 + 6 / len(runs) ** 0.5) * runs.var())
 
 
 def _before_gap(rising: np.ndarray, start: float) -> float:
@@ -149,7 +175,9 @@ def _at_one_value(
     if marked.ndim == 1:  # A signal's border is two samples, so the whole signal must tell.
         rest, own = picture[0, usable & ~marked], picture[0, marked][0]
         inside = rest.size and rest.min() < own < rest.max() and roughness(rest) > 2 * quantum(rest)
-        amid_noise = inside | (step > 2 * STEP * slope)
+        # A signal that was clipped would have gone on beyond the constant.
+        short = total((level - 2 * near + beyond) * np.sign(level - near))
+        amid_noise = inside | (short > BLANK * (roughness(rest) * length + grain))
     chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
 
     thin = ~thick & (step > STEP * slope + grain)

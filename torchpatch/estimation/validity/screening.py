@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import move
+from torchpatch.backends.devices import move, upload
 from torchpatch.backends.modes import outside_transforms
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.noise.impulses import find_impulses
@@ -22,15 +22,17 @@ from torchpatch.estimation.validity.regions import (
     quantum,
     thick_parts,
 )
-from torchpatch.estimation.validity.survey import Survey, real_values
+from torchpatch.estimation.validity.survey import PROBES, Survey, real_values
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.neighbourhoods import REACH, fill
 from torchpatch.observation.noise.tracks import lone_marks
-from torchpatch.ops.batches import picked
+from torchpatch.ops.batches import per_entry, picked
 from torchpatch.ops.mirroring import mirror_sources, nearest_valid
 
 SMALLEST = 64  # A picture with fewer pixels has too few to tell the scene by.
 SUSPECT = 1.0  # In widths of the bulk. Gaussian noise overshoots that far once in 10^8 samples.
+
+FEW_LEVELS = 64  # With more values than this, a guess between two of them does not stand out.
 
 Phase = tuple[EllipsisType | slice, ...]
 
@@ -95,13 +97,35 @@ def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> 
         found = [_invalid(picture, search) for picture in values]
     if not any(one.any() for one in found):
         return None
-    masks = np.zeros((3, *pictures.shape), bool)
+    masks, levels = np.zeros((3, *pictures.shape), bool), {}
     for place, own, picture in zip(places, found, values, strict=True):
         # The two parts of a complex sample share their fate.
         both = np.concatenate([own, np.isnan(picture)[None]])
         masks[:, place] = both.reshape(3, -1, *pictures.shape[1:]).any(1)
+        if own[1].any() and not pictures.is_complex():
+            valid = picture[~both.any(0)]
+            distinct = np.unique(valid[:: valid.size // PROBES | 1])
+            if 1 < len(distinct) <= FEW_LEVELS:
+                levels[place] = distinct
     passed, filled, unknown = masks
-    return _replaced(pictures, passed, filled & ~passed & ~unknown, unknown, search)
+    return _replaced(pictures, passed, filled & ~passed & ~unknown, unknown, levels, search)
+
+
+def scene_only(pictures: Tensor, search: Search = Search()) -> Tensor:  # noqa: B008
+    """Return a batch with its invalid samples replaced, for an estimate."""
+    found = screen(pictures, search)
+    return found.data if found else pictures
+
+
+def for_noise_model(pictures: Tensor, model: str) -> Tensor:
+    """Do as `scene_only` does, but leave in the defects that a model of impulses will describe."""
+    if not (found := screen(pictures, Search())):
+        return pictures
+    if model not in ("auto", "impulse") or pictures.is_complex():
+        return found.data
+    with_defects = pictures.where(found.filled, found.data)
+    kept = [model == "impulse" or bool(one) for one in find_impulses(with_defects)]
+    return with_defects.where(per_entry(kept, found.filled), found.data)
 
 
 def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
@@ -136,10 +160,20 @@ def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
             _add_impulses(rest(), filled, search)
         if search.period > 1 and (doubtful := filled & ~certain).any():
             filled &= ~spill_over_colours(as_planes(picture), as_planes(doubtful)).reshape(filled.shape)
-    if unknown.any() and passed.any():  # A gap in a surround is a part of the surround.
+    if unknown.any() and passed.any():
         for own, gaps in zip(passed, unknown, strict=True):
-            own[...] = own[tuple(nearest_valid(gaps))]
+            own[gaps] = _enclosed(gaps, own)[gaps]
     return found
+
+
+def _enclosed(gaps: np.ndarray, passed: np.ndarray) -> np.ndarray:
+    """Return the gaps that touch no sample of the scene. They belong to their surround."""
+    from scipy import ndimage
+
+    scene = ~gaps & ~passed
+    reached = ndimage.binary_propagation(gaps & ndimage.maximum_filter(scene, 5), mask=gaps)
+    enclosed: np.ndarray = gaps & ~reached
+    return enclosed
 
 
 def _are_shapes(far: np.ndarray) -> np.ndarray:
@@ -170,7 +204,7 @@ def _add_impulses(picture: np.ndarray, filled: np.ndarray, search: Search) -> No
 
 
 def _replaced(
-    pictures: Tensor, passed: np.ndarray, filled: np.ndarray, unknown: np.ndarray, search: Search
+    pictures: Tensor, passed: np.ndarray, filled: np.ndarray, unknown: np.ndarray, levels: dict[int, np.ndarray], search: Search
 ) -> Screened:
     """Do the replacing on the device, so that gradients follow it."""
 
@@ -195,13 +229,22 @@ def _replaced(
     invalid = passed | filled | unknown
     if filled.any():
         guess = _interpolated(copied(values, invalid, invalid, mirror=False), there(filled), search)
-        values = guess.where(there(filled), values)
+        values = _on_levels(guess, levels).where(there(filled), values)
     values = copied(values, passed, invalid, mirror=True)
     changed = there(passed | filled)
     # Integers of 64 bits do not survive the way through floats, so only new values take it.
     data = torch.where(changed, cast(values, pictures.dtype), pictures)
     original = torch.where(there(unknown), cast(original, pictures.dtype), pictures)
     return Screened(data, there(passed), there(filled), original)
+
+
+def _on_levels(guess: Tensor, levels: dict[int, np.ndarray]) -> Tensor:
+    """Round some entries to their few values. Counts that were not whole would hide their gain."""
+    change = torch.zeros_like(guess)
+    for place, own in levels.items():
+        steps, entry = upload(own, guess), guess[place].detach()
+        change[place] = steps[torch.bucketize(entry, (steps[1:] + steps[:-1]) / 2)] - entry
+    return guess + change
 
 
 def _redirect(index: np.ndarray, targets: np.ndarray, barred: np.ndarray, mirror: bool) -> None:
