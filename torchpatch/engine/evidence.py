@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration, rescale
 from torchpatch.backends.devices import move, widen
 from torchpatch.backends.interface import Backend
+from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.batch import (
     NOISE_FLOOR,
     Correlation,
@@ -19,6 +20,7 @@ from torchpatch.engine.batch import (
     ProblemBatch,
 )
 from torchpatch.engine.capture import Capture
+from torchpatch.estimation.validity.survey import without_glare
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import Map
 from torchpatch.observation.noise.measured import has_coarse_colour
@@ -102,6 +104,7 @@ class PixelEvidence:
         """Return units in which each picture has variance one, and all channels the same noise."""
         values, space = self.values, tuple(range(2, self.values.ndim))
         if self.known is None:
+            values = values if is_tracing() else without_glare(values)
             # Dividing by the range keeps the squares within float32. `std_mean` is far slower.
             centre, unit = values.mean(space, keepdim=True), self._span.where(self._span > 0, 1)
             gaps = (values - centre).div_(unit)

@@ -21,7 +21,7 @@ from torchpatch.engine.parts import Fit, fit_scene
 from torchpatch.engine.pipeline import run_stages
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.stages.estimate import estimate
-from torchpatch.engine.stages.screen import on_valid_data, screened
+from torchpatch.engine.stages.screen import screen
 from torchpatch.observation.fields import of_entries, of_picture
 from torchpatch.observation.layout import Layout, as_tensor
 from torchpatch.observation.noise.model import Noise
@@ -163,8 +163,7 @@ def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene:
     cut = partial(sample_mosaic, space=space)
     sample = work.capture(mosaic, cut)
     check_adjoint(sample.operator.map_fields(partial(of_picture, index=0)), sample.data[0])
-    if found := screened(sample, work.algorithm):
-        sample = replace(sample, data=found.data)
+    ((sample,),) = screen([sample], work.algorithm).parts
     with arithmetic_for(work.algorithm, sample.data):
         (sample,), (noise,) = estimate([sample], work.algorithm, space)
         if sample.estimated:  # Its fields line up with the whole picture.
@@ -191,11 +190,10 @@ def _restore_block(
     )
     capture = work._replace(noise=scene.noise).capture(block, partial(crop, box=box))
     with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
-        result = on_valid_data(
-            [replace(capture, ceilings=scene.ceilings, estimated=work.noise is None)],
-            work.algorithm,
-            lambda valid: run_stages(valid, work.algorithm, work.variance, scene.fits).result,
-        )
+        capture = replace(capture, ceilings=scene.ceilings, estimated=work.noise is None)
+        screening = screen([capture], work.algorithm)
+        outcome = run_stages(screening.parts[0], work.algorithm, work.variance, scene.fits)
+        result = screening.put_back([outcome.result])
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]

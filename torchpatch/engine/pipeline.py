@@ -15,7 +15,7 @@ from torchpatch.engine.stages.assemble import Assembled, Assembly
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.examine import Examined, examine
 from torchpatch.engine.stages.normalise import Normalised, normalise
-from torchpatch.engine.stages.screen import on_valid_data
+from torchpatch.engine.stages.screen import screen
 from torchpatch.engine.stages.solve import solve
 from torchpatch.engine.stages.tile import tile
 from torchpatch.engine.stages.verify import verify
@@ -27,19 +27,15 @@ Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
 
 def restore(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
     """Restore what is valid in the captures, and check the result against it."""
-    checked = partial(_checked, algorithm=algorithm, variance=variance)
-    return on_valid_data(captures, algorithm, checked)
-
-
-def _checked(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
     run = partial(run_stages, algorithm=algorithm, variance=variance)
-    outcome = run_stages(captures, algorithm, variance)
-    if not algorithm.check or is_tracing():
-        return outcome.result
-    result = verify(outcome, captures, algorithm, run)
-    return with_risk(
-        result, outcome.captures, partial(_result, algorithm=algorithm, variance=False)
-    )
+    screening, results = screen(captures, algorithm), []
+    for valid in steps(screening.parts):
+        outcome = run_stages(valid, algorithm, variance)
+        if not algorithm.check or is_tracing():
+            return outcome.result
+        again = partial(_result, algorithm=algorithm, variance=False)
+        results.append(with_risk(verify(outcome, valid, algorithm, run), outcome.captures, again))
+    return screening.put_back(results)
 
 
 def _result(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:

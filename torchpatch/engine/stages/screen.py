@@ -1,7 +1,7 @@
 """Before the estimates: taking out what is no measurement of the scene."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -21,68 +21,85 @@ from torchpatch.observation.operators.operator import Composition, Identity, Ope
 from torchpatch.observation.operators.pointwise import Mask
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
 from torchpatch.ops.batches import picked, places_by_key
-from torchpatch.reporting import steps
 
-SHARPEST = 0.25  # A kernel with under this share in one tap spreads a point over five pixels.
-
-
-Restore = Callable[[Sequence[Capture]], Restoration]
+SHARPEST = 0.55  # The most that a blur leaves in one sample of a signal, as does a sigma of 0.73.
 
 
-def on_valid_data(
-    captures: Sequence[Capture], algorithm: Algorithm, restore: Restore
-) -> Restoration:
-    """Restore captures without their invalid samples, and put back those that pass through."""
-    found = [screened(capture, algorithm) for capture in captures]
+@dataclass(frozen=True)
+class Screening:
+    """Captures whose invalid samples have been replaced, and the way to put those back.
+
+    Attributes:
+        parts: The captures, as one batch or several. Entries whose operator gets a mask are apart,
+            so that the others are restored as they would be alone.
+        places: Each part's entries.
+        first: What was found in the first capture, if anything.
+        passed: Where no capture shows the scene, so that the first one's data passes through.
+    """
+
+    parts: Sequence[Sequence[Capture]]
+    places: Sequence[list[int]] = ()
+    first: Screened | None = None
+    passed: Tensor | None = None
+
+    @property
+    def invalid(self) -> Tensor | None:
+        """Where the first capture is invalid, or None for nowhere."""
+        return self.first and self.first.passed | self.first.filled
+
+    def put_back(self, results: Sequence[Restoration]) -> Restoration:
+        """Join the parts' results, paste what passes through, and report what was invalid."""
+        result, invalid = self._joined(results), self.invalid
+        if self.first is None or invalid is None:
+            return result
+        each = zip(result.diagnostics, invalid.flatten(1).float().mean(1).tolist(), strict=False)
+        result = replace(result, diagnostics=tuple(replace(d, invalid=share) for d, share in each))
+        return pasted(result, invalid, self.passed, self.first.original)
+
+    def _joined(self, results: Sequence[Restoration]) -> Restoration:
+        if len(results) == 1:
+            return results[0]
+        sources, each = [place for own in self.places for place in own], len(self.parts[0])
+        order = sorted(range(len(sources)), key=sources.__getitem__)
+        noises = [noise for result in results for noise in result.noise]
+        diagnostics = [one for result in results for one in result.diagnostics]
+        return replace(
+            in_order(results, self.places),
+            noise=tuple(noises[each * n + k] for n in order for k in range(each)),
+            diagnostics=tuple(diagnostics[n] for n in order),
+        )
+
+
+def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:
+    """Find and replace the invalid samples of each capture."""
+    found = [_screened(c) for c in captures] if algorithm.check and not is_tracing() else []
     if not any(found):
-        return restore(captures)
-    shared = None  # A sample passes through only if no capture shows the scene there.
+        return Screening([captures])
+    passed = None
     if all(one and one.data.shape == captures[0].data.shape for one in found):
-        shared = reduce(torch.logical_and, (one.passed for one in found if one))
-    cleaned = [replace(c, data=one.data) if one else c for c, one in zip(captures, found, strict=True)]
-    gaps = [_gaps(capture, one, shared) for capture, one in zip(captures, found, strict=True)]
-    result = _by_gaps(cleaned, gaps, restore)
-    if not (first := found[0]):
-        return result
-    invalid = first.passed | first.filled
-    each = zip(result.diagnostics, invalid.flatten(1).float().mean(1).tolist(), strict=False)
-    result = replace(result, diagnostics=tuple(replace(one, invalid=share) for one, share in each))
-    return pasted(result, invalid, shared, first.original)
-
-
-def _gaps(capture: Capture, found: Screened | None, shared: Tensor | None) -> Tensor | None:
-    """Return the samples whose replacement would mislead, so that they must count as missing."""
-    if not found:
-        return None
-    if isinstance(_unmasked(capture.operator), Blur):  # No scene blurs to a mirror image.
-        return found.passed
-    return found.passed if shared is None else None if shared is found.passed else found.passed & ~shared
-
-
-def _by_gaps(
-    captures: Sequence[Capture], gaps: Sequence[Tensor | None], restore: Restore
-) -> Restoration:
-    """Restore the entries that need a mask apart, so that the others get what they would alone."""
-    none = [False] * len(captures[0])
-    flags = [none if one is None else one.flatten(1).any(1).tolist() for one in gaps]
+        passed = reduce(torch.logical_and, (one.passed for one in found if one))
+    gaps = [one and _gaps(c, one, passed) for c, one in zip(captures, found, strict=True)]
+    flags = [[False] * len(captures[0]) if g is None else g.flatten(1).any(1).tolist() for g in gaps]
     groups, parts = places_by_key(list(zip(*flags, strict=True))), []
-    for masked, places in steps(list(groups.items())):
-        own = [capture[places] for capture in captures]
-        for index, gap in enumerate(gaps):
-            if masked[index] and gap is not None:
-                operator = Mask(~picked(gap, places)) @ own[index].operator
-                own[index] = replace(own[index], operator=operator)
-        parts.append(restore(own))
-    if len(parts) == 1:
-        return parts[0]
-    result, sources = in_order(parts, list(groups.values())), sum(groups.values(), [])
-    order, each = sorted(range(len(sources)), key=sources.__getitem__), len(captures)
-    noises, diagnostics = (sum((getattr(p, f) for p in parts), ()) for f in ("noise", "diagnostics"))
-    return replace(
-        result,
-        noise=tuple(noises[each * n + k] for n in order for k in range(each)),
-        diagnostics=tuple(diagnostics[n] for n in order),
-    )
+    for masked, places in groups.items():
+        part = []
+        for capture, one, gap, has_gaps in zip(captures, found, gaps, masked, strict=True):
+            own = (replace(capture, data=one.data) if one else capture)[places]
+            if has_gaps and gap is not None:
+                own = replace(own, operator=Mask(~picked(gap, places)) @ own.operator)
+            part.append(own)
+        parts.append(part)
+    return Screening(parts, list(groups.values()), found[0], passed)
+
+
+def _gaps(capture: Capture, found: Screened, passed: Tensor | None) -> Tensor | None:
+    """Return the samples whose replacement would mislead, so that they must count as missing.
+
+    No scene blurs to a mirror image, and a mirror image must not be mixed with another capture.
+    """
+    if passed is None or isinstance(_unmasked(capture.operator), Blur):
+        return found.passed
+    return None if passed is found.passed else found.passed & ~passed
 
 
 def pasted(
@@ -109,10 +126,8 @@ def _on_grid(field: Tensor, image: Tensor) -> Tensor:
     return field.expand(image.shape)
 
 
-def screened(capture: Capture, algorithm: Algorithm) -> Screened | None:
-    """Find and replace a capture's invalid samples, as far as its operator and noise allow."""
-    if not algorithm.check or is_tracing():
-        return None
+def _screened(capture: Capture) -> Screened | None:
+    """Search as far as the capture's operator and noise allow."""
     operator, given = _unmasked(capture.operator), bool(capture.noises) and not capture.estimated
     if isinstance(operator, Identity):
         # Exact data has no noise to measure, and its flat regions help to fill the holes.
@@ -143,4 +158,4 @@ def _is_zero(noise: object) -> bool:
 def _hides_spots(blur: Blur) -> bool:
     """Return whether the blur spreads a point too widely to pass for a defect."""
     kernel = blur.kernel.detach().abs()
-    return bool(kernel.max() < SHARPEST * kernel.sum())
+    return bool(kernel.max() < SHARPEST ** min(kernel.ndim, 2) * kernel.sum())

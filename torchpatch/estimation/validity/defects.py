@@ -14,8 +14,10 @@ from torchpatch.observation.noise.tracks import lone_marks
 from torchpatch.ops.filters import opening
 
 WIDEST_LINE = 3  # In pixels. A wider constant band is padding.
+BY_CHANCE = 1e-7  # The chance of a constant line, given the lines beside it, is under this.
 CLEAR = 7.0  # A defect's least height in local sigmas. Gaussian noise never gets there.
 SPILL = 0.04  # A star of sigma 0.5 pixels gives its neighbours twice this share of its peak.
+MOSAIC_SPILL = 0.1  # The same between a mosaic's colours, whose edges give up to this by chance.
 MOST = 0.015  # More spots than this are impulse noise, which the noise's model describes.
 MOST_ON_BLANK = 0.004  # More spots than this on a blank field are photons.
 STREWN = 0.6  # The rows that spots reach, over what chance gives. A grid of dots has far fewer.
@@ -35,7 +37,8 @@ def dead_lines(planes: np.ndarray, blurred: bool) -> np.ndarray:
                 continue
             sides = lines[plane.start, [run.start - 1, run.stop]]
             # The zeros of sparse counts and the gaps between lines of text continue beside it.
-            differs = (sides == level[plane.start, run.start]).mean(1).max() < 0.5
+            share = (sides == level[plane.start, run.start]).mean(1).max()
+            differs = share < 0.8 and share ** lines.shape[2] < BY_CHANCE
             if differs and (blurred or (sides[:, 1:] == sides[:, :-1]).mean() < DRAWN):
                 marks[plane, run] = True
     return found
@@ -65,7 +68,7 @@ def spill_over_colours(planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
     height = whole[plane, rows, columns][:, 0, 0] - background[:, 0]
     beside = np.nan_to_num(rest[plane, rows, columns][:, 1:, 0] - background[:, 1:])
     found = np.zeros_like(marked)
-    found[marked] = (beside * np.sign(height)[:, None]).mean(1) > SPILL * np.abs(height)
+    found[marked] = (beside * np.sign(height)[:, None]).mean(1) > MOSAIC_SPILL * np.abs(height)
     return found
 
 

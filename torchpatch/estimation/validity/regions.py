@@ -22,6 +22,9 @@ BLANK = 12.0  # In sigmas. The range of a billion samples of pure noise stays un
 STEP = 1.5
 STEP_DOUBT = 6.0  # Over the root of the border's length, this is what chance may add to that ratio.
 OVERLAY_STEP = 2.5  # Thin marks need more, because the glints of a photograph reach 2.
+GRAIN = 3.0  # Steps of so many counts occur between a JPEG's flat blocks, and beside single photons.
+TELLING = 0.25  # With a smaller share of such border pixels, a value's parts are not judged apart.
+CROSSING = 0.15  # Noise crosses its own level between half of its pairs, and a smooth scene in none.
 DRAWN = 0.6  # If more of the neighbours are equal, the picture has no noise to tell a region by.
 CORE = {1: 15, 2: 5, 3: 3}  # A region is thick if a box of this side fits in it.
 LARGE = 0.01  # A region with this share of the pixels is no flat block of a compressed picture.
@@ -156,31 +159,34 @@ def _at_one_value(
     picture: np.ndarray, marked: np.ndarray, usable: np.ndarray, period: int
 ) -> np.ndarray:
     """Return the parts of a constant mask whose border shows that they are not of the scene."""
-    labels, thick = _components(marked)
     inner, first, second = _border(marked, usable & ~marked, period)
-    flat = picture.reshape(len(picture), -1)
+    flat, grain = picture.reshape(len(picture), -1), GRAIN * quantum(picture)
     level, near, beyond = (flat[:, index].astype(float) for index in (inner, first, second))
+    steps, slopes = np.abs(near - level).mean(0), np.abs(beyond - near).mean(0)
+    # Clipping leaves noise on one side only. Noise on both sides of a constant has no such cause.
+    crosses = ((near - level) * (beyond - level) < 0).mean(0) * (slopes > grain)
+    telling = (steps > STEP * slopes + grain).sum() + 2 * crosses.sum()
+    if marked.ndim > 1 and telling <= TELLING * len(steps):
+        return np.zeros_like(marked)
+    labels, thick = _components(marked)
     owners, sizes = labels.ravel()[inner], np.bincount(labels.ravel())
 
     def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(owners, values.mean(0), len(thick))
+        return np.bincount(owners, values, len(thick))
 
-    length = np.bincount(owners, minlength=len(thick))
-    step, slope = total(np.abs(near - level)), total(np.abs(beyond - near))
-    grain = quantum(picture[:, usable]) * length  # A step of one count is no evidence.
-    abrupt = step > (STEP + STEP_DOUBT / np.sqrt(length.clip(1))) * slope + grain
-    # Clipping leaves noise on one side only. Noise on both sides of a constant has no such cause.
-    crossings = total((near - level) * (beyond - level) < 0)
-    amid_noise = (crossings > 0.15 * length) & (slope > 2 * grain)
+    length, step, slope = np.bincount(owners, minlength=len(thick)), total(steps), total(slopes)
+    slack = grain * length
+    abrupt = step > (STEP + STEP_DOUBT / np.sqrt(length.clip(1))) * slope + slack
+    amid_noise = (total(crosses) > CROSSING * length) & (slope > slack)
     if marked.ndim == 1:  # A signal's border is two samples, so the whole signal must tell.
         rest, own = picture[0, usable & ~marked], picture[0, marked][0]
         inside = rest.size and rest.min() < own < rest.max() and roughness(rest) > 2 * quantum(rest)
         # A signal that was clipped would have gone on beyond the constant.
-        short = total((level - 2 * near + beyond) * np.sign(level - near))
-        amid_noise = inside | (short > BLANK * (roughness(rest) * length + grain))
+        short = total(((level - 2 * near + beyond) * np.sign(level - near)).mean(0))
+        amid_noise = inside | (short > BLANK * (roughness(rest) * length + slack))
     chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
 
-    thin = ~thick & (step > STEP * slope + grain)
+    thin = ~thick & (step > STEP * slope + slack)
     thin[0] = False
     specks = (thin & (sizes <= 2)).sum() > thin.sum() / 2
     others = np.r_[False, ~thick[1:]]

@@ -61,6 +61,14 @@ class Search:
         return [(..., *pair) for pair in itertools.product(spans, spans)] if spans[1:] else [(...,)]
 
 
+class Signs(NamedTuple):
+    """Which steps of the search an entry's survey calls for."""
+
+    extreme: bool
+    piled: bool
+    lined: bool
+
+
 class Screened(NamedTuple):
     """A batch whose invalid samples have been replaced. The fields have one shape.
 
@@ -84,17 +92,18 @@ def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> 
     """
     if pictures[0, 0].numel() < SMALLEST or min(pictures.shape[2:]) <= (REACH + 1) * search.period:
         return None
-    places = list(range(len(pictures)))
+    signs = [Signs(True, True, True)] * len(pictures)
     if not (search.defects and (search.impulses or search.blurred)):
         survey = Survey.of(pictures, measured)
-        suspect = survey.overshoot > (SUSPECT if search.defects else FAR)
-        suspect |= (survey.piled & search.regions) | (survey.lined & search.defects)
-        if not (places := np.flatnonzero(suspect).tolist()):
-            return None
+        extreme = survey.overshoot > (SUSPECT if search.defects else FAR)
+        each = extreme, survey.piled & search.regions, survey.lined & search.defects
+        signs = list(map(Signs, *each))
+    if not (places := [place for place, own in enumerate(signs) if any(own)]):
+        return None
     known = None if measured is None else picked(measured.expand(pictures.shape), places)
-    (values,) = to_numpy(real_values(picked(pictures, places), known))
+    (values,) = to_numpy(real_values(picked(pictures, places).contiguous(), known))
     with outside_transforms():
-        found = [_invalid(picture, search) for picture in values]
+        found = [_invalid(one, search, signs[n]) for one, n in zip(values, places, strict=True)]
     if not any(one.any() for one in found):
         return None
     masks, levels = np.zeros((3, *pictures.shape), bool), {}
@@ -128,7 +137,7 @@ def for_noise_model(pictures: Tensor, model: str) -> Tensor:
     return with_defects.where(per_entry(kept, found.filled), found.data)
 
 
-def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
+def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
     """Return the samples to pass and those to fill, in one picture that is NaN where unknown."""
     passed, filled = found = np.zeros((2, *picture.shape), bool)
     ndim, unknown = picture.ndim - 1, np.isnan(picture)
@@ -136,7 +145,7 @@ def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
         return found
     for channel, far, absurd in zip(picture, filled, passed, strict=True):
         for phase in search.phases():
-            if apart := far_values(channel[phase]):
+            if (signs.extreme or signs.piled) and (apart := far_values(channel[phase])):
                 far[phase], absurd[phase] = apart
         if far.any():
             absurd |= _are_shapes(far) if search.defects else far
@@ -145,13 +154,14 @@ def _invalid(picture: np.ndarray, search: Search) -> np.ndarray:
     def rest() -> np.ndarray:
         return np.where(passed | filled, np.nan, picture) if found.any() else picture
 
-    if search.defects and ndim > 1:
+    if signs.lined and ndim > 1:
         filled |= dead_lines(as_planes(rest()), search.blurred).reshape(picture.shape)
     usable = ~(passed | filled | unknown).any(0)
-    if search.regions and usable.any():
+    if search.regions and signs.piled and usable.any():
         whole = picture if usable.all() else picture[:, *nearest_valid(~usable)]
         passed |= constant_regions(whole, usable, search.period, search.blurred) & ~passed.all(0)
-    if search.defects:
+    # What has been found may have widened the bulk, and so hidden the extremes.
+    if search.defects and (signs.extreme or found.any()):
         certain = filled.copy()
         for phase in search.phases():
             for channel, marks in zip(rest()[phase], filled[phase], strict=True):

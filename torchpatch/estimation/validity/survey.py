@@ -17,6 +17,8 @@ LINE_PROBES = 24  # A line is compared at so many places. Noise of one step neve
 SLAB = 2**20  # So many values are converted to floats at a time.
 BULK = 0.03  # The bulk of a channel leaves out this share at each end. A lamp covers less.
 PILE, FEWEST = 3.0, 6  # A pile's least count over that of the values beside it, and in all.
+# In widths of the bulk. A star of 50 costs `EPLL` 0.1 dB elsewhere, and one of 5000 costs 8 dB.
+GLARE, GLARE_PROBES = 50.0, 256
 MOST_PILES = 4  # A surround, a fill value and two overlays.
 
 
@@ -37,8 +39,7 @@ class Survey(NamedTuple):
     def of(cls, pictures: Tensor, measured: Tensor | None) -> "Survey":
         """Look at `(batch, channels, *space)` data of any dtype, with one wait for its device."""
         known = None if measured is None else measured.expand(pictures.shape)
-        places = torch.unravel_index(scattered(pictures[0, 0], PROBES), pictures.shape[2:])
-        probes = real_values(pictures[:, :, *places], None if known is None else known[:, :, *places])
+        probes = real_values(_probed(pictures, PROBES), None if known is None else _probed(known, PROBES))
         sample, lows, highs, lined = to_numpy(
             probes, *_extremes(pictures, known), _has_constant_line(pictures)
         )
@@ -65,6 +66,26 @@ def bulk_of(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def without_glare(pictures: Tensor) -> Tensor:
+    """Clip what lies vastly beyond its channel's bulk, so that a mean and a variance are robust.
+
+    Ordinary pictures come back as they are.
+    """
+    ordered = _probed(pictures.detach(), GLARE_PROBES).sort().values
+    shape, cut = (*pictures.shape[:2], *[1] * (pictures.ndim - 2)), int(BULK * ordered.shape[-1])
+    low, high = ordered[..., cut].view(shape), ordered[..., -1 - cut].view(shape)
+    reach = (GLARE * (high - low)).where(high > low, torch.inf)
+    return pictures.clamp(low - reach, high + reach)
+
+
+def _probed(pictures: Tensor, count: int) -> Tensor:
+    """Return `(batch, channels, samples)`, without a copy of pictures whose channels lie last."""
+    flat, places = scattered(pictures[0, 0], count), list[Tensor]()
+    for length in reversed(pictures.shape[2:]):
+        flat, places = flat // length, [flat % length, *places]
+    return pictures[:, :, *places]
+
+
 def piles(sample: np.ndarray) -> list[float]:
     """Return the values that are far more common than those beside them, the most common first."""
     values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
@@ -76,7 +97,8 @@ def piles(sample: np.ndarray) -> list[float]:
 def _extremes(pictures: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
     lows, highs = [], []
     for rows in slices(pictures.shape[2], pictures[:, :, 0].numel(), SLAB):
-        own = real_values(pictures[:, :, rows], None if known is None else known[:, :, rows])
+        slab = pictures[:, :, rows].contiguous()  # Channels that lie last are slow to reduce.
+        own = real_values(slab, None if known is None else known[:, :, rows])
         axes = tuple(range(2, own.ndim))
         lows.append((own if known is None else own.nan_to_num(math.inf)).amin(axes))
         highs.append((own if known is None else own.nan_to_num(-math.inf)).amax(axes))

@@ -1,6 +1,7 @@
 """A burst's frames, read and checked on demand, and converted to common units."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
+from torchpatch.engine.stages.screen import pasted
 from torchpatch.engine.stages.validate import Validated, validate
+from torchpatch.estimation.validity.screening import Screened, Search, screen
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.ops.sampling import sample_mosaic
@@ -25,6 +28,7 @@ class Burst:
         reference: The index of the frame whose level and contrast become zero and one.
         channel_axis: The channels' axis in one frame, if they do not come before space.
         device: Where to compute.
+        check: Whether to replace each frame's invalid samples.
     """
 
     def __init__(
@@ -34,9 +38,12 @@ class Burst:
         reference: int,
         channel_axis: int | None,
         device: Device,
+        check: bool = True,
     ) -> None:
         self.names, self.reference = names, checked_reference(reference, len(names))
         self._load, self._channel_axis, self._device = load, channel_axis, usable(device)
+        self._suspect = set(range(len(names) * check))
+        self._invalid: Screened | None = None
         self._first = self._checked(self.reference)
         first = self.read(self.reference).detach()
         self.layout, self.dtype, self.space = (
@@ -74,11 +81,24 @@ class Burst:
         if len(batch.layout.shape) > 3 or batch.dtype.is_complex:
             got = f"{batch.dtype} of {batch.layout.shape}"
             raise ValueError(f"a frame must be one real picture, but {name} is {got}")
-        return batch
+        return self._screened(batch, index) if index in self._suspect else batch
+
+    def _screened(self, frame: Validated, index: int) -> Validated:
+        """What is fixed to the sensor would hold the registration, and pass for the scene."""
+        (capture,) = frame.captures
+        if not (found := screen(capture.data, Search())):
+            self._suspect.remove(index)
+            return frame
+        if index == self.reference:
+            self._invalid = found
+        return frame._replace(captures=[replace(capture, data=found.data)])
 
     def as_given(self, result: Restoration) -> Restoration[Any]:
         """Return a `(channels, H, W)` result in the frames' own container, layout and device."""
-        return self._first.as_given(map_pictures(result, lambda picture: picture[None]))
+        result = map_pictures(result, lambda picture: picture[None])
+        if found := self._invalid:
+            result = pasted(result, found.passed | found.filled, found.passed, found.original)
+        return self._first.as_given(result)
 
     def in_common_units(self, picture: Tensor) -> Tensor:
         """Return a picture as float32, with about zero as its level and one as its contrast."""
