@@ -36,6 +36,7 @@ nav:
       - methods.md
       - noise.md
       - checks.md
+      - validity.md
       - aggregation.md
       - benchmarks.md
       - papers.md

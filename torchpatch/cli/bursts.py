@@ -90,7 +90,9 @@ class BurstFiles:
         """Return the result as a batch. Files of several pages are fused page by page."""
         results, given, names = [], self.arguments, list(map(str, self.paths))
         for page in steps(range(len(self.template.batch(2)))):
-            burst = Burst(partial(self._frame, page), names, self.reference, 0, given.device, method.check)
+            burst = Burst(
+                partial(self._frame, page), names, self.reference, 0, given.device, method.check
+            )
             noises = self._noises(page)
             result = fuse_burst(burst, method, noises, given.align, variance, given.nonnegative)
             results.append(map_pictures(result, lambda picture: picture[None]))

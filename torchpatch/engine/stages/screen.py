@@ -79,7 +79,9 @@ def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:
     if all(one and one.data.shape == captures[0].data.shape for one in found):
         passed = reduce(torch.logical_and, (one.passed for one in found if one))
     gaps = [one and _gaps(c, one, passed) for c, one in zip(captures, found, strict=True)]
-    flags = [[False] * len(captures[0]) if g is None else g.flatten(1).any(1).tolist() for g in gaps]
+    flags = [
+        [False] * len(captures[0]) if g is None else g.flatten(1).any(1).tolist() for g in gaps
+    ]
     groups, parts = places_by_key(list(zip(*flags, strict=True))), []
     for masked, places in groups.items():
         part = []
@@ -98,7 +100,7 @@ def _gaps(capture: Capture, found: Screened, passed: Tensor | None) -> Tensor | 
     No scene blurs to a mirror image, and a mirror image must not be mixed with another capture.
     """
     if passed is None or isinstance(_unmasked(capture.operator), Blur):
-        return found.passed
+        return found.passed & ~found.passed.all(tuple(range(1, found.passed.ndim)), True)
     return None if passed is found.passed else found.passed & ~passed
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchpatch.estimation.validity.regions import BLANK, DRAWN, quantum, roughness
-from torchpatch.estimation.validity.survey import LINE_PROBES
+from torchpatch.estimation.validity.survey import FEWEST, LINE_PROBES
 from torchpatch.observation.noise.neighbourhoods import AROUND, MAD_TO_SIGMA, NEAR, REACH
 from torchpatch.observation.noise.tracks import lone_marks
 from torchpatch.ops.filters import opening
@@ -118,7 +118,9 @@ def _neighbours_mean(planes: np.ndarray) -> np.ndarray:
         return sums / ndimage.uniform_filter(known.astype(planes.dtype), box)
 
 
-def _are_sharp(planes: np.ndarray, marked: np.ndarray, noise: float, strictly: bool = False) -> np.ndarray:
+def _are_sharp(
+    planes: np.ndarray, marked: np.ndarray, noise: float, strictly: bool = False
+) -> np.ndarray:
     """Return which marks stand clear of their unmarked neighbours, and spill no light to them."""
     plane, row, column = (index[:, None] for index in marked.nonzero())
     down, right = np.array(AROUND).T
@@ -146,7 +148,7 @@ def _are_strewn(found: np.ndarray) -> bool:
     from scipy import ndimage
 
     count = ndimage.label(found, np.ones((3, 3)))[1]
-    return all(
+    return count < FEWEST or all(
         found.any(1 - axis).sum() >= STREWN * length * (1 - (1 - 1 / length) ** count)
         for axis, length in enumerate(found.shape)
     )

@@ -13,6 +13,7 @@ from torchpatch.observation.noise.tracks import lone_marks
 FAR = 2.0  # An empty gap of so many times the scene's range sets values apart from it.
 # A gap of so many ranges is no light: a 16-bit sensor stays under it, and float32 keeps one digit.
 ABSURD = 1e6
+HUGE = 1e30  # The fill values of float32 are beyond this, where its sums overflow.
 NO_INK = 100.0  # In ranges of a blank field. Ink on paper is closer, down to a noise of 0.1%.
 GLOW = 0.01  # A star of sigma 0.7 pixels rises by twice this share of the next step, or more.
 RUN = 16  # The means of so many samples show a scene of a third of a photon a pixel.
@@ -22,9 +23,13 @@ BLANK = 12.0  # In sigmas. The range of a billion samples of pure noise stays un
 STEP = 1.5
 STEP_DOUBT = 6.0  # Over the root of the border's length, this is what chance may add to that ratio.
 OVERLAY_STEP = 2.5  # Thin marks need more, because the glints of a photograph reach 2.
-GRAIN = 3.0  # Steps of so many counts occur between a JPEG's flat blocks, and beside single photons.
+GRAIN = (
+    3.0  # Steps of so many counts occur between a JPEG's flat blocks, and beside single photons.
+)
 TELLING = 0.25  # With a smaller share of such border pixels, a value's parts are not judged apart.
-CROSSING = 0.15  # Noise crosses its own level between half of its pairs, and a smooth scene in none.
+CROSSING = (
+    0.15  # Noise crosses its own level between half of its pairs, and a smooth scene in none.
+)
 DRAWN = 0.6  # If more of the neighbours are equal, the picture has no noise to tell a region by.
 CORE = {1: 15, 2: 5, 3: 3}  # A region is thick if a box of this side fits in it.
 LARGE = 0.01  # A region with this share of the pixels is no flat block of a compressed picture.
@@ -53,6 +58,8 @@ def far_values(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     # Without its commonest value, the bulk leaves out a fill value however much that covers.
     values, counts = np.unique(sample, return_counts=True)
+    if len(values) == 1 and abs(values[0]) > HUGE:  # A tile that holds nothing but a fill value.
+        return (channel == values[0],) * 2 if (channel == values[0]).all() else None
     others = sample[sample != values[counts.argmax()]]
     found = _beyond_gap(channel, sample)
     return found or (_beyond_gap(channel, others) if counts.max() > BULK * sample.size else None)

@@ -30,7 +30,7 @@ from torchpatch.ops.batches import per_entry, picked
 from torchpatch.ops.mirroring import mirror_sources, nearest_valid
 
 SMALLEST = 64  # A picture with fewer pixels has too few to tell the scene by.
-SUSPECT = 1.0  # In widths of the bulk. Gaussian noise overshoots that far once in 10^8 samples.
+SUSPECT = 0.75  # In widths of the bulk. Gaussian noise overshoots that far once in 400000 samples.
 
 FEW_LEVELS = 64  # With more values than this, a guess between two of them does not stand out.
 
@@ -120,7 +120,7 @@ def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> 
     return _replaced(pictures, passed, filled & ~passed & ~unknown, unknown, levels, search)
 
 
-def scene_only(pictures: Tensor, search: Search = Search()) -> Tensor:  # noqa: B008
+def scene_only(pictures: Tensor, search: Search = Search()) -> Tensor:
     """Return a batch with its invalid samples replaced, for an estimate."""
     found = screen(pictures, search)
     return found.data if found else pictures
@@ -169,7 +169,9 @@ def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
         if search.impulses and ndim > 1:
             _add_impulses(rest(), filled, search)
         if search.period > 1 and (doubtful := filled & ~certain).any():
-            filled &= ~spill_over_colours(as_planes(picture), as_planes(doubtful)).reshape(filled.shape)
+            filled &= ~spill_over_colours(as_planes(picture), as_planes(doubtful)).reshape(
+                filled.shape
+            )
     if unknown.any() and passed.any():
         for own, gaps in zip(passed, unknown, strict=True):
             own[gaps] = _enclosed(gaps, own)[gaps]
@@ -214,7 +216,12 @@ def _add_impulses(picture: np.ndarray, filled: np.ndarray, search: Search) -> No
 
 
 def _replaced(
-    pictures: Tensor, passed: np.ndarray, filled: np.ndarray, unknown: np.ndarray, levels: dict[int, np.ndarray], search: Search
+    pictures: Tensor,
+    passed: np.ndarray,
+    filled: np.ndarray,
+    unknown: np.ndarray,
+    levels: dict[int, np.ndarray],
+    search: Search,
 ) -> Screened:
     """Do the replacing on the device, so that gradients follow it."""
 
@@ -241,6 +248,8 @@ def _replaced(
         guess = _interpolated(copied(values, invalid, invalid, mirror=False), there(filled), search)
         values = _on_levels(guess, levels).where(there(filled), values)
     values = copied(values, passed, invalid, mirror=True)
+    if (empty := invalid.all(tuple(range(2, invalid.ndim)), keepdims=True)).any():
+        values = values.masked_fill(there(empty), 0)
     changed = there(passed | filled)
     # Integers of 64 bits do not survive the way through floats, so only new values take it.
     data = torch.where(changed, cast(values, pictures.dtype), pictures)
@@ -270,7 +279,9 @@ def _redirect(index: np.ndarray, targets: np.ndarray, barred: np.ndarray, mirror
 
 def _interpolated(values: Tensor, filled: Tensor, search: Search) -> Tensor:
     if values.is_complex():
-        return torch.complex(*(_interpolated(p, filled, search) for p in (values.real, values.imag)))
+        return torch.complex(
+            *(_interpolated(p, filled, search) for p in (values.real, values.imag))
+        )
     if values.ndim == 3:  # A signal is filled as a picture whose rows are all alike.
         rows = (part[:, :, None].expand(-1, -1, REACH + 1, -1) for part in (values, filled))
         return _interpolated(*rows, search)[:, :, 0]

@@ -39,7 +39,9 @@ class Survey(NamedTuple):
     def of(cls, pictures: Tensor, measured: Tensor | None) -> "Survey":
         """Look at `(batch, channels, *space)` data of any dtype, with one wait for its device."""
         known = None if measured is None else measured.expand(pictures.shape)
-        probes = real_values(_probed(pictures, PROBES), None if known is None else _probed(known, PROBES))
+        probes = real_values(
+            _probed(pictures, PROBES), None if known is None else _probed(known, PROBES)
+        )
         sample, lows, highs, lined = to_numpy(
             probes, *_extremes(pictures, known), _has_constant_line(pictures)
         )

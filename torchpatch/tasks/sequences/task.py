@@ -88,7 +88,12 @@ def fuse(  # type: ignore[misc]
     method, names = method_for(quality, method), [f"frame {n}" for n in range(len(frames))]
     output = OutputType.of(dtype)
     burst = Burst(
-        lambda index: output.widened(frames[index]), names, reference, channel_axis, device, method.check
+        lambda index: output.widened(frames[index]),
+        names,
+        reference,
+        channel_axis,
+        device,
+        method.check,
     )
     result = fuse_burst(burst, method, _noises(sigma, len(burst), burst.layout), align, variance)
     image = output.cast(result.image)
