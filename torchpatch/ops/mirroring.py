@@ -6,7 +6,7 @@ BOUNCES = 4  # So many mirror images fill a surround that is eight times as wide
 
 
 def nearest_valid(gaps: np.ndarray) -> np.ndarray:
-    """Return `(ndim, *space)` indices: for each sample, those of the nearest one outside the gaps."""
+    """Return `(ndim, *space)` indices: for each sample, the nearest one outside the gaps."""
     from scipy import ndimage
 
     found: np.ndarray = ndimage.distance_transform_edt(

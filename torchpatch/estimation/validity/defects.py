@@ -55,7 +55,7 @@ def spots(planes: np.ndarray, blurred: bool) -> np.ndarray:
 
 
 def spill_over_colours(planes: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """Return the marks in a Bayer mosaic whose light the pixels of other colours beside them share."""
+    """Return the marks in a Bayer mosaic that share their light with the other colours nearby."""
     plane, row, column = (index[:, None, None] for index in marked.nonzero())
     (down, right), (down_far, right_far) = np.array([(0, 0), *NEAR]).T, 2 * np.array(NEAR).T
     rows, columns = row + 3 + down[:, None], column + 3 + right[:, None]

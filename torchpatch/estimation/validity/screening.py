@@ -283,8 +283,8 @@ def _interpolated(values: Tensor, filled: Tensor, search: Search) -> Tensor:
             *(_interpolated(p, filled, search) for p in (values.real, values.imag))
         )
     if values.ndim == 3:  # A signal is filled as a picture whose rows are all alike.
-        rows = (part[:, :, None].expand(-1, -1, REACH + 1, -1) for part in (values, filled))
-        return _interpolated(*rows, search)[:, :, 0]
+        rows, hit = (part[:, :, None].expand(-1, -1, REACH + 1, -1) for part in (values, filled))
+        return _interpolated(rows, hit, search)[:, :, 0]
     result = values.clone(memory_format=torch.contiguous_format)
     for phase in search.phases():
         own = values[phase]

@@ -85,7 +85,7 @@ def _probed(pictures: Tensor, count: int) -> Tensor:
     flat, places = scattered(pictures[0, 0], count), list[Tensor]()
     for length in reversed(pictures.shape[2:]):
         flat, places = flat // length, [flat % length, *places]
-    return pictures[:, :, *places]
+    return pictures[(slice(None), slice(None), *places)]
 
 
 def piles(sample: np.ndarray) -> list[float]:
