@@ -11,6 +11,7 @@ from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture
+from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.validity import screening
 from torchpatch.estimation.validity.screening import Screened, Search
 from torchpatch.observation.layout import cast, float_type
@@ -137,7 +138,9 @@ def _screened(capture: Capture) -> Screened | None:
         asked = not given or any(isinstance(noise, Impulses) for noise in capture.noises)
         search = Search(regions=not exact, defects=asked, impulses=not capture.plain)
     elif isinstance(operator, Blur):
-        search = Search(impulses=True, blurred=_hides_spots(operator))
+        (kernel,) = to_numpy(operator.kernel.abs())
+        blurred = bool(kernel.max() < SHARPEST ** min(kernel.ndim, 2) * kernel.sum())
+        search = Search(impulses=True, blurred=blurred, footprint=kernel > kernel.max() / 2)
     elif isinstance(operator, Downsample | Mosaic):
         search = Search(impulses=True, period=2 if isinstance(operator, Mosaic) else 1)
     elif operator.diagonal:  # Gains may differ from one pixel to the next.
@@ -155,9 +158,3 @@ def _unmasked(operator: Operator) -> Operator:
 
 def _is_zero(noise: object) -> bool:
     return isinstance(noise, White) and isinstance(noise.sigma, float) and noise.sigma == 0
-
-
-def _hides_spots(blur: Blur) -> bool:
-    """Return whether the blur spreads a point too widely to pass for a defect."""
-    kernel = blur.kernel.detach().abs()
-    return bool(kernel.max() < SHARPEST ** min(kernel.ndim, 2) * kernel.sum())

@@ -6,7 +6,7 @@ approaches a saturated sky or a crushed shadow gradually, but meets a surround i
 
 import numpy as np
 
-from torchpatch.estimation.validity.survey import BULK, PROBES, bulk_of, piles
+from torchpatch.estimation.validity.survey import BULK, FEWEST, PROBES, bulk_of, piles
 from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
 from torchpatch.observation.noise.tracks import lone_marks
 
@@ -79,7 +79,7 @@ def _beyond_gap(channel: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np
         return None
     rest = np.where(far, np.nan, wide)
     sigma = roughness(rest)
-    far &= ~_glowing(wide, far, sigma, top - bottom)
+    far &= ~_glowing(wide, far, sigma, top - bottom) | ((wide < bottom) & (beyond > NO_INK))
     # What stands out from a blank field is the scene, as ink is on paper. So are a drawing's lines.
     if not sigma or (top - bottom < BLANK * sigma and _is_featureless(rest)):
         far &= (beyond > NO_INK) | (thick_parts(far) & (not sigma))
@@ -112,6 +112,22 @@ def _before_gap(rising: np.ndarray, start: float) -> float:
     """Return the last value before a gap that is wide beside the range from `start` up to it."""
     gaps = np.flatnonzero(np.diff(rising) > FAR * (rising[:-1] - start))
     return float(rising[gaps[0] if gaps.size else -1])
+
+
+def saturated_lights(channel: np.ndarray, footprint: np.ndarray) -> np.ndarray:
+    """Return the samples at the highest value, if they have the shape of a blur's `footprint`.
+
+    They end in a step, as an overlay does, but they are light, which deblurring puts back.
+    """
+    from scipy import ndimage
+
+    at_top = channel == (top := np.fmax.reduce(channel, None))
+    shape = footprint[(None,) * (channel.ndim - footprint.ndim)]
+    if at_top.sum() < FEWEST or abs(top) > HUGE or shape.ndim > channel.ndim:
+        return np.zeros_like(at_top)
+    at_top &= ~thick_parts(at_top)  # A wide one hides all that it covers in either case.
+    lights: np.ndarray = at_top & (ndimage.binary_opening(at_top, shape).sum() > at_top.sum() / 2)
+    return lights
 
 
 def thick_parts(marked: np.ndarray) -> np.ndarray:

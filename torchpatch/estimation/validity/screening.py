@@ -20,6 +20,7 @@ from torchpatch.estimation.validity.regions import (
     constant_regions,
     far_values,
     quantum,
+    saturated_lights,
     thick_parts,
 )
 from torchpatch.estimation.validity.survey import PROBES, Survey, real_values
@@ -46,6 +47,7 @@ class Search:
         defects: Dead lines, hot pixels and tracks.
         impulses: Defects that show only as a population. Denoising leaves those to its noise model.
         blurred: Whether the scene is known to have nothing sharp.
+        footprint: The taps of a known blur that are over half of its peak.
         period: The distance between samples of one colour, which is 2 in a Bayer mosaic.
     """
 
@@ -53,6 +55,7 @@ class Search:
     defects: bool = True
     impulses: bool = False
     blurred: bool = False
+    footprint: np.ndarray | None = None
     period: int = 1
 
     def phases(self) -> list[Phase]:
@@ -172,6 +175,8 @@ def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
             filled &= ~spill_over_colours(as_planes(picture), as_planes(doubtful)).reshape(
                 filled.shape
             )
+    if search.footprint is not None and found.any():
+        found &= ~np.stack([saturated_lights(channel, search.footprint) for channel in picture])
     if unknown.any() and passed.any():
         for own, gaps in zip(passed, unknown, strict=True):
             own[gaps] = _enclosed(gaps, own)[gaps]

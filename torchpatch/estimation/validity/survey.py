@@ -89,11 +89,13 @@ def _probed(pictures: Tensor, count: int) -> Tensor:
 
 
 def piles(sample: np.ndarray) -> list[float]:
-    """Return the values that are far more common than those beside them, the most common first."""
+    """Return the values that are far more common than those beside them, the likeliest first."""
     values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
     beside = np.pad(counts, 1)
     piled = np.flatnonzero(counts >= (PILE * np.maximum(beside[2:], beside[:-2])).clip(FEWEST))
-    return values[piled[np.argsort(-counts[piled])[:MOST_PILES]]].tolist()
+    # The flat colours of a drawing must not crowd out an overlay, which tends to be an extreme.
+    ranks = counts[piled] + len(sample) * np.isin(piled, (0, len(values) - 1))
+    return values[piled[np.argsort(-ranks)[:MOST_PILES]]].tolist()
 
 
 def _extremes(pictures: Tensor, known: Tensor | None) -> tuple[Tensor, Tensor]:
