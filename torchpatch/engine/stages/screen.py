@@ -100,8 +100,13 @@ def _gaps(capture: Capture, found: Screened, passed: Tensor | None) -> Tensor | 
 
     No scene blurs to a mirror image, and a mirror image must not be mixed with another capture.
     """
-    if passed is None or isinstance(_unmasked(capture.operator), Blur):
-        return found.passed & ~found.passed.all(tuple(range(1, found.passed.ndim)), True)
+    gaps = found.passed
+    if blurred := isinstance(_unmasked(capture.operator), Blur):
+        # Deblurring would amplify the error of an interpolated line.
+        for axis in range(max(gaps.ndim - 2, 2), gaps.ndim):
+            gaps = gaps | found.filled.all(axis, keepdim=True)
+    if blurred or passed is None:  # A tile that is all fill value has nothing to mislead.
+        return gaps & ~(gaps.all(tuple(range(1, gaps.ndim)), True) & (passed is not None))
     return None if passed is found.passed else found.passed & ~passed
 
 

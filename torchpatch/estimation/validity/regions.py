@@ -126,7 +126,7 @@ def saturated_lights(channel: np.ndarray, footprint: np.ndarray) -> np.ndarray:
     if at_top.sum() < FEWEST or abs(top) > HUGE or shape.ndim > channel.ndim:
         return np.zeros_like(at_top)
     at_top &= ~thick_parts(at_top)  # A wide one hides all that it covers in either case.
-    lights: np.ndarray = at_top & (ndimage.binary_opening(at_top, shape).sum() > at_top.sum() / 2)
+    lights: np.ndarray = at_top & (ndimage.binary_opening(at_top, shape).sum() > 0.9 * at_top.sum())
     return lights
 
 

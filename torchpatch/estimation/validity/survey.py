@@ -19,6 +19,7 @@ BULK = 0.03  # The bulk of a channel leaves out this share at each end. A lamp c
 PILE, FEWEST = 3.0, 6  # A pile's least count over that of the values beside it, and in all.
 # In widths of the bulk. A star of 50 costs `EPLL` 0.1 dB elsewhere, and one of 5000 costs 8 dB.
 GLARE, GLARE_PROBES = 50.0, 256
+BESIDE = 8.0  # In least gaps. The levels of a stretched histogram are closer than this.
 MOST_PILES = 4  # A surround, a fill value and two overlays.
 
 
@@ -91,8 +92,10 @@ def _probed(pictures: Tensor, count: int) -> Tensor:
 def piles(sample: np.ndarray) -> list[float]:
     """Return the values that are far more common than those beside them, the likeliest first."""
     values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
-    beside = np.pad(counts, 1)
-    piled = np.flatnonzero(counts >= (PILE * np.maximum(beside[2:], beside[:-2])).clip(FEWEST))
+    gaps = np.diff(values)
+    close = gaps <= BESIDE * gaps.min(initial=np.inf)
+    beside = np.maximum(np.r_[0, counts[:-1] * close], np.r_[counts[1:] * close, 0])
+    piled = np.flatnonzero(counts >= (PILE * beside).clip(FEWEST))
     # The flat colours of a drawing must not crowd out an overlay, which tends to be an extreme.
     ranks = counts[piled] + len(sample) * np.isin(piled, (0, len(values) - 1))
     return values[piled[np.argsort(-ranks)[:MOST_PILES]]].tolist()
