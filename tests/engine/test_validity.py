@@ -209,6 +209,12 @@ def test_drawings_saturation_stars_and_sparse_counts_are_valid(picture):
     assert not np.any(found_in(picture.astype("f4")))
 
 
+def test_a_few_defects_do_not_make_single_photons_an_overlay():
+    rng = np.random.default_rng(3)
+    hits = rng.uniform(20, 60, SCENE.shape) * strewn(SCENE.shape)
+    assert not found_in(rng.poisson(0.4 * SCENE / 150) + hits)[0].any()
+
+
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e20, 0), (0.05, 30000)])
 def test_any_scale_and_shift_give_the_same_pixels(scale, shift):
     hot = strewn(SCENE.shape) & ~ndimage.binary_dilation(OUTSIDE, iterations=3)

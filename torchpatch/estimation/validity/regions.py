@@ -47,7 +47,11 @@ def roughness(plane: np.ndarray) -> float:
 def quantum(values: np.ndarray) -> float:
     """Return the least gap between the values of a sample. NaN is left out."""
     sample = values.ravel()[:: max(values.size // PROBES, 1) | 1].astype(float)
-    gaps = np.diff(np.unique(sample[~np.isnan(sample)]))
+    levels, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
+    # A few defects off the levels must not make photon counts pass for continuous values.
+    common = counts >= FEWEST
+    on_levels = common.sum() > 2 and counts[common].sum() > (1 - BULK) * counts.sum()
+    gaps = np.diff(levels[common] if on_levels else levels)
     return float(gaps.min()) if gaps.size else 0.0
 
 
