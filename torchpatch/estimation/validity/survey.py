@@ -86,7 +86,8 @@ def _probed(pictures: Tensor, count: int) -> Tensor:
     flat, places = scattered(pictures[0, 0], count), list[Tensor]()
     for length in reversed(pictures.shape[2:]):
         flat, places = flat // length, [flat % length, *places]
-    return pictures[(slice(None), slice(None), *places)]
+    index: list[slice | Tensor] = [slice(None), slice(None), *places]
+    return pictures[tuple(index)]
 
 
 def piles(sample: np.ndarray) -> list[float]:
