@@ -6,18 +6,23 @@ import math
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from torchpatch.engine.tiling import cover
+from torchpatch.estimation.noise.stacks import Frame, one_camera
 from torchpatch.napari.job import Box, Job, Result, lengths, whole, within
 from torchpatch.napari.picture import PictureRestorer
 from torchpatch.reporting import reached, steps
 
+Place = tuple[Any, ...]
+
 BLOCK_SIDE = {2: 8192, 3: 384}  # At most a block of this side is read at once.
 IN_MEMORY = 2**30  # A result of more bytes goes to a temporary file.
+MEASURED = 7  # The median of so many pictures' sigmas has half the error of one.
 USUAL = 99.5  # The uncertainty is displayed up to this percentile.
 
 log = logging.getLogger("torchpatch")
@@ -36,7 +41,8 @@ def restore_job(
         [slice(None)] if axis in job.space else range(span.start, span.stop)
         for axis, span in enumerate(box)
     ]
-    places: list[tuple[Any, ...]] = list(itertools.product(*indices))
+    places: list[Place] = list(itertools.product(*indices))
+    frames = _some_frames(job, places)
     for place in steps(places):
         name = ", ".join(str(index) for index in place if isinstance(index, int))
         entering(name and f"[{name}] ")
@@ -47,7 +53,8 @@ def restore_job(
         )
         for block in steps(blocks):
             reached(0)
-            pixels, errors = picture.restore(block)
+            with one_camera(frames):
+                pixels, errors = picture.restore(block)
             image[target][within(block, region)] = pixels
             error[target][within(block, region)] = errors
             if errors.any():
@@ -56,6 +63,17 @@ def restore_job(
         entering("")
         log.warning("Nothing was changed here: paint what is to be filled in the mask")
     return Result(image, error, high_error)
+
+
+def _some_frames(job: Job, places: list[Place]) -> list[Frame]:
+    """Measure a few pictures from all over a stack, which decide on its noise."""
+    frames = list[Frame]()
+    if job.task != "Denoise" or job.sigma is not None or len(places) < 2:
+        return frames
+    for place in places[:: math.ceil(len(places) / MEASURED)]:
+        with suppress(ValueError):  # A bad picture is refused, by name, when its turn comes.
+            frames.append(PictureRestorer(job, place).as_frame())
+    return frames
 
 
 def _allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
