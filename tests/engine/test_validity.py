@@ -120,6 +120,18 @@ def test_a_lamp_passes_through_but_a_bright_star_is_scene():
             assert not np.any(found_in(noisy(SCENE + height * np.exp(-squares / 2 / width**2))))
 
 
+def test_a_rendered_lamp_is_found_in_all_channels_beside_fireflies():
+    rng, lamp = np.random.default_rng(0), (abs(ROWS - 20) < 5) & (abs(COLUMNS - 80) < 10)
+    light = (
+        np.array([1, 0.3, 0.1])[:, None, None] * SCENE / 300 * rng.gamma(16, 1 / 16, SCENE.shape)
+    )
+    flies = strewn(SCENE.shape) & ~lamp
+    light[:, flies] *= np.geomspace(2, 100, flies.sum())
+    found = screen(torch.from_numpy(np.where(lamp, 50, light))[None], Search())
+    assert (found.passed[0].numpy() == lamp).all()
+    assert found.data.max() < 10
+
+
 def test_a_very_bright_star_does_not_change_the_units():
     clean, squares = SCENE[:48, :48], (ROWS**2 + COLUMNS**2)[:48, :48]
     got, right = (tp.EPLL()(noisy(clean + h * np.exp(-squares / 4), 20), 20) for h in (1e6, 0))

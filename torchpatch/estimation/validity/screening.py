@@ -23,7 +23,7 @@ from torchpatch.estimation.validity.regions import (
     saturated_lights,
     thick_parts,
 )
-from torchpatch.estimation.validity.survey import PROBES, Survey, real_values
+from torchpatch.estimation.validity.survey import PROBES, Survey, bulk_of, real_values
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.neighbourhoods import REACH, fill
 from torchpatch.observation.noise.tracks import lone_marks
@@ -152,6 +152,11 @@ def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
                 far[phase], absurd[phase] = apart
         if far.any():
             absurd |= _are_shapes(far) if search.defects else far
+    if (somewhere := passed.any(0) & ~passed.all(0)).any():
+        # Outliers may bridge the gap below a lamp in some of its channels.
+        low, high = (end[:, None] for end in bulk_of(picture.reshape(len(picture), -1)))
+        with np.errstate(over="ignore"):
+            passed[:, somewhere] |= picture[:, somewhere] > high + FAR * (high - low)
     filled &= ~passed
 
     def rest() -> np.ndarray:
