@@ -11,6 +11,7 @@ from torchpatch.engine.anchoring import anchored
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.parts import Fit
 from torchpatch.engine.precision import arithmetic_for
+from torchpatch.engine.robust import robustly
 from torchpatch.engine.stages.assemble import Assembly
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.normalise import Normalised, normalise
@@ -40,6 +41,17 @@ def run_stages(
     """
     if is_tracing() and not _can_trace(captures, algorithm):
         raise NotImplementedError(UNTRACED)
+    run = partial(_run, algorithm=algorithm, variance=variance, fits=fits, solve_stage=solve_stage)
+    return robustly(captures, algorithm, run) if solve_stage is solve else run(captures)
+
+
+def _run(
+    captures: Sequence[Capture],
+    algorithm: Algorithm,
+    variance: bool,
+    fits: Sequence[Fit],
+    solve_stage: Solve,
+) -> Restoration:
     dtype = captures[0].data.dtype
     with arithmetic_for(algorithm, captures[0].data):
         captures, noises = estimate(captures, algorithm)

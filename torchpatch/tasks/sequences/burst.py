@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
+from torchpatch.engine.capture import Capture
+from torchpatch.engine.robust import find_misfits, without
 from torchpatch.engine.stages.validate import Validated, validate
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.observation import Observation
@@ -38,12 +40,18 @@ class Burst:
         self.names, self.reference = names, checked_reference(reference, len(names))
         self._load, self._channel_axis, self._device = load, channel_axis, usable(device)
         self._first = self._checked(self.reference)
+        self._clean: set[int] = set(range(len(names)))  # Frames that need no screening.
+        self.layout, self.space = self._first.layout, self._first.captures[0].space
+        self.dtype = self._first.captures[0].data.dtype
+        self._set_units()
+
+    def screen(self) -> None:
+        """From now on, read frames with the background in place of their misfits."""
+        self._clean = set()
+        self._set_units()
+
+    def _set_units(self) -> None:
         first = self.read(self.reference).detach()
-        self.layout, self.dtype, self.space = (
-            self._first.layout,
-            first.dtype,
-            tuple(first.shape[1:]),
-        )
         values = self.sample(first).to(float_type(first.dtype, first.device))
         spread, self.centre = torch.std_mean(values, (1, 2), correction=0, keepdim=True)
         self.scale = float(spread.mean()) or 1.0
@@ -56,12 +64,21 @@ class Burst:
 
     def read(self, index: int) -> Tensor:
         """Return a frame as `(channels, H, W)` on the device, in the data's units."""
+        capture, misfits = self.with_misfits(index)
+        return (capture.data if misfits is None else without(capture, misfits))[0]
+
+    def with_misfits(self, index: int) -> tuple[Capture, Tensor | None]:
+        """Return a frame as it was given, and the samples that no lens can have made, if any."""
         frame = self._first if index == self.reference else self._checked(index)
         own, wanted = (f"{b.layout.shape}, {b.dtype}, on {b.home}" for b in (frame, self._first))
         if own != wanted:
             both = f"{self.names[index]} is {own}, and {self.names[self.reference]} {wanted}"
             raise ValueError(f"the frames must have one shape, dtype and device, but {both}")
-        return frame.captures[0].data[0]
+        capture = frame.captures[0]
+        if index in self._clean or not (found := find_misfits(capture)):
+            self._clean.add(index)
+            return capture, None
+        return capture, found.dropped
 
     def _checked(self, index: int) -> Validated:
         frame, name = self._load(index), self.names[index]

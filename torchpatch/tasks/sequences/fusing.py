@@ -7,11 +7,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration
+from torchpatch.aggregation.restoration import Restoration, with_more_variance
 from torchpatch.engine.batch import Task
+from torchpatch.engine.misfits import lacking
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.captures import noise_beside
 from torchpatch.estimation.noise.named import report
+from torchpatch.estimation.registration.warping import pixel_grid
 from torchpatch.observation.layout import cast
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -28,6 +30,7 @@ from torchpatch.tasks.sequences.roles import Roles, assign, matching, name_weak_
 COMPARED, MERGED, KERNEL_FOUND = 0.2, 0.5, 0.6  # The steps end at these shares of the progress bar.
 # A misfit within these multiples of the usual variance is noise. Real noise varies with the light.
 WHITE_MARGIN, MARGIN = 1.3, 3.0
+SPREAD = 2  # Warping spreads a point over this many pixels on each side.
 LEAST_VARIANCE = 1e-9  # A frame without noise gets this share of the noisiest frame's variance.
 
 
@@ -49,6 +52,8 @@ def fuse_burst(
         variance: Whether to work out the variance and the maps.
         nonnegative: As in `Observation`.
     """
+    if method.check:
+        burst.screen()
     with share(0, COMPARED):
         found = _with_given_variances(matching(burst, align), noises)
         with share(1, 1):
@@ -75,8 +80,27 @@ def fuse_burst(
             seen.append(long_exposure(burst, roles.long, seen[0], given, align))
     with share(KERNEL_FOUND, 1):
         result = method.restore(*seen, variance=variance)
+    result = _with_highlights(result, burst, roles)
     maps = result.maps | {"frames": count.expand_as(mean).to(mean.dtype)} if variance else {}
     return burst.as_given(replace(result, image=cast(result.image, burst.dtype), maps=maps))
+
+
+def _with_highlights(result: Restoration, burst: Burst, roles: Roles) -> Restoration:
+    """Put back those of the reference's misfits that the next frame shows too, such as lamps."""
+    capture, misfits = burst.with_misfits(roles.reference.index)
+    if misfits is None:
+        return result
+    (given,) = capture.values()
+    for other in [one for one in (roles.anchor, *roles.others) if one is not roles.reference][:1]:
+        frame = burst.in_common_units(burst.with_misfits(other.index)[0].data[0].detach())
+        seen, valid = other.warp(frame, other.coordinates(pixel_grid(frame), burst.space))
+        excess = ((given - result.image).detach() / burst.scale * misfits).float()
+        misfits = misfits & ~(lacking(misfits, excess, seen[None], SPREAD) & (valid > 0))
+    image = given.to(result.image.dtype).where(misfits[0], result.image)
+    if result.variance is None:
+        return replace(result, image=image)
+    added = (image - result.image).square().to(result.variance.dtype)
+    return replace(with_more_variance(result, image, added), noise=result.noise)
 
 
 def _with_given_variances(found: list[Relation], noises: Sequence[Noise]) -> list[Relation]:
