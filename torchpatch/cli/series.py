@@ -19,7 +19,7 @@ from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import as_tensor
 from torchpatch.tasks import restore
-from torchpatch.tasks.blind import EstimatedBlur, restore_blind
+from torchpatch.tasks.tones import restore_blurred
 
 SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # These take a raw file's data undeveloped.
 
@@ -94,7 +94,7 @@ def _restore(
 ) -> Restoration:
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
     run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
-    blind = isinstance(seen[0].operator, EstimatedBlur)
-    result: Restoration[Any] = restore_blind(seen[0], run, variance) if blind else run(*seen)
+    deblurs = arguments.command == "deblur"
+    result: Restoration[Any] = restore_blurred(seen[0], run, variance) if deblurs else run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
     return measurement.finish(plain)

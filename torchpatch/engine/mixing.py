@@ -161,6 +161,11 @@ class MixedEvidence:
             return Source(operator, data, weight)
         offset = (sensor.gain * (level - sensor.black_level) + sensor.read_variance) / power
         dark = ((sensor.gain**2 / 2 + sensor.read_variance) / power).maximum(least)
+        # Samples under the black level show noise that the model lacks. Taken as nearly exact,
+        # they would make the multiplicative steps diverge.
+        under = (sensor.black_level - values.detach()).clamp(min=0) * (weight > 0) * (passed > 0)
+        count = (under > 0).sum(self.axes, True).clamp(min=1)
+        dark = dark.maximum(widen(under).square().sum(self.axes, True) / count / power)
         slope, offset, dark = (
             x.to(dtype).detach() for x in (sensor.gain / units.scale, offset, dark)
         )

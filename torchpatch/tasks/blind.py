@@ -128,16 +128,21 @@ def total_noise(seen: Observation[Data]) -> Noise:
         return estimate(samples, "white", space)
     sigmas, changes = [], []
     for stack in stacks(samples):
-        changes.append((stack - blur(stack)).flatten(1).std(1))
+        changes.append(kernel_errors(blur, stack))
         if seen.noise is None:
             sigmas += [noise.sigma for noise in noises_through([blur] * len(stack), stack)]
     if seen.noise:
         given = seen.noise.arranged(Layout.of(batch, 2, 1)).sigma
         sigmas = as_tensor(given, "sigma").flatten().expand(len(batch)).tolist()
-    totals = list(map(math.hypot, sigmas, (KERNEL_ERROR * torch.cat(changes)).tolist()))
+    totals = list(map(math.hypot, sigmas, torch.cat(changes).tolist()))
     noise = White(totals if len(totals) > 1 else totals[0])
     report(noise, "Noise, with the kernel's error")
     return noise
+
+
+def kernel_errors(blur: Blur, batch: Tensor) -> Tensor:
+    """Return for each picture the sigma that stands for an estimated kernel's error."""
+    return KERNEL_ERROR * (batch - blur(batch)).flatten(1).std(1)
 
 
 def as_batch(y: Array, channel_axis: int | None) -> Tensor:

@@ -16,9 +16,10 @@ from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.reporting import share, steps
-from torchpatch.tasks.blind import SEARCH_SHARE, EstimatedBlur, as_batch, blur_of, restore_blind
+from torchpatch.tasks.blind import SEARCH_SHARE, EstimatedBlur, as_batch, blur_of
 from torchpatch.tasks.kernels import lossless_blur
 from torchpatch.tasks.restoring import observe, restore
+from torchpatch.tasks.tones import restore_blurred
 
 
 def deblur(
@@ -31,6 +32,7 @@ def deblur(
     ndim: int = 2,
     channel_axis: int | None = None,
     nonnegative: bool | None = None,
+    linear: bool = False,
     method: Restorer | None = None,
     device: Device = None,
 ) -> Data:
@@ -47,6 +49,8 @@ def deblur(
         channel_axis: The channels' axis, if they do not come before space.
         nonnegative: Whether the picture is light, and never under zero or the black level. It
             keeps stars and filaments from ringing. None says so for photon noise.
+        linear: Whether the data is known to be proportional to light. If not, a picture whose blur
+            clearly happened before a camera's tone curve is deblurred in linear light.
         quality: How much time to spend.
         method: Replaces the default method.
         device: Where to compute.
@@ -61,7 +65,8 @@ def deblur(
         >>> bool((tp.deblur(blur(edge), blur.kernel, 0.001) - edge).abs().max() < 0.1)
         True
     """
-    run = partial(restore, variance=False, quality=quality, method=method, device=device)
+    exact = partial(restore, variance=False, quality=quality, method=method, device=device)
+    run = partial(restore_blurred, restore=exact, variance=False, linear=linear)
     seen = replace(observe(y, Identity(), sigma, ndim, channel_axis), nonnegative=nonnegative)
     if kernel is None:
         return _deblur_each(seen, run, boundary, device)
@@ -69,9 +74,11 @@ def deblur(
     if blur.kernel.ndim > ndim:
         raise ValueError(f"the kernel has shape {tuple(blur.kernel.shape)}, but ndim={ndim}")
     if isinstance(kernel, EstimatedBlur) and ndim == 2 and not is_lazy(y):
-        seen = replace(seen, operator=EstimatedBlur(blur.kernel, blur.boundary))
-        return restore_blind(seen, run, variance=False).image
-    return run(replace(seen, operator=blur)).image
+        blur = EstimatedBlur(blur.kernel, blur.boundary)
+    elif isinstance(blur, EstimatedBlur):
+        blur = Blur(blur.kernel, blur.boundary)
+    restored: Data = run(replace(seen, operator=blur)).image
+    return restored
 
 
 def _deblur_each(
@@ -92,6 +99,6 @@ def _deblur_each(
             blur = blur_of(picture, device, boundary)
         one = Observation(picture, blur, own, ndim=2, channel_axis=1, nonnegative=seen.nonnegative)
         with share(SEARCH_SHARE, 1):
-            results.append(restore_blind(one, run, variance=False).image)
+            results.append(run(one).image)
     restored: Data = layout.restore(torch.cat(results))
     return restored
