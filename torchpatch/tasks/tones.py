@@ -8,26 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures, rescale
+from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
 from torchpatch.backends.devices import move
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.layout import Data, Layout, as_tensor, cast, float_type
-from torchpatch.observation.noise.batch import PerPicture
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
-from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.ops.batches import per_entry, picked, places_by_key
 from torchpatch.ops.sampling import sample_mosaic
-from torchpatch.reporting import steps
+from torchpatch.reporting import share, steps
 from torchpatch.tasks.blind import EstimatedBlur, kernel_errors, restore_blind
 
-# This share of the noise does not grow with the light. It covers the curve's error in the shadows.
-EVEN_SHARE = 0.03
 PICTURE_CHANNELS = (1, 3)
 
 log = logging.getLogger("torchpatch")
@@ -51,9 +47,9 @@ def restore_blurred(
         blind = isinstance(own.operator, EstimatedBlur)
         return restore_blind(own, restore, variance) if blind else restore(own)
 
-    if linear or (batch := _photographs(seen)) is None:
+    blur = seen.operator
+    if linear or not isinstance(blur, Blur) or (batch := _photographs(seen, blur)) is None:
         return as_given(seen)
-    assert isinstance(blur := seen.operator, Blur)
     origins = find_origins(batch.detach(), move(blur.kernel.detach().float(), batch.device))
     groups, results = places_by_key([origin is not None for origin in origins]), []
     if True not in groups:
@@ -66,16 +62,18 @@ def restore_blurred(
         noise = None if sigmas is None else White(sigmas[places].tolist())
         own = replace(seen, data=picked(batch, places), noise=noise, channel_axis=1)
         found = [origin for place in places if (origin := origins[place]) is not None]
-        results.append(_in_linear_light(own, found, as_given) if curved else as_given(own))
+        results.append(
+            _through_curve(own, blur, found, restore, as_given) if curved else as_given(own)
+        )
     return map_pictures(in_order(results, list(groups.values())), layout.restore)
 
 
-def _photographs(seen: Observation) -> Tensor | None:
+def _photographs(seen: Observation, blur: Blur) -> Tensor | None:
     """Return the data as a batch, unless it is known not to come from a camera's tone curve."""
-    blur, data = seen.operator, seen.data
+    data = seen.data
     if seen.ndim != 2 or is_tracing() or is_lazy(data) or np.ma.isMaskedArray(data):
         return None
-    if not isinstance(blur, Blur) or blur.kernel.ndim != 2 or blur.kernel.numel() == 1:
+    if blur.kernel.ndim != 2 or blur.kernel.numel() == 1:
         return None
     if not blur.positive or not (seen.noise is None or type(seen.noise) is White):
         return None
@@ -84,40 +82,42 @@ def _photographs(seen: Observation) -> Tensor | None:
     return batch if real and len(batch) and batch.shape[1] in PICTURE_CHANNELS else None
 
 
-def _in_linear_light(
-    seen: Observation[Tensor], origins: list[float], restore: Restore
+def _through_curve(
+    seen: Observation[Tensor], blur: Blur, origins: list[float], exact: Restore, final: Restore
 ) -> Restoration:
+    """Deblur in linear light, and then in the data's own tones, in which the noise is white.
+
+    The first result, whose noise is uneven, serves to take from the data what the curve added to
+    the blur. That leaves an ordinary convolution.
+    """
     values = seen.data.to(float_type(seen.data.dtype, seen.data.device))
     origin = per_entry(origins, values)
     unit = values.detach().amax((1, 2, 3), keepdim=True) - origin
     tones = (values - origin) / unit
-    noise = _carried_noise(seen, tones.detach(), unit)
-    result = restore(replace(seen, data=tones**GAMMA, noise=noise, nonnegative=None))
+    noise = _carried_noise(seen, blur, tones.detach(), unit)
+    linear = Observation(tones**GAMMA, Blur(blur.kernel, blur.boundary), noise, channel_axis=1)
     # The curve is steepest at its origin, so nothing is made darker than halfway there.
-    least = tones.detach().amin((1, 2, 3), keepdim=True) / 2
-    tones = result.image.maximum(least**GAMMA) ** (1 / GAMMA)
-    image = cast(origin + unit * tones, seen.data.dtype)
-    return rescale(replace(result, image=image), unit / GAMMA * tones ** (1 - GAMMA))
+    least = (tones.detach().amin((1, 2, 3), keepdim=True) / 2) ** GAMMA
+    with share(0, 0.5):
+        light = exact(replace(linear, ndim=2)).image.maximum(least)
+    added = blur(light).maximum(least) ** (1 / GAMMA) - blur(light ** (1 / GAMMA))
+    with share(0.5, 1):  # Saturated samples keep their value, by which they are known.
+        result = final(replace(seen, data=values - unit * added * (tones < 1)))
+    return replace(result, image=cast(result.image, seen.data.dtype))
 
 
-def _carried_noise(seen: Observation[Tensor], tones: Tensor, unit: Tensor) -> Noise:
-    """Return white noise after the curve, where its variance grows as that of photons does."""
-    assert isinstance(blur := seen.operator, Blur)
+def _carried_noise(seen: Observation[Tensor], blur: Blur, tones: Tensor, unit: Tensor) -> Noise:
+    """Return white noise with the mean variance that the data's has in linear light."""
     tones = sample_mosaic(tones, tones.shape[2:])
-    light, axes = tones**GAMMA, (1, 2, 3)
+    light, blind = tones**GAMMA, isinstance(blur, EstimatedBlur)
     if seen.noise:
-        sigma = move(as_tensor(seen.noise.sigma, "sigma").to(unit.dtype), unit.device)
-        sigma, least = sigma.flatten() / unit.flatten(), [0.0] * len(light)
+        given = as_tensor(seen.noise.sigma, "sigma").to(unit.dtype)
+        sigma = move(given, unit.device).flatten() / unit.flatten()
     else:
         sigma = per_entry(white_sigmas(tones), tones).flatten()
-        blind = isinstance(blur, EstimatedBlur)
-        least = [0.0 if blind else blur.least_noise(picture) for picture in light]
-    mean = sigma.square() * (GAMMA * light / tones).square().mean(axes)
-    error = kernel_errors(blur, light) if isinstance(blur, EstimatedBlur) else 0 * mean
-    models = []
-    for floor, row in zip(
-        least, torch.stack([mean, error, light.mean(axes)], 1).tolist(), strict=True
-    ):
-        variance, level = max(row[0], floor**2, 1e-12) + row[1] ** 2, row[2]
-        models.append(PoissonGaussian((1 - EVEN_SHARE) * variance / level, EVEN_SHARE * variance))
-    return models[0] if len(models) == 1 else PerPicture(models)
+    sigma = sigma * (GAMMA * light / tones).square().mean((1, 2, 3)).sqrt()
+    if blind:
+        sigma = sigma.hypot(kernel_errors(blur, light))
+    elif not seen.noise:
+        sigma = sigma.maximum(per_entry(list(map(blur.least_noise, light)), light).flatten())
+    return White(sigma.tolist())

@@ -24,7 +24,7 @@ GAMMA, SRGB_LIFT = 2.4, 0.055
 LIFTS = (1.2, 0.5, 0.2)
 # Clear evidence: twice the NLL of a pixel falls by this much, and by this many standard errors.
 # Simulated blurs without a curve, and Levin's linear captures, stay under one or the other.
-LEAST_GAIN, LEAST_ERRORS = 0.006, 3.0
+LEAST_GAIN, LEAST_ERRORS = 0.004, 3.0
 # The scene leaks into the score, which therefore underrates a lift by up to this factor.
 UNDERRATED = 8.0
 LEAST_NOISE, NOISE_SHARE = 3e-4, 0.1  # A frequency counts as removed under these, as for a kernel.
