@@ -72,6 +72,8 @@ def blur_of(batch: Tensor, device: Device, boundary: str = "unknown") -> Estimat
         log.info("Estimated blur: defocus, a disc of radius %.1f pixels", 2 * spread(kernel))
     elif verdict is Verdict.SHARP:
         log.info("The picture is sharp, at least in places, so there is no blur to undo")
+    elif verdict is Verdict.UNEXPLAINED:
+        log.info("No blur explains the picture better than none, so it counts as sharp")
     else:
         varies = "its blur varies from place to place, as with a turning camera or a deep scene"
         log.warning(

@@ -46,7 +46,7 @@ def refine_kernel(
         source, target = rfft2(used), rfft2(gradient(data)) - transfer * rfft2(edges - used)
         gram = power(source).sum((0, 1)) + energy * penalty
         cross, start = (source.conj() * target).sum((0, 1)), move(kernel, gram.device)
-        fitted = _fit(canvas, gram, cross, start, compactness).where(energy > 0, 0).cpu()
+        fitted = fit_kernel(canvas, gram, cross, start, compactness).where(energy > 0, 0).cpu()
         if fitted.max() > 0:
             kernel = cleaned(fitted, longest)
     return kernel
@@ -74,8 +74,13 @@ def l0_deconvolution(
         picture = canvas.picture(spectrum)
 
 
-def _fit(
-    canvas: Periodic, gram: Tensor, cross: Tensor, start: Tensor, compactness: float
+def fit_kernel(
+    canvas: Periodic,
+    gram: Tensor,
+    cross: Tensor,
+    start: Tensor,
+    compactness: float,
+    steps: int = FIT_STEPS,
 ) -> Tensor:
     """Fit a non-negative kernel by least squares, given its normal equations as spectra."""
     height, width = start.shape
@@ -91,7 +96,7 @@ def _fit(
         product = irfft2(response * rfft2(kernel, small.size), small.size)[:height, :width]
         return kernel - product + right_side
 
-    return nonnegative_descent(descend, start, FIT_STEPS)
+    return nonnegative_descent(descend, start, steps)
 
 
 def nonnegative_descent(descend: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:

@@ -1,11 +1,13 @@
 """From photographs to their blur, or to the reason why there is none to undo."""
 
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.estimation.blur.defocus import best_disc, radius_from_rings
 from torchpatch.estimation.blur.kernels import (
     MARGIN,
@@ -17,11 +19,14 @@ from torchpatch.estimation.blur.kernels import (
     spreads,
     squared_radii,
 )
+from torchpatch.estimation.blur.likelihood import mean_nll
 from torchpatch.estimation.blur.periodic import gradient
-from torchpatch.estimation.blur.pyramid import LEAST_SIDE, Level, pyramid
+from torchpatch.estimation.blur.pyramid import LEAST_SIDE, Level, View, pyramid
 from torchpatch.estimation.blur.search import LARGEST_FITTED, search
 from torchpatch.estimation.blur.sharpness import sharpness
+from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.blur.uniformity import halves_differ, has_sharp_part
+from torchpatch.estimation.blur.variational import polish
 from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.saturation import find_ceiling
 from torchpatch.reporting import share
@@ -35,6 +40,9 @@ IN_FOCUS = 0.75  # A lens in focus keeps this share of the light in three by thr
 CENTRAL = 0.45  # A peak within this many spreads of the centre suggests a scene with soft edges.
 # A shake may peak at the centre too. Its width over its length, and its core, are under these.
 PATH_WIDTH, PATH_CORE = 0.4, 0.4
+LEAD_OVER_NONE = 0.03  # In NLL. The least lead of a simulated blur of train_cc0 is twice this.
+PAPER = 0.1  # If so much is at the ceiling and no blur fits the rest, it is taken for white paper.
+POLISHED_FAINT = 0.03  # A polished kernel has less error around its path, so fainter weights stay.
 EDGES_OVER_NOISE = 3.0
 DIVERGED = 1 / 3  # A kernel grows to this share of the shorter side only if no edges constrain it.
 SEARCH_SHARE = 0.4  # The search takes this share of the progress bar.
@@ -47,6 +55,7 @@ class Verdict(Enum):
     SHAKE = "shake"
     DEFOCUS = "defocus"
     SHARP = "sharp"
+    UNEXPLAINED = "unexplained"
     FEATURELESS = "featureless"
     NONUNIFORM = "nonuniform"
 
@@ -65,7 +74,21 @@ def find_blur(batch: Tensor) -> Found:
             f"a blur can be estimated from {LEAST_SIDE} x {LEAST_SIDE} pixels or more, got "
             f"{batch.shape[2]} x {batch.shape[3]}: give the kernel"
         )
-    full = _grey(batch)
+    found = _find_in(_grey(batch))
+    if found.kernel.numel() == 1:
+        return found
+    # A kernel that was fitted through a tone curve hides most of the curve, so a hint is enough.
+    (origin,) = find_origins(batch[:1].detach(), found.kernel, least_gain=0.0)
+    if origin is None:
+        return found
+    tones = widen(batch.detach()) - origin
+    with share(1, 1):
+        linear = _find_in(_grey((tones / tones.max()).clamp(min=0) ** GAMMA))
+    clear = linear.kernel.numel() > 1 and find_origins(batch[:1].detach(), linear.kernel) != [None]
+    return linear if clear else found
+
+
+def _find_in(full: Level) -> Found:
     none = torch.ones(1, 1, dtype=torch.float32, device="cpu")
     levels = pyramid(full.pictures, full.clipped, full.noise)
     if not torch.stack([_has_edges(level) for level in levels]).any():
@@ -85,6 +108,11 @@ def find_blur(batch: Tensor) -> Found:
         radius = radius_from_rings(view, radius)
         small, kernel = disc(radius), disc(radius * level.shrink)
         verdict = Verdict.DEFOCUS
+    if not _beats_none(view, small):
+        if full.clipped.mean() < PAPER:
+            return Found(none, Verdict.UNEXPLAINED)
+        with share(SEARCH_SHARE, 1):
+            return _find_in(replace(full, clipped=torch.zeros_like(full.clipped)))
     if max(kernel.shape) > DIVERGED * min(batch.shape[2:]) + 2 * MARGIN:
         return Found(none, Verdict.FEATURELESS)
     if core_share(kernel) > IN_FOCUS or (
@@ -95,6 +123,11 @@ def find_blur(batch: Tensor) -> Found:
         nonuniform = has_sharp_part(view, small) or halves_differ(full)
     if nonuniform:
         return Found(none, Verdict.NONUNIFORM)
+    if verdict is Verdict.SHAKE and level.shrink == 1:
+        # The two fits err in different ways, so their mean is better than either.
+        both = cleaned(kernel + polish(view, kernel), max(kernel.shape), faint=POLISHED_FAINT)
+        if mean_nll(view, [kernel, both]).diff() < 0:
+            return Found(cleaned(both, max(both.shape), margin=0, faint=0), verdict)
     return Found(cleaned(kernel, max(kernel.shape), margin=0), verdict)
 
 
@@ -109,6 +142,16 @@ def _grey(batch: Tensor) -> Level:
     lit = values.amax(1) > (2 if find_ceiling(batch) is None else NEAR_CEILING)
     grey = values.mean(1)
     return Level(grey, lit.to(grey), white_sigma(grey) ** 2, 1.0)
+
+
+def _beats_none(view: View, kernel: Tensor) -> bool:
+    """Return whether a blur explains the view better than none does.
+
+    White paper passes for a clipped highlight, and hides every edge. So the blur must also win with
+    the highlights counted, where a few lamps weigh little.
+    """
+    views = view, replace(view, clipped=torch.zeros_like(view.clipped))
+    return all(mean_nll(one, [kernel, disc(0)]).diff() > LEAD_OVER_NONE for one in views)
 
 
 def _is_softness(kernel: Tensor, disc_excess: float) -> bool:

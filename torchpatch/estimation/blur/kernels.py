@@ -62,13 +62,13 @@ def component_sums(weights: NDArray[Any], least: float, diagonal: bool) -> NDArr
     return np.bincount(labels.ravel(), weights.ravel())[labels] * (labels > 0)
 
 
-def cleaned(kernel: Tensor, longest: int, margin: int = MARGIN) -> Tensor:
+def cleaned(kernel: Tensor, longest: int, margin: int = MARGIN, faint: float = FAINT) -> Tensor:
     """Drop faint and stray weights, and centre the rest within `longest` pixels a side."""
     from scipy import ndimage
 
     weights = kernel.numpy()
     bright = np.sort(weights, axis=None)[-BRIGHTEST:].mean()
-    sums = component_sums(weights, FAINT * bright, diagonal=True)
+    sums = component_sums(weights, faint * bright, diagonal=True)
     weights = weights * (sums >= min(STRAY * weights[sums > 0].sum(), sums.max()))
     centre = np.rint(ndimage.center_of_mass(weights)).astype(int)
     reach = np.abs(np.argwhere(weights) - centre).max(0) + margin

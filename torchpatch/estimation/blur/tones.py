@@ -33,7 +33,9 @@ CLIPPED = 0.99
 
 
 @torch.no_grad()
-def find_origins(batch: Tensor, kernel: Tensor) -> list[float | None]:
+def find_origins(
+    batch: Tensor, kernel: Tensor, least_gain: float = LEAST_GAIN
+) -> list[float | None]:
     """Return the origin of each `(channels, H, W)` picture's tone curve, or None for no curve."""
     border = max(kernel.shape) + 1
     if math.prod(max(n - 2 * border, 0) // CELL for n in batch.shape[2:]) < FEWEST_CELLS:
@@ -43,7 +45,7 @@ def find_origins(batch: Tensor, kernel: Tensor) -> list[float | None]:
     span = region.amax((1, 2, 3), keepdim=True) - low
     unit = ((region - low) / span).nan_to_num(0, 0, 0).float()
     gain, error = _gains(unit, kernel, LIFTS[:1])
-    clear = gain[0] > (LEAST_ERRORS * error[0]).clamp(min=LEAST_GAIN)
+    clear = gain[0] > (LEAST_ERRORS * error[0]).clamp(min=least_gain)
     best = among(clear, unit, lambda own: _gains(own, kernel, LIFTS)[0].argmax(0).tolist())
     if all(index is None for index in best):
         return [None] * len(batch)
