@@ -113,7 +113,7 @@ def _find_in(full: Level) -> Found:
             return Found(none, Verdict.UNEXPLAINED)
         with share(SEARCH_SHARE, 1):
             return _find_in(replace(full, clipped=torch.zeros_like(full.clipped)))
-    if max(kernel.shape) > DIVERGED * min(batch.shape[2:]) + 2 * MARGIN:
+    if max(kernel.shape) > DIVERGED * min(full.pictures.shape[1:]) + 2 * MARGIN:
         return Found(none, Verdict.FEATURELESS)
     if core_share(kernel) > IN_FOCUS or (
         crisp > NEARLY_SHARP and _is_softness(kernel, disc_excess)
