@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torch.nn import functional
 
 from torchpatch.aggregation.restoration import Restoration, in_order, with_more_variance
 from torchpatch.backends.chunks import slices
+from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, crop
 from torchpatch.engine.misfits import (
@@ -62,7 +63,8 @@ def robustly(
     restore: Callable[[Sequence[Capture]], Restoration],
 ) -> Restoration:
     """Restore captures without their misfits. Plain denoising leaves those to its noise models."""
-    if not algorithm.check or (len(captures) == 1 and captures[0].operator.diagonal):
+    denoising = len(captures) == 1 and captures[0].operator.diagonal
+    if denoising or not algorithm.check or is_tracing():
         return restore(captures)
     found = _without_shared(captures, list(map(find_misfits, captures)))
     if not any(found):
@@ -81,11 +83,19 @@ def robustly(
         ]
         result = restore(list(map(partial(_masked, algorithm), own, misfits)))
         results.append(_with_shown(result, own[0], misfits[0].shown) if misfits[0] else result)
-    order = [place for places in groups.values() for place in places]
-    noises, size = [noise for result in results for noise in result.noise], len(captures)
+    return in_batch_order(results, list(groups.values()))
+
+
+def in_batch_order(results: Sequence[Restoration], places: Sequence[list[int]]) -> Restoration:
+    """Do as `in_order` does, and sort the noise models and the diagnostics too."""
+    joined, order = in_order(results, places), [place for own in places for place in own]
     ranks = sorted(range(len(order)), key=order.__getitem__)
-    noises = [noise for rank in ranks for noise in noises[rank * size : (rank + 1) * size]]
-    return replace(in_order(results, list(groups.values())), noise=tuple(noises))
+
+    def ordered(facts: tuple[Any, ...]) -> tuple[Any, ...]:
+        size = len(facts) // len(order)
+        return tuple(fact for rank in ranks for fact in facts[rank * size : (rank + 1) * size])
+
+    return replace(joined, noise=ordered(joined.noise), diagnostics=ordered(joined.diagnostics))
 
 
 @torch.no_grad()
@@ -225,4 +235,5 @@ def _with_shown(result: Restoration, capture: Capture, shown: Tensor) -> Restora
         return replace(result, image=changed)
     floats = float_type(image.dtype, image.device)
     doubt = (changed.to(floats) - image.to(floats)).square().to(result.variance.dtype)
-    return replace(with_more_variance(result, changed, doubt), noise=result.noise)
+    wider = with_more_variance(result, changed, doubt)
+    return replace(wider, noise=result.noise, diagnostics=result.diagnostics)

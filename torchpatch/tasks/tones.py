@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
-from torchpatch.backends.devices import move
+from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.backends.devices import Device, move
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.lazy import is_lazy
+from torchpatch.engine.robust import in_batch_order
 from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.noise.white import white_sigmas
+from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.observation.layout import Data, Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -32,7 +34,7 @@ Restore = Callable[[Observation], Restoration]
 
 
 def restore_blurred(
-    seen: Observation[Data], restore: Restore, variance: bool, linear: bool = False
+    seen: Observation[Data], restore: Restore, variance: bool, device: Device, linear: bool = False
 ) -> Restoration[Data]:
     """Undo a given or an estimated blur.
 
@@ -40,6 +42,7 @@ def restore_blurred(
         seen: The pictures, with the blur as their operator.
         restore: Restores an observation whose blur is taken as exact, and acts on its values.
         variance: Whether `restore` gives a variance.
+        device: Where to compute.
         linear: Whether the data is known to be linear, so that no curve is looked for.
     """
 
@@ -63,9 +66,9 @@ def restore_blurred(
         own = replace(seen, data=picked(batch, places), noise=noise, channel_axis=1)
         found = [origin for place in places if (origin := origins[place]) is not None]
         results.append(
-            _through_curve(own, blur, found, restore, as_given) if curved else as_given(own)
+            _through_curve(own, blur, found, as_given, device) if curved else as_given(own)
         )
-    return map_pictures(in_order(results, list(groups.values())), layout.restore)
+    return map_pictures(in_batch_order(results, list(groups.values())), layout.restore)
 
 
 def _photographs(seen: Observation, blur: Blur) -> Tensor | None:
@@ -83,7 +86,7 @@ def _photographs(seen: Observation, blur: Blur) -> Tensor | None:
 
 
 def _through_curve(
-    seen: Observation[Tensor], blur: Blur, origins: list[float], exact: Restore, final: Restore
+    seen: Observation[Tensor], blur: Blur, origins: list[float], restore: Restore, device: Device
 ) -> Restoration:
     """Deblur in linear light, and then in the data's own tones, in which the noise is white.
 
@@ -99,10 +102,12 @@ def _through_curve(
     # The curve is steepest at its origin, so nothing is made darker than halfway there.
     least = (tones.detach().amin((1, 2, 3), keepdim=True) / 2) ** GAMMA
     with share(0, 0.5):
-        light = exact(replace(linear, ndim=2)).image.maximum(least)
+        # A check would only find that the noise is uneven.
+        light = ProgressiveBayes(check=False).restore(linear, variance=False, device=device).image
+    light = light.maximum(least)
     added = blur(light).maximum(least) ** (1 / GAMMA) - blur(light ** (1 / GAMMA))
     with share(0.5, 1):  # Saturated samples keep their value, by which they are known.
-        result = final(replace(seen, data=values - unit * added * (tones < 1)))
+        result = restore(replace(seen, data=values - unit * added * (tones < 1)))
     return replace(result, image=cast(result.image, seen.data.dtype))
 
 

@@ -124,11 +124,16 @@ def _find_in(full: Level) -> Found:
     if nonuniform:
         return Found(none, Verdict.NONUNIFORM)
     if verdict is Verdict.SHAKE and level.shrink == 1:
-        # The two fits err in different ways, so their mean is better than either.
-        both = cleaned(kernel + polish(view, kernel), max(kernel.shape), faint=POLISHED_FAINT)
-        if mean_nll(view, [kernel, both]).diff() < 0:
-            return Found(cleaned(both, max(both.shape), margin=0, faint=0), verdict)
+        return Found(_likeliest(view, kernel), verdict)
     return Found(cleaned(kernel, max(kernel.shape), margin=0), verdict)
+
+
+def _likeliest(view: View, kernel: Tensor) -> Tensor:
+    """Choose among a kernel, its polished form, and their mean, whose errors partly cancel."""
+    polished, side = polish(view, kernel), max(kernel.shape)
+    others = [polished, polished + kernel] if polished.any() else []
+    kernels = [cleaned(kernel, side, 0), *(cleaned(k, side, 0, POLISHED_FAINT) for k in others)]
+    return kernels[int(mean_nll(view, kernels).argmin())]
 
 
 def _grey(batch: Tensor) -> Level:

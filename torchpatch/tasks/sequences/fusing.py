@@ -100,7 +100,8 @@ def _with_highlights(result: Restoration, burst: Burst, roles: Roles) -> Restora
     if result.variance is None:
         return replace(result, image=image)
     added = (image - result.image).square().to(result.variance.dtype)
-    return replace(with_more_variance(result, image, added), noise=result.noise)
+    wider = with_more_variance(result, image, added)
+    return replace(wider, noise=result.noise, diagnostics=result.diagnostics)
 
 
 def _with_given_variances(found: list[Relation], noises: Sequence[Noise]) -> list[Relation]:
