@@ -24,6 +24,8 @@ LEAST_STEP = 0.15  # It is also higher than this share of the bulk's span,
 LEAST_COUNTS = 4.5  # than this many of the data's smallest steps, such as photons,
 LEAST_DIFFERENCES = 5.0  # and than this many median differences of neighbours, each about a sigma.
 FOOT = {1: 10, 2: 2, 3: 1}  # The foot reaches this far, and so holds about two dozen samples.
+# A mosaic's foot is twice as wide and spans more edges, and its colours miss small, faint specks.
+MOSAIC_SPREAD, MOSAIC_STEP = 0.6, 2.5
 UNEXPLAINED = 0.12  # The fit's squared error, over the excess's energy at the finest scale.
 FIT_STEPS = 30
 BULK_SAMPLES = 2**16
@@ -48,10 +50,9 @@ class Bulk(NamedTuple):
         span = span.where(span > 0, torch.inf)  # A blank field is no scale for what lies on it.
         quantum = (ranked - low).where(ranked > low, torch.inf).amin(2, keepdim=True)
         step = (LEAST_STEP * span).maximum(LEAST_COUNTS * quantum.nan_to_num(posinf=0))
-        gaps = values.diff().flatten(2)[..., ::stride].abs().nan_to_num(torch.inf)
-        usual = in_rising_order(gaps).gather(
-            2, (gaps.isfinite().sum(2, True) - 1).clamp(min=0) // 2
-        )
+        gaps = values.diff().flatten(2)[..., ::stride].abs().nan_to_num(torch.inf, torch.inf)
+        middle = (gaps.isfinite().sum(2, keepdim=True) - 1).clamp(min=0) // 2
+        usual = in_rising_order(gaps).gather(2, middle)
         step = step.maximum(LEAST_DIFFERENCES * usual)
         reach = (FENCE * span).maximum(step)
         shape = (*values.shape[:2], *[1] * (values.ndim - 2))
@@ -78,9 +79,11 @@ def suspects(values: Tensor, bulk: Bulk, lone: bool, coupled: bool) -> tuple[Ten
     ends = torch.stack([values, -values]).where(usual, -torch.inf)
     top, depth = dilate(ends, 1, ndim)
     spread = dilate(ends, 1 if coupled else FOOT[ndim], ndim).sum(0).clamp(min=0)
-    spread = spread.amax(1, keepdim=True) if coupled else spread
+    least = bulk.least_step
+    if coupled:
+        spread, least = MOSAIC_SPREAD * spread.amax(1, keepdim=True), MOSAIC_STEP * least
     step = (values - top).maximum(-depth - values)
-    cliffs = out & step.isfinite() & (step > (CLIFF * spread).maximum(bulk.least_step))
+    cliffs = out & step.isfinite() & (step > (CLIFF * spread).maximum(least))
     return out, cliffs
 
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torchpatch.engine.robust import in_batch_order
 from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
-from torchpatch.observation.layout import Data, Layout, as_tensor, cast, float_type
+from torchpatch.observation.layout import Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
@@ -34,8 +35,8 @@ Restore = Callable[[Observation], Restoration]
 
 
 def restore_blurred(
-    seen: Observation[Data], restore: Restore, variance: bool, device: Device, linear: bool = False
-) -> Restoration[Data]:
+    seen: Observation[Any], restore: Restore, variance: bool, device: Device, linear: bool = False
+) -> Restoration[Any]:
     """Undo a given or an estimated blur.
 
     Args:

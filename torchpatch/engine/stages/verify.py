@@ -40,7 +40,8 @@ def verify(
         algorithm: The method.
         run: Restores captures.
     """
-    blind = len(captures) == 1 and not captures[0].noises and algorithm._corrected
+    given = bool(captures[0].noises) and not captures[0].estimated
+    blind = len(captures) == 1 and not given and algorithm._corrected
     result, ringing = first.result, _ringing(first)
     found = [_judged(first, place, blind, ringing[place]) for place in range(len(captures[0]))]
     failed = [place for place, one in enumerate(first.findings) if blind and _misfit(one)]
