@@ -108,8 +108,8 @@ def test_an_estimate_that_is_handed_on_gives_the_same_result():
 
 def test_the_search_waits_once_an_iteration_whatever_the_batch(monkeypatch):
     y, fits, waits = torch.from_numpy(shaken()[:96, 20:116]), [], []
-    fit = alternation._fit
-    monkeypatch.setattr(alternation, "_fit", lambda *given: fits.append(1) or fit(*given))
+    fit = alternation.fit_kernel
+    monkeypatch.setattr(alternation, "fit_kernel", lambda *given: fits.append(1) or fit(*given))
     for count in (1, 3):
         batch = y.expand(count, 1, -1, -1)
         wanted = tp.estimate_blur(batch).kernel

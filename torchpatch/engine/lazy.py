@@ -20,7 +20,7 @@ from torchpatch.engine.masked import is_masked, mirrored
 from torchpatch.engine.parts import Fit, fit_scene
 from torchpatch.engine.pipeline import run_stages
 from torchpatch.engine.precision import arithmetic_for
-from torchpatch.engine.robust import robustly
+from torchpatch.engine.robust import robustly, screen
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.observation.fields import of_entries, of_picture
 from torchpatch.observation.layout import Layout, as_tensor
@@ -191,7 +191,8 @@ def _restore_block(
     with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
         captures = [replace(capture, ceilings=scene.ceilings)]
         run = partial(run_stages, algorithm=work.algorithm, variance=work.variance, fits=scene.fits)
-        result = robustly(captures, work.algorithm, lambda own: run(own).result)
+        misfits = screen(captures, work.algorithm)
+        result = robustly(captures, misfits, work.algorithm, lambda own: run(own).result)
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]

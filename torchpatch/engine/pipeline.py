@@ -11,7 +11,7 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.parts import Fit
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.risk import with_risk
-from torchpatch.engine.robust import robustly
+from torchpatch.engine.robust import robustly, screen
 from torchpatch.engine.stages.assemble import Assembled, Assembly
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.examine import Examined, examine
@@ -25,12 +25,13 @@ from torchpatch.reporting import reached, share, steps
 Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
 
 
-def restore(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
-    """Restore validated captures, and check the result against them."""
-    return robustly(captures, algorithm, partial(_checked, algorithm=algorithm, variance=variance))
-
-
-def _checked(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
+def restore(
+    captures: Sequence[Capture], algorithm: Algorithm, variance: bool, screened: bool = False
+) -> Restoration:
+    """Restore validated captures without their misfits, and check the result against them."""
+    if not screened and any(misfits := screen(captures, algorithm)):
+        rest = partial(restore, algorithm=algorithm, variance=variance, screened=True)
+        return robustly(captures, misfits, algorithm, rest)
     run = partial(run_stages, algorithm=algorithm, variance=variance)
     outcome = run_stages(captures, algorithm, variance)
     if not algorithm.check or is_tracing():

@@ -57,16 +57,21 @@ class Misfits(NamedTuple):
     shown: Tensor
 
 
+def screen(captures: Sequence[Capture], algorithm: Algorithm) -> list[Misfits | None]:
+    """Return each capture's misfits. Plain denoising leaves those to its noise models."""
+    denoising = len(captures) == 1 and captures[0].operator.diagonal
+    if denoising or not algorithm.check or is_tracing():
+        return [None] * len(captures)
+    return _without_shared(captures, list(map(find_misfits, captures)))
+
+
 def robustly(
     captures: Sequence[Capture],
+    found: Sequence[Misfits | None],
     algorithm: Algorithm,
     restore: Callable[[Sequence[Capture]], Restoration],
 ) -> Restoration:
-    """Restore captures without their misfits. Plain denoising leaves those to its noise models."""
-    denoising = len(captures) == 1 and captures[0].operator.diagonal
-    if denoising or not algorithm.check or is_tracing():
-        return restore(captures)
-    found = _without_shared(captures, list(map(find_misfits, captures)))
+    """Restore captures without the misfits that `screen` found."""
     if not any(found):
         return restore(captures)
     none = torch.zeros(len(captures[0]), dtype=torch.long, device=captures[0].data.device)
