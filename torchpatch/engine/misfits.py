@@ -25,7 +25,7 @@ LEAST_COUNTS = 4.5  # than this many of the data's smallest steps, such as photo
 LEAST_DIFFERENCES = 5.0  # and than this many median differences of neighbours, each about a sigma.
 FOOT = {1: 10, 2: 2, 3: 1}  # The foot reaches this far, and so holds about two dozen samples.
 # A mosaic's foot is twice as wide and spans more edges, and its colours miss small, faint specks.
-MOSAIC_SPREAD, MOSAIC_STEP = 0.6, 2.5
+MOSAIC_SPREAD, MOSAIC_STEP = 0.6, 4.0
 UNEXPLAINED = 0.12  # The fit's squared error, over the excess's energy at the finest scale.
 FIT_STEPS = 30
 BULK_SAMPLES = 2**16

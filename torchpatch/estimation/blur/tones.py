@@ -29,6 +29,7 @@ LEAST_GAIN, LEAST_ERRORS = 0.004, 3.0
 UNDERRATED = 8.0
 LEAST_NOISE, NOISE_SHARE = 3e-4, 0.1  # A frequency counts as removed under these, as for a kernel.
 SIDE, CELL, FEWEST_CELLS = 224, 8, 16  # The region that is judged, and its cells of one variance.
+MOST_NOISE = 0.03  # Of the span. Stronger noise is seldom a camera's, and bends under the curve.
 CLIPPED = 0.99
 
 
@@ -84,7 +85,8 @@ def _gains(unit: Tensor, kernel: Tensor, lifts: tuple[float, ...]) -> tuple[Tens
     canvas = Periodic(unit, border + 3)
     slopes = gradient(functional.avg_pool2d(unit, 2, 1))[..., :-1, :-1]
     detail = 2 * slopes.square().mean((0, 2, 3, 4)).view(-1, 1, 1, 1)
-    noise = per_entry(white_sigmas(unit), unit).square() / detail.clamp(min=1e-12)
+    sigma = per_entry(white_sigmas(unit), unit)
+    noise = sigma.square() / detail.clamp(min=1e-12)
     ridge = (LEAST_NOISE + NOISE_SHARE * noise) * canvas.gradient_power
     removed = ridge / (power(canvas.transfer(kernel)) + ridge + 1e-12)
     reach = rfft2(canvas.picture(removed).square())
@@ -109,4 +111,4 @@ def _gains(unit: Tensor, kernel: Tensor, lifts: tuple[float, ...]) -> tuple[Tens
     mean = (each * weight).sum((2, 3, 4), True)
     # The channels of a cell see the same edges, so they count as one sample.
     error = ((each - mean) * weight).sum(2).square().sum((2, 3)).sqrt()
-    return mean.flatten(1), error
+    return mean.flatten(1) * (sigma.flatten() < MOST_NOISE), error

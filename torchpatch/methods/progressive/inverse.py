@@ -41,6 +41,9 @@ OF_START = 0.2  # The first guess's share in missing pixels: the two errors part
 EXACT = 1e-8  # A noise variance that counts as none.
 NEARLY_EXACT = 1e-4  # Below this, the result is made to agree with mixed measurements.
 HOLE_SIDE = {1: 48, 2: 12, 3: 6}  # A gap that holds a box this large is first filled at half size.
+# Signals have small groups, which let amplified noise through. So a blurred one is restored as if
+# its noise variance were this much higher. Chosen on the gauntlet's signals.
+SIGNAL_CAUTION = 2.0
 HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edges must cross.
 
 
@@ -134,10 +137,11 @@ class Splitting(Schedule):
         constants, count = constants or Constants(*self.constants), -(-self.passes // 4) * 4
         with share(0, 0):
             start, first = self._start(problem, options, constants)
-        last = constants.least + constants.of_noise * problem.typical_noise()
+        caution = SIGNAL_CAUTION if problem.ndim == 1 and problem.system is not None else 1.0
+        last = constants.least + caution * constants.of_noise * problem.typical_noise()
         levels = geometric_levels(first.maximum(2 * last), last, count)
         known = None if self.gaps is None or self.gaps.mosaic else problem.known
-        data_share: Tensor | float = constants.data_share
+        data_share: Tensor | float = constants.data_share / caution
         if known is not None:  # Where it is dense, the data would else feed its own noise back.
             density = box_mean(known.to(start.dtype), (HOLE_SIDE[problem.ndim],) * problem.ndim)
             data_share = data_share / density.clamp(min=0.05).sqrt()
