@@ -84,7 +84,12 @@ def suspects(values: Tensor, bulk: Bulk, lone: bool, coupled: bool) -> tuple[Ten
         spread, least = MOSAIC_SPREAD * spread.amax(1, keepdim=True), MOSAIC_STEP * least
     step = (values - top).maximum(-depth - values)
     cliffs = out & step.isfinite() & (step > (CLIFF * spread).maximum(least))
-    return out, cliffs
+    if cliffs.any():
+        # A wide region is scene, under an inexact kernel, unless it dwarfs everything else.
+        room, wide = bulk.high - bulk.low, thick(out)
+        vast = ((values > bulk.high + room) | (values < bulk.low - room)).any(1, keepdim=True)
+        out = out & ~(wide & (region_sums(wide, vast) == 0))
+    return out, cliffs & out
 
 
 def _highest_neighbour(values: Tensor) -> Tensor:
