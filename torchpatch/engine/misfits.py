@@ -21,12 +21,14 @@ TAIL = 0.03  # The bulk of the samples lies between this quantile and its opposi
 FENCE = 0.6  # A sample is far out if it lies this many spans of the bulk beyond it.
 CLIFF = 1.2  # A cliff is this many times as high as the range of the samples at its foot.
 LEAST_STEP = 0.15  # It is also higher than this share of the bulk's span,
-LEAST_COUNTS = 4.5  # than this many of the data's smallest steps, such as photons,
+LEAST_COUNTS = 16  # than this many of the data's smallest steps, such as photons,
 LEAST_DIFFERENCES = 5.0  # and than this many median differences of neighbours, each about a sigma.
 FOOT = {1: 10, 2: 2, 3: 1}  # The foot reaches this far, and so holds about two dozen samples.
 # A mosaic's foot is twice as wide and spans more edges, and its colours miss small, faint specks.
 MOSAIC_SPREAD, MOSAIC_STEP = 0.6, 4.0
 UNEXPLAINED = 0.12  # The fit's squared error, over the excess's energy at the finest scale.
+ABRUPT = 0.25  # Cliffs hold this share of that energy. At the rim of a bright star they hold none.
+MOST_CLIFFS = 0.008  # A larger share of the samples is no blemish, but noise with heavy tails.
 FIT_STEPS = 30
 BULK_SAMPLES = 2**16
 
@@ -84,6 +86,7 @@ def suspects(values: Tensor, bulk: Bulk, lone: bool, coupled: bool) -> tuple[Ten
         spread, least = MOSAIC_SPREAD * spread.amax(1, keepdim=True), MOSAIC_STEP * least
     step = (values - top).maximum(-depth - values)
     cliffs = out & step.isfinite() & (step > (CLIFF * spread).maximum(least))
+    cliffs &= cliffs.float().mean(tuple(range(1, values.ndim)), keepdim=True) < MOST_CLIFFS
     if cliffs.any():
         # A wide region is scene, under an inexact kernel, unless it dwarfs everything else.
         room, wide = bulk.high - bulk.low, thick(out)
@@ -116,7 +119,7 @@ def background(values: Tensor, hidden: Tensor) -> Tensor:
 
 
 def unexplained(excess: Tensor, out: Tensor, cliffs: Tensor, blur: Blur) -> Tensor:
-    """Return the regions of `out` that have a cliff, and whose excess no light can explain."""
+    """Return the regions of `out` that end in cliffs, and whose excess no light can explain."""
     excess, ndim = excess.abs(), excess.ndim - 2
     excess = excess / excess.amax(tuple(range(1, excess.ndim)), keepdim=True).clamp(min=1e-30)
     excess, blur = excess.float(), blur.map_fields(lambda field: field)
@@ -129,7 +132,9 @@ def unexplained(excess: Tensor, out: Tensor, cliffs: Tensor, blur: Blur) -> Tens
     error = (excess - blur(light)).square().sum(1, keepdim=True)
     energy = (excess * laplacian(excess, ndim)).sum(1, keepdim=True) / (2 * ndim)
     regions = dilate(out.any(1, keepdim=True), 1, ndim)
-    fields = error - UNEXPLAINED * energy, cliffs.any(1, keepdim=True).float()
+    height = excess.square().sum(1, keepdim=True)  # As a weight, it lets a region's top decide.
+    abrupt = height * (height * cliffs.any(1, keepdim=True) - ABRUPT * energy.abs())
+    fields = error - UNEXPLAINED * energy, abrupt
     return out & (region_sums(regions, torch.cat(fields, 1)) > 0).all(1, keepdim=True)
 
 

@@ -42,6 +42,7 @@ from torchpatch.ops.sampling import sample_mosaic
 from torchpatch.reporting import steps
 
 LENS = 0.6  # Without a blur of its own, a capture is held to a Gaussian of this many samples.
+FEWEST_LIT = 2  # A region with this many saturated samples is no hot pixel.
 SLAB, HALO = 2**22, 64  # So many values are screened at once, with so many rows around them.
 
 log = logging.getLogger("torchpatch")
@@ -153,7 +154,8 @@ def _misfits_in(values: Tensor, bulk: Bulk, ceilings: Tensor, optics: Operator) 
         dropped = unexplained(excess, out, cliffs, blur)
     wide = thick(dropped)
     if blurred:  # The engine already takes a saturated lamp as "at least this much".
-        dropped = dropped & ~(wide & (region_sums(wide, (values >= ceilings).any(1, True)) > 0))
+        lit = region_sums(dropped.any(1, True), (values >= ceilings).any(1, True))
+        dropped = dropped & (lit < FEWEST_LIT)
     # Without a blur or a second colour, nothing tells a hot pixel from a point of light.
     return Misfits(dropped, dropped & wide if blurred or mosaic else dropped)
 
@@ -217,8 +219,8 @@ def _masked(algorithm: Algorithm, capture: Capture, misfits: Misfits | None) -> 
     if misfits is None:
         return capture
     filled, mask = replace(capture, data=without(capture, misfits.dropped)), Mask(~misfits.dropped)
-    if capture.plain:
-        return replace(filled, operator=mask)
+    if capture.plain:  # Under a mask, plain captures could no longer be denoised as their mean.
+        return filled
     # Some estimates skip every block with a gap, so the noise is measured on the filled data.
     (filled,) = estimate([filled], algorithm).captures
     return replace(filled, operator=mask @ capture.operator)
