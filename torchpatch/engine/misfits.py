@@ -19,13 +19,13 @@ from torchpatch.ops.filters import box_mean, dilate, laplacian
 # All were chosen on the gauntlet's tuning seeds, so that its scenes without a blemish stay whole.
 TAIL = 0.03  # The bulk of the samples lies between this quantile and its opposite.
 FENCE = 0.6  # A sample is far out if it lies this many spans of the bulk beyond it.
-CLIFF = 1.2  # A cliff is this many times as high as the range of the samples at its foot.
+CLIFF = 3.0  # A cliff is this many times as high as the range of the samples at its foot.
 LEAST_STEP = 0.15  # It is also higher than this share of the bulk's span,
 LEAST_COUNTS = 16  # than this many of the data's smallest steps, such as photons,
 LEAST_DIFFERENCES = 5.0  # and than this many median differences of neighbours, each about a sigma.
 FOOT = {1: 10, 2: 2, 3: 1}  # The foot reaches this far, and so holds about two dozen samples.
 # A mosaic's foot is twice as wide and spans more edges, and its colours miss small, faint specks.
-MOSAIC_SPREAD, MOSAIC_STEP = 0.6, 4.0
+MOSAIC_SPREAD, MOSAIC_STEP = 0.24, 4.0
 UNEXPLAINED = 0.12  # The fit's squared error, over the excess's energy at the finest scale.
 ABRUPT = 0.25  # Cliffs hold this share of that energy. At the rim of a bright star they hold none.
 MOST_CLIFFS = 0.008  # A larger share of the samples is no blemish, but noise with heavy tails.

@@ -43,6 +43,7 @@ from torchpatch.reporting import steps
 
 LENS = 0.6  # Without a blur of its own, a capture is held to a Gaussian of this many samples.
 FEWEST_LIT = 2  # A region with this many saturated samples is no hot pixel.
+WINGS = 4  # Under a blur, the excess is taken this far around a suspect, to hold a star's wings.
 SLAB, HALO = 2**22, 64  # So many values are screened at once, with so many rows around them.
 
 log = logging.getLogger("torchpatch")
@@ -145,7 +146,7 @@ def _misfits_in(values: Tensor, bulk: Bulk, ceilings: Tensor, optics: Operator) 
     out, cliffs = suspects(colours, bulk, lone=blurred or mosaic, coupled=mosaic)
     if not cliffs.any():
         return None
-    near = dilate(out, 1, ndim)
+    near = dilate(out, WINGS if blurred else 1, ndim)
     excess = (colours - background(colours, near)).nan_to_num()
     blur = optics if isinstance(optics, Blur) else _lens(ndim)
     dropped = unexplained(excess, out, cliffs, blur)
