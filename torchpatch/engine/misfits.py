@@ -17,7 +17,8 @@ from torchpatch.observation.operators.blur import Blur
 from torchpatch.ops.filters import box_mean, dilate, laplacian
 
 # All were chosen on the gauntlet's tuning seeds, so that its scenes without a blemish stay whole.
-TAIL = 0.03  # The bulk of the samples lies between this quantile and its opposite.
+# The bulk lies between this quantile and its opposite. A lamp covers more of a line than of a plane.
+TAIL = {1: 0.15, 2: 0.03, 3: 0.03}
 FENCE = 0.6  # A sample is far out if it lies this many spans of the bulk beyond it.
 CLIFF = 3.0  # A cliff is this many times as high as the range of the samples at its foot.
 LEAST_STEP = 0.15  # It is also higher than this share of the bulk's span,
@@ -47,7 +48,8 @@ class Bulk(NamedTuple):
         stride = flat.shape[2] // BULK_SAMPLES | 1
         ranked = in_rising_order(flat[..., ::stride])
         last = (ranked.isfinite().sum(2, keepdim=True) - 1).clamp(min=0)
-        low, high = (ranked.gather(2, (last * share).long()) for share in (TAIL, 1 - TAIL))
+        tail = TAIL[values.ndim - 2]
+        low, high = (ranked.gather(2, (last * share).long()) for share in (tail, 1 - tail))
         span = (high - low).amax(1, keepdim=True)
         span = span.where(span > 0, torch.inf)  # A blank field is no scale for what lies on it.
         quantum = (ranked - low).where(ranked > low, torch.inf).amin(2, keepdim=True)
