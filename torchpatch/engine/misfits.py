@@ -17,7 +17,7 @@ from torchpatch.observation.operators.blur import Blur
 from torchpatch.ops.filters import box_mean, dilate, laplacian
 
 # All were chosen on the gauntlet's tuning seeds, so that its scenes without a blemish stay whole.
-# The bulk lies between this quantile and its opposite. A lamp covers more of a line than of a plane.
+# The bulk lies between this quantile and its opposite. A lamp covers more of a signal.
 TAIL = {1: 0.15, 2: 0.03, 3: 0.03}
 FENCE = 0.6  # A sample is far out if it lies this many spans of the bulk beyond it.
 CLIFF = 3.0  # A cliff is this many times as high as the range of the samples at its foot.
