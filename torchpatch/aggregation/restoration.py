@@ -52,7 +52,8 @@ def with_more_variance(result: Restoration, image: Tensor, added: Tensor) -> Res
     """Return a corrected image, whose correction has the variance `added`."""
     assert result.variance is not None
     precision = 1 / (inverse_precision(result) + added)
-    return Restoration(image, added + result.variance, result.maps | {"precision": precision})
+    maps = result.maps | {"precision": precision}
+    return replace(result, image=image, variance=added + result.variance, maps=maps)
 
 
 def rescale(result: Restoration, slope: Tensor) -> Restoration:
@@ -90,8 +91,13 @@ def in_order(parts: Sequence[Restoration], places: Sequence[list[int]]) -> Resto
     joined, sources = concatenate(parts), [place for own in places for place in own]
     if sources == sorted(sources):
         return joined
-    order = upload(sorted(range(len(sources)), key=sources.__getitem__), joined.image, torch.long)
-    return map_pictures(joined, lambda pictures: pictures[order])
+    order = sorted(range(len(sources)), key=sources.__getitem__)
+    index, each = upload(order, joined.image, torch.long), len(joined.noise) // len(order)
+    return replace(
+        map_pictures(joined, lambda pictures: pictures[index]),
+        noise=tuple(noise for n in order for noise in joined.noise[each * n : each * (n + 1)]),
+        diagnostics=joined.diagnostics and tuple(joined.diagnostics[n] for n in order),
+    )
 
 
 def concatenate(parts: Sequence[Restoration], axis: int = 0) -> Restoration:

@@ -22,7 +22,7 @@ from torchpatch.estimation.noise.stacks import one_camera
 from torchpatch.observation.layout import as_tensor, float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.tasks import restore
-from torchpatch.tasks.blind import EstimatedBlur, restore_blind
+from torchpatch.tasks.tones import restore_blurred
 
 SENSOR_COMMANDS = ("denoise", "demosaic", "hdr")  # These take a raw file's data undeveloped.
 
@@ -100,9 +100,11 @@ def _restore(
 ) -> Restoration:
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
     run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
-    blind = isinstance(seen[0].operator, EstimatedBlur)
     with one_camera():
-        result = restore_blind(seen[0], run, variance) if blind else run(*seen)
+        if arguments.command == "deblur":
+            result = restore_blurred(seen[0], run, variance, arguments.device)
+        else:
+            result = run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))
     if arguments.maps:
         plain = replace(plain, maps=plain.maps | {"residual": _residual(seen[0], plain.image)})

@@ -13,12 +13,11 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import move
 from torchpatch.backends.threads import torch_on_one_thread
-from torchpatch.engine import tiling
+from torchpatch.engine import pipeline, tiling
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, check_finite, crop
 from torchpatch.engine.masked import is_masked, mirrored
 from torchpatch.engine.parts import Fit, fit_scene
-from torchpatch.engine.pipeline import run_stages
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.screen import screen
@@ -191,9 +190,7 @@ def _restore_block(
     capture = work._replace(noise=scene.noise).capture(block, partial(crop, box=box))
     with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
         capture = replace(capture, ceilings=scene.ceilings, estimated=work.noise is None)
-        screening = screen([capture], work.algorithm)
-        outcome = run_stages(screening.parts[0], work.algorithm, work.variance, scene.fits)
-        result = screening.put_back([outcome.result])
+        result = pipeline.restore([capture], work.algorithm, work.variance, scene.fits)
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]

@@ -11,6 +11,7 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.parts import Fit
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.risk import with_risk
+from torchpatch.engine.robust import without_misfits
 from torchpatch.engine.stages.assemble import Assembled, Assembly
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.examine import Examined, examine
@@ -25,16 +26,24 @@ from torchpatch.reporting import reached, share, steps
 Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
 
 
-def restore(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:
-    """Restore what is valid in the captures, and check the result against it."""
-    run = partial(run_stages, algorithm=algorithm, variance=variance)
+def restore(
+    captures: Sequence[Capture], algorithm: Algorithm, variance: bool, fits: Sequence[Fit] = ()
+) -> Restoration:
+    """Restore what is valid in the captures, and check the result against it.
+
+    See `run_stages` for the arguments. A Dask block keeps its scene's noise model in any case.
+    """
+    again = None if fits else partial(run_stages, algorithm=algorithm, variance=variance)
+    probe = partial(_result, algorithm=algorithm, variance=False)
     screening, results = screen(captures, algorithm), []
     for valid in steps(screening.parts):
-        outcome = run_stages(valid, algorithm, variance)
-        if not algorithm.check or is_tracing():
-            return outcome.result
-        again = partial(_result, algorithm=algorithm, variance=False)
-        results.append(with_risk(verify(outcome, valid, algorithm, run), outcome.captures, again))
+        weighted, own = without_misfits(valid, algorithm), []
+        for part in steps(weighted.parts):
+            outcome = run_stages(part, algorithm, variance, fits)
+            if not algorithm.check or is_tracing():
+                return outcome.result
+            own.append(with_risk(verify(outcome, part, algorithm, again), outcome.captures, probe))
+        results.append(weighted.put_back(own))
     return screening.put_back(results)
 
 

@@ -50,25 +50,12 @@ class Screening:
 
     def put_back(self, results: Sequence[Restoration]) -> Restoration:
         """Join the parts' results, paste what passes through, and report what was invalid."""
-        result, invalid = self._joined(results), self.invalid
+        result, invalid = in_order(results, self.places), self.invalid
         if self.first is None or invalid is None:
             return result
         each = zip(result.diagnostics, invalid.flatten(1).float().mean(1).tolist(), strict=False)
         result = replace(result, diagnostics=tuple(replace(d, invalid=share) for d, share in each))
         return pasted(result, invalid, self.passed, self.first.original)
-
-    def _joined(self, results: Sequence[Restoration]) -> Restoration:
-        if len(results) == 1:
-            return results[0]
-        sources, each = [place for own in self.places for place in own], len(self.parts[0])
-        order = sorted(range(len(sources)), key=sources.__getitem__)
-        noises = [noise for result in results for noise in result.noise]
-        diagnostics = [one for result in results for one in result.diagnostics]
-        return replace(
-            in_order(results, self.places),
-            noise=tuple(noises[each * n + k] for n in order for k in range(each)),
-            diagnostics=tuple(diagnostics[n] for n in order),
-        )
 
 
 def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:

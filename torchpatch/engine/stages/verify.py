@@ -30,7 +30,7 @@ log = logging.getLogger("torchpatch")
 
 
 def verify(
-    first: Assembled, captures: Sequence[Capture], algorithm: Algorithm, run: Run
+    first: Assembled, captures: Sequence[Capture], algorithm: Algorithm, run: Run | None
 ) -> Restoration:
     """Return the result with its diagnostics, after trying other models where the first failed.
 
@@ -38,26 +38,25 @@ def verify(
         first: The outcome of `run`.
         captures: What was run, without the estimates.
         algorithm: The method.
-        run: Restores captures.
+        run: Restores captures. None tries no other model.
     """
-    blind = len(captures) == 1 and not captures[0].noises and algorithm._corrected
+    given = bool(captures[0].noises) and not captures[0].estimated
+    blind = len(captures) == 1 and not given and algorithm._corrected
     result, ringing = first.result, _ringing(first)
     found = [_judged(first, place, blind, ringing[place]) for place in range(len(captures[0]))]
-    failed = [place for place in range(len(found)) if blind and _misfit(first, place)]
-    if failed:
+    result = replace(result, diagnostics=tuple(found))
+    if run and (failed := [n for n in range(len(found)) if blind and _misfit(first, n)]):
         with share(1, 1):
-            again = [
-                _retried(first, place, captures[0][[place]], algorithm, run) for place in failed
-            ]
-        noises = list(result.noise)
-        for place, one in zip(failed, again, strict=True):
-            (noises[place],), (found[place],) = one.noise, one.diagnostics
+            again = [_retried(first, n, captures[0][[n]], algorithm, run) for n in failed]
         held = [place for place in range(len(found)) if place not in failed]
-        parts = [map_pictures(result, lambda pictures: pictures[held])] if held else []
-        result = in_order([*parts, *again], [held, failed])
-        result = replace(result, noise=tuple(noises))
-    _warn(found, first.findings, algorithm)
-    return replace(result, diagnostics=tuple(found))
+        result = in_order([*(_entry(result, n) for n in held), *again], [held, failed])
+    _warn(result.diagnostics, first.findings, algorithm)
+    return result
+
+
+def _entry(result: Restoration, place: int) -> Restoration:
+    own, one = map_pictures(result, lambda pictures: pictures[place, None]), slice(place, place + 1)
+    return replace(own, noise=result.noise[one], diagnostics=result.diagnostics[one])
 
 
 def _misfit(outcome: Assembled, place: int) -> str:
@@ -132,7 +131,7 @@ def _retried(
             log.info("That model does not explain the data, and this does: %s", noise.describe())
             found = _judged(outcome, 0, True, _ringing(outcome)[0])
             return replace(outcome.result, diagnostics=(found,))
-    own, failure = map_pictures(first.result, lambda x: x[place, None]), _judged(first, place, True)
+    own, failure = _entry(first.result, place), _judged(first, place, True)
     if not capture.plain:  # Only in denoising is the data itself a result.
         return replace(own, noise=capture.noises, diagnostics=(failure,))
     removed = (given.values() - own.image).detach().square()

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.backends.devices import Device, usable
+from torchpatch.engine.capture import Capture
+from torchpatch.engine.robust import find_misfits, without
 from torchpatch.engine.stages.screen import pasted
 from torchpatch.engine.stages.validate import Validated, validate
 from torchpatch.estimation.validity.screening import Screened, Search, screen
@@ -44,13 +46,11 @@ class Burst:
         self._load, self._channel_axis, self._device = load, channel_axis, usable(device)
         self._suspect = set(range(len(names) * check))
         self._invalid: Screened | None = None
+        self._clean = set(range(len(names))) - self._suspect  # Frames without misfits.
         self._first = self._checked(self.reference)
+        self.layout, self.space = self._first.layout, self._first.captures[0].space
+        self.dtype = self._first.captures[0].data.dtype
         first = self.read(self.reference).detach()
-        self.layout, self.dtype, self.space = (
-            self._first.layout,
-            first.dtype,
-            tuple(first.shape[1:]),
-        )
         values = self.sample(first).to(float_type(first.dtype, first.device))
         spread, self.centre = torch.std_mean(values, (1, 2), correction=0, keepdim=True)
         self.scale = float(spread.mean()) or 1.0
@@ -63,12 +63,21 @@ class Burst:
 
     def read(self, index: int) -> Tensor:
         """Return a frame as `(channels, H, W)` on the device, in the data's units."""
+        capture, misfits = self.with_misfits(index)
+        return (capture.data if misfits is None else without(capture, misfits))[0]
+
+    def with_misfits(self, index: int) -> tuple[Capture, Tensor | None]:
+        """Return a frame as it was given, and the samples that no lens can have made, if any."""
         frame = self._first if index == self.reference else self._checked(index)
         own, wanted = (f"{b.layout.shape}, {b.dtype}, on {b.home}" for b in (frame, self._first))
         if own != wanted:
             both = f"{self.names[index]} is {own}, and {self.names[self.reference]} {wanted}"
             raise ValueError(f"the frames must have one shape, dtype and device, but {both}")
-        return frame.captures[0].data[0]
+        capture = frame.captures[0]
+        if index in self._clean or not (found := find_misfits(capture)):
+            self._clean.add(index)
+            return capture, None
+        return capture, found.dropped
 
     def _checked(self, index: int) -> Validated:
         frame, name = self._load(index), self.names[index]
