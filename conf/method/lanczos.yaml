@@ -3,3 +3,4 @@ _target_: torchpatch.experiments.baselines.Lanczos
 ndim: 2
 backend: null
 tile: null
+check: true

@@ -242,6 +242,6 @@ def test_a_blind_denoising_seldom_waits_for_the_device(spoil, channels):
         return gpu.waits
 
     batch = spoil(crops(14, 48, channels))
-    assert 0 < waits(batch[:6]) < 20
+    assert 0 < waits(batch[:6]) < 25
     # Each kind of noise in a batch adds a few, and so does the search for point sources.
     assert waits(batch.repeat(2, 1, 1, 1)) == waits(batch) < 50

@@ -1,7 +1,5 @@
 """Samples that the model cannot explain do only local damage."""
 
-import logging
-
 import numpy as np
 import pytest
 import skimage.data
@@ -49,13 +47,13 @@ def test_deblurring_is_as_good_around_a_blemish_as_without_it(name):
     assert (result[hit] > 3900).all() if name == "lamp" else (result[hit] < 400).all()
 
 
-def test_zoom_keeps_a_point_of_light_without_a_halo():
+def test_zoom_fills_a_hot_pixel_without_a_halo():
     plain = noisy(MAN.reshape(48, 2, 48, 2).mean((1, 3)))
     spoilt, hit = with_blemish(plain, "hot pixel")
     hit = hit.repeat(2, 0).repeat(2, 1)
     result, right = (tp.upscale(y, quality="fast") for y in (spoilt, plain))
     assert psnr(result, MAN, ~hit) > psnr(right, MAN, ~hit) - 0.5
-    assert (result[hit] > 3900).all()
+    assert (result[hit] < 400).all()
 
 
 def mosaic(picture):
@@ -97,15 +95,15 @@ def test_slabs_find_what_the_whole_picture_does(monkeypatch):
     assert np.array_equal(dropped(data, Blur(BOX)), data == 3000)
 
 
-def test_a_blemish_changes_no_other_picture_of_its_batch(caplog):
+def test_a_blemish_changes_no_other_picture_of_its_batch():
     plain = noisy(ndimage.convolve(MAN[:48, :48], BOX))
     batch = torch.from_numpy(np.stack([plain, with_blemish(plain, "track")[0], plain]))[:, None]
     noise = tp.noise.White([2.0, 2.5, 3.0])
-    with caplog.at_level(logging.INFO, "torchpatch"), PretendGPU() as gpu:
+    with PretendGPU() as gpu:
         seen = tp.Observation(batch.to(gpu.device), Blur(BOX), noise)
         result = tp.restore(seen, quality="fast", variance=False)
         image = result.image.cpu()
-    assert "9 samples" in caplog.text
+    assert [round(one.invalid * 48 * 48) for one in result.diagnostics] == [0, 9, 0]
     assert [float(one.sigma) for one in result.noise] == [2.0, 2.5, 3.0]
     assert image[1].max() < 400
     assert (image[2] - tp.deblur(batch[2], BOX, 3.0, quality="fast")).abs().mean() < 0.1

@@ -36,7 +36,7 @@ def test_configs_repeat_the_methods_defaults(name):
     config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{name}.yaml"))
     parameters = inspect.signature(hydra.utils.get_class(config.pop("_target_"))).parameters
     own = {k: p.default for k, p in parameters.items() if k not in ("aggregation", "engine")}
-    assert config == own | {"backend": None, "tile": None}
+    assert config == own | {"backend": None, "tile": None, "check": True}
 
 
 @pytest.mark.parametrize("task", names("task"))

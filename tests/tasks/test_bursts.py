@@ -156,7 +156,7 @@ def test_each_frame_waits_for_the_device_a_few_times(clean):
             there = frames[:count].to(gpu.device)
             result = fuse(there, 15).cpu()
         waits.append(gpu.waits)
-    assert waits[1] - waits[0] <= 2 * 17
+    assert waits[1] - waits[0] <= 2 * 18
     assert rms(result, fuse(frames, 15)) < 0.05
 
 

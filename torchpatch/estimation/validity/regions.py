@@ -37,7 +37,7 @@ LARGE = 0.01  # A region with this share of the pixels is no flat block of a com
 
 def roughness(plane: np.ndarray) -> float:
     """Return a robust sigma of the noise and the finest texture. NaN is left out."""
-    rows = plane.reshape(-1, plane.shape[-1])
+    rows = plane.reshape(-1, plane.shape[-1]) if plane.size else np.zeros((0, 3))
     with np.errstate(all="ignore"):
         bends = np.abs(np.diff(rows[:: max(plane.size // PROBES, 1)], 2))
     bends = bends[np.isfinite(bends)]
