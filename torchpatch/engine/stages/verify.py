@@ -9,7 +9,7 @@ from torchpatch.aggregation.diagnostics import Diagnostics
 from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, sampled
-from torchpatch.engine.residuals import overshoot
+from torchpatch.engine.residuals import NEGLIGIBLE, overshoot
 from torchpatch.engine.stages.assemble import Assembled, Findings
 from torchpatch.engine.stages.estimate import lined_up
 from torchpatch.observation.noise.gaussian import White
@@ -151,7 +151,8 @@ def _alternatives(capture: Capture, findings: Findings, algorithm: Algorithm) ->
         gain, read, black = photons.gain, photons.read_variance, photons.black_level
         level = float(capture.values().mean())
         return [PoissonGaussian(f * gain, f * read, black, level=level) for f in factors]
-    return [White(math.sqrt(factor) * float(noise.sigma)) for factor in factors]
+    least = NEGLIGIBLE * float(capture.values().var())  # The ratio is over that and the noise.
+    return [White(math.sqrt(factor * (float(noise.sigma) ** 2 + least))) for factor in factors]
 
 
 def _warn(found: Sequence[Diagnostics], findings: Sequence[Findings], algorithm: Algorithm) -> None:

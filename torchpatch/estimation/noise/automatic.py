@@ -17,8 +17,10 @@ from torchpatch.estimation.noise.candidates import Space, selected_models
 from torchpatch.estimation.noise.channels import Mixing, find_mixings
 from torchpatch.estimation.noise.enlargement import without_repeats
 from torchpatch.estimation.noise.impulses import find_impulses
+from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.pca import pca_sigmas
 from torchpatch.estimation.noise.periodic import find_periodic
+from torchpatch.estimation.noise.photon import are_counts
 from torchpatch.estimation.noise.stripes import find_stripes
 from torchpatch.observation.noise.enlarged import Repeated
 from torchpatch.observation.noise.gaussian import White
@@ -69,7 +71,7 @@ def _at_own_size(
     mixings = [None if sigma else mixing for mixing, sigma in zip(found, by_pca, strict=True)]
     # Impulses in most of one channel's blocks pass for its noise, so they are looked for first.
     searched = [find_impulses in finders and not (mixing and mixing.apart) for mixing in mixings]
-    impulses = among(searched, pictures, find_impulses)
+    impulses = among(searched, pictures, impulses_unless_counts)
     others = [finder for finder in finders if finder is not find_impulses]
     core = partial(selected_models, space=space, rank=rank)
 
@@ -86,6 +88,13 @@ def _at_own_size(
     each = zip(impulses, mixings, strict=True)
     keys = [(True, None) if hit else (False, mix and (mix.apart, mix.noisy)) for hit, mix in each]
     return by_key(keys, alike)
+
+
+def impulses_unless_counts(pictures: Tensor) -> list[Impulses | None]:
+    """Return each picture's impulses. Single photons look like them, but obey Poisson's law."""
+    found = find_impulses(pictures)
+    fits = among([one is not None for one in found], pictures, fit_laws)
+    return [None if own and are_counts(own) else one for one, own in zip(found, fits, strict=True)]
 
 
 def _in_planes(

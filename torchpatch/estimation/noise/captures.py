@@ -11,6 +11,7 @@ from torchpatch.estimation.noise.levels import scalar_sigmas
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.periodic import Periodic
 from torchpatch.ops.filters import box_mean
 
 ALIKE = 1.6  # Captures whose variances lie within this factor count the same.
@@ -85,6 +86,8 @@ def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], 
     mean alone where that is clearly off. Else that one stays: it also sees what all captures share.
     """
     from_mean = estimate(mean)
+    if isinstance(from_mean, Periodic):  # What all captures share is not in their difference.
+        return from_mean.around(noise_beside(from_mean.split(mean)[0].data, difference, estimate))
     if not difference.std(correction=0) > 1e-4 * mean.std(correction=0):  # Copies of one capture.
         return from_mean
     # The mean's shading, with the differences as its only detail.

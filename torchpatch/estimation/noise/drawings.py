@@ -13,6 +13,7 @@ ROUNDS = 12  # In so many, the sigma of clean text falls to that of its rounding
 # Sparse counts have flat blocks too, but their neighbours agree no more than far pixels do:
 # their correlation, or Cohen's kappa, stays under 0.1. That of thin text is over 0.3.
 KAPPA = 0.2
+OFF_LATTICE = 0.1  # This share of the differences may be smaller than the step.
 STRONG = 0.1  # Of the contrast. JPEG flattens a real capture's blocks, but leaves fainter steps.
 
 
@@ -27,6 +28,9 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
     differing = only(gaps, (gaps > 1e-6) & (counts > 0))
     step = differing.nan_to_num(1).amin(1, keepdim=True)
     core = differing.nanquantile(0.25, 1, keepdim=True).nan_to_num(1).square()
+    # A few values off the lattice, as of an overlay, must not hide the step of counts.
+    low = differing.nanquantile(OFF_LATTICE, 1, keepdim=True, interpolation="lower")
+    step = low.where(low.square() > 0.98 * core, step)
     edge, flat, squares = (counts * gaps).sum(1, keepdim=True) + step, 0.5, gaps.square()
     for _ in range(ROUNDS):
         noise = flat * core.rsqrt() * (squares / (-2 * core)).clamp_(min=-30).exp_()

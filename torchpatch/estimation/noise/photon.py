@@ -15,6 +15,7 @@ from torchpatch.observation.noise.poisson import MOST_READ_PHOTONS, PoissonGauss
 BLOCKS, BINS, BLOCKS_PER_BIN = 16_000, 16, 120  # The blocks are binned by brightness.
 OUTLIER = 0.08  # A bin this far above the line is mostly texture, and counts for less.
 DEEPEST = 6.0  # In sigmas. Read noise goes so far under zero once in a billion samples.
+UNDER_BLACK = 0.5  # The darkest sample may lie under black by this share of its way to the mean.
 SPARSE = 0.002  # So many samples are zero at six photons. With more, the curve is exact enough.
 COUNTED = 0.25  # Room for the fit's error. Counts in twice the step would be off by a half.
 
@@ -85,7 +86,11 @@ def photon_model(fits: Fits, curve: NoiseCurve) -> PoissonGaussian:
     variance = max(fit.intercept + fit.slope * fits.level, 0)
     if are_counts(fits):  # They need no fit, and any error would bias them.
         return PoissonGaussian(fits.step, 0.0, fits.lowest, level=fits.level)
-    if (model := curve.model()) and model.stabiliser():
+    model = curve.model()
+    # The transform cuts off all that lies under the black level, so the data must lie above it.
+    if model and model.black_level - fits.lowest > UNDER_BLACK * flux:
+        model = None
+    if model and model.stabiliser():
         # Data far under zero has a black level there, which passed for read noise.
         if fits.lowest < -DEEPEST * math.sqrt(model.read_variance) and not model.black_level:
             black_level = min(model.black_level - model.read_variance / model.gain, fits.lowest)

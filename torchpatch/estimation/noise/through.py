@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.noise.automatic import FINDERS, layered
+from torchpatch.estimation.noise.automatic import impulses_unless_counts, layered
 from torchpatch.estimation.noise.candidates import (
     Chosen,
     can_score,
@@ -24,11 +24,14 @@ from torchpatch.estimation.noise.candidates import (
 from torchpatch.estimation.noise.levels import scalar_sigmas
 from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.measuring import measurable
+from torchpatch.estimation.noise.periodic import find_periodic
 from torchpatch.estimation.noise.score import Candidate, ranking
+from torchpatch.estimation.noise.stripes import find_stripes
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.estimation.saturation import without_lights
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.periodic import Periodic
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.ops.batches import among, by_key, picked
@@ -48,7 +51,11 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
 
     The operators are those of one batch, and differ only in their fields.
     """
-    first = operators[0]
+    first, waves = operators[0], list[Periodic | None]([None] * len(values))
+    # Interference is found in the data as it lies, also beside gaps and in a mosaic.
+    if first.positive and not values.is_complex() and any(waves := find_periodic(values)):
+        pairs = zip(waves, values, strict=True)
+        values = torch.stack([w.split(one)[0].data if w else one for w, one in pairs])
     samples = torch.stack([o.noise_sample(one) for o, one in zip(operators, values, strict=True)])
     if samples.is_complex():
         parts = torch.cat([samples.real, samples.imag], 1) * 2**0.5
@@ -56,14 +63,19 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
         return [White(max(sigma, operator.least_noise(sample))) for operator, sample, sigma in each]
 
     def measured(whole: bool, places: list[int]) -> list[Noise]:
-        # The engine takes layers off the data as it lies, which gaps and mosaics would spoil.
-        finders = FINDERS if whole and samples.shape == values.shape else ()
+        # The engine takes other layers off the data as it lies, which gaps and mosaics would spoil.
+        finders = (
+            (impulses_unless_counts, find_stripes)
+            if whole and samples.shape == values.shape
+            else ()
+        )
         return layered(
             picked(samples, places), finders, partial(_core, operator=first, whole=whole)
         )
 
     found = by_key(samples.flatten(1).sum(1).isfinite().tolist(), measured)
-    return list(map(_with_least_noise, found, operators, samples))
+    each = zip(waves, map(_with_least_noise, found, operators, samples), strict=True)
+    return [layer.around(noise) if layer else noise for layer, noise in each]
 
 
 def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:

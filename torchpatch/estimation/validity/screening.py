@@ -13,6 +13,7 @@ from torchpatch.backends.devices import move, upload
 from torchpatch.backends.modes import outside_transforms
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.noise.impulses import find_impulses
+from torchpatch.estimation.noise.periodic import find_periodic
 from torchpatch.estimation.validity.defects import CLEAR, dead_lines, spill_over_colours, spots
 from torchpatch.estimation.validity.regions import (
     FAR,
@@ -254,10 +255,13 @@ def _replaced(
     values = pictures.to(float_type(pictures.dtype, pictures.device))
     original = copied(values, unknown & passed, unknown, mirror=False)
     invalid = passed | filled | unknown
+    # Interference must go on in step across what is replaced, or no estimate would find it.
+    waves = _interference(values, there(invalid)) if passed.any() else 0
+    values = values - waves
     if filled.any():
         guess = _interpolated(copied(values, invalid, invalid, mirror=False), there(filled), search)
         values = _on_levels(guess, levels).where(there(filled), values)
-    values = copied(values, passed, invalid, mirror=True)
+    values = copied(values, passed, invalid, mirror=True) + waves
     if (empty := invalid.all(tuple(range(2, invalid.ndim)), keepdims=True)).any():
         values = values.masked_fill(there(empty), 0)
     changed = there(passed | filled)
@@ -265,6 +269,16 @@ def _replaced(
     data = torch.where(changed, cast(values, pictures.dtype), pictures)
     original = torch.where(there(unknown), cast(original, pictures.dtype), pictures)
     return Screened(data, there(passed), there(filled), original)
+
+
+def _interference(values: Tensor, invalid: Tensor) -> Tensor | int:
+    if values.is_complex():
+        return 0
+    valid = values.detach().masked_fill(invalid, torch.nan)
+    if not any(found := find_periodic(valid)):
+        return 0
+    each = zip(found, valid, strict=True)
+    return torch.stack([one.waves(own) if one else torch.zeros_like(own) for one, own in each])
 
 
 def _on_levels(guess: Tensor, levels: dict[int, np.ndarray]) -> Tensor:

@@ -57,20 +57,23 @@ class Periodic(Layered):
 
     def split(self, data: Tensor) -> list[Part]:
         """Return the data less the sinusoids that it shows."""
+        return [Part(data.where(_clipped(data.detach()), data - self.waves(data)))]
+
+    def waves(self, data: Tensor) -> Tensor:
+        """Return the sinusoids that `(channels, *space)` data shows, continued across its gaps."""
         space = data.shape[1:]
         if len(space) != len(self.frequencies[0]):
             raise ValueError(
                 f"the frequencies are for {len(self.frequencies[0])} space axes, "
                 f"got data of extent {tuple(space)}"
             )
-        clipped = _clipped(data.detach())
         usable, waves = usable_samples(data.detach()), torch.zeros_like(data)
         for box in piece_boxes(space):
             values = 2 * len(self.frequencies) * data[0][box].numel()
             for channels in slices(len(data), values, AT_ONCE):
                 place = (channels, *box)
                 waves[place] = fit_waves(data[place], usable[place], self.frequencies).waves
-        return [Part(data.where(clipped, data - waves))]
+        return waves
 
     def variance(self, signal: Tensor) -> Tensor:
         """See `Noise.variance`."""
