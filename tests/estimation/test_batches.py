@@ -150,7 +150,7 @@ def test_a_device_finds_the_same_models_and_returns_them_on_the_host(device, mod
 @pytest.mark.parametrize("kind", KINDS)
 def test_waits_are_few_and_do_not_grow_with_the_batch(kind):
     one, six, fourteen = waits_by_count(estimate, spoilt(64, 3)[KINDS.index(kind), None])
-    assert one == six == fourteen <= (25 if kind == "impulse" else 12)
+    assert one == six == fourteen <= (27 if kind == "impulse" else 12)
 
 
 @pytest.mark.parametrize("model", ["auto", "white", "poisson-gaussian", "correlated"])

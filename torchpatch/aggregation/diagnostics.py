@@ -52,7 +52,7 @@ class Diagnostics:
         words = {
             "explained": "the result explains the data",
             "unexplained": "the result does not explain the data",
-            "unchanged": "no noise model holds, so the data is unchanged",
+            "unchanged": "no model holds, so the data is unchanged",
         }
         parts = [words[self.verdict]]
         if self.verdict != "unchanged":

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpatch.backends.devices import widen
 from torchpatch.ops.filters import box_mean
 
 FEWEST = 6  # Equal highest values. Noise alone seldom gives two.
@@ -50,7 +51,8 @@ def without_lights(picture: Tensor, sigma: float) -> Tensor:
     """Replace saturated samples by their surroundings: their outlines would pass for error."""
     if (ceiling := find_ceiling(picture.nan_to_num(-torch.inf))) is None:
         return picture
-    (lights,) = saturated(picture[None], *(picture.new_full((), x) for x in (ceiling, sigma**2)))
+    ceilings, sigmas = picture.new_full((), ceiling), widen(picture.new_ones(())) * sigma
+    (lights,) = saturated(picture[None], ceilings, sigmas.square())
     if not lights.any():
         return picture
     box, kept = (9,) * (picture.ndim - 1), (~lights).to(picture.dtype)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torchpatch.aggregation.diagnostics import Diagnostics
-from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
+from torchpatch.aggregation.restoration import Restoration, concatenate, in_order, map_pictures
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture, sampled
 from torchpatch.engine.residuals import NEGLIGIBLE, overshoot
@@ -22,6 +22,7 @@ from torchpatch.reporting import share
 MOST_VARIANCE, LEAST_HEADROOM, MOST_BIAS, MOST_OUTLIERS = 2.0, 0.55, 0.5, 0.02
 # True kernels leave up to 0.13 on simulated scenes, and those half too wide 0.14 to 0.7.
 MOST_OVERSHOOT = 0.15
+RUINED = 1.0  # Under an estimated noise, a result that overshoots by this is not returned.
 RETRIES = 2
 
 Run = Callable[[Sequence[Capture]], Assembled]
@@ -50,6 +51,16 @@ def verify(
             again = [_retried(first, n, captures[0][[n]], algorithm, run) for n in failed]
         held = [place for place in range(len(found)) if place not in failed]
         result = in_order([*(_entry(result, n) for n in held), *again], [held, failed])
+    if algorithm._corrected and not given and max(ringing) > RUINED:
+        each = [_entry(result, place) for place in range(len(found))]
+        result = concatenate(
+            [
+                _unchanged(one, captures[0][[n]])
+                if ringing[n] > RUINED and one.diagnostics[0].cause
+                else one
+                for n, one in enumerate(each)
+            ]
+        )
     _warn(result.diagnostics, first.findings, algorithm)
     return result
 
@@ -131,13 +142,18 @@ def _retried(
             log.info("That model does not explain the data, and this does: %s", noise.describe())
             found = _judged(outcome, 0, True, _ringing(outcome)[0])
             return replace(outcome.result, diagnostics=(found,))
-    own, failure = _entry(first.result, place), _judged(first, place, True)
-    if not capture.plain:  # Only in denoising is the data itself a result.
-        return replace(own, noise=capture.noises, diagnostics=(failure,))
-    removed = (given.values() - own.image).detach().square()
-    variance = None if own.variance is None else own.variance + removed.to(own.variance.dtype)
-    unchanged = replace(failure, verdict="unchanged")
-    return Restoration(given.data.clone(), variance, {}, capture.noises, (unchanged,))
+    own = replace(_entry(first.result, place), diagnostics=(_judged(first, place, True),))
+    return _unchanged(own, given) if capture.plain else own
+
+
+def _unchanged(failed: Restoration, given: Capture) -> Restoration:
+    """Return one picture's data, with what the failed result would have changed as its error."""
+    change = (given.values() - failed.image.to(given.values().dtype)).detach().square()
+    variance = (
+        None if failed.variance is None else failed.variance + change.to(failed.variance.dtype)
+    )
+    found = replace(failed.diagnostics[0], verdict="unchanged")
+    return Restoration(given.data.clone(), variance, {}, failed.noise, (found,))
 
 
 def _alternatives(capture: Capture, findings: Findings, algorithm: Algorithm) -> Sequence[Noise]:
@@ -166,7 +182,7 @@ def _warn(found: Sequence[Diagnostics], findings: Sequence[Findings], algorithm:
     whose = "The" if algorithm._corrected else f"{type(algorithm).__name__}'s"
     for verdict, words in (
         ("unexplained", f"{whose} result does not explain the data"),
-        ("unchanged", "No noise model holds, so the data is returned as it is"),
+        ("unchanged", "No model holds, so the data is returned as it is"),
     ):
         if places := [place for place, one in enumerate(found) if one.verdict == verdict]:
             log.warning("%s%s: %s", words, among(places), found[places[0]].cause)

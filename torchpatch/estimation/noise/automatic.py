@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import move
+from torchpatch.backends.devices import median, move
 from torchpatch.estimation.noise.batching import where_given
 from torchpatch.estimation.noise.candidates import Space, selected_models
 from torchpatch.estimation.noise.channels import Mixing, find_mixings
@@ -24,11 +24,12 @@ from torchpatch.estimation.noise.photon import are_counts
 from torchpatch.estimation.noise.stripes import find_stripes
 from torchpatch.observation.noise.enlarged import Repeated
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.impulses import Impulses
+from torchpatch.observation.noise.impulses import DENSE, Impulses
 from torchpatch.observation.noise.layered import Layered
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
 from torchpatch.ops.batches import among, by_key, by_shape, in_turn, picked
+from torchpatch.ops.filters import box_mean
 
 Finder = Callable[[Tensor], Sequence[Layered | None]]
 Core = Callable[[Tensor], Sequence[Noise]]
@@ -36,6 +37,10 @@ Core = Callable[[Tensor], Sequence[Noise]]
 # Each finder looks beneath the layers that those before it found, so none hides the next.
 FINDERS: tuple[Finder, ...] = (find_impulses, find_periodic, find_stripes)
 NEGLIGIBLE = 0.015  # The network finds about this share of the contrast in a clean photograph.
+# The calmer half of a picture has at least this share of the impulses that chance gives it. Print
+# and line drawings have under a third there.
+LEAST_IN_CALM, CALM_BOX = 0.7, 9
+MOST_JOINED = 2.5  # Impulses that show in only half of a picture reach two.
 RANKS = 3  # The best model, and one for each time that the check tries again.
 
 
@@ -71,7 +76,7 @@ def _at_own_size(
     mixings = [None if sigma else mixing for mixing, sigma in zip(found, by_pca, strict=True)]
     # Impulses in most of one channel's blocks pass for its noise, so they are looked for first.
     searched = [find_impulses in finders and not (mixing and mixing.apart) for mixing in mixings]
-    impulses = among(searched, pictures, impulses_unless_counts)
+    impulses = among(searched, pictures, plausible_impulses)
     others = [finder for finder in finders if finder is not find_impulses]
     core = partial(selected_models, space=space, rank=rank)
 
@@ -90,11 +95,32 @@ def _at_own_size(
     return by_key(keys, alike)
 
 
-def impulses_unless_counts(pictures: Tensor) -> list[Impulses | None]:
-    """Return each picture's impulses. Single photons look like them, but obey Poisson's law."""
+def plausible_impulses(pictures: Tensor) -> list[Impulses | None]:
+    """Return each picture's impulses, unless the scene or single photons explain them better."""
     found = find_impulses(pictures)
-    fits = among([one is not None for one in found], pictures, fit_laws)
-    return [None if own and are_counts(own) else one for one, own in zip(found, fits, strict=True)]
+    models = [one for one in found if one]
+
+    def hold(own: Tensor) -> list[Impulses | None]:
+        each = zip(models, fit_laws(own), _follow_the_scene(models, own), strict=True)
+        return [None if are_counts(fits) or follows else one for one, fits, follows in each]
+
+    return among([one is not None for one in found], pictures, hold)
+
+
+def _follow_the_scene(models: Sequence[Impulses], pictures: Tensor) -> list[bool]:
+    """True impulses fall anywhere. Those that keep to the busy places are thin lines and print."""
+    ((cleaned, known),) = Impulses._split_batch(models, pictures)
+    assert known is not None
+    slopes = cleaned.diff(dim=-1).abs()[..., 1:, :] + cleaned.diff(dim=-2).abs()[..., 1:]
+    # The larger box keeps an impulse's own remains from making its place a busy one.
+    busy = box_mean(slopes, (CALM_BOX, CALM_BOX)).flatten(1)
+    calm, hit = busy <= median(busy[:, ::7])[:, None], ~known[..., 1:, 1:].flatten(1)
+    expected = calm.float().mean(1) * hit.sum(1)
+    keep_to_edges = (hit & calm).sum(1) + 3 * expected.sqrt() < LEAST_IN_CALM * expected
+    # Dense print leaves nothing busy behind, but its strokes join far more often than by chance.
+    share = hit.float().mean(1)
+    joined = (~known[..., 1:, :] & ~known[..., :-1, :]).flatten(1).float().mean(1)
+    return (keep_to_edges | ((share > DENSE) & (joined > MOST_JOINED * share**2))).tolist()
 
 
 def _in_planes(

@@ -22,6 +22,7 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
 
     Neighbours differ by Gaussian noise, or else by a Laplacian edge. EM fits that mixture.
     """
+    blocks = blocks.movedim(max(range(2, blocks.ndim), key=lambda n: (blocks.shape[n], n)), -1)
     gaps = blocks.diff(dim=-1).abs().flatten(2)[..., ::EVERY]
     counts = (weights[..., None] / gaps.shape[2]).expand_as(gaps).flatten(1)
     gaps = gaps.flatten(1)
@@ -49,7 +50,8 @@ def fit_drawings(blocks: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tenso
     clipped = ((own * at_ends).sum(1, keepdim=True) / flat).clamp(max=0.5)
     sigma = (core / 2 / (1 - (1 + 1 / torch.pi) * clipped)).sqrt()  # A censored normal's variance.
     axes = tuple(range(2, blocks.ndim))
-    apart = sum(blocks.diff(dim=n).square().mean(axes) for n in axes) / (2 * len(axes))
+    long = [axis for axis in axes if blocks.shape[axis] > 1]
+    apart = sum(blocks.diff(dim=n).square().mean(axes) for n in long) / (2 * len(long))
     shaped = (weights * (1 - apart / (blocks.var(axes) + 1e-20))).sum(1) > KAPPA
     return (counts * density.log()).sum(1).where(shaped, -torch.inf), sigma[:, 0], step[:, 0]
 

@@ -56,7 +56,7 @@ def ranking(fits: Fits, logits: tuple[float, float] | None = None) -> list[Candi
         coefficients = (law != "none") + (law in ("photon", "offset speckle")) + 2 * correlated
         cost = COSTS[law] + correlation * correlated + CHANCE * coefficients / max(fits.samples, 1)
         kinds = ["grain" if correlated else "white"] if law == "gaussian" else [law.split()[-1]]
-        if logits and correlated and law == "photon":
+        if logits and correlated and law == "photon" and not are_counts(fits):
             kinds.append("grain")  # The network's own model follows the brightness too.
         for kind in kinds:
             score = fit.likelihood - cost + priors.get(kind, 0)

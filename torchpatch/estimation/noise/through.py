@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpatch.estimation.noise.automatic import impulses_unless_counts, layered
+from torchpatch.estimation.noise.automatic import layered, plausible_impulses
 from torchpatch.estimation.noise.candidates import (
     Chosen,
     can_score,
@@ -65,9 +65,7 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
     def measured(whole: bool, places: list[int]) -> list[Noise]:
         # The engine takes other layers off the data as it lies, which gaps and mosaics would spoil.
         finders = (
-            (impulses_unless_counts, find_stripes)
-            if whole and samples.shape == values.shape
-            else ()
+            (plausible_impulses, find_stripes) if whole and samples.shape == values.shape else ()
         )
         return layered(
             picked(samples, places), finders, partial(_core, operator=first, whole=whole)
@@ -113,11 +111,15 @@ def _as_solved(candidate: Candidate, aided: bool) -> Candidate:
 
 
 def _along_rows(samples: Tensor) -> list[Candidate]:
-    """Choose from the known samples, end to end. Their rough scene can pass for speckle."""
+    """Choose from the known samples, end to end. Their rough scene can pass for speckle.
+
+    It passes for grain too, which is therefore not considered.
+    """
     flat = samples.flatten(2)
     flat = flat.gather(2, flat.isnan().byte().argsort(dim=2, stable=True))
     found = []
-    for best, *others in map(ranking, fit_laws(flat)):
+    for ranked in map(ranking, fit_laws(flat)):
+        best, *others = [one for one in ranked if not one.fit.grain]
         near = [one for one in others if one.kind == "photon" and one.score > best.score - NEAR]
         found.append(near[0] if near and best.kind == "speckle" else best)
     return found

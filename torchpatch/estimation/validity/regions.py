@@ -13,6 +13,7 @@ from torchpatch.observation.noise.tracks import lone_marks
 FAR = 2.0  # An empty gap of so many times the scene's range sets values apart from it.
 # A gap of so many ranges is no light: a 16-bit sensor stays under it, and float32 keeps one digit.
 ABSURD = 1e6
+BRIGHTEST = 1e4  # In ranges of the scene. A saturation level beyond this is a fill value.
 HUGE = 1e30  # The fill values of float32 are beyond this, where its sums overflow.
 NO_INK = 100.0  # In ranges of a blank field. Ink on paper is closer, down to a noise of 0.1%.
 GLOW = 0.01  # A star of sigma 0.7 pixels rises by twice this share of the next step, or more.
@@ -127,7 +128,13 @@ def saturated_lights(channel: np.ndarray, footprint: np.ndarray) -> np.ndarray:
 
     at_top = channel == (top := np.fmax.reduce(channel, None))
     shape = footprint[(None,) * (channel.ndim - footprint.ndim)]
-    if at_top.sum() < FEWEST or abs(top) > HUGE or shape.ndim > channel.ndim:
+    rest = channel[channel < top]
+    low, high = map(float, bulk_of(rest[:: rest.size // PROBES | 1])) if rest.size else (0.0, 0.0)
+    if (
+        at_top.sum() < FEWEST
+        or float(top) - high > BRIGHTEST * (high - low)
+        or shape.ndim > channel.ndim
+    ):
         return np.zeros_like(at_top)
     at_top &= ~thick_parts(at_top)  # A wide one hides all that it covers in either case.
     lights: np.ndarray = at_top & (ndimage.binary_opening(at_top, shape).sum() > 0.9 * at_top.sum())
@@ -210,7 +217,7 @@ def _at_one_value(
         inside = rest.size and rest.min() < own < rest.max() and roughness(rest) > 2 * quantum(rest)
         # A signal that was clipped would have gone on beyond the constant.
         short = total(((level - 2 * near + beyond) * np.sign(level - near)).mean(0))
-        amid_noise = inside | (short > BLANK * (roughness(rest) * length + slack))
+        amid_noise = bool(inside) | (short > BLANK * (roughness(rest) * length + slack))
     chosen = thick & (abrupt | (amid_noise & (sizes > LARGE * marked.size)))
 
     thin = ~thick & (step > STEP * slope + slack)

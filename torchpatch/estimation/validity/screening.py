@@ -106,7 +106,7 @@ def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> 
         return None
     known = None if measured is None else picked(measured.expand(pictures.shape), places)
     (values,) = to_numpy(real_values(picked(pictures, places).contiguous(), known))
-    with outside_transforms():
+    with outside_transforms(), np.errstate(over="ignore"):  # Fill values overflow float32.
         found = [_invalid(one, search, signs[n]) for one, n in zip(values, places, strict=True)]
     if not any(one.any() for one in found):
         return None
@@ -156,8 +156,7 @@ def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
     if (somewhere := passed.any(0) & ~passed.all(0)).any():
         # Outliers may bridge the gap below a lamp in some of its channels.
         low, high = (end[:, None] for end in bulk_of(picture.reshape(len(picture), -1)))
-        with np.errstate(over="ignore"):
-            passed[:, somewhere] |= picture[:, somewhere] > high + FAR * (high - low)
+        passed[:, somewhere] |= picture[:, somewhere] > high + FAR * (high - low)
     filled &= ~passed
 
     def rest() -> np.ndarray:
