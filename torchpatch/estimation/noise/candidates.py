@@ -26,7 +26,7 @@ from torchpatch.estimation.noise.white import BLOCKS, white_sigmas
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.enlarged import Enlarged
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.measured import Measured
+from torchpatch.observation.noise.measured import COARSE, Measured
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.rician import Rician
@@ -41,6 +41,9 @@ FEWEST_PIXELS = 16  # A smaller block has too few frequencies to tell a scene fr
 SURELY_WHITE = 0.5  # Stabilised noise is seldom quite white, and then gains by the coarse scales.
 ON_PAPER = 3.0  # Clipping at the paper's level lowers the logit of white noise, down to -4.
 MAYBE_WHITE = -5.5  # The network's logit of white noise. Nine in ten simulated grains have less.
+# Fine grain gains over this from its correlation in the real captures. White noise over a picture's
+# own noise or texture gains about one.
+CLEARLY_GRAIN = 1.7
 # Grain and soft scenes look enlarged by less in the gauntlet, and stay coarse when reduced.
 WIDEST_GRAIN = 2.3
 MOSTLY_REMOVED = 4.0  # Enlarged noise must exceed what the smaller picture leaves out by this.
@@ -143,8 +146,11 @@ def _grain(chosen: Chosen) -> list[Noise]:
 
     gains = [_gain_by_correlation(candidate, "gaussian") for candidate in chosen.candidates]
     # White noise over a fine texture looks like grain, and only the user can tell them apart.
-    each = zip(gains, measurement.prediction.white.tolist(), strict=True)
-    disputed = [gain > 0.5 and white > MAYBE_WHITE for gain, white in each]
+    whites, tilts = measurement.prediction.white.tolist(), measurement.tilts()
+    disputed = [
+        gain > 0.5 and (white > MAYBE_WHITE or (gain < CLEARLY_GRAIN and tilt < COARSE))
+        for gain, white, tilt in zip(gains, whites, tilts, strict=True)
+    ]
     models = with_mean_corrected(measurement.models(chosen.space, disputed), measurement)
     enlarged = among([gain > 1 for gain in gains], chosen.pictures, _enlarged)
     return [small or model for small, model in zip(enlarged, models, strict=True)]

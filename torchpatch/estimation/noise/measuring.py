@@ -86,6 +86,11 @@ class Measurement:
         shares = self.weights / self.weights.sum((1, 2), keepdim=True)
         return torch.einsum("prc,prc...->p...", shares, values)
 
+    def tilts(self) -> list[float]:
+        """Return each picture's `Measured.tilt`."""
+        luma = self.mean(self.log_sigma)[:, 0]
+        return (luma[:, 2] - luma[:, 0]).exp().tolist()
+
     def models(
         self, space: tuple[int, ...] | None = None, disputed: Sequence[bool] = ()
     ) -> list[Measured]:
