@@ -46,6 +46,12 @@ def test_a_given_model_is_kept_with_a_warning_that_names_it(warned):
     assert rms(result.image[1], restored(NOISY, 60, check=False).image) < 0.01
 
 
+def test_exact_samples_leave_no_residual(warned):
+    tp.demosaic(tp.operators.Mosaic()(photo(64, 64, 3)), sigma=0)
+    tp.inpaint(CLEAN, randn(96, 96) > 0)
+    assert not warned()
+
+
 def test_without_the_check_nothing_is_said(warned):
     assert restored(NOISY, 60, check=False).diagnostics == ()
     assert not warned()

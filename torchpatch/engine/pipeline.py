@@ -35,16 +35,19 @@ def restore(
     """
     again = None if fits else partial(run_stages, algorithm=algorithm, variance=variance)
     probe = partial(_result, algorithm=algorithm, variance=False)
-    screening, results = screen(captures, algorithm), []
-    for valid in steps(screening.parts):
-        weighted, own = without_misfits(valid, algorithm), []
-        for part in steps(weighted.parts):
-            outcome = run_stages(part, algorithm, variance, fits)
-            if not algorithm.check or is_tracing():
-                return outcome.result
-            own.append(with_risk(verify(outcome, part, algorithm, again), outcome.captures, probe))
-        results.append(weighted.put_back(own))
-    return screening.put_back(results)
+    with arithmetic_for(algorithm, captures[0].data):
+        screening, results = screen(captures, algorithm), []
+        for valid in steps(screening.parts):
+            weighted, own = without_misfits(valid, algorithm), []
+            for part in steps(weighted.parts):
+                outcome = run_stages(part, algorithm, variance, fits)
+                if not algorithm.check or is_tracing():
+                    return outcome.result
+                own.append(
+                    with_risk(verify(outcome, part, algorithm, again), outcome.captures, probe)
+                )
+            results.append(weighted.put_back(own))
+        return screening.put_back(results)
 
 
 def _result(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:

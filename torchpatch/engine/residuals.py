@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import median
-from torchpatch.engine.batch import Independent, ProblemBatch
+from torchpatch.engine.batch import NOISE_FLOOR, Independent, ProblemBatch
 from torchpatch.ops.filters import dilate, gaussian_energy, gaussian_filter
 from torchpatch.ops.resampling import downsample
 
 BLOCK = {1: 64, 2: 8, 3: 4}  # Local variances are those of 64 samples.
 NEGLIGIBLE = 0.005**2  # A misfit under this share of the picture's variance, -46 dB, is none.
+EXACT = 10 * NOISE_FLOOR
 OUTLIER = 5.0  # In standard deviations. Gaussian noise passes it once in two million samples.
 WIDTHS = (1.0, 2.0, 4.0, 8.0)  # In pixels: the Gaussians by which structure is put back.
 # In standard deviations, over the largest value that noise alone is expected to reach. Fewer than
@@ -50,7 +51,11 @@ def residuals(problem: ProblemBatch, image: Tensor) -> Iterator[tuple[Tensor, Te
     """Yield each observation's residual in standard deviations, and where it was measured."""
     if problem.system is None:
         found = (problem.data - image).mul_((problem.noise_variance + NEGLIGIBLE).rsqrt())
-        yield found if problem.known is None else found * problem.known, problem.known
+        # The engine puts exact samples back, whatever the method has made of them.
+        measured = (
+            None if problem.known is None else problem.known & (problem.noise_variance > EXACT)
+        )
+        yield found if measured is None else found * measured, measured
         return
     for source in problem.system.sources:
         weight = source.weight_at(image)

@@ -17,6 +17,7 @@ from torchpatch.estimation.validity.screening import Screened, Search
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.impulses import Impulses
+from torchpatch.observation.noise.model import variances
 from torchpatch.observation.operators.blur import Blur
 from torchpatch.observation.operators.operator import Composition, Identity, Operator
 from torchpatch.observation.operators.pointwise import Mask
@@ -126,7 +127,7 @@ def _screened(capture: Capture) -> Screened | None:
     operator, given = _unmasked(capture.operator), bool(capture.noises) and not capture.estimated
     if isinstance(operator, Identity):
         # Exact data has no noise to measure, and its flat regions help to fill the holes.
-        exact = given and all(_is_zero(noise) for noise in capture.noises)
+        exact = given and not capture.plain and _is_exact(capture)
         asked = not given or any(isinstance(noise, Impulses) for noise in capture.noises)
         search = Search(regions=not exact, defects=asked, impulses=not capture.plain)
     elif isinstance(operator, Blur):
@@ -148,5 +149,6 @@ def _unmasked(operator: Operator) -> Operator:
     return Identity() if isinstance(operator, Mask) else operator
 
 
-def _is_zero(noise: object) -> bool:
-    return isinstance(noise, White) and isinstance(noise.sigma, float) and noise.sigma == 0
+def _is_exact(capture: Capture) -> bool:
+    white = all(isinstance(noise, White) for noise in capture.noises)
+    return white and not variances(capture.noises, capture.data).any()

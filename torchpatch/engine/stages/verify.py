@@ -93,7 +93,7 @@ def _judged(outcome: Assembled, place: int, blind: bool, ringing: float = 0.0) -
     if ringing > MOST_OVERSHOOT:
         cause = (
             f"it rings, by {ringing:.0%} of the local contrast, as when {kernel} is wider than the "
-            "true blur: check the kernel and its pixel size, or raise sigma"
+            "true blur: check the kernel, its pixel size and the boundary, or raise sigma"
         )
     elif misfit := _misfit(outcome, place):
         model = (

@@ -84,6 +84,8 @@ def without_glare(pictures: Tensor) -> Tensor:
 def _probed(pictures: Tensor, count: int) -> Tensor:
     """Return `(batch, channels, samples)`, without a copy of pictures whose channels lie last."""
     flat, places = scattered(pictures[0, 0], count), list[Tensor]()
+    if pictures.is_contiguous() and pictures.is_floating_point():
+        return pictures.flatten(2).index_select(2, flat)
     for length in reversed(pictures.shape[2:]):
         flat, places = flat // length, [flat % length, *places]
     index: list[slice | Tensor] = [slice(None), slice(None), *places]
