@@ -57,7 +57,7 @@ def _by_network(pictures: Tensor, correlated: bool) -> list[float]:
 
 
 def _equivalent_white(measurement: Measurement) -> list[float]:
-    return [float(noise.independent().sigma) for noise in measurement.models()]
+    return [float(noise.independent().sigma) for noise in measurement.models(cautious=False)]
 
 
 def _finest(measurement: Measurement) -> list[float]:

@@ -92,11 +92,15 @@ class Measurement:
         return (luma[:, 2] - luma[:, 0]).exp().tolist()
 
     def models(
-        self, space: tuple[int, ...] | None = None, disputed: Sequence[bool] = ()
+        self,
+        space: tuple[int, ...] | None = None,
+        disputed: Sequence[bool] = (),
+        cautious: bool = True,
     ) -> list[Measured]:
         """Return each picture's model. With the `space` that they sample, it has a map too.
 
-        Those that other evidence has `disputed` are uncertain enough for a warning.
+        Those that other evidence has `disputed` are uncertain enough for a warning. Inverse
+        problems want them not `cautious`, because there too low a sigma does the greater harm.
         """
         spectrum = self.mean(self.log_sigma)
         by_channel = (self.log_sigma - spectrum[:, None, None]) @ spectrum.new_tensor(
@@ -110,7 +114,7 @@ class Measurement:
         rest = level - interpolate(brightness, knots, heights.to(knots)).float().view_as(level)
         # Removing texture does more harm than leaving noise, so doubt lowers the estimate.
         doubts = self.mean(self.prediction.uncertainty)
-        caution = 2 * (doubts - UNCERTAIN).clamp(0, MOST_CAUTION).view(-1, 1, 1)
+        caution = 2 * cautious * (doubts - UNCERTAIN).clamp(0, MOST_CAUTION).view(-1, 1, 1)
         spectra = ((2 * (spectrum - caution)).exp() * mean_power[..., None]).double()
         if any(disputed):
             doubts = doubts.maximum((UNCERTAIN + 0.01) * doubts.new_tensor(disputed))
