@@ -22,6 +22,7 @@ MENDED = {
     "thin lines, which are no tracks": 140,
     "print, which is no impulse noise": 378,
     "sparse counts in colour": 357,
+    "weak noise inside a wide surround": 788,
     "a rough scene between gaps, which is no grain": 452,
 }
 

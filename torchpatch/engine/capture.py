@@ -31,6 +31,7 @@ class Capture:
         nonnegative: As in `Observation`.
         ceilings: Each entry's saturation level, which may be infinite, or none if not looked for.
         estimated: Whether the noise was estimated, and not given.
+        boxes: For each entry, a box to which estimates are to keep, or an empty one for all of it.
     """
 
     data: Tensor
@@ -39,6 +40,7 @@ class Capture:
     nonnegative: bool | None = None
     ceilings: tuple[float, ...] = ()
     estimated: bool = False
+    boxes: tuple[Box, ...] = ()
 
     def __len__(self) -> int:
         return len(self.data)
@@ -60,15 +62,16 @@ class Capture:
             return torch.stack(parts) if len(parts) > 1 else parts[0][None]
 
         chosen = self._with_constants(places)
-        pairs = zip(chosen.noises, boxes, strict=True)
+        pairs = zip(chosen.noises, boxes, strict=bool(chosen.noises))
         noises = tuple(noise.map_fields(partial(crop, box=box)) for noise, box in pairs)
         operator = self.operator.map_fields(cut)
-        return replace(chosen, data=cut(self.data), operator=operator, noises=noises)
+        return replace(chosen, data=cut(self.data), operator=operator, noises=noises, boxes=())
 
     def _with_constants(self, places: list[int]) -> "Capture":
         noises = self.noises and tuple(self.noises[place] for place in places)
         ceilings = self.ceilings and tuple(self.ceilings[place] for place in places)
-        return replace(self, noises=noises, ceilings=ceilings)
+        boxes = self.boxes and tuple(self.boxes[place] for place in places)
+        return replace(self, noises=noises, ceilings=ceilings, boxes=boxes)
 
     def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
         """Apply `change` to the last axes of the data, and of all that lines up with it."""

@@ -57,6 +57,12 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
         capture = replace(capture, ceilings=tuple(saturation_levels(sample.data).tolist()))
     if capture.noises:
         return capture
+    if any(capture.boxes):
+        crops = [
+            capture.cropped([n], [box or (slice(None),)]) for n, box in enumerate(capture.boxes)
+        ]
+        own_noises = [estimate([crop], algorithm).noises[0] for crop in crops]
+        return replace(capture, noises=lined_up(own_noises, capture.data, space), estimated=True)
     noises, budget = list[Noise](), values_at_once(sample.data)
     for part in slices(len(sample), math.prod(sample.data.shape[1:]), budget):
         own = sample[list(range(part.start, part.stop))]

@@ -1,5 +1,6 @@
 """Before the estimates: taking out what is no measurement of the scene."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.algorithm import Algorithm
-from torchpatch.engine.capture import Capture
+from torchpatch.engine.capture import Box, Capture, can_tile
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.validity import screening
 from torchpatch.estimation.validity.screening import Screened, Search
@@ -23,7 +24,11 @@ from torchpatch.observation.operators.operator import Composition, Identity, Ope
 from torchpatch.observation.operators.pointwise import Mask
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
 from torchpatch.ops.batches import picked, places_by_key
+from torchpatch.ops.mirroring import inscribed_box
 
+# From this share of a picture on, a surround biases an estimate more than a crop does that has half
+# of the other pixels, and at least so many.
+WIDE, FEWEST_PIXELS = 0.2, 2000
 SHARPEST = 0.55  # The most that a blur leaves in one sample of a signal, as does a sigma of 0.73.
 
 
@@ -71,6 +76,7 @@ def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:
     flags = [
         [False] * len(captures[0]) if g is None else g.flatten(1).any(1).tolist() for g in gaps
     ]
+    captures = [replace(captures[0], boxes=_boxes(captures, passed)), *captures[1:]]
     groups, parts = places_by_key(list(zip(*flags, strict=True))), []
     for masked, places in groups.items():
         part = []
@@ -81,6 +87,23 @@ def screen(captures: Sequence[Capture], algorithm: Algorithm) -> Screening:
             part.append(own)
         parts.append(part)
     return Screening(parts, list(groups.values()), found[0], passed)
+
+
+def _boxes(captures: Sequence[Capture], passed: Tensor | None) -> tuple[Box, ...]:
+    """Return for each entry with a wide surround the box in which to measure its noise.
+
+    A mirror image holds each sample twice, which an estimate takes for weaker noise.
+    """
+    capture = captures[0]
+    boxes: list[Box] = [()] * len(capture)
+    if passed is None or len(captures) > 1 or capture.noises or not can_tile(captures):
+        return ()
+    for place, outside in enumerate(to_numpy(passed.any(1))[0]):
+        if WIDE < outside.mean() < 1:
+            box = inscribed_box(~outside)
+            size = math.prod(span.stop - span.start for span in box)
+            boxes[place] = box if size >= max(FEWEST_PIXELS, (~outside).sum() / 2) else ()
+    return tuple(boxes)
 
 
 def _gaps(capture: Capture, found: Screened, passed: Tensor | None) -> Tensor | None:

@@ -12,6 +12,7 @@ from torchpatch.engine.capture import Capture, sampled
 from torchpatch.engine.residuals import NEGLIGIBLE, overshoot
 from torchpatch.engine.stages.assemble import Assembled, Findings
 from torchpatch.engine.stages.estimate import lined_up
+from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.poisson import PoissonGaussian
@@ -22,6 +23,7 @@ from torchpatch.reporting import share
 MOST_VARIANCE, LEAST_HEADROOM, MOST_BIAS, MOST_OUTLIERS = 2.0, 0.55, 0.5, 0.02
 # True kernels leave up to 0.13 on simulated scenes, and those half too wide 0.14 to 0.7.
 MOST_OVERSHOOT = 0.15
+LEAST_OF_GRAIN = 0.12  # True grain leaves over 0.2 in the gauntlet, and a soft scene under 0.09.
 RUINED = 1.0  # Under an estimated noise, a result that overshoots by this is not returned.
 RETRIES = 2
 
@@ -77,6 +79,9 @@ def _misfit(outcome: Assembled, place: int) -> str:
     sparse = isinstance(noise, PoissonGaussian) and noise.sigma < 2 * noise.gain
     if figures.headroom < LEAST_HEADROOM and not sparse:
         return f"the data varies by only {math.sqrt(figures.headroom):.0%} of that noise"
+    # A soft scene can pass for correlated noise. The passes then find hardly any of that noise.
+    if isinstance(noise, Correlated) and noise.rough and figures.variance_ratio < LEAST_OF_GRAIN:
+        return f"the residual is only {math.sqrt(figures.variance_ratio):.0%} of that noise"
     if figures.variance_ratio > MOST_VARIANCE:
         return f"the residual is {math.sqrt(figures.variance_ratio):.2g} times that noise"
     if abs(figures.bias) > MOST_BIAS:

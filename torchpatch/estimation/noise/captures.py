@@ -11,7 +11,9 @@ from torchpatch.estimation.noise.levels import scalar_sigmas
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
 from torchpatch.observation.noise.periodic import Periodic
+from torchpatch.ops.batches import only
 from torchpatch.ops.filters import box_mean
 
 ALIKE = 1.6  # Captures whose variances lie within this factor count the same.
@@ -96,6 +98,9 @@ def noise_beside(mean: Tensor, difference: Tensor, estimate: Callable[[Tensor], 
     rms = float((difference.square().sum() / (difference != 0).sum()).sqrt())
     if from_differences.sigma > math.exp(MOST_DISAGREEMENT) * rms:  # It took shading for grain.
         from_differences = White(rms)
+    typical = MAD_TO_SIGMA * float(only(difference.abs(), difference != 0).nanmedian())
+    if ALIKE * from_differences.sigma < typical:  # Places that all captures share have misled it.
+        from_differences = White(typical)
     sigmas = float(from_mean.sigma), float(from_differences.sigma)
     agree = min(sigmas) > math.exp(-MOST_DISAGREEMENT) * max(sigmas)
     return from_mean if agree else from_differences

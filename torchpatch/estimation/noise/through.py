@@ -72,8 +72,8 @@ def noises_through(operators: Sequence[Operator], values: Tensor) -> list[Noise]
         )
 
     found = by_key(samples.flatten(1).sum(1).isfinite().tolist(), measured)
-    each = zip(waves, map(_with_least_noise, found, operators, samples), strict=True)
-    return [layer.around(noise) if layer else noise for layer, noise in each]
+    layers = zip(waves, map(_with_least_noise, found, operators, samples), strict=True)
+    return [layer.around(noise) if layer else noise for layer, noise in layers]
 
 
 def _core(samples: Tensor, operator: Operator, whole: bool) -> list[Noise]:
