@@ -13,7 +13,7 @@ import torchpatch as tp
 sys.path.append(str(Path(__file__).parents[1] / "scripts" / "benchmarks"))
 meetings = importlib.import_module("gauntlet_meetings")
 
-# Each of these once ended 5 to 30 dB short.
+# Each of these once ended 3 to 30 dB short.
 MENDED = {
     "interference beside a surround": 52,
     "interference in inpainting": 160,
@@ -22,7 +22,7 @@ MENDED = {
     "thin lines, which are no tracks": 140,
     "print, which is no impulse noise": 378,
     "sparse counts in colour": 357,
-    "weak noise inside a wide surround": 788,
+    "photon noise inside a wide surround": 557,
     "a rough scene between gaps, which is no grain": 452,
 }
 

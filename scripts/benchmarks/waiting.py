@@ -12,6 +12,7 @@ import time
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpatch as tp
+from torchpatch.backends.library import LibraryOperator
 from torchpatch.experiments import datasets
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Deblurring, Inpainting
@@ -101,7 +103,8 @@ class Operations(TorchDispatchMode):
 
 def operations(y: Tensor, sigma: float | None) -> int:
     """Return how many a denoising takes on the `tensor` back end."""
-    with Operations() as counted:
+    inside = property(lambda operator: operator._compute)  # Else each hot loop would count as one.
+    with patch.object(LibraryOperator, "call", inside), Operations() as counted:
         tp.ProgressiveBayes(backend="tensor")(y, sigma)
     return counted.count
 

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import median
-from torchpatch.engine.batch import NOISE_FLOOR, Independent, ProblemBatch
+from torchpatch.engine.batch import NOISE_FLOOR, Independent, PowerSpectrum, ProblemBatch
+from torchpatch.observation.noise.measured import PIXEL_SHARES
 from torchpatch.ops.filters import dilate, gaussian_energy, gaussian_filter
 from torchpatch.ops.resampling import downsample
 
@@ -103,6 +104,9 @@ def _headroom(problem: ProblemBatch) -> Tensor:
     # Rounding leaves this much variance in a constant block, which says nothing of the noise.
     spread = (power - mean.square() - 1e-6 * power).clamp(min=0)
     noise = noise if noise.shape[2:].numel() == 1 else downsample(noise.expand_as(data), side, ndim)
+    if isinstance(problem.structure, PowerSpectrum):  # Its coarsest octave lies between blocks.
+        between = PIXEL_SHARES[-1] * problem.structure.octaves[..., -1].mean(1)
+        noise = noise * (1 - between).view(-1, 1, 1, 1)
     found = _typical((spread + NEGLIGIBLE * (spread > 0)) / (noise + NEGLIGIBLE))
     return found.where(found > 0, 1) if data[0, 0].numel() >= side**ndim else torch.ones_like(found)
 

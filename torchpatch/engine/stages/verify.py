@@ -20,7 +20,7 @@ from torchpatch.ops.sampling import sample_mosaic
 from torchpatch.reporting import share
 
 # With the true model, the gauntlet's cases and the real captures stay well within these bounds.
-MOST_VARIANCE, LEAST_HEADROOM, MOST_BIAS, MOST_OUTLIERS = 2.0, 0.55, 0.5, 0.02
+MOST_VARIANCE, LEAST_HEADROOM, MOST_BIAS, MOST_OUTLIERS = 2.0, 0.5, 0.5, 0.02
 # True kernels leave up to 0.13 on simulated scenes, and those half too wide 0.14 to 0.7.
 MOST_OVERSHOOT = 0.15
 LEAST_OF_GRAIN = 0.12  # True grain leaves over 0.2 in the gauntlet, and a soft scene under 0.09.

@@ -14,7 +14,7 @@ from torchpatch.estimation.noise.spectra import GRAINS
 # tuning seeds where it is false, and where missing it matters. So the simpler wins a tie, and
 # Rician noise, whose removal moves the mean, needs more evidence than photons do.
 COSTS = {"none": 0, "gaussian": 0.002, "photon": 0.005, "speckle": 0.009}
-COSTS |= {"rician": 0.0065, "offset speckle": 0.016}
+COSTS |= {"rician": 0.0065, "offset speckle": 0.03}  # A photomultiplier gains 0.025 as that.
 COSTS |= {"drawing": 0.15}  # Text gains over 0.5, and pictures that JPEG has flattened under 0.1.
 # Texture passes for correlation. With white noise, photographs gain up to the first from it, and
 # volumes and signals up to the second, where the network cannot speak against it.
@@ -25,6 +25,7 @@ CHANCE = 4.0  # In nats for the whole sample, for each coefficient: Schwarz's pe
 EVEN_ODDS, LOGIT = -0.5, 0.01
 SURE = 4.0  # The largest gap between logits that counts: odds of 50 to 1.
 MOSTLY_DRAWN = 0.5  # Beyond this share, each drawn block counts against all noise by two nats.
+LEAST_DRAWN = 0.1  # A drawing without noise has at least this share of drawn blocks.
 # Rounding at a sigma of two leaves this share of air's samples at zero. Counts leave more.
 MOST_ZEROS = 0.02
 FAINTEST_SPECKLE = 0.055  # Amplitudes of 50 looks have 0.07. A fainter fit only mimics other laws.
@@ -81,6 +82,10 @@ def _priors(fits: Fits, logits: tuple[float, float] | None) -> dict[str, float]:
 
 def _is_possible(law: str, fit: Fit, fits: Fits) -> bool:
     """Return whether the data lies where a law can put it."""
+    if (
+        law == "drawing" and fit.intercept < fits.step**2
+    ):  # JPEG flattens shadows without a drawing.
+        return fits.drawn > LEAST_DRAWN
     if law == "rician":
         if are_counts(fits) or fit.intercept < fits.step**2:  # Rounding would hide the law.
             return False
