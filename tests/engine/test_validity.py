@@ -190,7 +190,7 @@ def test_complex_data_and_bands():
     clean = 100 * np.exp(1j * (ROWS + COLUMNS) / 12)
     y = (clean + noisy(0 * SCENE) + 1j * noisy(0 * SCENE, seed=1)).astype("c8")
     got = denoise(np.where(OUTSIDE, 0, np.where(strewn(y.shape), 3000, y)))
-    assert loss(got, denoise(np.ma.array(y, mask=OUTSIDE)), clean, ~OUTSIDE) < 0.3
+    assert loss(got, denoise(np.ma.array(y, mask=OUTSIDE), 8 * 2**0.5), clean, ~OUTSIDE) < 0.3
     bands = torch.from_numpy(noisy(np.linspace(0.5, 1, 12)[:, None, None] * SCENE))[None]
     bands[0, 3, :, 40] = 0
     assert screen(bands, Search()).filled.nonzero()[:, [1, 3]].unique(dim=0).tolist() == [[3, 40]]
