@@ -9,7 +9,8 @@ from scipy import ndimage
 
 import torchpatch as tp
 from tests.pretend_gpu import PretendGPU
-from torchpatch.estimation.validity.screening import Search, screen
+from torchpatch.estimation.validity.screening import screen
+from torchpatch.estimation.validity.search import Search
 
 SCENE = skimage.data.camera()[100:196, 180:292] + 50.0
 ROWS, COLUMNS = np.indices(SCENE.shape)

@@ -18,7 +18,8 @@ from torchpatch.estimation.blur.kernels import spread
 from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.named import estimate, report
 from torchpatch.estimation.noise.through import noises_through
-from torchpatch.estimation.validity.screening import Search, scene_only, screen
+from torchpatch.estimation.validity.screening import scene_only, screen
+from torchpatch.estimation.validity.search import Search
 from torchpatch.observation.layout import Array, Data, Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise

@@ -14,7 +14,8 @@ from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Box, Capture, can_tile
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.estimation.validity import screening
-from torchpatch.estimation.validity.screening import Screened, Search
+from torchpatch.estimation.validity.replacement import Screened
+from torchpatch.estimation.validity.search import Search
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.impulses import Impulses

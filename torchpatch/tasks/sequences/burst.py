@@ -15,7 +15,9 @@ from torchpatch.engine.capture import Capture
 from torchpatch.engine.robust import find_misfits, without
 from torchpatch.engine.stages.screen import pasted
 from torchpatch.engine.stages.validate import Validated, validate
-from torchpatch.estimation.validity.screening import Screened, Search, screen
+from torchpatch.estimation.validity.replacement import Screened
+from torchpatch.estimation.validity.screening import screen
+from torchpatch.estimation.validity.search import Search
 from torchpatch.observation.layout import float_type
 from torchpatch.observation.observation import Observation
 from torchpatch.ops.sampling import sample_mosaic
