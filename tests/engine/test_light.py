@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 import torch
 from scipy import ndimage
@@ -205,3 +206,13 @@ def test_a_sample_of_a_tall_picture_tells_stars_from_a_photograph():
     assert found[0].peaks[0].numpy()[points > 0].mean() > 0.8
     picture = photo(200, 170).repeat(1, 1, 5, 1)
     assert not find_sources(noisy(picture, 3), picture, torch.full_like(picture, 9))
+
+
+def test_single_photons_in_a_photographs_shadows_are_no_stars():
+    class Plain(tp.ProgressiveBayes):
+        _corrected = False
+
+    light = torch.from_numpy(skimage.data.camera()[::2, ::2] / 150).float()
+    counts = torch.poisson(light, torch.Generator().manual_seed(0))
+    noise = tp.noise.PoissonGaussian(1)
+    assert rms(tp.denoise(counts, noise), light) < 1.01 * rms(Plain()(counts, noise), light)

@@ -15,7 +15,13 @@ from torchpatch.estimation.sources import Sources, find_sources, may_hold_source
 from torchpatch.observation.noise.model import variances
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.ops.batches import per_entry, picked
-from torchpatch.ops.filters import gaussian_energy, gaussian_filter, gaussian_kernel, wide_mean
+from torchpatch.ops.filters import (
+    box_mean,
+    gaussian_energy,
+    gaussian_filter,
+    gaussian_kernel,
+    wide_mean,
+)
 
 SMALLEST_SIDE = {2: 32, 3: 8}
 SHARP_WIDTH = 0.7  # In pixels: how a spot's flux is spread in a deblurred picture.
@@ -34,7 +40,10 @@ def with_source_flux(result: Restoration, capture: Capture, crop: Operator) -> R
     if crop(image).shape != data.shape or min(space) < SMALLEST_SIDE.get(len(space), torch.inf):
         return result
     fitted = capture.operator._for_batches()(image)
-    variance = variances(capture.noises, fitted.detach())
+    level = fitted.detach()
+    if capture.sensor(level):  # A spot's own photons add noise. Else one photon would be a star.
+        level = level.maximum(box_mean(data.detach(), (3,) * len(space)))
+    variance = variances(capture.noises, level)
     settings = capture.trusted(), capture.operator.diagonal, result.variance is not None
     flux, uncertainty = LOST_FLUX.call(image.detach(), data, fitted, variance, *settings)
     if result.variance is None:

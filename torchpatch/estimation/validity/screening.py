@@ -76,9 +76,9 @@ def screen(pictures: Tensor, search: Search, measured: Tensor | None = None) -> 
     return replaced(pictures, passed, filled & ~passed & ~unknown, unknown, levels, search)
 
 
-def scene_only(pictures: Tensor, search: Search = Search()) -> Tensor:
+def scene_only(pictures: Tensor, search: Search | None = None) -> Tensor:
     """Return a batch with its invalid samples replaced, for an estimate."""
-    found = screen(pictures, search)
+    found = screen(pictures, search or Search())
     return found.data if found else pictures
 
 
