@@ -33,8 +33,8 @@ from torchpatch.engine.stages.estimate import estimate
 from torchpatch.estimation.saturation import saturation_levels
 from torchpatch.observation.layout import cast, float_type
 from torchpatch.observation.operators.blur import Blur
-from torchpatch.observation.operators.operator import Composition, Identity, Operator
-from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.observation.operators.operator import Identity, Operator
+from torchpatch.observation.operators.pointwise import Mask, under_masks
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.filters import dilate, gaussian_kernel
@@ -128,10 +128,7 @@ def find_misfits(capture: Capture) -> Misfits | None:
 
 def _optics(operator: Operator) -> Operator | None:
     """Return what lies under any masks, if its data looks like a picture."""
-    while isinstance(operator, Composition) and isinstance(operator.outer, Mask):
-        operator = operator.inner
-    if isinstance(operator, Mask):
-        return Identity()
+    operator = under_masks(operator)
     known = type(operator) in (Identity, Downsample, Mosaic) or isinstance(operator, Blur)
     return operator if known and operator.positive else None
 

@@ -21,8 +21,8 @@ from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.impulses import Impulses
 from torchpatch.observation.noise.model import variances
 from torchpatch.observation.operators.blur import Blur
-from torchpatch.observation.operators.operator import Composition, Identity, Operator
-from torchpatch.observation.operators.pointwise import Mask
+from torchpatch.observation.operators.operator import Identity
+from torchpatch.observation.operators.pointwise import Mask, under_masks
 from torchpatch.observation.operators.sampling import Downsample, Mosaic
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.mirroring import inscribed_box
@@ -113,7 +113,7 @@ def _gaps(capture: Capture, found: Screened, passed: Tensor | None) -> Tensor | 
     No scene blurs to a mirror image, and a mirror image must not be mixed with another capture.
     """
     gaps = found.passed
-    if blurred := isinstance(_unmasked(capture.operator), Blur):
+    if blurred := isinstance(under_masks(capture.operator), Blur):
         # Deblurring would amplify the error of an interpolated line.
         for axis in range(max(gaps.ndim - 2, 2), gaps.ndim):
             gaps = gaps | found.filled.all(axis, keepdim=True)
@@ -148,7 +148,7 @@ def _on_grid(field: Tensor, image: Tensor) -> Tensor:
 
 def _screened(capture: Capture) -> Screened | None:
     """Search as far as the capture's operator and noise allow."""
-    operator, given = _unmasked(capture.operator), bool(capture.noises) and not capture.estimated
+    operator, given = under_masks(capture.operator), bool(capture.noises) and not capture.estimated
     if isinstance(operator, Identity):
         # Exact data has no noise to measure, and its flat regions help to fill the holes.
         exact = given and not capture.plain and _is_exact(capture)
@@ -165,12 +165,6 @@ def _screened(capture: Capture) -> Screened | None:
     else:  # The data need not be a picture.
         return None
     return screening.screen(capture.data, search, capture.operator.measured())
-
-
-def _unmasked(operator: Operator) -> Operator:
-    while isinstance(operator, Composition) and isinstance(operator.outer, Mask):
-        operator = operator.inner
-    return Identity() if isinstance(operator, Mask) else operator
 
 
 def _is_exact(capture: Capture) -> bool:

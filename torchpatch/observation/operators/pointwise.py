@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, as_tensor
-from torchpatch.observation.operators.operator import Operator
+from torchpatch.observation.operators.operator import Composition, Identity, Operator
 
 
 def as_flags(value: ArrayLike, name: str) -> Tensor:
@@ -44,6 +44,13 @@ class Mask(Operator):
     def measured(self) -> Tensor:
         """See `Operator.measured`."""
         return self.known
+
+
+def under_masks(operator: Operator) -> Operator:
+    """Return the operator without the masks that are applied last."""
+    while isinstance(operator, Composition) and isinstance(operator.outer, Mask):
+        operator = operator.inner
+    return Identity() if isinstance(operator, Mask) else operator
 
 
 class Gain(Operator):
