@@ -25,6 +25,9 @@ nav:
       - tasks/hdr.md
   - Using it:
       - files.md
+      - series.md
+      - outputs.md
+      - large-data.md
       - napari.md
       - kernels.md
       - measuring.md
