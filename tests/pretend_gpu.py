@@ -1,7 +1,7 @@
 """A stand-in for a GPU: it computes on the CPU, and refuses what the real device would.
 
 It is stricter in one way. Sums that CUDA takes in no fixed order are errors, since results must
-repeat. It knows nothing of speed, of rounding, or of which operations a device lacks.
+repeat. It knows nothing of speed or of rounding.
 """
 
 from contextlib import ExitStack
@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from tests.counting import inside_operators
+from tests.kernels_of_torch import Lacking, raises_if_deterministic
 
 CPU = torch.device("cpu")
 UNORDERED = {"index_add", "index_add_", "scatter_add", "scatter_add_", "cumsum"}
@@ -36,6 +37,10 @@ def is_there(value):
     with torch._C.DisableTorchFunction():
         dense = isinstance(value, Tensor) and value.layout == torch.strided
         return dense and getattr(value.untyped_storage(), "on_pretend_gpu", False)
+
+
+def _call(function, args, kwargs):
+    return function(*args, **kwargs)
 
 
 class Generator(torch.Generator):
@@ -84,9 +89,20 @@ class PretendGPU(TorchFunctionMode):
             result, there = self._transfer(name, args, kwargs)
         else:
             there = self._place(name, args, kwargs)
-            result = function(*args, **kwargs)
+            result = (self._run if there else _call)(function, args, kwargs)
         for tensor in tree_leaves(result) if there else ():
             self._mark(tensor, name)
+        return result
+
+    def _run(self, function, args, kwargs):
+        if self.device.type == "cuda":
+            if raises_if_deterministic(name := getattr(function, "__name__", ""), args, kwargs):
+                raise PlacementError(f"{name} raises on CUDA under deterministic algorithms")
+            return function(*args, **kwargs)
+        with Lacking("MPS") as lacking:
+            result = function(*args, **kwargs)
+        if lacking.names:
+            raise PlacementError(f"{lacking.names[0]} has no kernel on MPS")
         return result
 
     def _transfer(self, name, args, kwargs):

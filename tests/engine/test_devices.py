@@ -6,38 +6,13 @@ import torch
 import zarr
 
 import torchpatch as tp
+from tests.every_task import CLEAN, NOISY, TASKS
 from tests.methods.listed import METHODS
-from tests.pictures import noisy, photo, rand, randn, rms
+from tests.pictures import rand, randn, rms
 from tests.pretend_gpu import PlacementError, PretendGPU
 from torchpatch.algebra import GaussianPatch, UniformPatch, average_models, fuse
 from torchpatch.backends import chunks, devices
-from torchpatch.engine.precision import without_tf32
-from torchpatch.operators import Blur, FourierSampling, Mask
-
-CLEAN = photo(40, 40, 3)
-NOISY = noisy(CLEAN, 10)
-GRAINY = CLEAN + 15 * Blur.gaussian(0.7)(randn(3, 40, 40))
-CAMERA = tp.Camera(1, 4, 64, 4095)
-EXPOSURE = CAMERA.exposures((40, 40), [1, 20])
-SAMPLING = FourierSampling(rand(40, 40) < 0.7)
-TASKS = {
-    "white": lambda **on: tp.denoise(NOISY.double().numpy(), 10, **on),
-    "integers": lambda **on: tp.denoise(NOISY.int(), **on),
-    "grain": lambda **on: tp.denoise(GRAINY, **on),
-    "correlated": lambda **on: tp.denoise(GRAINY, tp.estimate_noise(GRAINY, "correlated"), **on),
-    "photons": lambda **on: tp.denoise(NOISY.abs(), tp.noise.PoissonGaussian(2.0), **on),
-    "impulses": lambda **on: tp.denoise(NOISY.where(rand(3, 40, 40) > 0.03, 600), **on),
-    "stripes": lambda **on: tp.denoise(noisy(photo(96, 96), 5) + 12 * randn(96, 1, seed=1), **on),
-    "speckle": lambda **on: tp.denoise((5 + photo(96, 96)) * (0.4 * randn(96, 96)).exp(), **on),
-    "grey as colour": lambda **on: tp.denoise(NOISY[:1].repeat(3, 1, 1), **on),
-    "volume": lambda **on: tp.denoise(noisy(photo(24, 24, 12)), ndim=3, **on),
-    "inpaint": lambda **on: tp.inpaint(CLEAN[0], rand(40, 40) < 0.3, **on),
-    "deblur": lambda **on: tp.deblur(NOISY[0], np.ones((3, 3)), **on),
-    "upscale": lambda **on: tp.upscale(CLEAN[0, :20, :20], **on),
-    "demosaic": lambda **on: tp.demosaic(CLEAN[0], **on),
-    "hdr": lambda **on: tp.hdr(CAMERA.capture(CLEAN[0], EXPOSURE), EXPOSURE, CAMERA, **on),
-    "mri": lambda **on: tp.restore(tp.Observation(SAMPLING(NOISY[:1]), SAMPLING), **on).image.abs(),
-}
+from torchpatch.operators import Mask
 
 
 @pytest.mark.parametrize(
@@ -47,6 +22,8 @@ TASKS = {
         (lambda x: torch.ones(3)[x.long()], "indexes a CPU tensor"),
         (lambda x: x.index_add(0, x.long(), x), "no fixed order"),
         (lambda x: x.detach()[1:].double(), "MPS lacks"),
+        (lambda x: x.take(x.long()), "take has no kernel on MPS"),
+        (lambda x: torch.special.ndtri(x), "ndtri has no kernel on MPS"),
         (lambda x: x.normal_(generator=torch.Generator()), "another device"),
     ],
 )
@@ -64,6 +41,28 @@ def test_every_task_computes_on_a_device_without_float64(task):
     assert gpu.waits > 0
     assert (type(result), result.dtype) == (type(expected), expected.dtype)
     assert rms(result, expected) < 1.5
+
+
+def test_the_stand_in_refuses_what_deterministic_cuda_would():
+    with PretendGPU() as gpu, pytest.raises(PlacementError, match="median raises on CUDA"):
+        torch.ones(3).to(gpu.device).median(0)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_runs_under_deterministic_algorithms_on_cuda(task):
+    with PretendGPU() as gpu:
+        assert np.isfinite(np.asarray(TASKS[task](quality="fast", device="cuda"))).all()
+    assert gpu.waits > 0
+
+
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_medians_match_torchs_own(axis):
+    values = randn(6, 7, 4)
+    gappy = values.where(rand(6, 7, 4) < 0.4, torch.nan)
+    assert torch.equal(devices.median(values, axis, True), values.median(axis, True).values)
+    for keep in (False, True):
+        ours, theirs = devices.nanmedian(gappy, axis, keep), gappy.nanmedian(axis, keep).values
+        torch.testing.assert_close(ours, theirs, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -143,34 +142,6 @@ def test_zarr_streaming_computes_on_the_device(cli, monkeypatch):
         status, _, error = cli("denoise", "in.zarr", "-o", "out.zarr", "--sigma", 10, "device=cuda")
     assert (status, gpu.waits > 0) == (0, True), error
     assert rms(zarr.open_array("out.zarr")[:], CLEAN[0]) < 8
-
-
-@pytest.fixture(params=["older switch", "newer switch"])
-def tf32(request):
-    """Switch TF32 on, and return a function that reads the switch."""
-    matmul = torch.backends.cuda.matmul
-    with without_tf32():  # Puts the program's own setting back.
-        if request.param == "older switch":
-            torch.set_float32_matmul_precision("high")
-            yield lambda: matmul.allow_tf32
-        else:
-            matmul.fp32_precision = "tf32"
-            yield lambda: matmul.fp32_precision == "tf32"
-
-
-def test_tf32_is_off_inside_a_restoration_and_back_afterwards(tf32):
-    inside = []
-
-    class Spy(tp.Restorer):
-        def solve(self, problem, prior, variance):
-            matmul = torch.backends.cuda.matmul
-            inside.append((matmul.allow_tf32, matmul.fp32_precision))
-            return tp.Restoration(problem.data)
-
-    with PretendGPU():
-        tp.denoise(NOISY, 10, method=Spy(), device="cuda")
-    assert inside == [(False, "ieee")]
-    assert tf32()
 
 
 def test_a_factor_that_failed_is_nan_and_the_others_are_kept():

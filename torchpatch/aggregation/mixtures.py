@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGaussians
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import take
 from torchpatch.backends.interface import Backend
 from torchpatch.models.mixture.scoring import LIKELIEST, Components, Samples, Scorer, scorer_for
 from torchpatch.ops.patches import Patches
@@ -72,7 +73,7 @@ class MixturePosteriors(Posteriors):
         self.shares_noise = self.noise_variance.ndim == 0
 
     def _by_region(self) -> Iterator[tuple[Scorer, Tensor]]:
-        labels = None if self.regions is None else self.regions.take(self.corners)
+        labels = None if self.regions is None else take(self.regions, self.corners)
         parts = (
             [self.corners] if labels is None else split_by(self.corners, labels, len(self.mixtures))
         )

@@ -69,9 +69,23 @@ def in_rising_order(values: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(values.numpy()))
 
 
-def median(values: Tensor) -> Tensor:
-    """Return the lower median along the last axis."""
-    return in_rising_order(values)[..., (values.shape[-1] - 1) // 2].contiguous()
+def median(values: Tensor, axis: int = -1, keepdim: bool = False) -> Tensor:
+    """Return the lower median along an axis. Torch's own is refused on CUDA if it must repeat."""
+    middle = in_rising_order(values.movedim(axis, -1))[..., (values.shape[axis] - 1) // 2]
+    return (middle.unsqueeze(axis) if keepdim else middle).contiguous()
+
+
+def nanmedian(values: Tensor, axis: int = -1, keepdim: bool = False) -> Tensor:
+    """Do as `median` does, among the values that are not NaN. Without any, the result is NaN."""
+    rising = in_rising_order(values.movedim(axis, -1))  # NaN comes last.
+    count = (~rising.isnan()).sum(-1, keepdim=True)
+    middle = rising.gather(-1, (count - 1).clamp(min=0) // 2)
+    return middle.movedim(-1, axis) if keepdim else middle[..., 0]
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Do as `Tensor.take` does, which MPS lacks."""
+    return values.flatten().index_select(0, index.flatten()).view(index.shape)
 
 
 def cholesky(matrices: Tensor) -> Tensor:

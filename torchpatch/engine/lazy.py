@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import move
+from torchpatch.backends.settings import front_door
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import pipeline, tiling
 from torchpatch.engine.algorithm import Algorithm
@@ -158,6 +159,7 @@ class _Scene(NamedTuple):
     fits: list[Fit]
 
 
+@front_door
 def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene:
     cut = partial(sample_mosaic, space=space)
     sample = work.capture(mosaic, cut)
@@ -170,6 +172,7 @@ def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene:
         return _Scene(work.noise or noise, sample.ceilings, fit_scene([sample], work.algorithm))
 
 
+@front_door
 def _restore_block(
     block: Any,
     *,

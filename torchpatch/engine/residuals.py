@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import median
+from torchpatch.backends.devices import median, nanmedian
 from torchpatch.engine.batch import NOISE_FLOOR, Independent, PowerSpectrum, ProblemBatch
 from torchpatch.observation.noise.measured import PIXEL_SHARES
 from torchpatch.ops.filters import dilate, gaussian_energy, gaussian_filter
@@ -94,7 +94,7 @@ def figures_of(problem: ProblemBatch, image: Tensor) -> Tensor:
 
 def _typical(blocks: Tensor) -> Tensor:
     """Return each entry's median, over the blocks that are neither zero nor NaN."""
-    return blocks.where(blocks > 0, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(0)
+    return nanmedian(blocks.where(blocks > 0, torch.nan).flatten(1), 1).nan_to_num(0)
 
 
 def _headroom(problem: ProblemBatch) -> Tensor:

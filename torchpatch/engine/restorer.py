@@ -10,6 +10,7 @@ from torchpatch.aggregation.names import fusion_in
 from torchpatch.aggregation.restoration import Restoration, entry_of
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.modes import refuse_unsupported_transforms
+from torchpatch.backends.settings import front_door, standard_settings
 from torchpatch.engine import joint, lazy, masked, pipeline
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.batch import ProblemBatch, Task
@@ -107,12 +108,14 @@ class Restorer(Algorithm):
             return lazy.restore(every, self, variance, target)
         ndim = getattr(seen, "ndim", None) or self.ndim
         inpaints = self._can_solve(Task.MISSING_PIXELS)
-        given = validate(
-            [masked.unmasked(one, ndim, not more, inpaints) for one in every], ndim, target
-        )
-        result = pipeline.restore(given.captures, self, variance)
-        return masked.masked_like(given.as_given(result), every, ndim)
+        with standard_settings():
+            given = validate(
+                [masked.unmasked(one, ndim, not more, inpaints) for one in every], ndim, target
+            )
+            result = pipeline.restore(given.captures, self, variance)
+            return masked.masked_like(given.as_given(result), every, ndim)
 
+    @front_door
     def joint(
         self, seen: Observation[Data], *more: Observation[Data], device: Device = None
     ) -> JointGaussian[Data]:

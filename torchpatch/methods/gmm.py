@@ -15,6 +15,7 @@ from torchpatch.aggregation.averages import Uniform
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource, split_by
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.devices import take
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.restorer import EngineOptions
 from torchpatch.engine.settings import count
@@ -188,7 +189,7 @@ def _adapt_to_regions(whole: MixturePosteriors, em: EM, side: int | None) -> Mix
     noise = whole.noise_variance.min()
     noisy = mixture.covariances + noise * torch.ones_like(mixture.means).diag_embed()
     mixtures = []
-    for corners in split_by(whole.corners, regions.take(whole.corners), region_count):
+    for corners in split_by(whole.corners, take(regions, whole.corners), region_count):
         samples, _ = whole.source.read(corners[:: max(len(corners) // REGION_PATCHES, 1)])
         anchor = Statistics(ANCHOR * len(samples.values) * mixture.weights, mixture.means, noisy)
         own = mixture

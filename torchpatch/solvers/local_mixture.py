@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpatch.aggregation.mixtures import PatchSource, split_by
 from torchpatch.aggregation.posteriors import Estimates, Posteriors, SharedGaussians
 from torchpatch.backends.chunks import chunks
-from torchpatch.backends.devices import cholesky, running_sum
+from torchpatch.backends.devices import cholesky, running_sum, take
 from torchpatch.backends.interface import Pairs
 from torchpatch.engine.problem import Problem
 from torchpatch.models.mixture.directional import of_variance_one
@@ -121,7 +121,7 @@ class LocalPosteriors(Posteriors):
             )
             parts = length // side + 2
             labels, count = labels[..., None] * parts + along // side, count * parts
-        return labels.take(self.corners), count
+        return take(labels, self.corners), count
 
     def _fits(self) -> Iterator[_Fitted]:
         regions, count = self._regions()

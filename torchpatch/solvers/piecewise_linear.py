@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.mixtures import MixturePosteriors, PatchSource, split_by
 from torchpatch.backends.chunks import chunks
+from torchpatch.backends.devices import take
 from torchpatch.engine.problem import Problem
 from torchpatch.models.mixture.directional import directional_mixture
 from torchpatch.models.mixture.em import EM, Statistics
@@ -49,7 +50,7 @@ def first_model(problem: Problem, patches: Patches) -> MixturePosteriors:
 def refit(model: MixturePosteriors) -> MixturePosteriors:
     """Select and estimate each patch, then refit the Gaussians."""
     assert model.regions is not None
-    regions = split_by(model.corners, model.regions.take(model.corners), len(model.mixtures))
+    regions = split_by(model.corners, take(model.regions, model.corners), len(model.mixtures))
     mixtures = []
     for mixture, corners in zip(model.mixtures, regions, strict=True):
         scorer = scorer_for(mixture, model.noise_variance, model.backend)

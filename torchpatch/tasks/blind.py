@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device, move, usable, widen
+from torchpatch.backends.settings import front_door
 from torchpatch.engine import lazy
 from torchpatch.estimation.blur.deringing import ringing
 from torchpatch.estimation.blur.estimate import Verdict, find_blur
@@ -44,6 +45,7 @@ class EstimatedBlur(Blur):
         return self.kernel.numel() == 1
 
 
+@front_door
 def estimate_blur(y: Array, *, channel_axis: int | None = None, device: Device = None) -> Blur:
     """Find the camera shake or defocus of a photograph, from the photograph alone.
 

@@ -8,6 +8,7 @@ import torch
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import ArrayLike, Data, Layout
@@ -23,6 +24,7 @@ from torchpatch.tasks.restoring import observe, restore
 from torchpatch.tasks.tones import restore_blurred
 
 
+@front_door
 def deblur(
     y: Data,
     kernel: ArrayLike | Blur | None = None,

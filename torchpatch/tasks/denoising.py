@@ -3,6 +3,7 @@
 from torch.compiler import is_dynamo_compiling
 
 from torchpatch.backends.devices import Device, usable
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.batching import stacks
@@ -73,6 +74,7 @@ def denoise(
     return output.cast(method.restore(output.observed(seen), variance=False, **on(device)).image)
 
 
+@front_door
 def estimate_noise(
     y: Array,
     model: str = "auto",

@@ -8,6 +8,7 @@ import torch
 
 from torchpatch.aggregation.restoration import Restoration, map_pictures, rescale
 from torchpatch.backends.devices import Device, move
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.masked import is_masked, masked_like
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.camera import Camera
@@ -26,6 +27,7 @@ from torchpatch.tasks.restoring import restore
 KNEE, UNDEREXPOSED = 3.0, 3.0
 
 
+@front_door
 def hdr(
     raw: Data,
     exposure: ArrayLike,

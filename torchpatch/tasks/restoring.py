@@ -8,6 +8,7 @@ from typing import Any
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 from torchpatch.observation.layout import Data, Layout
@@ -19,6 +20,7 @@ from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.inpainting.texturing import restore_with_texture
 
 
+@front_door
 def restore(
     seen: Observation[Data],
     *more: Observation[Data],

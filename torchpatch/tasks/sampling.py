@@ -1,6 +1,7 @@
 """Super-resolution and demosaicking: pictures with more values than were measured."""
 
 from torchpatch.backends.devices import Device
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import Data
 from torchpatch.observation.noise.gaussian import Sigma
@@ -9,6 +10,7 @@ from torchpatch.tasks.dtypes import DType
 from torchpatch.tasks.restoring import image_of, observe
 
 
+@front_door
 def upscale(
     y: Data,
     factor: int = 2,
@@ -46,6 +48,7 @@ def upscale(
     return image_of(observe(y, operator, sigma, 2, channel_axis), quality, method, device, dtype)
 
 
+@front_door
 def demosaic(
     y: Data,
     pattern: str = "RGGB",

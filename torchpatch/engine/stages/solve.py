@@ -1,14 +1,18 @@
 """Stage 5: the method solves a batch at once, or gets its entries one at a time."""
 
+from contextlib import nullcontext
+
 import torch
 
 from torchpatch.aggregation.restoration import Restoration, batch_of_one, concatenate, in_order
 from torchpatch.backends.modes import is_tracing
+from torchpatch.backends.settings import for_own_code
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.bundles import solve_with_precision
 from torchpatch.engine.parts import LEARNING_SHARE
 from torchpatch.engine.problem import Problem
 from torchpatch.engine.stages.normalise import Normalised, Posed
+from torchpatch.observation.fields import is_own
 from torchpatch.ops.batches import picked
 from torchpatch.reporting import share, steps
 
@@ -25,7 +29,8 @@ def solve(batch: Normalised, algorithm: Algorithm, variance: bool) -> list[Resto
         if unsettled and algorithm._takes_batch(problem):
             solved.append(algorithm._solve_batch(picked(problem, unsettled), variance))
         elif unsettled:
-            solved.append(_one_at_a_time(part, unsettled, algorithm, variance))
+            with nullcontext() if is_own(type(algorithm)) else for_own_code(problem.data):
+                solved.append(_one_at_a_time(part, unsettled, algorithm, variance))
         if others:
             data = picked(problem.data, others)
             unsure = variance and all(one.variance is not None for one in solved)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from torchpatch.backends.devices import nanmedian
 from torchpatch.estimation.noise.measuring import FEWEST_BLOCKS, Measurement
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.measured import Measured
@@ -46,7 +47,7 @@ def with_clipping(noises: Sequence[Noise], measurement: Measurement) -> list[Noi
     clipped = (share.mean(2) >= FEWEST_CLIPPED) & (near.sum(2) >= FEWEST_BLOCKS)
     if not clipped.any():
         return list(noises)
-    read = only(measurement.unclipped_sigmas.flatten(1)[:, None], near).nanmedian(2).values
+    read = nanmedian(only(measurement.unclipped_sigmas.flatten(1)[:, None], near), 2)
     found = clipped.tolist(), measurement.blocks.limits.tolist(), read.tolist()
     wrapped = []
     for noise, *sides in zip(noises, *found, strict=True):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import move
+from torchpatch.backends.devices import move, nanmedian
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.blocks import blocks_at, from_first_pixel, host_patches
 from torchpatch.estimation.noise.features import LEAST_SIDE
@@ -63,9 +63,9 @@ def oversamplings(pictures: Tensor) -> list[Oversampling | None]:
     beyond = power @ (rings[:, None] >= torch.arange(BLOCK // 2 + 1, device=device)).to(power.dtype)
     # The two lowest rings hold the scene's shading, however large the noise is.
     beyond = only(beyond, beyond[..., 2:3] > 0)
-    shares = (beyond / beyond[..., 2:3]).nanmedian(1).values
+    shares = nanmedian(beyond / beyond[..., 2:3], 1)
     ring = (shares > BEYOND).sum(1, keepdim=True).clamp(max=BLOCK // 2)
-    ring, energy, unit = to_host(ring, beyond.nanmedian(1).values.gather(1, ring), unit)
+    ring, energy, unit = to_host(ring, nanmedian(beyond, 1).gather(1, ring), unit)
     factors = (BLOCK / 2 / ring.flatten().double()).clamp(max=side / LEAST_SIDE)
     left_out = energy.flatten() * unit.double() ** 2
     found = map(Oversampling, factors.tolist(), left_out.tolist())

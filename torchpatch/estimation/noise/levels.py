@@ -8,6 +8,7 @@ from functools import partial
 
 from torch import Tensor
 
+from torchpatch.backends.devices import nanmedian
 from torchpatch.estimation.noise.channels import find_mixings
 from torchpatch.estimation.noise.measuring import Measurement, measurable
 from torchpatch.estimation.noise.pca import pca_sigmas
@@ -74,7 +75,7 @@ def _look_white(measurement: Measurement) -> Tensor:
 def white_levels(measurement: Measurement) -> list[float]:
     """Return the sigmas of white noise. Clipping and borders fool the DCT, not the network."""
     sigmas = only(measurement.unclipped_sigmas, measurement.blocks.varies).flatten(1)
-    predicted, on_paper = sigmas.nanmedian(1).values, measurement.paper_sigma
+    predicted, on_paper = nanmedian(sigmas, 1), measurement.paper_sigma
     by_dct = among(on_paper.isnan(), measurement.pictures, white_sigmas)
     return list(map(refined, predicted.fmin(on_paper).tolist(), by_dct))
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import upload
+from torchpatch.backends.devices import median, nanmedian, upload
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE, blocks_at, host_patches
 from torchpatch.estimation.noise.drawings import drawn_shares, fit_drawings
@@ -96,7 +96,7 @@ def fit_laws(pictures: Tensor) -> list[Fits]:
     weights = usable * torch.where(at_top.float().mean(2) < SATURATED, 1, 0.01)
     weights /= weights.sum(1, keepdim=True).clamp(min=0.01)
     # The median block sets the origin and the unit, so that a lamp costs the others no digits.
-    level, unit = (only(f, usable).nanmedian(1).values for f in (raw.mean(2), spans))
+    level, unit = (nanmedian(only(f, usable), 1) for f in (raw.mean(2), spans))
     level, unit = level.nan_to_num(0), unit.nan_to_num(1)
     seen = ((raw - level.view(-1, 1, 1)) / unit.view(-1, 1, 1)).float()
     seen = seen.where(usable[..., None], 0).clamp_(-1e6, 1e6)
@@ -174,7 +174,7 @@ class _Laws:
     def variances(self, coefficients: Tensor, first: Tensor) -> Tensor:
         """Return each block's noise variance. A line that nears zero is held above it."""
         line = coefficients[..., :1] * first + coefficients[..., 1:] * self.second
-        line = line.maximum(0.003 * line.median(2, keepdim=True).values.abs())
+        line = line.maximum(0.003 * median(line, 2, keepdim=True).abs())
         return line.square().where(self.speckle, line).maximum(self.floor)
 
     def regress(self, first: Tensor, old: Tensor, ratios: Tensor, weights: Tensor) -> Tensor:
@@ -233,7 +233,7 @@ def _fitted(
     few = _Laws(laws.centred[..., some], laws.centre, laws.floor)
     # The start is too high, because noise that is set too low passes for a scene and stays so.
     fine = energies[..., len(counts) // 2 :].sum(3) / counts[len(counts) // 2 :].sum()
-    typical = only(fine, weights > 0).nanmedian(2, keepdim=True).values.nan_to_num(0)
+    typical = nanmedian(only(fine, weights > 0), 2, keepdim=True).nan_to_num(0)
     start = (weights * fine.minimum(10 * typical)).sum(2, keepdim=True).maximum(laws.floor)
     # A lamp starts with noise to match its brightness, or its leverage would flatten the line.
     growth = (few.centred / few.centred.abs().quantile(0.8, 2, True).clamp(min=1)).clamp(min=1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchpatch.backends.devices import nanmedian
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.features import BLOCK, LEAST_SIDE, Statistics, block_features
 from torchpatch.estimation.noise.network import Prediction, trained
@@ -136,13 +137,13 @@ def _sigma_on_paper(blocks: Statistics) -> Tensor:
         return torch.full_like(share[:, 0], torch.nan, dtype=torch.float64)
     sigmas = only(_before_clipping(blocks.deviation.double(), blocks).flatten(1), blank)
     low = sigmas.nanquantile(INKLESS_QUANTILE, 1, keepdim=True)
-    return only(sigmas, sigmas < INKLESS * low).nanmedian(1).values
+    return nanmedian(only(sigmas, sigmas < INKLESS * low), 1)
 
 
 def _before_clipping(sigmas: Tensor, blocks: Statistics) -> Tensor:
     """Divide by the standard deviation of a unit normal of which as large a share is censored."""
     share = blocks.clipped.sum(1).clamp(1e-4, 0.5)
-    level = -torch.special.ndtri(share)  # The normal's mean lies this far inside the limit.
+    level = 2**0.5 * (1 - 2 * share).erfinv()  # The normal's mean lies this far inside the limit.
     density = (-level.square() / 2).exp() / math.sqrt(2 * math.pi)
     mean = level * (1 - share) + density
     kept = (level.square() + 1) * (1 - share) + level * density - mean.square()

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import move, upload, widen
+from torchpatch.backends.devices import move, nanmedian, upload, widen
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.blocks import blocks_at, host_patches
 from torchpatch.ops.batches import by_key, only, per_entry, picked
@@ -82,7 +82,7 @@ class PixelPairs:
         middle = level.nanmean(1, keepdim=True)
         groups = torch.stack([only(apart, level <= middle), only(apart, level >= middle), apart], 1)
         # Rare detail cannot move the median. Wilson and Hilferty relate it to a chi-squared's mean.
-        variances = groups.nanmedian(2).values.nan_to_num(0) / (1 - 2 / (9 * weak.shape[3])) ** 3
+        variances = nanmedian(groups, 2).nan_to_num(0) / (1 - 2 / (9 * weak.shape[3])) ** 3
         pure = (variances[:, 2] > ROUNDING**2) & (
             together.nanmean(1) < MOST_ALIKE * apart.nanmean(1)
         )

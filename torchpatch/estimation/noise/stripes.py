@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import median
+from torchpatch.backends.devices import median, nanmedian
 from torchpatch.estimation.noise.batching import lower_median, to_numpy
 from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
 from torchpatch.observation.noise.stripes import SHORTEST, Stripes
@@ -137,7 +137,7 @@ def _rows_and_columns(pictures: Tensor) -> list[list[Steps]]:
     unit = spans.where(usable, 0).amax(1)
     pieces = ((pieces - low) / unit.view(-1, 1, 1, 1)).float()
     details = only(pieces.diff(dim=2)[:, :, ::4].diff(dim=3).abs(), usable[..., None, None])
-    noise = unit * MAD_TO_SIGMA * details.flatten(1).nanmedian(1).values / 2
+    noise = unit * MAD_TO_SIGMA * nanmedian(details.flatten(1), 1) / 2
     both = *_step_statistics(pieces), *_step_statistics(pieces.mT.contiguous())
     kept, noises, units, *fields = to_numpy(usable, noise, unit, *both)
     return [

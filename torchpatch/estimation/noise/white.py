@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import running_sum, widen
+from torchpatch.backends.devices import median, nanmedian, running_sum, widen
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE, Blocks
 from torchpatch.observation.noise.neighbourhoods import MAD_TO_SIGMA
@@ -87,7 +87,7 @@ def pseudo_residual_sigmas(pictures: Tensor) -> list[float]:
         *(slice(max(length - 1, 1)) for length in pictures.shape[2:]),
     )
     residuals = torch.stack([pictures.diff(1, axis)[inner] for axis in axes]).sum(0).flatten(1)
-    deviations = (residuals - residuals.median(1, keepdim=True).values).abs().median(1).values
+    deviations = median((residuals - median(residuals, 1, keepdim=True)).abs(), 1)
     return [MAD_TO_SIGMA * d / math.sqrt(len(axes) ** 2 + len(axes)) for d in deviations.tolist()]
 
 
@@ -99,7 +99,7 @@ def _from_neighbours(pictures: Tensor) -> list[float]:
         if not gaps.numel():
             return [None] * len(values)
         known, norm = gaps.isfinite(), math.sqrt(math.comb(2 * order, order))
-        medians, counts = to_host(only(gaps.abs(), known).nanmedian(1).values, known.sum(1))
+        medians, counts = to_host(nanmedian(only(gaps.abs(), known), 1), known.sum(1))
         each = zip(medians.tolist(), counts.tolist(), strict=True)
         return [MAD_TO_SIGMA * median / norm if count >= 16 else None for median, count in each]
 

@@ -8,7 +8,7 @@ grain, photon noise or a JPEG's.
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import upload
+from torchpatch.backends.devices import median, upload
 from torchpatch.estimation.registration.warping import subsample
 from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.ops.filters import binomial_filter, dilate
@@ -65,7 +65,7 @@ def _without_bands_and_spikes(difference: Tensor) -> Tensor:
     """Take out banding and lone spikes. They are noise, and averaging helps against them."""
     for axis in (1, 2):
         few = difference.unfold(axis, 1, max(difference.shape[axis] // BAND_SAMPLES, 1))[..., 0]
-        band = few.median(axis, keepdim=True).values
+        band = median(few, axis, keepdim=True)
         # Only the fine part goes, since an object that spans half the picture is no band.
         difference = difference - (band - binomial_filter(binomial_filter(band)))
     size = difference.abs()

@@ -1,8 +1,7 @@
 """The exact product of overlapping patch Gaussians, without an image-sized matrix."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, Generic, Self
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchpatch.backends.chunks import slices
 from torchpatch.backends.devices import add_at, move, widen, widest
+from torchpatch.backends.settings import front_door
 from torchpatch.models.fusion.covariance import TOLERANCE, Covariance, FusedCovariance
 from torchpatch.models.fusion.precision import TERM_ELEMENTS, PatchPrecision, Term, precisions_of
 from torchpatch.observation.fields import finite
@@ -40,13 +40,14 @@ class JointGaussian(Generic[Data]):
         return self._deliver(flat.unflatten(-1, self._covariance.shape).clone())
 
     @cached_property
+    @front_door
     def _mean(self) -> Tensor:
         return self._find_mean()
 
     @cached_property
+    @front_door
     def _variance(self) -> Tensor:
-        with _without_autocast():
-            return self._covariance.diagonal()
+        return self._covariance.diagonal()
 
     @cached_property
     def mean(self) -> Data:
@@ -60,6 +61,7 @@ class JointGaussian(Generic[Data]):
         """
         return self._shaped(self._variance)
 
+    @front_door
     def correlation(self, pixel: int | Sequence[int]) -> Data:
         """Return each pixel's correlation with one, given by flat index or by coordinates."""
         shape = self._covariance.shape
@@ -73,27 +75,17 @@ class JointGaussian(Generic[Data]):
         impulse[place] = 1
         if self._variance.view(limits)[place] == 0:
             raise ValueError(f"pixel {pixel!r} was measured exactly, so it has no correlations")
-        with _without_autocast():
-            covariance = self._covariance.times(impulse.flatten())
+        covariance = self._covariance.times(impulse.flatten())
         own = covariance.view(limits)[place]
         variance = self._variance.where(impulse.flatten() == 0, own)
         deviations = own.sqrt() * variance.where(variance > 0, 1).sqrt()
         return self._shaped((covariance / deviations).clamp(-1, 1))
 
+    @front_door
     def sample(self, n: int, *, seed: int = 0) -> Data:
         """Return `n` exact draws along a new first axis, by perturbing each patch and solving."""
-        with _without_autocast():
-            draws = self._covariance.draws(per_axis(n, 1, "n")[0], seed)
+        draws = self._covariance.draws(per_axis(n, 1, "n")[0], seed)
         return self._shaped(self._mean + draws)
-
-
-@contextmanager
-def _without_autocast() -> Iterator[None]:
-    """Keep float32 products in float32: a restoration's joint is used outside the engine."""
-    with ExitStack() as stack:
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
 
 
 def _mean_of(precision: PatchPrecision, information: Tensor) -> Tensor:
@@ -103,6 +95,7 @@ def _mean_of(precision: PatchPrecision, information: Tensor) -> Tensor:
     return level + precision.solve(information - level * of_ones, TOLERANCE)[0]
 
 
+@front_door
 def fuse_gaussians(
     mean: ArrayLike,
     covariance: ArrayLike,

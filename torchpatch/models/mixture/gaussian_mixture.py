@@ -14,6 +14,7 @@ from torchpatch import backends
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.devices import move
 from torchpatch.backends.interface import RIDGE_FLOOR
+from torchpatch.backends.settings import front_door
 from torchpatch.models.mixture import covariances as covariance_models
 from torchpatch.models.mixture.em import EM
 from torchpatch.models.mixture.scoring import Components, Samples, Scorer, scorer_for
@@ -78,6 +79,7 @@ class GaussianMixture(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @classmethod
+    @front_door
     def fit(
         cls,
         patches: ArrayLike,
@@ -125,6 +127,7 @@ class GaussianMixture(nn.Module):
         mixture.log_likelihoods = history
         return mixture
 
+    @front_door
     def forward(
         self, patches: ArrayLike, sigma: float = 0.0, known: ArrayLike | None = None
     ) -> Tensor:
@@ -132,6 +135,7 @@ class GaussianMixture(nn.Module):
         scorer, parts, _ = self._prepare(patches, sigma, known)
         return torch.cat([scorer.log_joint(part).logsumexp(1) for part in parts])
 
+    @front_door
     def posterior(
         self, patches: ArrayLike, sigma: float = 0.0, known: ArrayLike | None = None
     ) -> tuple[Tensor, Tensor]:

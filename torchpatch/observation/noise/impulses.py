@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import median, widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part, stack_parts
@@ -235,7 +235,7 @@ def _above_near_median(
 ) -> tuple[Tensor, ...]:
     """Keep the places that stand out from their 3 x 3 windows, which edges disturb the least."""
     near = neighbours.at(places, NEAR)
-    background = near.median(1).values
-    sigma = MAD_TO_SIGMA * (near - background[:, None]).abs().median(1).values
+    background = median(near, 1)
+    sigma = MAD_TO_SIGMA * median((near - background[:, None]).abs(), 1)
     kept = (planes[places] - background > heights + DENSE_SIGMAS * sigma).nonzero()[:, 0]
     return tuple(index[kept] for index in places)

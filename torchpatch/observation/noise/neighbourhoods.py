@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpatch.backends.devices import median, upload
+from torchpatch.backends.devices import median, take, upload
 from torchpatch.ops.batches import per_entry
 
 # A pixel's neighbours as (down, right), opposite ones in pairs: sides, corners, then the next ring.
@@ -43,7 +43,7 @@ class Neighbourhoods:
         plane, row, column = places
         centres = (plane * height + row + REACH) * width + column + REACH
         steps = upload([down * width + right for down, right in offsets], centres)
-        return self.padded.take(centres[..., None] + steps)
+        return take(self.padded, centres[..., None] + steps)
 
 
 class LocalStatistics(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpatch.backends.devices import widen
+from torchpatch.backends.devices import median, nanmedian, widen
 from torchpatch.observation.fields import finite
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.layered import Layered, Part, stack_parts
@@ -117,8 +117,8 @@ def _row_offsets(planes: Tensor, live: Tensor, sigmas: Sequence[float]) -> Tenso
 def _common_steps(gaps: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Return the value that most of each row's gaps agree on, and their MAD from it."""
     masked = gaps.detach().masked_fill(~usable, math.nan)
-    steps = masked.nanmedian(2, keepdim=True).values.nan_to_num()
-    deviation = (masked - steps)[..., ::2].abs().nanmedian(2, keepdim=True).values.nan_to_num(1e3)
+    steps = nanmedian(masked, 2, keepdim=True).nan_to_num()
+    deviation = nanmedian((masked - steps)[..., ::2].abs(), 2, keepdim=True).nan_to_num(1e3)
     width = AGREEMENT * deviation.clamp(min=LEAST_LEAK)
     for _ in range(2):
         weights = usable / (1 + ((gaps - steps).detach() / width).square()).square()
@@ -131,7 +131,7 @@ def _mean_gradient(steps: Tensor) -> Tensor:
     lag = (steps.shape[1] + 1) // 8
     if lag < SHORTEST:
         return steps.new_zeros(())
-    return steps.unfold(1, lag, 1).mean(2).median(1, keepdim=True).values
+    return median(steps.unfold(1, lag, 1).mean(2), 1, keepdim=True)
 
 
 def solve_tridiagonal(lower: Tensor, middle: Tensor, upper: Tensor, right: Tensor) -> Tensor:

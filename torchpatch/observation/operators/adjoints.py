@@ -8,6 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchpatch.backends.settings import for_own_code
 from torchpatch.observation.layout import float_type
 
 Shape = tuple[int, ...]
@@ -86,7 +87,8 @@ def _candidates(start: Shape, found: Shape, wanted: Shape) -> Iterator[Shape]:
 def check_adjoint(operator: Linear, data: Tensor) -> None:
     """Refuse an outsider's operator unless `<A x, y> = <x, A* y>`, for `y` shaped like `data`."""
     if not operator._trusted():
-        _probe_adjoint(operator, data)
+        with for_own_code(data):
+            _probe_adjoint(operator, data)
 
 
 @torch.no_grad()

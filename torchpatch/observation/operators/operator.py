@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchpatch.backends.settings import for_own_code
 from torchpatch.observation.fields import PerPixel, is_own, of_picture
 from torchpatch.observation.layout import Layout
 from torchpatch.observation.operators.adjoints import adjoint_by_autograd, find_picture_shape
@@ -186,10 +187,12 @@ class _EachPicture(Operator):
         return self._entries[index]
 
     def __call__(self, picture: Tensor) -> Tensor:
-        return torch.stack([self._entry(n)(one) for n, one in enumerate(picture)])
+        with for_own_code(picture):
+            return torch.stack([self._entry(n)(one) for n, one in enumerate(picture)])
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return torch.stack([self._entry(n).adjoint(one) for n, one in enumerate(data)])
+        with for_own_code(data):
+            return torch.stack([self._entry(n).adjoint(one) for n, one in enumerate(data)])
 
     def measured(self) -> Tensor | None:
         return self.operator.measured()

@@ -1,6 +1,7 @@
 """Filling missing pixels."""
 
 from torchpatch.backends.devices import Device
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import ArrayLike, Data
 from torchpatch.observation.noise.gaussian import Sigma
@@ -9,6 +10,7 @@ from torchpatch.tasks.dtypes import DType
 from torchpatch.tasks.restoring import observe, restore
 
 
+@front_door
 def inpaint(
     y: Data,
     missing: ArrayLike,

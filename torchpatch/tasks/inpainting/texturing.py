@@ -130,13 +130,12 @@ def _add_texture(
     if scale == 0:
         return
     smooth = move((fixed - low) / scale, device).float()
-    with torch.autocast(device.type, enabled=False):
-        if (of_field := float(smoothness(smooth[None], barred[None, None]))) > SMOOTH_FIELD:
-            # The mean may have come from a coarse grid, which misses the slopes at the rim.
-            field = biharmonic_fill(smooth[None], (depths > 0)[None, None])[0]
-            filled = smooth = smooth.lerp(field, of_field)
-        else:
-            filled = synthesise(smooth, depths, barred)
+    if (of_field := float(smoothness(smooth[None], barred[None, None]))) > SMOOTH_FIELD:
+        # The mean may have come from a coarse grid, which misses the slopes at the rim.
+        field = biharmonic_fill(smooth[None], (depths > 0)[None, None])[0]
+        filled = smooth = smooth.lerp(field, of_field)
+    else:
+        filled = synthesise(smooth, depths, barred)
     textured = (low + scale * filled.to(image.device).to(fixed.dtype)).clamp(low, high)
     # The texture counts as a constant, so gradients are those of the posterior mean.
     image[place] = cast(values + (textured - fixed), image.dtype).where(inside, image[place])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpatch.backends.devices import in_rising_order
+from torchpatch.backends.devices import in_rising_order, nanmedian
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
 from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
@@ -182,7 +182,7 @@ def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
         return bool(overlaps)
     # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
     detail = only(cells.diff(dim=1).diff(dim=2).abs() / 2, whole[1:, 1:])
-    noise = MAD_TO_SIGMA * detail.flatten(1).nanmedian(1).values
+    noise = MAD_TO_SIGMA * nanmedian(detail.flatten(1), 1)
     values = only(cells, whole).flatten(1)
     variance = (values - values.nanmean(1, keepdim=True)).square().nansum(1) / (whole.sum() - 1)
     signal = (1 - noise.square() / (variance + 1e-12)).clamp(min=0) * (variance > 1e-12)

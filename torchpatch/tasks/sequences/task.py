@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
+from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
 from torchpatch.observation.layout import Data, Layout, as_tensor
 from torchpatch.observation.noise.gaussian import Map, Sigma, White, as_noise
@@ -34,6 +35,7 @@ def fuse(
     variance: Literal[True],
     **options: Any,
 ) -> Restoration[Data]: ...
+@front_door
 def fuse(  # type: ignore[misc]
     frames: Any,
     sigma: Sigma = None,
