@@ -35,8 +35,8 @@ def fuse(
     variance: Literal[True],
     **options: Any,
 ) -> Restoration[Data]: ...
-@front_door
-def fuse(  # type: ignore[misc]
+@front_door  # type: ignore[misc]
+def fuse(
     frames: Any,
     sigma: Sigma = None,
     quality: str = "balanced",
