@@ -68,6 +68,8 @@ class ProblemBatch:
         system: The measurements, if they mix pixels.
         structure: How the noise of one pixel relates to that of the others.
         floor: For flux under an operator that mixes pixels, the level that no pixel is under.
+        limits: `(batch, 2, channels, 1, ...)`: the black and white of pictures that were clipped
+            after a tone curve, each infinite if it is unknown.
     """
 
     data: Tensor
@@ -77,6 +79,7 @@ class ProblemBatch:
     system: LinearSystem | None = None
     structure: NoiseStructure = Independent.GAUSSIAN
     floor: Tensor | None = None
+    limits: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.data)
@@ -87,9 +90,10 @@ class ProblemBatch:
         if isinstance(structure, PowerSpectrum):
             structure = structure._replace(octaves=picked(structure.octaves, places))
         data, noise = picked(self.data, places), picked(self.noise_variance, places)
-        known, floor = (None if t is None else picked(t, places) for t in (self.known, self.floor))
+        optional = self.known, self.floor, self.limits
+        known, floor, limits = (None if t is None else picked(t, places) for t in optional)
         system = None if self.system is None else picked(self.system, places)
-        return ProblemBatch(data, noise, self.backend, known, system, structure, floor)
+        return ProblemBatch(data, noise, self.backend, known, system, structure, floor, limits)
 
     @property
     def task(self) -> Task:

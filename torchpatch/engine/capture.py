@@ -32,6 +32,7 @@ class Capture:
         ceilings: Each entry's saturation level, which may be infinite, or none if not looked for.
         estimated: Whether the noise was estimated, and not given.
         boxes: For each entry, a box to which estimates are to keep, or an empty one for all of it.
+        limits: Each entry's black and white, if it was clipped after a tone curve.
     """
 
     data: Tensor
@@ -41,6 +42,7 @@ class Capture:
     ceilings: tuple[float, ...] = ()
     estimated: bool = False
     boxes: tuple[Box, ...] = ()
+    limits: tuple[tuple[float, float], ...] = ()
 
     def __len__(self) -> int:
         return len(self.data)
@@ -71,7 +73,8 @@ class Capture:
         noises = self.noises and tuple(self.noises[place] for place in places)
         ceilings = self.ceilings and tuple(self.ceilings[place] for place in places)
         boxes = self.boxes and tuple(self.boxes[place] for place in places)
-        return replace(self, noises=noises, ceilings=ceilings, boxes=boxes)
+        limits = self.limits and tuple(self.limits[place] for place in places)
+        return replace(self, noises=noises, ceilings=ceilings, boxes=boxes, limits=limits)
 
     def map_fields(self, change: Callable[[Tensor], Tensor]) -> "Capture":
         """Apply `change` to the last axes of the data, and of all that lines up with it."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, rescale
-from torchpatch.backends.devices import move, widen
+from torchpatch.backends.devices import move, upload, widen
 from torchpatch.backends.interface import Backend
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.batch import (
@@ -83,6 +83,7 @@ class PixelEvidence:
         self.inverse: Inverse | None = None
         self.kinds: Sequence[Hashable] = [None] * len(first)
         self.empty = self.interleaved = False
+        self.limits = first.limits
         self.structure = _structure(first) if len(captures) == 1 else Independent.GAUSSIAN
         if len(captures) == 1 and first.plain:
             self.values, noises, self.inverse = _stabilised(first.values(), first.noises)
@@ -145,7 +146,11 @@ class PixelEvidence:
                 apart = torch.eye(data.shape[1], dtype=dtype, device=data.device)
                 lags = lags * apart[(..., *[None] * (data.ndim - 2))]
             structure = structure._replace(lags=lags)
-        return ProblemBatch(data, variance, backend, self.known, structure=structure)
+        limits = None
+        if self.limits:
+            ends = upload(self.limits, units.centre)[(..., *[None] * (data.ndim - 1))]
+            limits = ((ends - units.centre[:, None]) / units.scale[:, None]).detach().to(dtype)
+        return ProblemBatch(data, variance, backend, self.known, structure=structure, limits=limits)
 
     def finish(self, result: Restoration) -> Restoration:
         """Put back the pixels that were measured exactly, and undo the stabilising transform."""

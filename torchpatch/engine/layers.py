@@ -29,10 +29,11 @@ class Peeled:
         first, plain = captures[0], len(captures) == 1 and captures[0].plain
         if plain and (layers := layers_of(first)):
             masked = inpaints and layers[0].spoilt_share() > WORTH_INPAINTING
-            parts = []
+            parts, limits = [], tuple(ends for one in layers if (ends := one._limits()))
             for index, part in enumerate(layers[0]._split_batch(layers, first.values())):
                 operator = Mask(part.known) if masked and part.known is not None else Identity()
-                inner = Capture(part.data, operator, tuple(one.inner[index] for one in layers))
+                noises = tuple(one.inner[index] for one in layers)
+                inner = Capture(part.data, operator, noises, limits=limits)
                 parts.append(cls.of([inner], inpaints, follows_scales))
             return cls(captures, parts)
         if plain and follows_scales:

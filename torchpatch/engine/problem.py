@@ -38,6 +38,8 @@ class Problem:
         floor: For flux under an operator that mixes pixels, the level that no pixel is under.
         magnitudes: Whether the noise is Rician, with its variance stabilised.
         coarse_colour: Whether `octaves` show little fine noise in the colour differences.
+        limits: `(2, channels, 1, ...)`: the black and white of a picture that was clipped after a
+            tone curve, each infinite if it is unknown.
 
     The data's own units are gone: `noise_variance` is in those of `data`, and so is the solution.
     `docs/extending.md` has a method that uses `pull`, which serves every kind of problem.
@@ -54,6 +56,7 @@ class Problem:
     floor: Tensor | None = None
     magnitudes: bool = False
     coarse_colour: bool = False
+    limits: Tensor | None = None
 
     @classmethod
     def _of(cls, batch: ProblemBatch) -> "Problem":
@@ -63,11 +66,12 @@ class Problem:
             noise.numel() == len(noise) and noise.max() <= EQUAL * noise.min()
         ):
             noise = noise.mean()
-        known, floor = (None if field is None else field[0] for field in (batch.known, batch.floor))
+        optional = batch.known, batch.floor, batch.limits
+        known, floor, limits = (None if field is None else field[0] for field in optional)
         lags, estimated = structure if isinstance(structure, Correlation) else (None, False)
         octaves, coarse = structure if isinstance(structure, PowerSpectrum) else ([None], False)
         rician = structure is Independent.RICIAN
-        fields = known, batch.system, lags, estimated, octaves[0], floor, rician, coarse
+        fields = known, batch.system, lags, estimated, octaves[0], floor, rician, coarse, limits
         return cls(data, noise, batch.backend, *fields)
 
     def _as_batch(self) -> ProblemBatch:
@@ -79,9 +83,9 @@ class Problem:
             structure = Correlation(self.correlation, self.rough_correlation)
         noise = self.noise_variance[(None,) * (self.data.ndim + 1 - self.noise_variance.ndim)]
         known = None if self.known is None else self.known.expand_as(self.data)[None]
-        floor = None if self.floor is None else self.floor[None]
+        floor, limits = (None if t is None else t[None] for t in (self.floor, self.limits))
         return ProblemBatch(
-            self.data[None], noise, self.backend, known, self.system, structure, floor
+            self.data[None], noise, self.backend, known, self.system, structure, floor, limits
         )
 
     @property

@@ -1,11 +1,12 @@
 """Noise that is cut off at black or white."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from torchpatch.backends.devices import nanmedian
 from torchpatch.estimation.noise.measuring import FEWEST_BLOCKS, Measurement
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.measured import Measured
+from torchpatch.observation.noise.measured import Measured, has_coarse_colour
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.tones import Clipped, Developed
 from torchpatch.ops.batches import by_key, only, picked
@@ -14,9 +15,6 @@ FEWEST_CLIPPED = 0.002  # This share of all samples lies at a limit. One extreme
 NEAR_LIMIT = (0.08, 0.7)  # Blocks with such a share of clipped samples show the noise at a limit.
 # Noise whose third octave has this many times the sigma of the finest is a developed camera's.
 DEMOSAICKED = 1.4
-# If the colour noise's coarsest octave has this many times the sigma of its finest, a camera has
-# smoothed it, and with it the shadows' bias.
-SMOOTHED_COLOUR = 6.0
 MAYBE_PHOTONS = -2.0  # From this logit of the network on, zeros may be counts and not clipping.
 
 Correction = Callable[[Sequence[Noise], Measurement], list[Noise]]
@@ -34,10 +32,9 @@ def with_mean_corrected(noises: Sequence[Measured], measurement: Measurement) ->
 
 
 def _correction_for(noise: Measured) -> Correction | None:
-    if noise.tilt() < DEMOSAICKED:
+    if noise.tilt() < DEMOSAICKED and not has_coarse_colour(noise.spectrum):
         return with_clipping
-    finest, *_, coarsest = noise.spectrum[1:].sum(0).sqrt().tolist()
-    return with_tone_curve if coarsest < SMOOTHED_COLOUR * finest else None
+    return with_tone_curve if len(noise.spectrum) == 3 else None
 
 
 def with_clipping(noises: Sequence[Noise], measurement: Measurement) -> list[Noise]:
@@ -60,8 +57,9 @@ def with_clipping(noises: Sequence[Noise], measurement: Measurement) -> list[Noi
 
 
 def with_tone_curve(noises: Sequence[Noise], measurement: Measurement) -> list[Noise]:
-    """Wrap a camera's noise in the layer that keeps its flux, if clipping shows where black is."""
+    """Wrap a camera's noise in the layer that holds its limits, if clipping shows one."""
     blocks = measurement.blocks
-    clipped = (blocks.clipped[:, 0].mean((1, 2)) >= FEWEST_CLIPPED / 4).tolist()
-    each = zip(noises, clipped, blocks.limits[:, 0].tolist(), strict=True)
-    return [Developed(noise, black) if shown else noise for noise, shown, black in each]
+    clipped = blocks.clipped.mean((2, 3)) >= FEWEST_CLIPPED / 4
+    limits = blocks.limits.where(clipped, blocks.limits.new_tensor([-math.inf, math.inf]))
+    each = zip(noises, clipped.any(1).tolist(), limits.tolist(), strict=True)
+    return [Developed(noise, *ends) if shown else noise for noise, shown, ends in each]

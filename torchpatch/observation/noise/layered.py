@@ -63,6 +63,10 @@ class Layered(Noise):
         """Return whether `join` undoes `split`. Impulses and stripes are only taken off."""
         return type(self).join is not Layered.join
 
+    def _limits(self) -> tuple[float, float] | None:
+        """Return the black and white at which the parts are clipped, if a method should know."""
+        return None
+
     def _kind(self) -> Hashable:
         return self.spoilt_share() > WORTH_INPAINTING, *map(kind_of, self.inner)
 

@@ -6,16 +6,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpatch.observation.noise.layered import BatchLayer, Estimate, Part
 from torchpatch.observation.noise.model import Noise, variances
 from torchpatch.observation.noise.poisson import Anscombe, PoissonGaussian, interpolate
 from torchpatch.ops.batches import per_entry
-from torchpatch.ops.resampling import downsample
 
-SHADOW_GAMMA = 1.8  # The power that is nearest to sRGB's curve in the shadows.
-FLUX_CELL, FLUX_CELLS = 8, 3  # Flux is balanced over 3 x 3 cells of 8 x 8 pixels.
 CLIP_REACH = 4.0  # In sigmas. Further from the limit, clipping moves the mean by nothing.
 
 
@@ -84,41 +80,34 @@ def _clipping_bias(mean: Tensor) -> Tensor:
 class Developed(Untouched):
     """A sensor's noise after a tone curve. Averaging it there would darken and tint the shadows.
 
-    The result keeps the mean of linear light instead, as an average of raw frames would.
+    The refinement network of `ProgressiveBayes` corrects that, from the distance to the limits.
+
+    Args:
+        inner: The noise.
+        black: The value at which the shadows are clipped, or minus infinity if that is unknown.
+        white: The same for the highlights, or infinity.
     """
 
-    def __init__(self, inner: Noise, black: float) -> None:
+    white = math.inf  # For models that were pickled before they had this field.
+
+    def __init__(self, inner: Noise, black: float, white: float = math.inf) -> None:
         super().__init__(inner)
-        self.black = black
+        self.black, self.white = black, white
 
     @classmethod
     def _join_batch(
         cls, layers: Sequence[Self], data: Tensor, parts: Sequence[Estimate]
     ) -> Estimate:
-        image, variance = parts[0]
-        unit = per_entry([layer.sigma or 1.0 for layer in layers], image)
-        black = per_entry([layer.black for layer in layers], image)
-        seen, level = ((p - black).div_(unit).clamp_(min=1e-3) for p in (data, image))
-        slope = _power(level, SHADOW_GAMMA - 1)
-        light = level * slope
-        lost = (_power(seen, SHADOW_GAMMA) - light).addcmul_(
-            slope, level - seen, value=SHADOW_GAMMA
-        )
-        lost = downsample(lost, min(FLUX_CELL, *data.shape[2:]))
-        padded = functional.pad(lost, [FLUX_CELLS // 2] * 4, mode="replicate")
-        lost = functional.avg_pool2d(padded, FLUX_CELLS, 1)
-        lost = functional.interpolate(lost, data.shape[2:], mode="bilinear")
-        lifted = _power(lost.clamp_(min=0).add_(light), 1 / SHADOW_GAMMA)
-        return Estimate((lifted - level).mul_(unit).add_(image), variance)
+        return parts[0]
+
+    def _limits(self) -> tuple[float, float]:
+        return self.black, self.white
 
     def describe(self) -> str:
         """See `Noise.describe`."""
-        return f"{self.inner[0].describe()}, clipped in the shadows"
-
-
-def _power(base: Tensor, exponent: float) -> Tensor:
-    """Raise positive values to a power, several times as fast as `pow` does on a CPU."""
-    return base.log().mul_(exponent).exp_()
+        ends = zip(("shadows", "highlights"), self._limits(), strict=True)
+        clipped = " and ".join(name for name, limit in ends if math.isfinite(limit))
+        return f"{self.inner[0].describe()}, clipped in the {clipped}"
 
 
 class Stabilised(BatchLayer):

@@ -1,0 +1,107 @@
+"""Examples for the refinement network: what the passes make of a picture, and the right answer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.batch import PowerSpectrum, Task
+from torchpatch.engine.mixing import evidence_of
+from torchpatch.engine.parts import peel
+from torchpatch.engine.stages.estimate import estimate
+from torchpatch.engine.stages.normalise import Normalised, normalise
+from torchpatch.engine.stages.tile import Entry
+from torchpatch.engine.stages.validate import validate
+from torchpatch.methods.progressive.bayes import ProgressiveBayes, schedules_for
+from torchpatch.methods.progressive.refinement_features import Scene
+from torchpatch.methods.progressive.schedule import Options
+from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.observation import Observation
+
+PILOT_SHARE = 0.5  # Of a picture's error before refinement. It is added to that of each crop.
+NOISE_SHARE = 0.005  # Of the noise's variance, added too, so that flat pictures do not dominate.
+
+
+class Example(NamedTuple):
+    """One picture, as a batch of one in standard units.
+
+    Attributes:
+        scene: The network's input.
+        target: The correction that would be right, or on average so.
+        floor: What is added to a crop's squared error, before its log is taken as the loss.
+        measured: Whether the noise has a measured spectrum, and is not white.
+    """
+
+    scene: Scene
+    target: Tensor
+    floor: Tensor
+    measured: bool
+
+    @classmethod
+    def of(cls, scene: Scene, target: Tensor, measured: bool) -> "Example":
+        """Work out the floor."""
+        floor = PILOT_SHARE * target.square().mean() + NOISE_SHARE * scene.sigma.square().mean()
+        return cls(scene, target, floor.view(1), measured)
+
+
+def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -> list[Example]:
+    """Return an example for each part of a `(channels, H, W)` picture that a network can refine."""
+    method = ProgressiveBayes(quality, check=False)
+    given = validate([Observation(noisy, noise=noise)], 2, None).captures
+    (batch,) = normalise([Entry(0, None)], estimate(given, method).captures, method)
+    problems = [part.problem for part in batch.parts]
+    if any(one.task != Task.DENOISING or one.channels not in (1, 3) for one in problems):
+        return []
+    pilots = [schedules_for(one, quality)[0].run(one, Options()).last.image for one in problems]
+    # The way back from standard units corrects biases of its own, which the network must leave.
+    ends = zip(batch.parts, pilots, strict=True)
+    parts = [part.evidence.finish(part.units.leave(Restoration(pilot))) for part, pilot in ends]
+    reached = in_standard_units(batch.peeled.rebuild(parts).image, batch, method)
+    wanted = in_standard_units(clean[None], batch, method)
+    return [
+        Example.of(
+            Scene.of(problem, pilot), right - now, isinstance(problem.structure, PowerSpectrum)
+        )
+        for problem, pilot, right, now in zip(problems, pilots, wanted, reached, strict=True)
+    ]
+
+
+def in_standard_units(picture: Tensor, batch: Normalised, method: ProgressiveBayes) -> list[Tensor]:
+    """Take another picture the way that a batch of one took to its problems."""
+    cores = peel([replace(batch.captures[0], data=picture)], method).cores()
+    return [
+        evidence_of(core).problem(part.units, part.problem.backend, torch.float32).data
+        for core, part in zip(cores, batch.parts, strict=True)
+    ]
+
+
+def crops(examples: Sequence[Example], rng: Generator, count: int, side: int) -> Example:
+    """Return a batch of random crops, turned and mirrored, of examples with as many channels."""
+    pieces = [_crop(examples[n], rng, side) for n in rng.integers(len(examples), size=count)]
+    *fields, target, floor = (torch.cat(own) for own in zip(*pieces, strict=True))
+    return Example(Scene(*fields), target, floor, False)
+
+
+def _crop(example: Example, rng: Generator, side: int) -> list[Tensor]:
+    data, pilot, sigma, spectrum, limits = example.scene
+    top, left = (rng.integers(length - side + 1) for length in data.shape[2:])
+    axes, turned = [axis for axis in (2, 3) if rng.random() < 0.5], rng.random() < 0.5
+
+    def cut(pictures: Tensor) -> Tensor:
+        piece = pictures.expand(-1, -1, *data.shape[2:])[..., top : top + side, left : left + side]
+        return (piece.mT if turned else piece).flip(axes)
+
+    if limits is None:
+        limits = data.new_tensor([-torch.inf, torch.inf]).view(1, 2, 1, 1, 1)
+    limits = limits.expand(-1, -1, data.shape[1], -1, -1)
+    return [*map(cut, (data, pilot, sigma)), spectrum, limits, cut(example.target), example.floor]
+
+
+def log_error(correction: Tensor, batch: Example) -> Tensor:
+    """Return the loss of a batch of crops: the mean log of their errors, as PSNR counts them."""
+    before, after = (e.square().mean((1, 2, 3)) for e in (batch.target, correction - batch.target))
+    return ((after + batch.floor) / (before + batch.floor)).log().mean()

@@ -1,0 +1,130 @@
+"""The one loop of gradient descent, for users' training and for every shipped fit."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchpatch.reporting import reached
+
+FORMAT, VERSION = "torchpatch.checkpoint", 1
+DECAY_SHARE = (
+    0.5  # The rate is constant at first, so until then a resumed run may change its length.
+)
+SECONDS_APART = 30.0  # Between checkpoints, and lines of the log.
+
+log = logging.getLogger("torchpatch")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long to descend, and where to keep the state meanwhile.
+
+    Attributes:
+        steps: The number of steps. With it, a run repeats exactly on one machine.
+        seconds: Without `steps`, how long to go on.
+        seed: With the number of a step, gives that step's random numbers.
+        warm_up: The steps over which the rate rises from zero.
+        checkpoint: A file that is written now and then, and that a run goes on from.
+        identity: What is being fitted. A checkpoint of anything else is refused.
+    """
+
+    steps: int | None = None
+    seconds: float = 300.0
+    seed: int = 0
+    warm_up: int = 50
+    checkpoint: Path | None = None
+    identity: str = ""
+
+
+def descend(
+    parameters: Sequence[Tensor],
+    optimisers: Sequence[Optimizer],
+    loss: Callable[[Generator], Tensor],
+    plan: Plan,
+) -> int:
+    """Lower a random loss by changing the parameters in place, and return the number of steps.
+
+    Gradients are clipped to a norm of one, and a step whose gradient is not finite is left out.
+    """
+    groups = [group for optimiser in optimisers for group in optimiser.param_groups]
+    rates = [group["lr"] for group in groups]
+    step, spent = _resumed(parameters, optimisers, plan)
+    start = saved = time.monotonic()
+    losses: list[Tensor] = []
+
+    def done() -> float:
+        if plan.steps is not None:
+            return step / plan.steps if plan.steps else 1.0
+        return (spent + time.monotonic() - start) / plan.seconds
+
+    while (fraction := done()) < 1:
+        factor = min((step + 1) / plan.warm_up, 1) * min((1 - fraction) / DECAY_SHARE, 1)
+        for group, rate in zip(groups, rates, strict=True):
+            group["lr"] = rate * factor
+        with torch.enable_grad():
+            value = loss(np.random.default_rng([plan.seed, step]))
+        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = torch.empty_like(parameter).copy_(gradient)
+        if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+            for optimiser in optimisers:
+                optimiser.step()
+            losses.append(value.detach())
+        step += 1
+        reached(min(done(), 1))
+        if time.monotonic() - saved > SECONDS_APART or done() >= 1:
+            saved = time.monotonic()
+            _save(parameters, optimisers, plan, step, spent + saved - start)
+            log.debug("step %d: loss %.4f", step, sum(losses) / max(len(losses), 1))
+            losses.clear()
+    for parameter in parameters:
+        parameter.grad = None
+    return step
+
+
+def _save(
+    parameters: Sequence[Tensor], optimisers: Sequence[Optimizer], plan: Plan, *at: float
+) -> None:
+    if plan.checkpoint is None:
+        return
+    state = {
+        "kind": [FORMAT, VERSION, plan.identity],
+        "at": at,
+        "parameters": [parameter.detach() for parameter in parameters],
+        "optimisers": [optimiser.state_dict()["state"] for optimiser in optimisers],
+    }
+    partial = plan.checkpoint.with_name(f".{plan.checkpoint.name}.partial")
+    torch.save(state, partial)
+    partial.replace(plan.checkpoint)
+
+
+def _resumed(
+    parameters: Sequence[Tensor], optimisers: Sequence[Optimizer], plan: Plan
+) -> tuple[int, float]:
+    """Load the checkpoint if there is one, and return its step and its seconds."""
+    if plan.checkpoint is None or not plan.checkpoint.exists():
+        return 0, 0.0
+    try:
+        state = torch.load(plan.checkpoint, "cpu", weights_only=True)
+        ours = state["kind"] == [FORMAT, VERSION, plan.identity]
+    except Exception as error:  # The loader has many exceptions for a foreign file.
+        raise ValueError(f"{plan.checkpoint} is not a checkpoint of torchpatch") from error
+    if not ours:
+        raise ValueError(
+            f"{plan.checkpoint} is the checkpoint of other data or settings: name another"
+        )
+    with torch.no_grad():
+        for parameter, stored in zip(parameters, state["parameters"], strict=True):
+            parameter.copy_(stored)
+    for optimiser, stored in zip(optimisers, state["optimisers"], strict=True):
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": stored})
+    log.info("Going on from step %d of %s", state["at"][0], plan.checkpoint)
+    return state["at"]

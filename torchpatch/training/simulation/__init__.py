@@ -1,0 +1,1 @@
+"""Simulated scenes, cameras and microscopes, on which all shipped numbers are fitted."""
