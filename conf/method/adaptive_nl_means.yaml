@@ -6,3 +6,4 @@ rho: 3.0
 backend: null
 tile: null
 check: true
+sigma: null

@@ -6,3 +6,4 @@ adapt: null
 backend: null
 tile: null
 check: true
+sigma: null

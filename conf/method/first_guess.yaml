@@ -4,3 +4,4 @@ ndim: 2
 backend: null
 tile: null
 check: true
+sigma: null

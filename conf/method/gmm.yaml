@@ -6,3 +6,4 @@ subimage: null
 backend: null
 tile: null
 check: true
+sigma: null

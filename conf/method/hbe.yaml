@@ -8,3 +8,4 @@ inner_rounds: 2
 backend: null
 tile: null
 check: true
+sigma: null

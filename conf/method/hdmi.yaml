@@ -5,3 +5,4 @@ rounds: 28
 backend: null
 tile: null
 check: true
+sigma: null

@@ -7,3 +7,4 @@ pilot_patch_size: null
 backend: null
 tile: null
 check: true
+sigma: null

@@ -4,3 +4,4 @@ rounds: 4
 backend: null
 tile: null
 check: true
+sigma: null

@@ -1,8 +1,11 @@
 _target_: torchpatch.ProgressiveBayes
 quality: balanced
 strength: 1.0
+refine: true
+weights: null
 patch_size: null
 window: null
 backend: null
 tile: null
 check: true
+sigma: null

@@ -34,3 +34,10 @@ def torch_on_one_thread(loops: int | None = None) -> Iterator[None]:
             yield
     finally:
         _for_loops.reset(token)
+
+
+@contextmanager
+def torch_on_all_threads() -> Iterator[None]:
+    """Inside `torch_on_one_thread`, give the loops' threads to a few long tensor operations."""
+    with _openmp().limit(limits=loop_threads()):
+        yield

@@ -1,6 +1,7 @@
 """The half of a `Restorer` that the stages call: its settings, its abilities, and `solve`."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Literal
 
 from torch import Tensor, nn
@@ -13,7 +14,8 @@ from torchpatch.engine.problem import Problem
 from torchpatch.engine.tiling import HALO
 from torchpatch.estimation.noise.levels import scalar_sigmas
 from torchpatch.estimation.noise.pca import MANY_CHANNELS
-from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.fields import finite
+from torchpatch.observation.noise.gaussian import Sigma, White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.dct import cosine_basis
 from torchpatch.ops.patches import per_axis
@@ -36,6 +38,8 @@ class Algorithm(nn.Module):
     _corrected: ClassVar[bool] = False
     _opponent: ClassVar[bool] = True  # Whether its patches are in opponent channels.
     check = True  # For restorers that were pickled before they had this setting.
+    _has_sigma = False
+    sigma: Any
 
     def __init__(
         self,
@@ -44,6 +48,7 @@ class Algorithm(nn.Module):
         backend: str | None = None,
         tile: int | None = None,
         check: bool = True,
+        sigma: Sigma = None,
     ) -> None:
         super().__init__()
         name = type(self).__name__
@@ -58,6 +63,17 @@ class Algorithm(nn.Module):
         self.ndim, self.check = ndim, check
         self.backend = backends.check_name(backend)
         self.tile = None if tile is None else per_axis(tile, 1, "tile")[0]
+        if sigma is not None:
+            self._keep_sigma(sigma)
+
+    def _keep_sigma(self, sigma: Sigma) -> None:
+        if not isinstance(sigma, Noise):
+            finite(sigma, "sigma", at_least=0)
+        self._has_sigma = True
+        if isinstance(sigma, Tensor) and not isinstance(sigma, nn.Parameter):
+            self.register_buffer("sigma", sigma, persistent=False)
+        else:
+            self.sigma = sigma
 
     def solve(self, problem: Problem, prior: Any, variance: bool) -> Restoration:
         """Restore one picture or tile. A subclass writes this.
@@ -111,6 +127,16 @@ class Algorithm(nn.Module):
     def _candidate_noises(self, pictures: Tensor, space: Shape) -> Sequence[Sequence[Noise]]:
         """Return each picture's noise models, the best first, for when that one fails the check."""
         return [[noise] for noise in self._estimate_noises(pictures, space)]
+
+    def _at_work(self) -> AbstractContextManager[None]:
+        """Return the context in which the stages run."""
+        return nullcontext()
+
+    def _own_sigma(self) -> Sigma:
+        """Return the constructor's `sigma`. A step of training may have changed its sign."""
+        if not self._has_sigma:  # A subclass may have an attribute of that name for itself.
+            return None
+        return self.sigma.abs() if isinstance(self.sigma, nn.Parameter) else self.sigma
 
     def _assumes(self) -> float:
         """Return the factor on the noise's variance that the user has asked it to assume."""

@@ -37,7 +37,7 @@ def untraced(function: Callable[..., Any], *arguments: Any, **options: Any) -> A
 
 def _settings(restorer: Any) -> str:
     """Read what a user may change, so that Dynamo compiles anew when they do."""
-    names = "backend", "tile", "quality", "strength"
+    names = "backend", "tile", "quality", "strength", "refine"
     values = [type(restorer.aggregation).__name__, *[getattr(restorer, n, None) for n in names]]
     return " ".join([str(guard_scalar(v) if isinstance(v, int | float) else v) for v in values])
 

@@ -45,7 +45,8 @@ def units_of(evidence: Evidence) -> Units:
 
 def pose(evidence: Evidence, units: Units, algorithm: Algorithm) -> ProblemBatch:
     """Return the evidence in standard units, or refuse what this method cannot handle."""
-    backend = backends.choose(algorithm.backend, units.scale, units.centre, *evidence.inputs)
+    inputs = units.scale, units.centre, *evidence.inputs, *algorithm.parameters()
+    backend = backends.choose(algorithm.backend, *inputs)
     dtype = torch.float32 if backend.name == "fused" else units.scale.dtype
     problem, name = evidence.problem(units, backend, dtype), type(algorithm).__name__
     if isinstance(problem.structure, Correlation) and not algorithm._correlated:

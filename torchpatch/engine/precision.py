@@ -20,5 +20,5 @@ def arithmetic_for(algorithm: Algorithm, data: Tensor) -> Iterator[None]:
         algorithm._mostly_loops() and backends.choose(algorithm.backend, data).name == "fused"
     )
     threads = torch_on_one_thread() if in_loops and data.numel() < LARGE else nullcontext()
-    with standard_settings(), threads:
+    with standard_settings(), threads, algorithm._at_work():
         yield

@@ -1,6 +1,7 @@
 """The `nn.Module` that every method extends."""
 
 import copy
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import torch
@@ -29,6 +30,7 @@ class EngineOptions(TypedDict, total=False):
     backend: str | None
     tile: int | None
     check: bool
+    sigma: Sigma
 
 
 class Restorer(Algorithm):
@@ -41,6 +43,8 @@ class Restorer(Algorithm):
             million pixels, and fewer beyond eight channels.
         check: Whether to look for invalid pixels before the work, and to check the result against
             the data after it. False saves that time in inner loops.
+        sigma: The noise of data that comes without any, as inside `nn.Sequential`. An
+            `nn.Parameter` is learned. None estimates it.
 
     Attributes:
         handles: The hardest kind of problem that `solve` takes: `"noise"`, `"missing pixels"` or
@@ -68,7 +72,7 @@ class Restorer(Algorithm):
         Args:
             y: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
             sigma: In the data's units: a number, one for each picture, a map, a noise model, or
-                None to estimate it.
+                None for the constructor's, or else to estimate it.
             ndim: The number of space axes. None is the method's own.
             channel_axis: The channels' axis, if they do not come before space.
 
@@ -76,6 +80,7 @@ class Restorer(Algorithm):
             The estimate, in the container, shape, dtype and device of `y`.
         """
         ndim = self.ndim if ndim is None else ndim
+        sigma = self._own_sigma() if sigma is None else sigma
         if not torch.compiler.is_dynamo_compiling():
             return self._denoise(y, sigma, ndim, channel_axis)
         from torchpatch.engine import compiled
@@ -103,7 +108,7 @@ class Restorer(Algorithm):
             return compiled.untraced(
                 Restorer.restore, self, seen, *more, variance=variance, device=device
             )
-        every, target = (seen, *more), usable(device)
+        every, target = tuple(map(self._with_noise, (seen, *more))), usable(device)
         if any(lazy.is_lazy(getattr(one, "data", None)) for one in every):
             return lazy.restore(every, self, variance, target)
         ndim = getattr(seen, "ndim", None) or self.ndim
@@ -150,7 +155,13 @@ class Restorer(Algorithm):
         vars(fusing).update(
             aggregation=fusion_in(vars(self).get("aggregation")), tile=joint.NO_TILES
         )
-        return joint.joint((seen, *more), fusing, usable(device))
+        return joint.joint(tuple(map(self._with_noise, (seen, *more))), fusing, usable(device))
+
+    def _with_noise(self, seen: Observation[Data]) -> Observation[Data]:
+        if not self._has_sigma or not isinstance(seen, Observation) or seen.noise is not None:
+            return seen
+        layout = Layout.of(seen.data, seen.ndim or self.ndim, seen.channel_axis)
+        return replace(seen, noise=as_noise(self._own_sigma(), layout))
 
     def _may_batch(self, parent: type) -> bool:
         """A subclass's own `solve` counts on single pictures, and so does a fusion."""

@@ -42,7 +42,7 @@ class AdaptiveNLMeans(BatchRestorer):
         window: The largest window. None is 17 for pictures. Windows go 3, 5, 9, 17 and so on.
         quantile: Of the chi-square distribution; it sets the distance of similar patches.
         rho: A window stops growing when the estimate moves by this many standard deviations.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

@@ -63,7 +63,7 @@ class GMM(BundledRestorer):
         rounds: Iterations of EM.
         subimage: The side of the regions that each adapt the mixture. None is 128 with missing
             pixels, and one region without.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

@@ -77,7 +77,7 @@ class HBE(BundledRestorer):
         stride: The distance between the patches that start a group.
         rounds: Outer iterations, each with the last result as its oracle. Denoising takes one.
         inner_rounds: Iterations of the alternating minimisation.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

@@ -72,7 +72,7 @@ class HDMI(BundledRestorer):
         patch_size: The extent of a patch. None is 10 for grey pictures and 6 for colour.
         components: The size of the mixture. Small pictures get fewer.
         rounds: Iterations of EM.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

@@ -41,7 +41,7 @@ class NLBayes(BatchRestorer):
         stride: The distance between the patches that start a group. Larger is faster.
         window: The extent of the search.
         pilot_patch_size: The extent of a patch in the first step.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

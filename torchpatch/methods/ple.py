@@ -46,7 +46,7 @@ class PLE(BundledRestorer):
         patch_size: The extent of a patch. None is 8 for grey pictures and 5 for colour. With
             missing pixels it is 7 and 5, and with mixed ones 6 and 4.
         rounds: Iterations of MAP-EM. Mixed pixels take four times as many.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp

@@ -49,7 +49,7 @@ def half_quadratic_splitting(
     levels: Sequence[Level],
     proximal: Callable[[Tensor, Level, Tensor], Tensor],
     denoise: Callable[[Iterate[Level]], Restoration],
-    momentum: float = 0.0,
+    momentum: Tensor | float = 0.0,
     least_share: float | None = None,
 ) -> Split:
     """Take one proximal step and one denoising step for each level.
@@ -64,7 +64,7 @@ def half_quadratic_splitting(
     """
     estimate = previous = consistent = halfway = start
     for number, level in enumerate(steps(levels)):
-        ahead = estimate.lerp(previous, -momentum) if momentum else estimate
+        ahead = estimate.lerp(previous, -momentum)
         if least_share is not None:
             ahead = ahead.maximum(least_share * estimate)
         consistent = proximal(ahead, level, consistent)

@@ -9,7 +9,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.named import estimate
 from torchpatch.estimation.validity.screening import for_noise_model
-from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.methods.progressive.schedule import QUALITIES
 from torchpatch.observation.fields import is_own
 from torchpatch.observation.layout import Array, Data, Layout
@@ -20,7 +20,7 @@ from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.restoring import method_for, observe, on
 
 # A graph can call only modules that were made outside it.
-_IN_GRAPHS = {quality: ProgressiveBayes(quality) for quality in QUALITIES}
+_DEFAULTS = {quality: default_method(quality) for quality in QUALITIES}
 
 
 def denoise(
@@ -57,10 +57,10 @@ def denoise(
         >>> bool(tp.denoise(noisy).std() < 0.03)
         True
     """
-    if method is None and strength == 1 and quality in QUALITIES and is_dynamo_compiling():
-        method = _IN_GRAPHS[quality]
+    if method is None and strength == 1 and quality in QUALITIES:
+        method = _DEFAULTS[quality]
     elif method is None:
-        method = ProgressiveBayes(quality=quality, strength=strength)
+        method = default_method(quality, strength)
     elif strength != 1:
         raise ValueError(
             f"strength={strength!r} is a setting of the default method: with method=, pass "

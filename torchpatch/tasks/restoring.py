@@ -10,7 +10,7 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
 from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
-from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.observation.layout import Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, as_noise
 from torchpatch.observation.observation import Observation
@@ -77,7 +77,7 @@ def on(device: Device) -> dict[str, Any]:
 def method_for(quality: str, method: Restorer | None) -> Restorer:
     """Return the method that a front door's arguments ask for."""
     if method is None:
-        return ProgressiveBayes(quality=quality)
+        return default_method(quality)
     if not isinstance(method, Restorer):
         raise TypeError(f"method must be an instance such as tp.HBE(), got {method!r}")
     if quality not in ("balanced", getattr(method, "quality", None)):

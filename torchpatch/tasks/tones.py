@@ -15,7 +15,7 @@ from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.noise.white import white_sigmas
-from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.observation.layout import Layout, as_tensor, cast, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -103,7 +103,11 @@ def _through_curve(
     least = (tones.detach().amin((1, 2, 3), keepdim=True) / 2) ** GAMMA
     with share(0, 0.5):
         # A check would only find that the noise is uneven.
-        light = ProgressiveBayes(check=False).restore(linear, variance=False, device=device).image
+        light = (
+            default_method("balanced", check=False)
+            .restore(linear, variance=False, device=device)
+            .image
+        )
     light = light.maximum(least)
     added = blur(light).maximum(least) ** (1 / GAMMA) - blur(light ** (1 / GAMMA))
     with share(0.5, 1):  # Saturated samples keep their value, by which they are known.

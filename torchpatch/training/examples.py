@@ -9,14 +9,19 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.batch import PowerSpectrum, Task
+from torchpatch.engine.batch import PowerSpectrum
 from torchpatch.engine.mixing import evidence_of
 from torchpatch.engine.parts import peel
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.normalise import Normalised, normalise
 from torchpatch.engine.stages.tile import Entry
 from torchpatch.engine.stages.validate import validate
-from torchpatch.methods.progressive.bayes import ProgressiveBayes, schedules_for
+from torchpatch.methods.progressive.bayes import (
+    ProgressiveBayes,
+    default_method,
+    is_refinable,
+    schedules_for,
+)
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.methods.progressive.schedule import Options
 from torchpatch.observation.noise.model import Noise
@@ -50,13 +55,16 @@ class Example(NamedTuple):
 
 def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -> list[Example]:
     """Return an example for each part of a `(channels, H, W)` picture that a network can refine."""
-    method = ProgressiveBayes(quality, check=False)
+    method = default_method(quality)
     given = validate([Observation(noisy, noise=noise)], 2, None).captures
     (batch,) = normalise([Entry(0, None)], estimate(given, method).captures, method)
     problems = [part.problem for part in batch.parts]
-    if any(one.task != Task.DENOISING or one.channels not in (1, 3) for one in problems):
+    if not all(map(is_refinable, problems)):
         return []
-    pilots = [schedules_for(one, quality)[0].run(one, Options()).last.image for one in problems]
+    pilots = [
+        schedules_for(one, quality)[0].run(one, Options(method.schedules)).last.image
+        for one in problems
+    ]
     # The way back from standard units corrects biases of its own, which the network must leave.
     ends = zip(batch.parts, pilots, strict=True)
     parts = [part.evidence.finish(part.units.leave(Restoration(pilot))) for part, pilot in ends]

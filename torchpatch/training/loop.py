@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchpatch.reporting import reached
+from torchpatch.storing import replacing
 
 FORMAT, VERSION = "torchpatch.checkpoint", 1
 DECAY_SHARE = (
@@ -101,9 +102,8 @@ def _save(
         "parameters": [parameter.detach() for parameter in parameters],
         "optimisers": [optimiser.state_dict()["state"] for optimiser in optimisers],
     }
-    partial = plan.checkpoint.with_name(f".{plan.checkpoint.name}.partial")
-    torch.save(state, partial)
-    partial.replace(plan.checkpoint)
+    with replacing(plan.checkpoint) as unfinished:
+        torch.save(state, unfinished)
 
 
 def _resumed(

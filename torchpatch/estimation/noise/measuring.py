@@ -12,7 +12,7 @@ from torch.nn import functional
 from torchpatch.backends.devices import nanmedian
 from torchpatch.estimation.noise.batching import to_host
 from torchpatch.estimation.noise.features import BLOCK, LEAST_SIDE, Statistics, block_features
-from torchpatch.estimation.noise.network import Prediction, trained
+from torchpatch.estimation.noise.network import Prediction, predict
 from torchpatch.observation.noise.measured import PIXEL_SHARES, Measured, Place
 from torchpatch.observation.noise.poisson import interpolate
 from torchpatch.ops.batches import only, picked
@@ -52,7 +52,7 @@ class Measurement:
     def of(cls, pictures: Tensor) -> "Measurement":
         """Measure a batch of pictures that are `measurable`."""
         features, blocks = block_features(pictures)
-        fields = to_host(*blocks, *trained(pictures.device)(features))
+        fields = to_host(*blocks, *predict(features))
         blocks, prediction = Statistics(*fields[: len(blocks)]), Prediction(*fields[len(blocks) :])
         return cls(pictures, blocks, prediction, _sigma_on_paper(blocks))
 

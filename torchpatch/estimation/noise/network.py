@@ -1,5 +1,8 @@
 """The noise-estimation network. `scripts/fits/noise_network.py` trains it on simulations."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchpatch.estimation.noise.features import FEATURES
-from torchpatch.estimation.weights import loaded
+from torchpatch.estimation.weights import loaded, placed
 
 WEIGHTS = Path(__file__).with_suffix(".safetensors")
 FORMAT, VERSION = "torchpatch.NoiseMeter", "1"
@@ -81,7 +84,25 @@ class NoiseNetwork(nn.Module):
         return Prediction(log_sigma, functional.softplus(local[..., 0]), *kinds)
 
 
+_in_use: ContextVar[NoiseNetwork | None] = ContextVar("torchpatch_noise_network", default=None)
+
+
 @cache
-def trained(device: torch.device) -> NoiseNetwork:
-    """Return the network that ships in the package."""
-    return loaded(NoiseNetwork, WEIGHTS, (FORMAT, VERSION), device)
+def shipped() -> NoiseNetwork:
+    """Return the network that ships in the package. It is shared, and must not be changed."""
+    return loaded(NoiseNetwork, WEIGHTS, (FORMAT, VERSION))
+
+
+@contextmanager
+def measuring_with(network: NoiseNetwork) -> Iterator[None]:
+    """Let the estimates inside the block use a method's own network."""
+    token = _in_use.set(network)
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
+def predict(features: Tensor) -> Prediction:
+    """Apply the network that is in use."""
+    return placed(_in_use.get() or shipped(), features)(features)

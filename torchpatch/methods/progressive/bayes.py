@@ -5,18 +5,23 @@ as in Herbreteau and Kervrann's LIChI, and hands part of the noise on. The const
 squared error on simulations. Each kind of problem has a `Schedule`, in a file of its own.
 """
 
+import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
 from typing import Unpack
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpatch.aggregation.averages import with_precision
 from torchpatch.aggregation.names import resolve
 from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration, in_order
-from torchpatch.backends.devices import upload
 from torchpatch.backends.interface import Shape
+from torchpatch.backends.modes import is_tracing
+from torchpatch.backends.threads import torch_on_all_threads
 from torchpatch.engine.batch import (
     NOISE_FLOOR,
     Correlation,
@@ -29,21 +34,32 @@ from torchpatch.engine.restorer import BatchRestorer, EngineOptions
 from torchpatch.engine.settings import UNCHANGED, SearchSettings
 from torchpatch.estimation.noise.automatic import automatic, ranked_models
 from torchpatch.estimation.noise.pca import MANY_CHANNELS
+from torchpatch.estimation.weights import placed
+from torchpatch.methods.progressive import adapted
 from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolution_schedules
 from torchpatch.methods.progressive.denoising import denoising_schedule
+from torchpatch.methods.progressive.fitted import FittedRestorer
 from torchpatch.methods.progressive.inverse import splitting_schedules
 from torchpatch.methods.progressive.low_rank import LowRank, has_low_rank
 from torchpatch.methods.progressive.multiscale import multiscale_schedule
-from torchpatch.methods.progressive.refinement import DESIGNS, refined
+from torchpatch.methods.progressive.refinement import Refinement
+from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule, Trace
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.patches import Extent
 from torchpatch.reporting import share, steps
+from torchpatch.storing import replacing
+
+# The size of the refinement network for white noise, and for noise with a measured spectrum.
+NETWORKS = {"fast": (None, "small"), "balanced": (None, "medium"), "best": ("large", "medium")}
+VIEWS = {"fast": 1, "balanced": 1, "best": 2}
+
+log = logging.getLogger("torchpatch")
 
 
-class ProgressiveBayes(BatchRestorer):
+class ProgressiveBayes(FittedRestorer):
     """Restores any observation, with a variance that is calibrated on true errors.
 
     Without a noise model it measures the noise, as `torchpatch.estimate_noise` does.
@@ -55,7 +71,10 @@ class ProgressiveBayes(BatchRestorer):
         aggregation: Replaces the last pass's tapered average; see `torchpatch.aggregation`.
         patch_size: Replaces the extent of each pass's patches, as for thick slices or video.
         window: Replaces the extent of each pass's search.
-        **engine: `ndim`, `backend`, `tile` and `check`; see `Restorer`.
+        refine: Whether a network corrects the passes' result, in denoising grey and RGB pictures.
+        weights: A file from `torchpatch.train`, whose network replaces the shipped ones.
+        trainable: Whether the schedules' constants and the refinement networks are parameters.
+        **engine: `ndim`, `backend`, `tile`, `check` and `sigma`; see `Restorer`.
 
     Examples:
         >>> import torch, torchpatch as tp
@@ -67,6 +86,7 @@ class ProgressiveBayes(BatchRestorer):
     handles = "any operator"
     _correlated = True
     _corrected = True
+    refine = True  # For restorers that were pickled before they had this setting.
 
     def __init__(
         self,
@@ -76,6 +96,9 @@ class ProgressiveBayes(BatchRestorer):
         aggregation: str | Aggregation | None = None,
         patch_size: Extent | None = None,
         window: Extent | None = None,
+        refine: bool = True,
+        weights: str | os.PathLike[str] | None = None,
+        trainable: bool = False,
         **engine: Unpack[EngineOptions],
     ) -> None:
         super().__init__(**engine)
@@ -86,6 +109,58 @@ class ProgressiveBayes(BatchRestorer):
         self.quality, self.strength = quality, strength
         self.aggregation = None if aggregation is None else resolve(aggregation)
         self._changes = SearchSettings.checked(patch_size, None, None, window)
+        for name, flag in {"refine": refine, "trainable": trainable}.items():
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, got {flag!r}")
+        self.refine = refine
+        self._add_shipped()
+        if weights is not None:
+            if not self._refines():
+                raise ValueError(
+                    f"the weights in {weights} would not be used: they need refine=True, and no "
+                    "aggregation, patch_size or window"
+                )
+            self._adapt(adapted.load(weights))
+        if trainable:
+            self._make_trainable()
+
+    def save_weights(self, path: str | os.PathLike[str]) -> None:
+        """Store the network that `torchpatch.train` made, as a file for `weights=`."""
+        if "adapted" not in self.refinements:
+            raise ValueError(
+                "this method has no network from tp.train: store its state_dict() instead"
+            )
+        with replacing(Path(path)) as unfinished:
+            unfinished.write_bytes(adapted.to_bytes(self.refinements["adapted"]))  # type: ignore[arg-type]
+
+    def _make_trainable(self) -> None:
+        """The noise network stays a buffer, because no gradient passes through an estimate."""
+        used = {self._network_name(measured) for measured in (False, True)} - {None}
+        others = [quality for quality in QUALITIES if quality not in (self.quality, "balanced")]
+        for key, tensor in list(self._fitted()):
+            part, name = key.split(".")[:2]
+            if part == "noise_network" or (name in used and key.endswith(".seen")):
+                self._keep({key: tensor})
+            elif name in used or (part == "schedules" and not any(q in name for q in others)):
+                self._keep({key: nn.Parameter(tensor)})
+
+    def _refines(self) -> bool:
+        """The networks have learned the errors of a schedule's own passes only."""
+        return self.refine and self.aggregation is None and self._changes == UNCHANGED
+
+    def _network_name(self, measured: bool) -> str | None:
+        if not self._refines():
+            return None
+        return "adapted" if "adapted" in self.refinements else NETWORKS[self.quality][measured]
+
+    def _network_for(self, problem: ProblemBatch) -> Refinement | None:
+        """Return the network that follows the passes, if any does."""
+        measured = isinstance(problem.structure, PowerSpectrum)
+        if is_refinable(problem) and (name := self._network_name(measured)):
+            return self.refinements[name]  # type: ignore[return-value]
+        if "adapted" in self.refinements and not is_tracing():
+            log.warning("The weights are not used: they serve for denoising grey and RGB pictures")
+        return None
 
     def extra_repr(self) -> str:
         """Show the quality when the module is printed."""
@@ -112,24 +187,32 @@ class ProgressiveBayes(BatchRestorer):
         assumed = problem
         if self.strength > 1:
             assumed = problem.with_noise(problem.noise_variance * self.strength**2)
+        network = self._network_for(problem)
         groups, results = places_by_key(schedules_for(assumed, self.quality)), []
-        options = Options(variance, self.aggregation, self._changes)
+        options = Options(self.schedules, variance, self.aggregation, self._changes)
         for schedule, places in steps(list(groups.items())):
-            trace = schedule.run(picked(assumed, places), options)
+            trace = schedule.run(own := picked(assumed, places), options)
+            if network is not None:
+                trace = trace._replace(correction=self._correction(network, own, trace.last.image))
             results.append(self._finish(picked(problem, places), schedule, trace, variance))
         return in_order(results, list(groups.values()))
+
+    def _correction(self, network: Refinement, problem: ProblemBatch, pilot: Tensor) -> Tensor:
+        scene = Scene.of(problem, pilot)
+        if isinstance(network, adapted.Adapted) and not is_tracing():
+            network.warn_if_unlike(scene)
+        with torch_on_all_threads():
+            return placed(network, pilot)(scene, VIEWS[self.quality])
 
     def _finish(
         self, problem: ProblemBatch, schedule: Schedule, trace: Trace, variance: bool
     ) -> Restoration:
-        """Refine the passes' result, calibrate its variance, and leave the grain that is wanted."""
+        """Calibrate the variance, and leave the grain that is wanted."""
         image, spread = trace.last.image, None
-        # The networks have learned the errors of a schedule's own passes only.
-        own_passes = self.aggregation is None and self._changes == UNCHANGED
-        if schedule.name in DESIGNS and problem.ndim == 2 and own_passes:
-            image = refined(schedule.name, problem.data, trace, self.quality == "best")
+        image = image if trace.correction is None else image + trace.correction
         if variance:
-            spread = calibrated_variance(problem, trace, upload(schedule.variance_weights, image))
+            weights = self.schedules.table(schedule.name, image, "variance")
+            spread = calibrated_variance(problem, trace, weights)
         result = with_precision(image, spread)
         if self.strength >= 1 or problem.task != Task.DENOISING:
             return result
@@ -151,6 +234,18 @@ class ProgressiveBayes(BatchRestorer):
         if result.variance is None or filled.variance is None:
             return result
         return with_precision(result.image, result.variance + filled.variance)
+
+
+@lru_cache(8)
+def default_method(quality: str, strength: float = 1.0, check: bool = True) -> ProgressiveBayes:
+    """Return the method of a task that was given none. It is shared, and must not be changed."""
+    return ProgressiveBayes(quality, strength=strength, check=check)
+
+
+def is_refinable(problem: ProblemBatch) -> bool:
+    """Return whether these are problems of the kind that the refinement networks know."""
+    plain = problem.task == Task.DENOISING and not isinstance(problem.structure, Correlation)
+    return plain and problem.ndim == 2 and problem.channels in (1, 3)
 
 
 def schedules_for(problem: ProblemBatch, quality: str) -> Sequence[Schedule]:

@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torch import Tensor
-
-from torchpatch.backends.devices import upload
 from torchpatch.engine.batch import Correlation, Independent, ProblemBatch
 from torchpatch.methods.progressive.descent import (
     Descent,
@@ -62,8 +59,8 @@ class Denoising(Schedule):
 
     passes: tuple[Pass, ...]
 
-    def run(self, problem: ProblemBatch, options: Options, table: Tensor | None = None) -> Trace:
-        """See `Schedule.run`. A `table` replaces the fitted constants."""
+    def run(self, problem: ProblemBatch, options: Options) -> Trace:
+        """See `Schedule.run`."""
         correlation = None
         if isinstance(problem.structure, Correlation):
             correlation = to_opponent(to_opponent(problem.structure.lags).transpose(0, 1))
@@ -72,14 +69,12 @@ class Denoising(Schedule):
         adaptive = adaptive and correlation is None and options.aggregation is None
         observed, noise = to_opponent(problem.data), problem.channel_noise()
         descent = Descent(observed, noise, problem.backend, correlation, adaptive=adaptive)
-        return in_data_channels(self.descend(descent, problem, options, table))
+        return in_data_channels(self.descend(descent, problem, options))
 
-    def descend(
-        self, descent: Descent, problem: ProblemBatch, options: Options, table: Tensor | None = None
-    ) -> Trace:
+    def descend(self, descent: Descent, problem: ProblemBatch, options: Options) -> Trace:
         """Run the passes at the problem's noise level, in the channels that `descent` holds."""
         observed = descent.observed
-        table = upload(self.constants, observed) if table is None else table
+        table = options.constants.table(self.name, observed)
         constants = at_covariates(table, noise_level(problem))
         trace = descent.run(self.passes, constants, State(observed, observed), options)
         if problem.ndim == 1 and descent.correlation is None:

@@ -119,7 +119,7 @@ class Descent:
         perfect = self.noise * (self.residual * self.observed.shape[1])  # A residual's energy.
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
-            variance, aggregation, changes = options.for_pass(last)
+            _, variance, aggregation, changes = options.for_pass(last)
             if self.adaptive and flat is None and state.estimate is not None:
                 flat = flat_places(downsample(state.estimate), self.noise)
             groups = GroupFilter.matched(

@@ -49,7 +49,7 @@ HOLE_LEVEL = 10.0  # The first level's factor for holes and scratches, which edg
 
 
 class Constants(NamedTuple):
-    """The constants that `scripts/fits/inverse.py` fits, all positive.
+    """What is fitted for each kind of problem, all positive.
 
     Attributes:
         first: The first level, a noise variance that the filter assumes. Among scattered gaps, it
@@ -65,15 +65,15 @@ class Constants(NamedTuple):
         taper: See `Tapered`.
     """
 
-    first: float
-    least: float
-    of_noise: float
-    data_share: float
-    lag: float
-    pilot_noise: float
-    chroma: float
-    members: float
-    taper: float
+    first: Tensor
+    least: Tensor
+    of_noise: Tensor
+    data_share: Tensor
+    lag: Tensor
+    pilot_noise: Tensor
+    chroma: Tensor
+    members: Tensor
+    taper: Tensor
 
 
 class Gaps(NamedTuple):
@@ -134,8 +134,8 @@ class Splitting(Schedule):
     def run(
         self, problem: ProblemBatch, options: Options, constants: Constants | None = None
     ) -> Trace:
-        """See `Schedule.run`. `constants` replace the fitted ones."""
-        constants = constants or Constants(*self.constants)
+        """See `Schedule.run`. `constants` replace its own."""
+        constants = constants or Constants(*options.constants.table(self.name, problem.data).exp())
         trace = self._split(problem, options, constants)
         if self.name != GAPS.name:
             return trace
@@ -155,7 +155,7 @@ class Splitting(Schedule):
         last = constants.least + caution * constants.of_noise * problem.typical_noise()
         levels = geometric_levels(first.maximum(2 * last), last, count)
         known = None if self.gaps is None or self.gaps.mosaic else problem.known
-        data_share: Tensor | float = constants.data_share / caution
+        data_share = constants.data_share / caution
         if known is not None:  # Where it is dense, the data would else feed its own noise back.
             density = box_mean(known.to(start.dtype), (HOLE_SIDE[problem.ndim],) * problem.ndim)
             data_share = data_share / density.clamp(min=0.05).sqrt()
@@ -181,7 +181,7 @@ class Splitting(Schedule):
             problem.known,
             self.gaps,
         )
-        level, space = guess.new_full((), constants.first), guess.shape[2:]
+        level, space = constants.first, guess.shape[2:]
         if known is not None and self.name == SCATTERED.name:  # Edges have wider gaps to cross.
             return guess, level * (1 / known.to(guess.dtype).mean(problem.axes, True) - 1)
         if known is None or gaps is None or min(space) < 2 * HOLE_SIDE[problem.ndim]:
@@ -268,8 +268,8 @@ class _Denoiser:
         self.groups: dict[int, GroupFilter] = {}
         self.lifetime = -(-count // (len(schedule.cycle) * (schedule.matchings or count)))
         shape = (1, problem.channels, *[1] * problem.ndim)
-        self.by_channel = problem.data.new_full(shape, constants.members * constants.chroma)
-        self.by_channel[:, 0] = constants.members
+        is_luma = torch.arange(problem.channels, device=problem.data.device).view(shape) == 0
+        self.by_channel = constants.members * constants.chroma.masked_fill(is_luma, 1)
         self.wanted = None  # The pixels that need work, if the others are exact.
         exact = schedule.name == GAPS.name and schedule.gaps and schedule.gaps.exact
         if exact and problem.known is not None and options.aggregation is None:
@@ -277,9 +277,9 @@ class _Denoiser:
 
     def __call__(self, now: Iterate[Tensor]) -> Restoration:
         """Denoise the proximal step's result, as if it had noise of this level."""
-        variance, aggregation, changes = self.options.for_pass(now.last)
+        _, variance, aggregation, changes = self.options.for_pass(now.last)
         data = pilot = to_opponent(now.consistent)
-        if self.constants.pilot_noise < 1 and self.wanted is None:
+        if self.wanted is None:
             model = now.ahead if self.schedule.runs_ahead else now.estimate
             pilot = to_opponent(model.lerp(now.consistent, self.constants.pilot_noise))
         turn, place = divmod(now.number, len(self.schedule.cycle))

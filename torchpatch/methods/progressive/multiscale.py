@@ -5,7 +5,6 @@ are fine noise, so the passes run there first, and each size starts from what th
 Cameras leave little fine noise in colour differences, so there the full size may filter luma alone.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -92,10 +91,10 @@ class Multiscale(Schedule):
     passes: tuple[tuple[Pass, ...], ...]
     luma_only: bool = False
 
-    def run(self, problem: ProblemBatch, options: Options, tables: Sequence[Tensor] = ()) -> Trace:
-        """See `Schedule.run`. `tables` replace the fitted constants."""
+    def run(self, problem: ProblemBatch, options: Options) -> Trace:
+        """See `Schedule.run`."""
         assert isinstance(problem.structure, PowerSpectrum)
-        tables = tables or [upload(table, problem.data) for table in self.constants]
+        tables = [options.constants.table(self.name, problem.data, n) for n in range(6)]
         octaves = problem.structure.octaves.movedim(-1, 0)[..., None, None]
         tilt = (octaves[2, :, :1] / octaves[0, :, :1]).log().div(2).clamp(*TILT_RANGE)
         covariates = noise_level(problem), tilt - 1

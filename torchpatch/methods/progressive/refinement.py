@@ -1,146 +1,152 @@
-"""The refinement network: a small CNN that corrects what the passes get wrong in every picture.
+"""The refinement network: a small U-Net that corrects what the passes get wrong in every picture.
 
-Groups know only the picture's own patches. What photographs have in common, such as the shape of a
-faint edge, they cannot learn. `scripts/fits/refinement.py` trains these on the passes' own errors.
-They see only differences over sigma, so they follow any scale and shift, and leave flat areas flat.
+Groups know only the picture's own patches. What pictures have in common, such as the shape of a
+faint edge or what a tone curve does to noise, they cannot learn. See `docs/model.md`.
 """
 
-import math
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torchpatch.backends.modes import outside_transforms
 from torchpatch.estimation.weights import loaded
-from torchpatch.methods.progressive.schedule import Trace
-from torchpatch.ops.colour import to_channels, to_opponent
-from torchpatch.ops.filters import box_mean
-from torchpatch.ops.resampling import downsample, upsample
+from torchpatch.methods.progressive.refinement_features import (
+    CELL,
+    PER_CHANNEL,
+    PER_PICTURE,
+    Scene,
+    features,
+)
+from torchpatch.ops.dct import cosine_basis
 
 FOLDER = Path(__file__).with_name("refinements")
-FORMAT, VERSION = "torchpatch.TouchUp", "1"
-UNIT = 0.1  # About the size of a correction, in sigmas.
+FORMAT, VERSION = "torchpatch.Refinement", "1"
+UNIT = 0.2  # About the size of a correction, in sigmas.
 # The axes to mirror, and the shift that puts the cells elsewhere.
-VIEWS = (((), (0, 0)), ((2, 3), (1, 1)), ((2,), (1, 0)), ((3,), (0, 1)))
+VIEWS = (((), (0, 0)), ((2, 3), (1, 1)), ((2,), (2, 3)), ((3,), (3, 2)))
 
 
-class Design(NamedTuple):
-    """The size of a network.
+class Size(NamedTuple):
+    """The shape of a network.
 
     Attributes:
-        features: How many of `_features` it sees.
-        cell: The side of the blocks of pixels that it takes as one.
-        width: The channels of its layers.
-        dilations: One for each layer.
-        colour: Whether it also corrects two colour differences, at half the size.
+        cell: The side of the blocks of pixels that the first level takes as one. Each further level
+            doubles it.
+        widths: Each level's channels.
+        blocks: Each level's residual blocks.
     """
 
-    features: int
     cell: int
-    width: int
-    dilations: tuple[int, ...]
-    colour: bool = False
+    widths: tuple[int, ...]
+    blocks: tuple[int, ...]
 
 
-DESIGNS = {
-    "best": Design(4, 2, 40, (1, 1, 1, 1)),
-    "scales-balanced-luma": Design(3, 4, 48, (1, 2, 1), colour=True),
-    "scales-fast-luma": Design(2, 4, 32, (1, 2), colour=True),
+SIZES = {
+    "small": Size(4, (32, 48, 48), (1, 1, 1)),
+    "medium": Size(4, (64, 80, 96), (2, 2, 1)),
+    "large": Size(2, (48, 96, 128), (2, 2, 2)),
 }
 
 
-class Refinement(nn.Module):
-    """Finds corrections for `(pictures, channels, H, W)` in opponent channels, of whole cells."""
-
-    def __init__(self, design: Design) -> None:
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.design, width = design, design.width
-        values = design.cell**2 * (3 if design.colour else 2) // 2
-        convolution = partial(nn.Conv2d, kernel_size=3, padding="same", bias=False)
-        self.enter = convolution(design.features * values, width)
-        self.layers = nn.ModuleList(convolution(width, width, dilation=d) for d in design.dilations)
-        self.leave = convolution(width, values)
+        self.first, self.second = (nn.Conv2d(width, width, 3, 1, 1, bias=b) for b in (True, False))
 
-    def forward(
-        self, data: Tensor, image: Tensor, sigma: Tensor, halfway: Tensor | None = None
-    ) -> Tensor:
-        """Return what to add to `image`. `sigma` has one channel. Feature four needs `halfway`."""
-        cell = self.design.cell
-        state = self._entered(data, image, image if halfway is None else halfway, sigma)
-        for layer in self.layers:
-            state = layer(state.relu()).add_(state)
-        found = self.leave(state).mul_(UNIT)
-        correction = functional.pixel_shuffle(found[:, : cell**2], cell)
-        if self.design.colour:
-            chroma = functional.pixel_shuffle(found[:, cell**2 :], cell // 2)
-            correction = torch.cat([correction, upsample(chroma, data.shape[2:])], 1)
-        return correction.mul_(sigma)
+    def forward(self, state: Tensor) -> Tensor:
+        return self.second(self.first(state).relu_()).add_(state)
 
-    def _entered(self, data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor) -> Tensor:
-        """Apply the first layer, whose channels are the features of a cell's pixels."""
-        cell, count = self.design.cell, self.design.features
-        luma, chroma = self.enter.weight.tensor_split([count * cell**2], 1)
-        state = _over_cells(
-            _features(data[:, :1], image[:, :1], halfway[:, :1], sigma, count), luma
+
+class Refinement(nn.Module):
+    """Finds the correction for a `Scene`. Grey pictures use only the weights for luma."""
+
+    def __init__(self, size: str) -> None:
+        super().__init__()
+        self.size, (cell, widths, blocks) = size, SIZES[size]
+        self.enter = nn.Conv2d(2 * 3, widths[0], 3 * cell, cell, cell, bias=False)
+        self.context_depth = (CELL // cell).bit_length() - 1
+        self.context = nn.Conv2d(3 * PER_CHANNEL + PER_PICTURE, widths[self.context_depth], 1)
+        self.encoder, self.decoder = (
+            nn.ModuleList(
+                nn.Sequential(*(_Block(width) for _ in range((count + extra) // 2)))
+                for width, count in zip(widths, blocks, strict=True)
+            )
+            for extra in (0, 1)
         )
-        if not self.design.colour:
-            return state
-        halves = [downsample(plane[:, 1:]) for plane in (data, image, halfway)[: max(count - 1, 2)]]
-        features = _features(halves[0], halves[1], halves[-1], downsample(sigma), count)
-        return state.add_(_over_cells(features, chroma))
+        self.down = nn.ModuleList(nn.Conv2d(a, b, 2, 2, bias=False) for a, b in pairwise(widths))
+        self.up = nn.ModuleList(nn.Conv2d(b, 4 * a, 1, bias=False) for a, b in pairwise(widths))
+        self.fine = nn.Conv2d(widths[0], 3 * cell**2, 3, 1, 1, bias=False)
+        self.smooth = nn.Conv2d(widths[self.context_depth], 3, 1, bias=False)
+
+    def extra_repr(self) -> str:
+        """Show the size when the module is printed."""
+        return f"size={self.size!r}"
+
+    def forward(self, scene: Scene, views: int = 1) -> Tensor:
+        """Return what to add to the pilot: the mean over this many mirrored and shifted views."""
+        (cell, widths, _), (height, width) = SIZES[self.size], scene.data.shape[2:]
+        coarsest, total = cell << len(widths) - 1, None
+        for axes, (down, across) in VIEWS[:views]:
+            padding = (across, -(width + across) % coarsest, down, -(height + down) % coarsest)
+            view = scene.map_pictures(partial(_view, padding=padding, axes=axes))
+            found = _view(self._in_sigmas(view), (), axes)
+            found = found[..., down : down + height, across : across + width]
+            total = found if total is None else total + found
+        assert total is not None
+        return total * (scene.sigma * (UNIT / views))
+
+    def _in_sigmas(self, scene: Scene) -> Tensor:
+        pixels, context = (f.contiguous(memory_format=torch.channels_last) for f in features(scene))
+        cell, channels = SIZES[self.size].cell, scene.data.shape[1]
+        # The weights are for opponent channels. Rotating them is cheaper than rotating pictures.
+        basis = cosine_basis(channels, scene.data)
+        enter = self.enter.weight.unflatten(1, (2, 3))[:, :, :channels]
+        enter = torch.einsum("ofahw,ac->ofchw", enter, basis).flatten(1, 2)
+        state, skips = functional.conv2d(pixels, enter, None, cell, cell), []
+        for depth, blocks in enumerate(self.encoder):
+            state = self.down[depth - 1](state) if depth else state
+            state = state + self.context(context) if depth == self.context_depth else state
+            skips.append(state := blocks(state))
+        for depth, blocks in reversed(list(enumerate(self.decoder))):
+            if depth < len(self.up):
+                state = _spread(self.up[depth](state)) + skips[depth]
+            state = blocks(state)
+            if depth == self.context_depth:
+                smooth = functional.conv2d(state, _in_channels(self.smooth.weight, basis))
+        fine = functional.conv2d(state, _in_channels(self.fine.weight, basis), None, 1, 1)
+        smooth = smooth.to(basis.dtype).contiguous()
+        correction = functional.interpolate(smooth, None, CELL, "bilinear")
+        return correction.add_(functional.pixel_shuffle(fine.contiguous(), cell))
 
 
-def _over_cells(features: list[Tensor], weight: Tensor) -> Tensor:
-    """Convolve with a stride of one cell, which is quicker than sorting pixels into channels."""
-    planes = torch.cat(features, 1).contiguous(memory_format=torch.channels_last)
-    cell = math.isqrt(weight.shape[1] // planes.shape[1])
-    return functional.conv2d(planes, functional.pixel_shuffle(weight, cell), None, cell, cell)
+def _in_channels(weight: Tensor, basis: Tensor) -> Tensor:
+    """Turn a layer that gives opponent channels into one that gives the picture's."""
+    return (basis.T @ weight.reshape(3, -1)[: len(basis)]).view(-1, *weight.shape[1:])
 
 
-def _features(
-    data: Tensor, image: Tensor, halfway: Tensor, sigma: Tensor, count: int
-) -> list[Tensor]:
-    """Return the first few of: the noise found, fine and wide detail, the last passes' change."""
-    near = box_mean(image, (3, 3))
-    features = [(data - image) / sigma, _squashed(image - near, sigma / 4)]
-    if count > 2:
-        features.append(_squashed(near - box_mean(image, (9, 9)), sigma / 2))
-    if count > 3:
-        features.append(_squashed(image - halfway, sigma / 5))
-    return features
+def _spread(state: Tensor) -> Tensor:
+    """Turn each four runs of channels into 2 x 2 pixels, with the channels last in memory."""
+    cells = state.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3)
+    return cells.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
 
 
-def _squashed(values: Tensor, unit: Tensor) -> Tensor:
-    """Keep small values as they are, and let no edge count for more than four units."""
-    return values / torch.add(unit, values.abs(), alpha=0.25)
+def _view(pictures: Tensor, padding: tuple[int, ...], axes: tuple[int, ...]) -> Tensor:
+    pictures = functional.pad(pictures, padding, "replicate") if any(padding) else pictures
+    return pictures.flip(axes) if axes else pictures
 
 
 @cache
-def _trained(name: str, device: torch.device, dtype: torch.dtype) -> Refinement:
-    make, path = partial(Refinement, DESIGNS[name]), FOLDER / f"{name}.safetensors"
-    with outside_transforms():  # The weights are kept, so they must be plain tensors.
-        return loaded(make, path, (FORMAT, VERSION), device, dtype)
+def shipped(size: str) -> Refinement:
+    """Return a network that ships in the package. It is shared, and must not be changed."""
+    return loaded(partial(Refinement, size), FOLDER / f"{size}.safetensors", (FORMAT, VERSION))
 
 
-def refined(name: str, data: Tensor, trace: Trace, all_views: bool = False) -> Tensor:
-    """Return a batch as the network for the schedule of this name corrects it."""
-    correction = _correction(_trained(name, data.device, data.dtype), data, trace, all_views)
-    return to_channels(correction).add_(trace.last.image)
-
-
-def _correction(network: Refinement, data: Tensor, trace: Trace, all_views: bool) -> Tensor:
-    """Return what to add, in opponent channels."""
-    sigma, (height, width) = trace.noise_variance.sqrt().expand_as(data[:, :1]), data.shape[-2:]
-    planes = [to_opponent(data), to_opponent(trace.last.image), sigma]
-    planes += [to_opponent(trace.halfway)] if network.design.features > 3 else []
-    cell, corrections = network.design.cell, []
-    for axes, (down, across) in VIEWS if all_views else VIEWS[:1]:
-        padding = (across, -(width + across) % cell, down, -(height + down) % cell)
-        views = [functional.pad(p, padding, "replicate") if any(padding) else p for p in planes]
-        found = network(*(p.flip(axes) for p in views)).flip(axes) if axes else network(*views)
-        corrections.append(found[..., down : down + height, across : across + width])
-    return torch.stack(corrections).mean(0) if all_views else corrections[0]
+def save(network: Refinement, path: Path) -> None:
+    """Store a network that is to ship, in float16."""
+    halves = {name: one.half().contiguous() for name, one in network.state_dict().items()}
+    save_file(halves, path, {"format": FORMAT, "version": VERSION})

@@ -1,11 +1,8 @@
-"""What the schedules of `ProgressiveBayes` have in common. `scripts/fits/` fits their constants."""
+"""What the schedules of `ProgressiveBayes` have in common."""
 
-import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -13,9 +10,9 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.batch import ProblemBatch
 from torchpatch.engine.settings import UNCHANGED, SearchSettings
+from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.ops.block_matching import Search
 
-FITTED = Path(__file__).with_name("schedules.json")
 QUALITIES = ("fast", "balanced", "best")
 
 
@@ -41,15 +38,16 @@ class Pass(NamedTuple):
 
 
 class Options(NamedTuple):
-    """What is asked of a run: the `variance`, a last `aggregation`, and `changes` to searches."""
+    """A run's `constants`, and whether it has a `variance`, a last `aggregation` or `changes`."""
 
+    constants: ScheduleConstants
     variance: bool = False
     aggregation: Aggregation | None = None
     changes: SearchSettings = UNCHANGED
 
     def for_pass(self, last: bool) -> "Options":
         """Return the options of one pass. Only the last gets the aggregation and the variance."""
-        return self if last else Options(changes=self.changes)
+        return self if last else Options(self.constants, changes=self.changes)
 
 
 class Trace(NamedTuple):
@@ -59,11 +57,13 @@ class Trace(NamedTuple):
         last: The estimate, with the last pass's own variance.
         noise_variance: The noise level that this variance refers to.
         halfway: The estimate halfway through the passes.
+        correction: What the refinement network adds to the estimate, if there is one.
     """
 
     last: Restoration
     noise_variance: Tensor
     halfway: Tensor
+    correction: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -79,18 +79,3 @@ class Schedule(ABC):
     @abstractmethod
     def run(self, problem: ProblemBatch, options: Options) -> Trace:
         """Solve a batch."""
-
-    @property
-    def constants(self) -> Any:
-        """The fitted constants of its passes."""
-        return _fitted()[self.name]["constants"]
-
-    @property
-    def variance_weights(self) -> list[list[float]]:
-        """The fitted weights of its calibrated variance."""
-        return _fitted()[self.name]["variance"]
-
-
-@cache
-def _fitted() -> dict[str, Any]:
-    return json.loads(FITTED.read_text())

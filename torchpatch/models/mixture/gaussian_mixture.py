@@ -22,6 +22,7 @@ from torchpatch.observation.fields import finite
 from torchpatch.observation.layout import ArrayLike, as_tensor, float_type
 from torchpatch.observation.operators.pointwise import as_flags
 from torchpatch.ops.patches import per_axis
+from torchpatch.storing import replacing
 
 FORMAT, FORMAT_VERSION = "torchpatch.GaussianMixture", 1
 
@@ -168,13 +169,8 @@ class GaussianMixture(nn.Module):
         content = safetensors.torch.save(
             tensors, {"format": FORMAT, "version": str(FORMAT_VERSION)}
         )
-        target = Path(path)
-        unfinished = target.with_name(f".{target.name}.{os.getpid()}.part")
-        try:
+        with replacing(Path(path)) as unfinished:
             unfinished.write_bytes(content)
-            unfinished.replace(target)
-        finally:
-            unfinished.unlink(missing_ok=True)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

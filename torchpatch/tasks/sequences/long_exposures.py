@@ -14,7 +14,7 @@ from torchpatch.estimation.noise.levels import scalar_sigma
 from torchpatch.estimation.registration.deghosting import deghosting_weight
 from torchpatch.estimation.registration.homography import LEAST_SIDE, Registration
 from torchpatch.estimation.registration.warping import pixel_grid
-from torchpatch.methods.progressive.bayes import ProgressiveBayes
+from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.observation.noise.gaussian import Map
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
@@ -54,7 +54,7 @@ def with_hidden_blur(burst: Burst, found: list[Relation]) -> list[Relation]:
         for one in (clean, rest[0])
     )
     noisy = grey(noisy)
-    pilot = ProgressiveBayes("fast")(noisy, scalar_sigma(noisy, correlated=True))
+    pilot = default_method("fast")(noisy, scalar_sigma(noisy, correlated=True))
     seen, valid = grey(seen), valid * covered
     kernel = kernel_between(pilot, seen, valid)
     before, after = (
@@ -75,7 +75,7 @@ def long_exposure(
     frame = burst[long.index]
     pixels = pixel_grid(frame)
     with torch.no_grad():
-        pilot = burst.in_common_units(ProgressiveBayes("fast").restore(short, variance=False).image)
+        pilot = burst.in_common_units(default_method("fast").restore(short, variance=False).image)
         seen, valid = long.warp(frame, long.coordinates(pixels, burst.space))
         blur, trusted = _blur_between(pilot, seen, valid, valid)
         # Blur passes for a shift and for less contrast. Pictures of one blur compare more exactly.

@@ -11,11 +11,12 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from torchpatch.methods.progressive.network import Refinement, save
+from torchpatch.methods.progressive.refinement import Refinement, save
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
+from torchpatch.storing import replacing
 from torchpatch.training.examples import Example, crops, from_pair, log_error
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.simulation.scenes import (
@@ -80,8 +81,8 @@ def fit(
             if not path.exists():
                 rngs = (np.random.default_rng([seed, 1, number]) for number in numbers)
                 made = (simulated(photos(), g, draw(g, kinds), draw(g, qualities)) for g in rngs)
-                torch.save([(*e.scene, *e[1:]) for own in made for e in own], output / "partial.pt")
-                (output / "partial.pt").replace(path)
+                with replacing(path) as unfinished:
+                    torch.save([(*e.scene, *e[1:]) for own in made for e in own], unfinished)
             rows = torch.load(path, weights_only=True)
             examples += [Example(Scene(*row[:5]), *row[5:]) for row in rows]
     examples = [one for one in examples if _usable(one, side)]
