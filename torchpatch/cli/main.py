@@ -5,12 +5,13 @@ import ctypes
 import gc
 import importlib
 import os
-import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 
 from torchpatch.cli.arguments import COMMANDS, parse
+from torchpatch.cli.memory import plain_memory_errors
+from torchpatch.interruptions import stopping_as_ctrl_c
 
 USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ArithmeticError)
 INTERRUPTED = 130
@@ -53,19 +54,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _keep_freed_memory()
         # Torch's idle threads would spin for milliseconds, on the cores that the loops need.
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
-    # A termination is handled as Ctrl-C is, so that unfinished files are removed.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    name = f"torchpatch.cli.{COMMANDS[arguments.command].module}"
     try:
-        with _never_collected() if argv is None else nullcontext():
-            module = importlib.import_module(f"torchpatch.cli.{COMMANDS[arguments.command].module}")
-        return module.run(arguments)
+        with stopping_as_ctrl_c(), plain_memory_errors():
+            with _never_collected() if argv is None else nullcontext():
+                module = importlib.import_module(name)
+            return module.run(arguments)
     except USER_ERRORS as error:
         if os.environ.get("TORCHPATCH_TRACEBACK"):
             raise
         print(f"torchpatch: {one_line(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("torchpatch: interrupted", file=sys.stderr)
+        with suppress(OSError):  # After a hang-up, there is no terminal to print to.
+            print("torchpatch: interrupted", file=sys.stderr)
         return INTERRUPTED
-    finally:
-        signal.signal(signal.SIGTERM, previous)

@@ -1,6 +1,7 @@
 """Which files a command reads and writes."""
 
 import logging
+import os
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from torchpatch.io import registry, stores
 from torchpatch.io.folders import is_one_picture, picture_files
+from torchpatch.io.outputs import Inputs
 
 EXTRA_INPUTS = ("mask", "kernel", "exposure")
 
@@ -37,11 +39,11 @@ def is_zarr(path: Path) -> bool:
     return stores.is_node(path) or path.suffix.lower() == ".zarr"
 
 
-def input_paths(arguments: Namespace, jobs: Sequence[Job]) -> list[Path]:
+def input_paths(arguments: Namespace, jobs: Sequence[Job]) -> Inputs:
     """Return every path that the command reads."""
     extras = [getattr(arguments, name, None) or [] for name in EXTRA_INPUTS]
     flat = [Path(p) for extra in extras for p in (extra if isinstance(extra, list) else [extra])]
-    return [source for job in jobs for source in job.sources] + flat
+    return Inputs([source for job in jobs for source in job.sources] + flat)
 
 
 def _is_folder(path: Path) -> bool:
@@ -59,7 +61,8 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     kernel = getattr(arguments, "save_kernel", None)
     folders = [path for path in arguments.inputs if _is_folder(path)]
     sources = sources_of(arguments.inputs)
-    named_folder = arguments.output.endswith("/") or (output.is_dir() and not is_zarr(output))
+    ends_in_separator = arguments.output.endswith((os.sep, os.altsep or os.sep))
+    named_folder = ends_in_separator or (output.is_dir() and not is_zarr(output))
     if len(sources) == 1 and sources[0].is_dir() and not is_zarr(sources[0]):
         named_folder = False  # A folder of slices becomes a folder of slices.
     if arguments.command == "fuse" or not (folders or named_folder or len(sources) > 1):
@@ -86,7 +89,7 @@ def _listed(folder: Path) -> list[Path]:
     files = picture_files(folder)
     if not files:
         raise ValueError(f"{folder} holds no pictures")
-    skipped = sorted(p.name for p in folder.iterdir() if p not in files and p.name[0] != ".")
+    skipped = sorted(p.name for p in set(folder.iterdir()) - set(files) if p.name[0] != ".")
     if skipped:
         log.warning("%s: skipped, as no pictures: %s", folder, ", ".join(skipped))
     return files

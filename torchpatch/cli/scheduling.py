@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import zip_longest
-from pathlib import Path
 
 from torch import Tensor
 
@@ -19,12 +18,14 @@ from torchpatch import io
 from torchpatch.aggregation.restoration import map_pictures
 from torchpatch.cli import terminal
 from torchpatch.cli.main import USER_ERRORS, one_line
+from torchpatch.cli.memory import plain_memory_errors
 from torchpatch.cli.overlap import meanwhile
 from torchpatch.cli.paths import Job, is_zarr
 from torchpatch.cli.series import SeriesTask, describe, read_series, report_check
 from torchpatch.cli.streaming import streamed
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
+from torchpatch.io.outputs import Inputs
 from torchpatch.reporting import steps
 
 WAITING_PIXELS = 2**25  # A larger file is not held in memory while another job is computed.
@@ -36,7 +37,7 @@ class JobRunner:
     """One job's steps. A user's error ends the job, and raises only if the job is `alone`."""
 
     def __init__(
-        self, job: Job, arguments: Namespace, method: Restorer, inputs: Sequence[Path], alone: bool
+        self, job: Job, arguments: Namespace, method: Restorer, inputs: Inputs, alone: bool
     ) -> None:
         self.job, self.name = job, ", ".join(map(str, job.sources))
         self.notes, self.failed, self.can_wait = terminal.HeldNotes(), False, False
@@ -51,7 +52,8 @@ class JobRunner:
         started = time.perf_counter()
         with self.notes.collecting():
             try:
-                yield
+                with plain_memory_errors():
+                    yield
             except USER_ERRORS as error:
                 if self._alone:
                     raise ValueError(f"{self.name}: {one_line(error)}") from error
@@ -69,7 +71,7 @@ class JobRunner:
     def read_ahead(self) -> None:
         """Read the input early. If that fails, `prepare` reads it again and reports the error."""
         notes, limit = terminal.HeldNotes(), min(self._arguments.max_pixels, WAITING_PIXELS)
-        with suppress(*USER_ERRORS), notes.collecting():
+        with suppress(*USER_ERRORS), plain_memory_errors(), notes.collecting():
             if not (self._is_skipped() or self.may_stream()):
                 self._content, self.notes = io.read_all(self.job.sources[0], limit), notes
 
@@ -151,7 +153,7 @@ def _write_and_read_ahead(
         after.read_ahead()
 
 
-def _check_outputs(job: Job, overwrite: bool, inputs: Sequence[Path]) -> None:
+def _check_outputs(job: Job, overwrite: bool, inputs: Inputs) -> None:
     """Refuse what is plain before the input is read. A folder of slices is checked by its files."""
     for path in job.files:
         if not (path.is_dir() and job.sources[0].is_dir() and not is_zarr(path)):

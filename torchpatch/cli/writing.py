@@ -16,6 +16,7 @@ from torchpatch.cli.paths import Job
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES
+from torchpatch.io.outputs import Inputs
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.io.registry import format_for
 
@@ -38,10 +39,10 @@ class Writing:
         content: Content,
         templates: Sequence[Picture],
         arguments: Namespace,
-        inputs: Sequence[Path],
+        inputs: Inputs,
     ) -> None:
         self.job, self.content, self.templates = job, content, templates
-        self.overwrite, self.inputs = arguments.overwrite, [*inputs, *content.parts]
+        self.overwrite, self.inputs = arguments.overwrite, Inputs(content.parts, inputs)
         self.floats = bool(arguments.dtype)
 
     def check(self, expected: Sequence[Restoration[Pixels]]) -> set[Path]:
@@ -64,7 +65,7 @@ class Writing:
 
     def write(self, results: Sequence[Restoration[Pixels]], kernel: Tensor | None) -> None:
         """Write all outputs, or none."""
-        with io.Outputs() as outputs:
+        with io.Outputs(overwrite=self.overwrite) as outputs:
             for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
                 for file, write in io.plan(content, path).files.items():
                     # The previous job has written its files since the first check.

@@ -94,7 +94,7 @@ def run(config: DictConfig) -> Record:
         record.pictures.append(score)
         record.complete = index == len(sources) - 1
         if views or record.complete:
-            with io.Outputs() as outputs:
+            with io.Outputs(overwrite=True) as outputs:
                 record.save(folder, outputs)
                 for view, values in views.items():
                     path = view_path(folder, score, view)
