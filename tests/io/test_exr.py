@@ -1,5 +1,9 @@
 """OpenEXR files with layers and parts, as the library itself reads them."""
 
+import os
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -101,3 +105,15 @@ def test_hdr_names_the_data_that_it_leaves_out(cli):
     camera = ("--gain", 1, "--read-variance", 1, "--black-level", 0, "--saturation", 999)
     said = cli("hdr", "in.exr", "-o", "out.exr", "--exposure", "rows.txt", *camera)[2]
     assert "out.exr will not keep: Z" in said
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow only Unicode names")
+def test_a_name_and_a_folder_that_are_not_utf_8(cli):
+    folder, planes = Path(os.fsdecode(b"caf\xe9")), layer("")
+    folder.mkdir()
+    openexr.File({"owner": "José"}, dict(planes)).write("in.exr")
+    source, output = Path("in.exr").rename(folder / f"{folder}.exr"), folder / f"{folder}2.exr"
+    assert cli("denoise", source, "-o", output, "--sigma", 0, "--quiet") == (0, "", "")
+    [(header, found)] = parts(output.rename("out.exr"))
+    assert header["owner"] == "José"
+    np.testing.assert_equal(found, planes)

@@ -1,8 +1,8 @@
 """OpenEXR, through the `exr` extra. Each layer is a series, and only colours are restored."""
 
-import tempfile
 from dataclasses import replace
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,11 @@ Part = tuple[Header, dict[str, tuple[Pixels, Any]]]  # Each channel has pixels a
 def read(path: Path, max_pixels: int) -> Content:
     """Read each layer of each part."""
     openexr = optional("OpenEXR", "exr")
-    outline = openexr.File(str(path), header_only=True)
-    _check([part.header for part in outline.parts], max_pixels)
-    file = openexr.File(str(path), separate_channels=True)
+    with path.open("rb") as stream:  # The library itself opens only names that are UTF-8.
+        outline = openexr.File(stream, header_only=True)
+        _check([part.header for part in outline.parts], max_pixels)
+        stream.seek(0)
+        file = openexr.File(stream, separate_channels=True)
     if len(file.parts) != len(outline.parts) or not file.parts:
         raise FileError("the OpenEXR file is damaged or truncated")
     series, own, lost = [], [], []
@@ -73,14 +75,12 @@ def _remove_unwritable(header: Header) -> list[str]:
     if "tiles" in header and header["tiles"].mode != openexr.ONE_LEVEL:
         header["tiles"].mode = openexr.ONE_LEVEL
         lost.append("smaller levels (mipmaps)")
-    with tempfile.TemporaryDirectory() as folder:
-        for key in [key for key in header if key not in (*_STRUCTURE, *_DEFAULTS)]:
-            try:
-                trial = openexr.File({key: header[key]}, {"Y": np.zeros((1, 1), np.float32)})
-                trial.write(str(Path(folder, "trial.exr")))
-            except (RuntimeError, TypeError, ValueError):
-                del header[key]
-                lost.append(f"attribute {key}")
+    for key in [key for key in header if key not in (*_STRUCTURE, *_DEFAULTS)]:
+        try:
+            openexr.File({key: header[key]}, {"Y": np.zeros((1, 1), np.float32)}).write(BytesIO())
+        except (RuntimeError, TypeError, ValueError):
+            del header[key]
+            lost.append(f"attribute {key}")
     return lost
 
 
@@ -152,10 +152,13 @@ def _write(parts: list[Part], zoom: int, path: Path) -> None:
                 pixels = pixels.repeat(zoom, 0).repeat(zoom, 1)
             planes[name] = np.ascontiguousarray(pixels, dtype)
         written.append(openexr.Part(header, planes, header.get("name", "")))
+    # The library ends a file in a destructor, which swallows the error of a full disk.
+    encoded = BytesIO()
     try:
-        openexr.File(written).write(str(path))
+        openexr.File(written).write(encoded)
     except RuntimeError as error:
         raise FileError(f"OpenEXR could not write the file: {error}") from error
+    path.write_bytes(encoded.getbuffer())
 
 
 FORMAT = Format(
