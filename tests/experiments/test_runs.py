@@ -1,3 +1,4 @@
+import argparse
 import csv
 import inspect
 import json
@@ -190,3 +191,14 @@ def test_report_in_a_browser(cli, tmp_path):
     assert seen["rising"] == sorted(seen["rising"]) == seen["falling"][::-1]
     assert (seen["bold"], seen["shown"], "80%" in seen["clip"]) == (0, True, True)
     assert set(seen["names"]) == {"%3Cb%3Ex.png", "%3D1+1.png"}
+
+
+def test_hydras_parser_gets_only_text_as_help_which_python_3_14_demands(cli, monkeypatch):
+    def strict(parser, *names, **options):
+        assert isinstance(options.get("help", ""), str)
+        return add_argument(parser, *names, **options)
+
+    add_argument = argparse.ArgumentParser.add_argument
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", strict)
+    status, printed, _ = cli("run", "--hydra-help")
+    assert status == 0 and "Install or Uninstall shell completion" in printed

@@ -3,9 +3,11 @@
 import itertools
 import os
 import sys
-from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from argparse import Action, ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import hydra
@@ -97,15 +99,30 @@ def _check_every_job(words: Sequence[str]) -> None:
                 runner.check(each)
 
 
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Let Hydra 1.3 build its parser on Python 3.14, which refuses help that is not a string."""
+    add_argument = ArgumentParser.add_argument
+
+    def add_with_text(parser: ArgumentParser, *names: str, **options: Any) -> Action:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = str(options["help"]).replace("%", "%%")
+        return add_argument(parser, *names, **options)
+
+    with mock.patch.object(ArgumentParser, "add_argument", add_with_text):
+        yield
+
+
 def run(arguments: Namespace) -> int:
     """Hand the arguments to Hydra."""
     schema.register()
     app = hydra.main(config_path=str(CONF), config_name="run", version_base="1.3")(job)
     # Hydra reads these globals. Told to raise, it leaves the message to `main`.
     argv = mock.patch.object(sys, "argv", ["torchpatch run", *arguments.settings])
+    full_error = mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1")
     try:
         _check_every_job(arguments.settings)
-        with argv, mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), terminal.notes(quiet=True):
+        with argv, full_error, _help_as_text(), terminal.notes(quiet=True):
             app()
     except HydraException as error:
         raise ValueError(str(error).splitlines()[0]) from error
