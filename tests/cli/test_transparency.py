@@ -43,6 +43,10 @@ def run(cli):
         ("layer.png", u8(255 * np.dstack([INK * 0 + 1] * 3 + [INK]))),
         ("red.png", u8(INK[..., None] * [255, 0, 0])),
         ("blue_layer.png", u8(255 * np.dstack([INK == 0, INK == 0, INK * 0 + 1, INK]))),
+        ("black_layer.png", u8(255 * np.dstack([INK * 0] * 3 + [INK]))),
+        ("black_on_hidden_white.png", u8(255 * np.dstack([INK == 0] * 3 + [INK]))),
+        ("faint_black_in_grey.png", u8(100 * np.dstack([INK * 0, INK]))),
+        ("black_layer.tif", u8(255 * np.dstack([INK * 0] * 3 + [INK]))),
         ("lossy.jpg", u8(255 * INK)),
     ],
 )
@@ -53,6 +57,16 @@ def test_a_soft_mask_covers_the_whole_stroke_and_no_more(run, name, mask):
     assert rms(result[INK > 0], PHOTO[INK > 0]) < 7
     away = abs(ROW - 0.7 * COLUMN - 8) > 4.5 if name.endswith("jpg") else INK == 0
     assert np.array_equal(result[away], PHOTO[away])
+
+
+def test_black_beside_white_on_a_layer_is_no_stroke_and_a_mostly_opaque_mask_is_named(cli, run):
+    save("in.png", PHOTO + (255.0 - PHOTO) * INK[..., None])
+    save("both.png", 255 * (INK > 0), 255 * ((INK > 0) | (RADIUS < 12)))
+    result = run("inpaint in.png --mask both.png")
+    assert np.array_equal(result[INK == 0], PHOTO[INK == 0]) and rms(result, PHOTO) < 3
+    save("erased.png", 0 * INK, 255 * (COLUMN > 11))
+    said = cli("inpaint", "in.png", "--mask", "erased.png", "-o", "other.png", "--quiet")[2]
+    assert "what is opaque in it is filled: 75%" in said
 
 
 @pytest.mark.parametrize("mask", ["", "--mask mask.png"])

@@ -13,6 +13,8 @@ from torchpatch.io.picture import Picture, Pixels
 DEVIATIONS = 6
 # JPEG leaves this much ringing beside a white stroke, down to a quality of about 60.
 RINGING = 1 / 6
+# Editors premultiply in 8 bits, which moves the colour of a stroke's soft edge by up to this much.
+ROUNDING = 2 / 255
 
 log = logging.getLogger("torchpatch")
 
@@ -27,18 +29,47 @@ def painted(path: Path, picture: Picture, max_pixels: int) -> Pixels:
     if sizes[0] not in (sizes[1], sizes[1][-2:]):
         found, wanted = (" x ".join(map(str, size)) for size in sizes)
         raise ValueError(f"the mask {path} is {found} pixels, and the picture {wanted}")
-    values = mask.pixels[..., : mask.channels]
-    peak = next((top for top in (1, 255) if values.max() <= top), mask.opaque)
-    paint = values.astype(np.float32) / max(peak, float(values.max()))
-    if (opacity := mask.opacity()) is not None and not mask.premultiplied:
-        paint *= opacity[..., None]
+    lossy, opacity = mask.native.get("lossy", False), mask.opacity()
+    if opacity is not None and _only_alpha_varies(mask, opacity, lossy):
+        strokes = _strokes(opacity, lossy)
+        # Some programs erase what is to be filled. Their masks are mostly opaque.
+        level = logging.WARNING if strokes.mean() > 0.5 else logging.INFO
+        message = "The mask %s has one colour, so what is opaque in it is filled: %.3g%%"
+        log.log(level, message, path, 100 * strokes.mean())
+        return np.broadcast_to(strokes, sizes[1])
+    paint = _paint(mask, _white(mask))
     cover = paint.min(-1)
     if 2 * cover.max() < paint.max():  # Nothing is white, so the brush had a colour.
         cover = paint.max(-1)
-    strokes = _strokes(cover, lossy=mask.native.get("lossy", False))
+    strokes = _strokes(cover, lossy)
     if not strokes.any():
         log.warning("The mask %s has no white pixels, so nothing is filled", path)
     return np.broadcast_to(strokes, sizes[1])
+
+
+def _white(mask: Picture) -> float:
+    """Return the value of full paint, which is 1 or 255 in many masks of a wider type."""
+    highest = mask.pixels[..., : mask.channels].max()
+    return next((top for top in (1, 255) if highest <= top), mask.opaque)
+
+
+def _paint(mask: Picture, white: float) -> Pixels:
+    """Return a mask's colours from 0 to 1, times its opacity."""
+    values = mask.pixels[..., : mask.channels]
+    paint = values.astype(np.float32) / max(white, float(values.max()))
+    if (opacity := mask.opacity()) is not None and not mask.premultiplied:
+        paint *= opacity[..., None]
+    return paint
+
+
+def _only_alpha_varies(mask: Picture, opacity: Pixels, lossy: bool) -> bool:
+    """Return whether a mask has transparency, and all that shows of it has one colour."""
+    if opacity.min() == opacity.max():
+        return False
+    paint = _paint(mask, mask.opaque if lossy else _white(mask))
+    solid = np.unravel_index(opacity.argmax(), opacity.shape)
+    in_one_colour = opacity[..., None] * (paint[solid] / opacity[solid])
+    return bool(np.abs(paint - in_one_colour).max() <= (RINGING if lossy else ROUNDING))
 
 
 def erased(picture: Picture) -> Pixels:
