@@ -4,6 +4,7 @@ import faulthandler
 import json
 import sys
 import time
+import warnings
 from importlib.resources import files
 
 import napari
@@ -14,6 +15,7 @@ from skimage import data
 
 faulthandler.enable()
 faulthandler.dump_traceback_later(800, exit=True)  # A viewer that hangs says where.
+warnings.filterwarnings("error", "viewer.camera is a deprecated")
 seen = {}
 plugins = npe2.PluginManager.instance()
 plugins.discover()
@@ -52,7 +54,7 @@ clean = data.camera()[100:196, 180:300].astype(np.float32)
 noisy = clean + np.random.default_rng(0).normal(0, 15, (2, *clean.shape)).astype(np.float32)
 layer = viewer.add_image(noisy, name="a", scale=(3, 2, 0.5), translate=(6, 40, -9), gamma=0.8)
 viewer.dims.set_current_step(0, 1)
-viewer.camera.zoom *= 3
+getattr(viewer, "scene", viewer).camera.zoom *= 3
 before = canvas()
 widget.quality.value, widget.sigma.value = "fast", "0"
 press(widget.preview)
