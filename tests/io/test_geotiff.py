@@ -1,7 +1,5 @@
 """GeoTIFF through the command, as GDAL reads it."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -99,11 +97,20 @@ def test_the_no_data_index_of_a_palette_becomes_a_mask(cli):
         assert np.array_equal(file.read_masks(1) == 0, GAP)
 
 
-def test_a_world_file_is_named(cli):
-    with create(profile="baseline", tfw="yes") as file:
-        file.write(NOISY)
-    assert Path("in.tfw").exists()
-    assert "in.tfw" in cli("denoise", "in.tif", "-o", "out.tif", "--sigma", 0)[2]
+def test_each_band_goes_to_another_format_in_its_true_units(cli):
+    stored = np.random.default_rng(0).integers(1, 999, (2, *GAP.shape)).astype(np.uint16)
+    stored[:, GAP] = 0
+    with create(2, dtype="uint16", nodata=0) as file:
+        file.write(stored)
+        file.scales, file.offsets = (0.01, 2), (-3, 0)
+    words = ("--sigma", 9, "--quality", "fast", "--uncertainty")
+    assert cli("denoise", "in.tif", "-o", "out.tif", *words, "std.tif")[0] == 0
+    assert cli("denoise", "in.tif", "-o", "out.npy", *words, "std.npy")[0] == 0
+    for name in ("out", "std"):
+        with rasterio.open(f"{name}.tif") as file:
+            values = file.read(masked=True).astype(float).filled(np.nan).transpose(1, 2, 0)
+            true = values * file.scales + file.offsets
+        np.testing.assert_allclose(np.load(f"{name}.npy"), true, atol=1e-5)
 
 
 def test_the_samples_keep_pixels_and_place(shared, cli):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.io.second_readers import EXACT, assert_same_in_itk, corners, values
+from tests.io.second_readers import EXACT, assert_same_in_itk, corners, itk, values
 from torchpatch import io
 
 mrcfile = pytest.importorskip("mrcfile")
@@ -90,3 +90,15 @@ def test_a_real_map_passes(cli, shared):
     source = shared / "files/science/EMD-3197.map"
     assert cli("denoise", source, "-o", "out.map", *EXACT)[0] == 0
     assert_same_in_itk(source, "out.map")
+
+
+def test_rows_that_are_stored_in_reverse(cli):
+    stored = np.arange(5 * 6 * 7, dtype=np.int16).reshape(5, 6, 7)
+    with mrcfile.new("in.mrc", stored) as file:
+        file.header.mapr, file.voxel_size = -2, (2, 3, 4)
+    for name in ("out.mrc", "out.nii"):
+        assert cli("denoise", "in.mrc", "-o", name, *EXACT)[0] == 0
+    with mrcfile.open("out.mrc") as file:
+        assert (file.header.mapr, file.data.tolist()) == (-2, stored.tolist())
+    assert np.array_equal(values("out.nii"), stored[:, ::-1])
+    assert itk("out.nii").GetSpacing() == pytest.approx((2e-7, 3e-7, 4e-7))

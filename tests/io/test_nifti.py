@@ -111,3 +111,17 @@ def test_real_scans_pass(cli, shared, name):
     before, after = nibabel.load(shared / "mri" / name), nibabel.load(name)  # ITK refuses shear.
     assert after.header.binaryblock == before.header.binaryblock
     assert np.array_equal(after.get_fdata(), before.get_fdata())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_quaternion_that_rounding_made_too_long(cli, version):
+    header = getattr(nibabel, f"Nifti{version}Header")()
+    header.set_data_shape((16, 12, 4))
+    header.set_data_dtype(np.uint8)
+    header["quatern_b"] = header["quatern_c"] = 0.70711
+    header["qform_code"], header["qoffset_x"], header["vox_offset"] = 1, 5, header.sizeof_hdr + 4
+    Path("in.nii").write_bytes(header.binaryblock + bytes(4) + bytes(range(256)) * 3)
+    words = ("--sigma", 5, "--quality", "fast")
+    assert cli("upscale", "in.nii", "-o", "out.nii", *words)[0] == 0
+    found = type(header)(Path("out.nii").read_bytes()[: header.sizeof_hdr])
+    assert [found[f"qoffset_{axis}"] for axis in "xyz"] == pytest.approx([4.75, -0.25, 0], abs=1e-5)

@@ -173,3 +173,15 @@ def test_the_samples_keep_their_pixels(shared, cli):
             assert np.array_equal(tifffile.imread(path.name), seen(path)[0])
         else:
             np.testing.assert_array_equal(tifffile.imread(path.name), tifffile.imread(path))
+
+
+def test_a_colour_filter_pattern_is_kept_or_named(cli):
+    pattern = [(33421, "H", 2, (2, 2)), (33422, "B", 4, b"\0\1\1\2")]
+    tifffile.imwrite("in.tif", GREY, photometric="cfa", extratags=pattern)
+    assert "colour mosaic" in cli("denoise", "in.tif", "-o", "out.tif", "--sigma", 0)[2]
+    assert "(CFA)" in cli("denoise", "in.tif", "-o", "out.npy", "--sigma", 0)[2].split("keep:")[1]
+    notes = cli("upscale", "in.tif", "-o", "big.tif", "--sigma", 5, "--quality", "fast")[2]
+    assert "not keep: the colour filter pattern" in notes
+    with tifffile.TiffFile("out.tif") as same, tifffile.TiffFile("big.tif") as big:
+        assert (same.pages[0].photometric, same.pages[0].tags[33422].value) == (32803, b"\0\1\1\2")
+        assert (big.pages[0].photometric, 33422 in big.pages[0].tags) == (1, False)

@@ -1,13 +1,11 @@
 """Reading any file, and writing it as any format that can hold it."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from torchpatch.io import conventions, exif
+from torchpatch.io import conventions, exif, sidecars
 from torchpatch.io.content import Content, Format, Plan, Writer
 from torchpatch.io.picture import FileError, Picture
 from torchpatch.io.registry import format_for, recognised
@@ -25,6 +23,7 @@ FEATURES: dict[str, Callable[[Picture], object]] = {
     "channel names": lambda picture: picture.channel_names,
     "no-data marks": lambda picture: picture.valid is not None or picture.blank is not None,
 }
+_ACQUISITION = "wavelengths, colours, and the times and positions of planes"
 
 log = logging.getLogger("torchpatch")
 
@@ -45,7 +44,7 @@ def read_all(path: Path, max_pixels: int = DEFAULT_MAX_PIXELS) -> Content:
     content = replace(content, series=series, source=kind.name)
     if not content.active:
         raise FileError(f"this {kind.name} file holds no picture to restore")
-    return content
+    return sidecars.noted(content, path)
 
 
 def read(path: Path, max_pixels: int = DEFAULT_MAX_PIXELS) -> Picture:
@@ -69,12 +68,13 @@ def plan(content: Content, path: Path) -> Plan:
     """Return how to write a file and what that drops, or refuse a format that loses pixels."""
     kind = format_for(path, content.source)
     assert kind.plan is not None
-    dropped = list(content.lost)
+    dropped, given = list(content.lost), content
     if kind.name == content.source:
         content = replace(content, series=tuple(picture.stored() for picture in content.series))
     else:
         dropped += content.own
         dropped += [p.name or "a further series" for p in content.series if p.passive]
+        dropped += [name for picture in content.active for name in _lost_meaning(kind, picture)]
         content = replace(content, series=tuple(_for(kind, p) for p in content.active))
         if len(content.series) > 1 and not kind.several:
             raise _cannot_hold(kind, f"{len(content.series)} series", path)
@@ -83,20 +83,39 @@ def plan(content: Content, path: Path) -> Plan:
     for picture in content.active:
         _check_fits(kind, picture, path)
     planned = kind.plan(content, path)
-    return Plan(planned.files, tuple(dict.fromkeys([*dropped, *planned.dropped])))
+    planned = sidecars.added(
+        Plan(planned.files, (*dropped, *planned.dropped)), given, path, kind.name
+    )
+    return Plan(planned.files, tuple(dict.fromkeys(planned.dropped)))
+
+
+def _holds_values(kind: Format) -> bool:
+    """Return whether a format holds true values. The others hold what a viewer shows."""
+    return not kind.dtypes or "float32" in kind.dtypes
+
+
+def _lost_meaning(kind: Format, picture: Picture) -> Iterator[str]:
+    if not _holds_values(kind):
+        if picture.calibrated:
+            yield "the calibration of values: it gets the stored ones"
+        if picture.mirror is not None:
+            yield "the values, which are inverted to look the same"
+    elif picture.mirror is not None:
+        yield "the polarity: it gets the true values, of which the lowest was shown as white"
+    if picture.native.get("ome_fields") and kind.name != "TIFF":
+        yield _ACQUISITION
 
 
 def _for(kind: Format, picture: Picture) -> Picture:
     """Return a picture so that it means the same in a format other than its own."""
-    picture = conventions.with_alpha_for(conventions.in_true_units(picture), kind.name)
-    picture = replace(picture, orientation=1, exif=exif.made_upright(picture.exif))
-    picture = replace(
-        conventions.with_depth_for(picture, kind.name), xmp=exif.xmp_made_upright(picture.xmp)
+    valued = conventions.in_true_units if _holds_values(kind) else conventions.uncalibrated
+    picture = conventions.with_alpha_for(valued(picture), kind.name)
+    return replace(
+        conventions.with_depth_for(picture, kind.name),
+        orientation=1,
+        exif=exif.made_upright(picture.exif),
+        xmp=exif.xmp_made_upright(picture.xmp),
     )
-    if picture.bits and kind.name == "PNG":
-        stretched = np.round(picture.pixels * (65535 / (2**picture.bits - 1)))
-        picture = replace(picture, pixels=stretched.astype(np.uint16), bits=None)
-    return picture
 
 
 def _check_fits(kind: Format, picture: Picture, path: Path) -> None:
@@ -119,12 +138,21 @@ def announce(content: Content, path: Path) -> Plan:
     planned = plan(content, path)
     if planned.dropped:
         log.warning("%s will not keep: %s", path, "; ".join(planned.dropped))
-    target = format_for(path, content.source).name
-    for picture in content.active[:1] if target != content.source else ():
-        if picture.bits and target == "PNG":
-            log.info("%s: %d-bit values are stretched to 16 bits", path, picture.bits)
-        if picture.scaled:
-            log.info("%s: the scale and offset are applied, which gives floats", path)
+    for stale in sidecars.left_behind(content, path, planned):
+        log.warning("%s is there already, and may not be true of %s", stale.name, path)
+    kind = format_for(path, content.source)
+    for picture in content.active[:1] if kind.name != content.source else ():
+        if picture.calibrated and _holds_values(kind):
+            log.info("%s: the calibration of values is applied, which gives floats", path)
+        elif conventions.is_stretched(picture, kind.name):
+            bits = 8 * picture.pixels.dtype.itemsize
+            log.info("%s: %d-bit values are stretched to %d bits", path, picture.bits, bits)
+        elif picture.bits and kind.name not in ("AVIF", "DICOM"):
+            log.info(
+                "%s: %d-bit values stay as they are, up to %d", path, picture.bits, picture.opaque
+            )
+    if any(picture.curve for picture in content.active):
+        log.info("Noise is given and reported in stored values, before their calibration")
     return planned
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from torchpatch.io.picture import FileError, Picture, Pixels, check_size
 
 _PLANE_UNITS = {"DeltaT": "s", "ExposureTime": "s"} | {f"Position{a}": "µm" for a in "XYZ"}
+_JITTER = 0.5  # Of a step. Beyond it a frame is nearer to another's time, as after a pause.
 
 
 class Channel(NamedTuple):
@@ -109,6 +110,9 @@ def check_sizes(shapes: Sequence[Sequence[int]], max_pixels: int) -> None:
 
 
 def usual_step(places: Pixels, axis: int) -> float | None:
-    """Return the median step of times or positions along an axis, if there is one."""
+    """Return the median step of times or positions along an axis, unless they are uneven."""
     steps = np.diff(places, axis=axis)
-    return float(np.median(steps)) if steps.size and np.isfinite(steps).all() else None
+    if not steps.size or not np.isfinite(steps).all():
+        return None
+    step = float(np.median(steps))
+    return step if np.abs(steps - step).max() <= _JITTER * abs(step) else None

@@ -61,6 +61,8 @@ class Picture:
         blank: The value that marks no data. NaN and the infinities always do.
         scale: With `offset`, gives the true value of a stored one.
         offset: See `scale`.
+        curve: In place of those two, gives the true values of stored ones, `(..., channels)`.
+        mirror: If measured values were inverted to make white high: a pixel plus its stored value.
         zoom: How many times finer the pixels are than the file's were. Corners stay in place.
         measure: Whether the pixels are floats about the file's, such as their uncertainty.
     """
@@ -89,11 +91,18 @@ class Picture:
     offset: float = 0.0
     zoom: int = 1
     measure: bool = False
+    curve: Callable[[Pixels], Pixels] | None = None
+    mirror: float | None = None
 
     @property
     def scaled(self) -> bool:
-        """Whether the stored values differ from the true ones."""
+        """Whether there is a scale or an offset."""
         return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the stored values differ from the true ones."""
+        return self.scaled or self.curve is not None
 
     def length(self, axis: str) -> int:
         """Return the length of a frame axis, or one if there is none."""
@@ -245,7 +254,16 @@ class Picture:
         finer = self._finer(pixels.shape[-2] // self.pixels.shape[-2])
         kept = ("orientation", "dpi", "source", "native", "name", "spacing", "volume", "zoom")
         geometry: dict[str, Any] = {name: getattr(finer, name) for name in kept}
-        return Picture(pixels, self.frame_axes, measure=True, **geometry)
+        curve = self._true_deviation if self.curve else None
+        return Picture(pixels, self.frame_axes, measure=True, curve=curve, **geometry)
+
+    def _true_deviation(self, deviation: Pixels) -> Pixels:
+        """Return a deviation of stored values times the slope of the curve at each pixel."""
+        assert self.curve is not None
+        stored = self.pixels[..., : self.channels].astype(np.float64)
+        stored = stored if self.mirror is None else self.mirror - stored
+        slope = np.abs(self.curve(stored + 0.5) - self.curve(stored - 0.5))
+        return deviation * like(slope, deviation)
 
     def _finer(self, zoom: int) -> "Picture":
         """Return the description of this picture for pixels that are `zoom` times as fine."""

@@ -8,7 +8,7 @@ from PIL.ImageFile import ImageFile
 
 from torchpatch.io.content import Content
 from torchpatch.io.exif import PREFIX, lost_by_turning, orientation_of
-from torchpatch.io.picture import FileError, Picture, check_size
+from torchpatch.io.picture import FileError, Picture, Pixels, check_size
 
 
 def read_with(reader: type[ImageFile], path: Path, max_pixels: int, lossy: bool = False) -> Content:
@@ -27,12 +27,17 @@ def read_with(reader: type[ImageFile], path: Path, max_pixels: int, lossy: bool 
             mode = ("L" if image.mode in ("1", "L") else "RGB") + "A" * image.has_transparency_data
             image = image if image.mode == mode else image.convert(mode)
         pixels = np.atleast_3d(np.array(image))
+    return described(pixels, image.mode, info, lossy)
+
+
+def described(pixels: Pixels, mode: str, info: dict[Any, Any], lossy: bool) -> Content:
+    """Return pixels with the metadata that Pillow found in their file."""
     exif = info.get("exif", b"").removeprefix(PREFIX) or None
     across, down = map(float, info.get("dpi", (0, 0)))
     picture = Picture(
         pixels,
-        extra_samples=int(image.mode.endswith("A")),
-        cmyk=image.mode == "CMYK",
+        extra_samples=int(mode.endswith("A")),
+        cmyk=mode == "CMYK",
         orientation=orientation_of(exif),
         dpi=(across, down) if across > 0 and down > 0 else None,
         icc_profile=info.get("icc_profile"),

@@ -7,23 +7,28 @@ from typing import Any
 from torchpatch.io.picture import Picture
 
 _MICROMETRES = {
-    "pm": 1e-6,
-    **dict.fromkeys(("å", "angstrom"), 1e-4),
+    **dict.fromkeys(("pm", "picometer", "picometre"), 1e-6),
+    **dict.fromkeys(("å", "\\u00c5", "angstrom", "ångström"), 1e-4),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
     # ImageJ escapes the micro sign, and case folding turns that sign into the Greek letter.
     **dict.fromkeys(("um", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"), 1.0),
     **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
     **dict.fromkeys(("cm", "centimeter", "centimetre"), 1e4),
+    **dict.fromkeys(("in", "inch", "inche"), 25400.0),  # A plural loses only its s.
+    **dict.fromkeys(("dm", "decimeter", "decimetre"), 1e5),
+    **dict.fromkeys(("ft", "foot", "feet"), 304800.0),
     **dict.fromkeys(("m", "meter", "metre"), 1e6),
+    **dict.fromkeys(("km", "kilometer", "kilometre"), 1e9),
 }
 _SECONDS = {
-    "ns": 1e-9,
-    **dict.fromkeys(("us", "μs", "\\u00b5s", "usec"), 1e-6),
-    **dict.fromkeys(("ms", "msec"), 1e-3),
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86400.0),
+    **dict.fromkeys(("ps", "psec", "picosecond"), 1e-12),
+    **dict.fromkeys(("ns", "nsec", "nanosecond"), 1e-9),
+    **dict.fromkeys(("us", "μs", "\\u00b5s", "usec", "μsec", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86400.0),
 }
 
 
@@ -37,7 +42,8 @@ def spacing_of(stated: dict[str, tuple[Any, Any]]) -> dict[str, float]:
     spacing = {}
     for axis, (step, unit) in stated.items():
         name = str(unit).strip().casefold()
-        factor = _SECONDS.get(name) if axis == "T" else _MICROMETRES.get(name.removesuffix("s"))
+        units = _SECONDS if axis == "T" else _MICROMETRES
+        factor = units.get(name) or units.get(name.removesuffix("s"))
         with suppress(TypeError, ValueError):
             # A stack that was taken downwards may have a negative step.
             if factor and 0 < (length := abs(float(step))) < math.inf:

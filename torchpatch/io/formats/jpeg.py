@@ -1,4 +1,4 @@
-"""JPEG: the pixels through Pillow, and the segments around them as they are."""
+"""JPEG: the pixels through Pillow or libjpeg, and the segments around them as they are."""
 
 import io
 import logging
@@ -7,14 +7,17 @@ import struct
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import imagecodecs
+import numpy as np
 from PIL import Image
 from PIL.JpegImagePlugin import JpegImageFile
 
 from torchpatch.io import exif
 from torchpatch.io.content import Content, Format, Plan, starting_with
-from torchpatch.io.picture import FileError, Picture
-from torchpatch.io.pillow import read_with
+from torchpatch.io.picture import FileError, Picture, check_size
+from torchpatch.io.pillow import described, read_with
 
 QUALITY = 98  # With full-resolution colour, the loss is about one grey level.
 LONGEST_SIDE = 65500
@@ -23,9 +26,11 @@ _APP0, _APP1, _APP2, _COMMENT, _END = 0xE0, 0xE1, 0xE2, 0xFE, 0xD9
 _MARKER = re.compile(rb"\xff[\xc0-\xcf\xd9-\xfe]")  # Neither a stuffed byte nor a restart.
 _XMP, _INDEX = b"http://ns.adobe.com/xap/1.0/\0", b"MPF\0"
 _INDEX_ENTRIES = 0xB002
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # The markers that start a frame.
+_LOSSLESS, _PROFILE = 0xC3, b"ICC_PROFILE\0"
 _FURTHER = "second picture or gain map"
 _CREDENTIALS = "content credentials (C2PA) or JPEG XT layers"  # Both are tied to the old pixels.
-_WRITTEN_ANEW = (b"JFIF\0", exif.PREFIX, _XMP, b"ICC_PROFILE\0", b"Adobe")
+_WRITTEN_ANEW = (b"JFIF\0", exif.PREFIX, _XMP, _PROFILE, b"Adobe")
 _NAMES = {
     _INDEX: _FURTHER,
     b"urn:iso:std:iso:ts:21496": _FURTHER,
@@ -59,9 +64,39 @@ def _name(segment: Segment) -> str:
     return next(known, f"JPEG segment APP{marker - _APP0}")
 
 
+def _frame_header(content: bytes) -> int | None:
+    """Return the place of the first frame's precision, which its marker precedes by three bytes."""
+    at = 2
+    while (found := _MARKER.search(content, at)) and found[0][1] != _END:
+        if found[0][1] in _FRAMES:
+            return found.end() + 2
+        at = found.end() + int.from_bytes(content[found.end() : found.end() + 2])
+    return None
+
+
+def _read_deep(content: bytes, at: int, max_pixels: int) -> Content:
+    """Read more than 8 bits. Pillow finds the metadata, in a copy that claims to have 8."""
+    header = JpegImageFile(io.BytesIO(content[:at] + b"\x08" + content[at + 1 :]))
+    check_size((header.height, header.width), 1, max_pixels)
+    if header.mode == "CMYK":
+        raise FileError(f"CMYK JPEG of {content[at]} bits is not supported")
+    if b"\xff\xd9" not in content[at:]:  # libjpeg would fill the rest with grey.
+        raise FileError("the JPEG file is truncated")
+    pixels, is_lossless = (
+        np.atleast_3d(imagecodecs.jpeg8_decode(content)),
+        content[at - 3] == _LOSSLESS,
+    )
+    decoded = described(pixels, header.mode, header.info, lossy=not is_lossless)
+    return decoded.with_active([replace(decoded.series[0], bits=content[at] % 16 or None)])
+
+
 def read(path: Path, max_pixels: int) -> Content:
     """Read the first picture. Further ones, such as a gain map, are carried as bytes."""
-    decoded, content = read_with(JpegImageFile, path, max_pixels, lossy=True), path.read_bytes()
+    content = path.read_bytes()
+    if (at := _frame_header(content)) and content[at] > 8:
+        decoded = _read_deep(content, at, max_pixels)
+    else:
+        decoded = read_with(JpegImageFile, path, max_pixels, lossy=True)
     segments, tail = _split(content)
     segments = [s for s in segments if s[0] == _COMMENT or not s[1].startswith(_WRITTEN_ANEW)]
     lost = {_CREDENTIALS} & set(map(_name, segments))
@@ -114,6 +149,10 @@ def _joined(segments: list[Segment]) -> bytes:
 def plan(content: Content, path: Path) -> Plan:
     """See `Format.plan`."""
     picture = content.series[0]
+    if picture.pixels.dtype != np.uint8 and content.source != FORMAT.name:  # Few viewers open it.
+        raise FileError(
+            f"JPEG cannot hold {picture.pixels.dtype}: give {path.name} the suffix .tif"
+        )
     if (side := max(picture.pixels.shape)) > LONGEST_SIDE:
         raise FileError(
             f"JPEG cannot hold a side of {side} pixels: give {path.name} the suffix .tif"
@@ -138,15 +177,36 @@ def plan(content: Content, path: Path) -> Plan:
     return Plan({path: partial(_write, picture, segments, tail, distance)}, tuple(dropped))
 
 
-def _write(
-    picture: Picture, segments: list[Segment], tail: bytes, distance: int, path: Path
-) -> None:
+def _encoded(picture: Picture) -> bytes:
     height, width, samples = picture.pixels.shape
     mode = {1: "L", 3: "RGB", 4: "CMYK"}[samples]
     image, file = Image.frombytes(mode, (width, height), picture.pixels.tobytes()), io.BytesIO()
     options = {"icc_profile": picture.icc_profile, "dpi": picture.dpi or (0, 0)}
     image.save(file, "JPEG", quality=QUALITY, subsampling=0, **options)
-    bare = file.getvalue()
+    return file.getvalue()
+
+
+def _encoded_deep(picture: Picture) -> bytes:
+    """Encode more than 8 bits: without loss, if the input was so."""
+    pixels = picture.pixels.ravel().reshape(picture.pixels.shape)
+    lossy: dict[str, Any] = {"level": QUALITY, "subsampling": "444", "optimize": True}
+    options = lossy if picture.native["lossy"] else {"lossless": True}
+    bare = bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=picture.bits or 16, **options))
+    at, head = 2, []
+    if bare[3] == _APP0:
+        at = 4 + int.from_bytes(bare[4:6])
+        density = (1, *map(round, picture.dpi)) if picture.dpi else (0, 1, 1)
+        head.append((_APP0, b"JFIF\0\1\1" + struct.pack(">BHHxx", *density)))
+    profile, room = picture.icc_profile or b"", _LONGEST_SEGMENT - len(_PROFILE) - 2
+    pieces = [profile[start : start + room] for start in range(0, len(profile), room)]
+    head += [(_APP2, _PROFILE + bytes([n, len(pieces)]) + p) for n, p in enumerate(pieces, 1)]
+    return bare[:2] + _joined(head) + bare[at:]
+
+
+def _write(
+    picture: Picture, segments: list[Segment], tail: bytes, distance: int, path: Path
+) -> None:
+    bare = _encoded(picture) if picture.pixels.dtype == np.uint8 else _encoded_deep(picture)
     at = 4 + int.from_bytes(bare[4:6]) if bare[3] == _APP0 else 2  # JFIF's segment stays first.
     path.write_bytes(_reindexed(bare[:at] + _joined(segments) + bare[at:], distance) + tail)
 
@@ -157,7 +217,7 @@ FORMAT = Format(
     starting_with(b"\xff\xd8\xff"),
     read,
     plan,
-    dtypes=("uint8",),
+    dtypes=("uint8", "uint16"),
     layouts=("grey", "RGB", "CMYK"),
     holds=("colour profile", "EXIF data", "XMP data", "resolution"),
 )

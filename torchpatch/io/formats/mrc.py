@@ -20,6 +20,8 @@ _MODES = {0: "int8", 1: "int16", 2: "float32", 6: "uint16", 12: "float16"}
 _TYPES = _MODES | {_RGB: "uint8", _NIBBLES: "uint8"}
 _VOLUME_STACKS = range(401, 631)  # Space groups.
 _IMOD = 1146047817
+_FLIPPED = -2  # As `mapr`, IMOD's mark for rows that are stored in reverse.
+_UPSIDE_DOWN = 4  # The EXIF orientation that says the same.
 _START, _SAMPLING = ("nxstart", "nystart", "nzstart"), ("mx", "my", "mz")
 
 
@@ -29,7 +31,8 @@ def _byte_order(start: bytes) -> Literal["<", ">"] | None:
         return None
     for order in ("<", ">"):
         *shape, mode = struct.unpack_from(f"{order}4i", start)
-        axes = sorted(struct.unpack_from(f"{order}3i", start, 64))
+        columns, rows, sections = struct.unpack_from(f"{order}3i", start, 64)
+        axes = sorted((columns, 2 if rows == _FLIPPED else rows, sections))
         known = mode in _TYPES or mode in _COMPLEX
         if known and min(shape) > 0 and axes in ([1, 2, 3], [0, 0, 0]):
             return order
@@ -58,7 +61,7 @@ def _imod_flags(block: bytes, order: str) -> int | None:
 
 def _directions(header: Any) -> list[int]:
     """Return which of the cell's axes the columns, the rows and the sections run along."""
-    found = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
+    found = [abs(int(header[name])) - 1 for name in ("mapc", "mapr", "maps")]
     return found if min(found) == 0 else [0, 1, 2]
 
 
@@ -95,6 +98,7 @@ def read(path: Path, max_pixels: int) -> Content:
     picture = Picture(
         pixels.reshape(*frames.values(), *pixels.shape[1:]),
         "".join(frames),
+        orientation=_UPSIDE_DOWN if header["mapr"] == _FLIPPED else 1,
         native={"mrc": (block, order, extended)},
         spacing={a: along[a] for a in "ZYX" if along[a] and (a != "Z" or a in frames)},
         volume="Z" in frames,
@@ -136,6 +140,7 @@ def plan(content: Content, path: Path) -> Plan:
         if depth == 1 and _suffix(path) in _VOLUMES:
             depth = count
         _describe(header, picture, (width, height, depth))
+        dropped += ["the time step"] * ("T" in picture.spacing)
     elif picture.zoom > 1:
         dropped += _refine(header, picture.zoom, _imod_flags(block, order) is not None)
         dropped += ["any pixel size in the extended header, which is not updated"] * bool(extended)

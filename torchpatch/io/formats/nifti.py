@@ -64,6 +64,8 @@ def read(path: Path, max_pixels: int) -> Content:
         log.info("%s: a .bval file beside it would have its volumes restored together", path)
     own = ["the NIfTI header"] + ["the affines"] * (PATIENT_AFFINE in picture.native)
     own += ["NIfTI extensions"] * bool(extensions[0])
+    if int(header["xyzt_units"]) & 7 not in _MICROMETRES and set(picture.spacing) - {"T"}:
+        own.append("the unknown unit of its steps, which is assumed to be the millimetre")
     return Content((picture,), parts=tuple(parts), own=tuple(own))
 
 
@@ -113,6 +115,8 @@ def _picture(array: Pixels, header: Any, gradients: bool, extensions: bytes) -> 
 
     sizes = zip("XYZT", steps, (unit, unit, unit, second or 0), strict=True)
     spacing = {a: step * size for a, step, size in sizes if a in axes + "YX"}
+    if units & 7 not in _MICROMETRES and all(spacing.get(a, unit) == unit for a in "ZYX"):
+        spacing = {"T": spacing.get("T", 0)}  # Steps of one without a unit are placeholders.
     native = {"nifti": header, "nifti_extensions": extensions, "nifti_joint": joint}
     if header["sform_code"] > 0 or header["qform_code"] > 0:
         affine = header.get_sform() if header["sform_code"] > 0 else _qform(header)
@@ -135,6 +139,11 @@ def _qform(header: Any) -> Pixels:
     """Return the quaternion's affine, with the signs that the standard takes for granted."""
     header = header.copy()
     header["pixdim"] = [-1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:])]
+    # Rounding can make the quaternion longer than one. The standard's library then normalises it.
+    names = [f"quatern_{part}" for part in "bcd"]
+    if (length := math.hypot(*(float(header[name]) for name in names))) > 1:
+        for name in names:
+            header[name] = float(header[name]) / length
     return header.get_qform()
 
 
@@ -173,6 +182,12 @@ def plan(content: Content, path: Path) -> Plan:
 
     dropped = ["the meaning of alpha"] * (picture.extra_samples > 0 and array.shape[-1] == 1)
     dropped += ["axis names"] * bool(set(picture.frame_axes) - set("ZTCQI"))
+    if not is_own and header.get_xyzt_units()[0] == "mm":  # One unit covers all three steps.
+        dropped += [
+            f"an unknown {axis} step, which is assumed to be {step:g} mm"
+            for axis, step, length in zip("XYZ", header["pixdim"][1:4], lengths, strict=False)
+            if axis not in picture.spacing and length > 1
+        ]
     return Plan({path: write}, tuple(dropped))
 
 
@@ -236,8 +251,11 @@ def _new_header(picture: Picture, longest: int) -> Any:
         if not np.allclose(header.get_qform(), affine, atol=1e-3):  # A tilted gantry shears.
             header["qform_code"] = 0
     else:
-        header["pixdim"][1:4] = [picture.spacing.get(a, MILLIMETRE) / MILLIMETRE for a in "XYZ"]
-    header["pixdim"][4] = picture.spacing.get("T", 1)
+        known = [picture.spacing[axis] for axis in "XYZ" if axis in picture.spacing]
+        steps = [picture.spacing.get(axis, (*known, MILLIMETRE)[0]) for axis in "XYZ"]
+        header["pixdim"][1:4] = np.divide(steps, MILLIMETRE)
+    if "T" in picture.frame_axes:
+        header["pixdim"][4] = picture.spacing.get("T", 0)  # Zero says that it is unknown.
     has_size = affine is not None or bool(set(picture.spacing) - {"T"})
     header.set_xyzt_units("mm" if has_size else None, "sec" if "T" in picture.frame_axes else None)
     return header

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchpatch.io.picture import Pixels, optional
+from torchpatch.io.picture import FileError, Pixels, optional
 
 PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 SPACINGS = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
@@ -16,7 +16,12 @@ SPACINGS = ("PixelSpacing", "ImagerPixelSpacing", "NominalScannedPixelSpacing")
 _GROUPS = {
     "ImagePositionPatient": "PlanePositionSequence",
     "ImageOrientationPatient": "PlaneOrientationSequence",
-    "TemporalPositionIndex": "FrameContentSequence",
+    **dict.fromkeys(("TemporalPositionIndex", "FrameAcquisitionDateTime"), "FrameContentSequence"),
+    "TemporalPositionTimeOffset": "TemporalPositionSequence",
+    "NominalCardiacTriggerDelayTime": "CardiacSynchronizationSequence",
+    "RepetitionTime": "MRTimingAndRelatedParametersSequence",
+    "ModalityLUTSequence": "PixelValueTransformationSequence",
+    "SpacingBetweenSlices": "PixelMeasuresSequence",
     "DiffusionBValue": "MRDiffusionSequence",
     "EffectiveEchoTime": "MREchoSequence",
     **dict.fromkeys(("RescaleSlope", "RescaleIntercept"), "PixelValueTransformationSequence"),
@@ -40,14 +45,17 @@ class Frame(NamedTuple):
     dataset: Any
     place: int
 
-    def numbers(self, keyword: str, count: int) -> Pixels | None:
-        """Return an attribute, if it is so many numbers."""
+    def value(self, keyword: str) -> Any:
+        """Return an attribute, or None. A frame's own comes before the file's."""
         holders = [self.dataset]
         for group in groups_of(self.dataset, self.place) if keyword in _GROUPS else ():
             holders += list(group.get(_GROUPS[keyword]) or [])
+        return next((v for h in holders[::-1] if (v := h.get(keyword)) not in (None, "")), None)
+
+    def numbers(self, keyword: str, count: int) -> Pixels | None:
+        """Return an attribute, if it is so many numbers."""
         try:
-            values = [value for h in holders if (value := h.get(keyword)) not in (None, "")]
-            found = np.array(values[-1:], float).ravel()
+            found = np.array(self.value(keyword), float).ravel()
         except (ValueError, TypeError):
             return None
         return found if found.size == count and np.isfinite(found).all() else None
@@ -58,9 +66,29 @@ class Frame(NamedTuple):
 
     @property
     def rescale(self) -> tuple[float, float]:
-        """The slope and the intercept."""
+        """The slope and the intercept. A table takes their place."""
+        if self.value("ModalityLUTSequence"):
+            return 1.0, 0.0
         slope = self.number("RescaleSlope") or self.number("DoseGridScaling") or 1.0
         return slope, self.number("RescaleIntercept")
+
+    @property
+    def table(self) -> tuple[int, Pixels] | None:
+        """The modality LUT: the first stored value that it maps, and the true values from there."""
+        if not (items := self.value("ModalityLUTSequence")):
+            return None
+        (count, first, bits), data = items[0].LUTDescriptor, items[0].LUTData
+        count = count % 2**16 or 2**16
+        if self.dataset.get("PixelRepresentation"):  # Many files state it as unsigned.
+            first = first - 2**16 if first >= 2**15 else first
+        if isinstance(data, bytes):
+            order = "<" if self.dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
+            data = np.frombuffer(
+                data, "u1" if bits == 8 and len(data) < 2 * count else order + "u2"
+            )
+        if len(values := np.array(data, float).ravel()) < count:
+            raise FileError(f"its modality LUT has {len(values)} of {count} entries")
+        return first, values[:count]
 
     @property
     def spacing(self) -> Pixels | None:

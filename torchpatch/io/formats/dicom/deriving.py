@@ -24,7 +24,7 @@ _IN_PIXELS = {"Overlay": "overlays", "Shutter": "shutters", "Collimator": "colli
 _IN_PIXELS |= {"UltrasoundRegions": "ultrasound regions"}
 _OF_THE_VALUES = (
     *("Window", "VOILUT", "ModalityLUT", "Rescale", "PixelPadding", "RealWorldValueMapping"),
-    *("PixelValueTransformation", "DoseGridScaling", "PresentationLUTShape"),
+    *("PixelValueTransformation", "DVH", "PresentationLUTShape"),
 )
 _OVERLAY_GROUPS = range(0x6000, 0x6020, 2)
 _LOSSY = ("1.2.840.10008.1.2.4.50", "1.2.840.10008.1.2.4.51", "1.2.840.10008.1.2.4.81")

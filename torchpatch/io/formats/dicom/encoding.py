@@ -13,25 +13,29 @@ from torchpatch.io.picture import Pixels
 _NO_DATA = 65535
 
 
-def rescale_for(values: Pixels) -> tuple[float, float]:
+def rescale_for(values: Pixels, from_zero: bool = False) -> tuple[float, float]:
     """Return a slope and an intercept with which 16 bits cover these values, exactly if whole."""
     finite = values[np.isfinite(values)].astype(np.float64)
     low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
+    low = 0 if from_zero else low
     whole = high - low < _NO_DATA and (finite == np.round(finite)).all()
     slope, intercept = decimals([1 if whole else (high - low) / (_NO_DATA - 1) or 1, low])
     return float(slope), float(intercept)
 
 
 def put_rescaled(pydicom: Any, dataset: Any, values: Pixels, rescale: tuple[float, float]) -> None:
-    """Store any grey values in 16 bits, with NaN as padding."""
+    """Store any grey values in 16 bits, with NaN as padding. A dose has no intercept."""
     stored = np.round((values.astype(np.float64) - rescale[1]) / rescale[0]).clip(0, _NO_DATA - 1)
     known = np.isfinite(values)
     holder = dataset
     if dataset.get("SharedFunctionalGroupsSequence"):
         holder = pydicom.Dataset()
         dataset.SharedFunctionalGroupsSequence[0].PixelValueTransformationSequence = [holder]
-    holder.RescaleSlope, holder.RescaleIntercept = decimals(rescale)
-    holder.RescaleType = "US"
+    if "DoseGridScaling" in dataset:
+        dataset.DoseGridScaling = decimals(rescale)[0]
+    else:
+        holder.RescaleSlope, holder.RescaleIntercept = decimals(rescale)
+        holder.RescaleType = "US"
     if not known.all():
         dataset.add_new("PixelPaddingValue", "US", _NO_DATA)
     put(pydicom, dataset, np.where(known, stored, _NO_DATA).astype(np.uint16))
@@ -45,7 +49,7 @@ def put_as_before(
     valid: Pixels | None,
     in_true_units: bool,
 ) -> None:
-    """Store values with the type, the polarity, the rescale and the padding that they had."""
+    """Store values, in the file's polarity, with the type, rescale and padding that they had."""
     source = frames[0].dataset
     if "BitsStored" not in source or source.PhotometricInterpretation == "PALETTE COLOR":
         if in_true_units:
@@ -62,16 +66,16 @@ def put_as_before(
         # A slice that used its whole range may now be brighter, as is usual in PET.
         excess = values[index].max(where=known[index], initial=0) / (high + 0.5)
         if excess > 1 and (holder := _own_rescale(dataset, frame, len(frames))):
-            holder.RescaleSlope = decimals([slope * excess * (high + 0.5) / high])[0]
-            values[index][known[index]] *= slope / float(holder.RescaleSlope)
+            steeper = decimals([slope * excess * (high + 0.5) / high])[0]
+            is_dose = "DoseGridScaling" in holder and not holder.get("RescaleSlope")
+            setattr(holder, "DoseGridScaling" if is_dose else "RescaleSlope", steeper)
+            values[index][known[index]] *= slope / float(steeper)
     values = np.round(values).clip(low, high)
-    if inverted := attributes.is_inverted(source):
-        values = low + high - values
     if pad:  # No restored pixel may become padding.
         beside = pad[1] + 1 if pad[1] < high else pad[0] - 1
         values[known & (values >= pad[0]) & (values <= pad[1])] = beside
     dtype = f"{'ui'[source.PixelRepresentation]}{source.BitsAllocated // 8}"
-    put(pydicom, dataset, values.astype(dtype), source.BitsStored, inverted)
+    put(pydicom, dataset, values.astype(dtype), source.BitsStored, attributes.is_inverted(source))
     for name, value in (("Smallest", values.min()), ("Largest", values.max())):
         if f"{name}ImagePixelValue" in source and source.BitsAllocated <= 16:
             dataset.add_new(f"{name}ImagePixelValue", "SS" if low else "US", int(value))

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchpatch.io.content import Content
-from torchpatch.io.formats.dicom import attributes, decoding, stacking
+from torchpatch.io.formats.dicom import attributes, decoding, stacking, timing
 from torchpatch.io.formats.dicom.finding import is_dicom
 from torchpatch.io.formats.dicom.stacking import Stack
 from torchpatch.io.picture import FileError, Picture, Pixels, check_size
@@ -35,12 +36,13 @@ def read(path: Path, max_pixels: int) -> Content:
         for name, dataset in files.items():
             with _naming(name, folder):
                 arrays[name] = decoding.decoded(pydicom, dataset)
-        series = []
+        series, own = [], ["the DICOM attributes"]
         for frames in stacking.grouped(files):
             first = frames[0].dataset
             name = " ".join(str(first.get(k) or "") for k in ("SeriesNumber", "SeriesDescription"))
             stack = stacking.stacked(frames, f"{path}, series {name}".removesuffix(", series  "))
-            series.append(replace(_picture(stack, arrays), name=name.strip()))
+            spacing = _spacing(stack, own)
+            series.append(replace(_picture(stack, arrays), name=name.strip(), spacing=spacing))
 
     strays = [entry.name for entry in entries if entry.name not in files]
     lost = [f"what is no DICOM picture: {', '.join(strays)}"] * bool(strays)
@@ -50,7 +52,7 @@ def read(path: Path, max_pixels: int) -> Content:
         tuple(series),
         native={"dicom_folder": path.resolve().name} if folder else {},
         parts=tuple(entries) if folder else (),
-        own=("the DICOM attributes",),
+        own=tuple(dict.fromkeys(own)),
         lost=tuple(lost),
     )
 
@@ -72,11 +74,9 @@ def _picture(stack: Stack, arrays: dict[str, Pixels]) -> Picture:
     pixels = np.stack([arrays[frame.file][frame.place] for frame in frames])
     is_grey, pads = pixels.shape[-1] == 1, [attributes.padding(frame.dataset) for frame in frames]
     valid = np.ones(pixels.shape, bool) if any(pads) else None
-    for index, (frame, pad) in enumerate(zip(frames, pads, strict=True)):
+    for index, pad in enumerate(pads):
         if pad and valid is not None:
             valid[index] = (pixels[index] < pad[0]) | (pixels[index] > pad[1])
-        if attributes.is_inverted(frame.dataset):
-            pixels[index] = sum(attributes.stored_range(frame.dataset)) - pixels[index]
 
     rescales = np.array([frame.rescale if is_grey else (1, 0) for frame in frames], float)
     scale, offset = rescales[0].tolist()
@@ -86,6 +86,15 @@ def _picture(stack: Stack, arrays: dict[str, Pixels]) -> Picture:
         # Single floats will do, if every stored value can be found again from them.
         if (np.abs(pixels).max((1, 2, 3)) < 2**21 * np.abs(rescales[:, 0])).all():
             pixels = pixels.astype(np.float32)
+    mirror: float | None = None
+    if attributes.is_inverted(first.dataset):
+        ends = np.array([attributes.stored_range(frame.dataset) for frame in frames])
+        ends = pixels if in_true_units else ends
+        mirror = pixels.dtype.type(ends.min() + ends.max()).item()
+        pixels = pixels.dtype.type(mirror) - pixels
+    curve: Any = None
+    if is_grey and (table := first.table):
+        curve = partial(np.interp, xp=table[0] + np.arange(len(table[1])), fp=table[1])
 
     axes = "".join(stack.lengths)
     joint = is_grey and stack.lengths.get("C", 0) >= JOINT_FROM and stacking.is_diffusion(frames)
@@ -104,23 +113,29 @@ def _picture(stack: Stack, arrays: dict[str, Pixels]) -> Picture:
         bits=bits if has_spare else None,
         icc_profile=first.dataset.get("ICCProfile"),
         native=native | _affine(stack),
-        spacing=_spacing(stack),
         volume="Z" in axes,
         valid=None if valid is None or valid.all() else arranged(valid),
         scale=scale,
         offset=offset,
+        curve=curve,
+        mirror=mirror,
     )
 
 
-def _spacing(stack: Stack) -> dict[str, float]:
+def _spacing(stack: Stack, unheld: list[str]) -> dict[str, float]:
+    """Return the steps, and add to `unheld` what a format with even steps would not say."""
     first, steps = stack.frames[0], {}
     if "T" in stack.lengths:
-        steps["T"] = (first.number("FrameTime") or first.number("TemporalResolution")) / 1000
+        steps["T"], names = timing.time_step(stack.frames[:: stack.lengths.get("Z", 1)])
+        unheld += names
     if stack.step is not None:
         normal = (
             (0, 0, 1) if first.directions is None or first.position is None else first.directions[2]
         )
         steps["Z"] = abs(float(stack.step @ normal)) * MILLIMETRE
+        if not stack.is_even:
+            step = steps["Z"] / MILLIMETRE
+            unheld.append(f"the uneven slice positions: all are assumed to be {step:.4g} mm apart")
     elif "Z" in stack.lengths and first.position is None:
         steps["Z"] = abs(first.number("SpacingBetweenSlices")) * MILLIMETRE
     if first.spacing is not None:

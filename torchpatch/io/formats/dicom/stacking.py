@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +23,12 @@ log = logging.getLogger("torchpatch")
 
 
 class Stack(NamedTuple):
-    """Frames in the order of a picture's axes, their lengths, and the step between even slices."""
+    """Frames in the order of a picture's axes, their lengths, and the usual step between slices."""
 
     frames: list[Frame]
     lengths: dict[str, int]
     step: Pixels | None = None
+    is_even: bool = True
 
 
 def grouped(files: dict[str, Any]) -> list[list[Frame]]:
@@ -36,6 +38,8 @@ def grouped(files: dict[str, Any]) -> list[list[Frame]]:
     for name, dataset in files.items():
         frames = [Frame(name, dataset, place) for place in range(frame_count(dataset))]
         kind = (name,) if len(frames) > 1 else tuple(str(dataset.get(key)) for key in _ALIKE)
+        if table := frames[0].table:  # A series has one curve from stored values to true ones.
+            kind += (str(table[0]), sha256(table[1].tobytes()).hexdigest())
         alike = by_kind.setdefault(kind, [])
         if group := next((group for group in alike if _parallel(group[0], frames[0])), None):
             group += frames
@@ -72,8 +76,11 @@ def stacked(frames: Sequence[Frame], label: str) -> Stack:
         "C" if len(echoes) > 1 or is_diffusion(repeats) else "T": len(grid),
         "Z": len(places),
     }
-    step = _step([ordered[index] for index in grid[0]], label) if len(places) > 1 else None
-    return Stack([ordered[i] for i in grid.flat], {a: n for a, n in lengths.items() if n > 1}, step)
+    stack = Stack([ordered[i] for i in grid.flat], {a: n for a, n in lengths.items() if n > 1})
+    if len(places) == 1:
+        return stack
+    step, is_even = _step([ordered[index] for index in grid[0]], label)
+    return stack._replace(step=step, is_even=is_even)
 
 
 def is_diffusion(frames: Sequence[Frame]) -> bool:
@@ -105,7 +112,7 @@ def _axis(frame: Frame) -> str:
     return "Z" if slices or spaced or "SliceLocationVector" in dataset else "Q"
 
 
-def _step(slices: Sequence[Frame], label: str) -> Pixels | None:
+def _step(slices: Sequence[Frame], label: str) -> tuple[Pixels, bool]:
     stated = [frame.position for frame in slices]
     if any(position is None for position in stated):
         stated = [np.array([0, 0, frame.number("SliceLocation")]) for frame in slices]
@@ -113,10 +120,11 @@ def _step(slices: Sequence[Frame], label: str) -> Pixels | None:
     step = (points[-1] - points[0]) / (len(points) - 1)
     errors = points - np.linspace(points[0], points[-1], len(points))
     if np.abs(errors).max() <= _EVEN * np.linalg.norm(step):
-        return step
+        return step, True
     gaps = np.linalg.norm(np.diff(points, axis=0), axis=1)
     log.warning(
         "%s: its slices are %.4g to %.4g mm apart, so some may be missing",
         *(label, gaps.min(), gaps.max()),
     )
-    return None
+    median = np.argsort(gaps)[(len(gaps) - 1) // 2]
+    return points[median + 1] - points[median], False

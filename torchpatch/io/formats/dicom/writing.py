@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchpatch.io.content import Content, Plan, Writer
+from torchpatch.io.conventions import in_true_units, with_stored_polarity
 from torchpatch.io.formats.dicom import attributes, deriving, encoding
 from torchpatch.io.picture import FileError, Picture, Pixels
 from torchpatch.io.scans import MILLIMETRE
@@ -73,8 +74,9 @@ class _Series:
             self.files.setdefault(self.frames[index].file, []).append(index)
         first = self.frames[0].dataset
         self.uid = _new_series(str(first.get("SeriesInstanceUID")), picture.measure, folder)
-        self.rescale = cache(lambda: encoding.rescale_for(picture.pixels))
-        self.planes = cache(lambda: self._as_planes(picture.pixels))
+        self.values = cache(self._values)
+        self.rescale = cache(lambda: encoding.rescale_for(self.values(), from_zero=True))
+        self.planes = cache(lambda: self._as_planes(self.values()))
         self.valid = cache(
             lambda: None if picture.valid is None else self._as_planes(picture.valid)
         )
@@ -83,9 +85,16 @@ class _Series:
         if is_colour and picture.measure:
             raise FileError("DICOM cannot hold the uncertainty of colours: write it as a .tif")
         self.gains_colour = is_colour and first.PhotometricInterpretation.startswith("MONOCHROME")
-        if self.gains_colour and (picture.scaled or picture.pixels.dtype.kind != "u"):
+        if self.gains_colour and (picture.calibrated or picture.pixels.dtype.kind != "u"):
             raise FileError("DICOM cannot hold signed or rescaled colours: write a .tif")
         _check_size(picture, max(map(len, self.files.values())))
+
+    def _values(self) -> Pixels:
+        if self.gains_colour:  # Colours have white as the high value.
+            return self.picture.pixels
+        return (in_true_units if self.picture.measure else with_stored_polarity)(
+            self.picture
+        ).pixels
 
     def _as_planes(self, array: Pixels) -> Pixels:
         if self.picture.native["dicom_joint"]:
@@ -122,9 +131,19 @@ class _Series:
             else:
                 frames, valid = [self.frames[index] for index in indices], self.valid()
                 valid = None if valid is None else valid[indices]
-                in_true_units = picture.native["dicom_in_true_units"]
-                encoding.put_as_before(pydicom, dataset, frames, planes, valid, in_true_units)
-            pydicom.dcmwrite(target, dataset, enforce_file_format=True)
+                are_true = picture.native["dicom_in_true_units"]
+                encoding.put_as_before(pydicom, dataset, frames, planes, valid, are_true)
+            _save(pydicom, dataset, target)
+
+
+def _save(pydicom: Any, dataset: Any, target: Path) -> None:
+    try:
+        pydicom.dcmwrite(target, dataset, enforce_file_format=True)
+    except OSError as error:  # pydicom raises it anew, with a traceback as its message.
+        cause = error
+        while not cause.strerror and isinstance(cause.__cause__, OSError):
+            cause = cause.__cause__
+        raise cause from None
 
 
 def _capture_class(pydicom: Any, picture: Picture, frames: int) -> str:
@@ -157,11 +176,12 @@ def _capture(content: Content, path: Path) -> Plan:
                 encoding.put(pydicom, dataset, planes, picture.bits)
             else:
                 encoding.put_rescaled(pydicom, dataset, planes, encoding.rescale_for(planes))
-            pydicom.dcmwrite(target, dataset, enforce_file_format=True)
+            _save(pydicom, dataset, target)
 
     dropped = [f"the precision of {dtype}, which becomes 16 bits"] * (dtype.name not in _STORED)
     stated = {axis for axis in picture.frame_axes if picture.length(axis) > 1} - set("QI")
     dropped += ["axis names"] * bool(stated - (set(picture.spacing) & set("ZT")))
+    dropped += ["spacing"] * (len(set(picture.spacing) & set("YX")) == 1)
     return Plan({path: write}, tuple(dropped))
 
 
@@ -177,7 +197,7 @@ def _new_attributes(pydicom: Any, picture: Picture, frames: int) -> Any:
     if "X" in spacing and "Y" in spacing:
         steps = deriving.decimals(spacing[axis] / MILLIMETRE for axis in "YX")
         dataset.PixelSpacing = dataset.NominalScannedPixelSpacing = steps
-    if "Z" in spacing:
+    if "Z" in spacing and picture.length("Z") == frames:  # Readers take other frames for slices.
         dataset.SpacingBetweenSlices = deriving.decimals([spacing["Z"] / MILLIMETRE])[0]
     if frames > 1:
         dataset.NumberOfFrames, pointer = frames, "PageNumberVector"

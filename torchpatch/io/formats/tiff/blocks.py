@@ -18,7 +18,7 @@ from torchpatch.io.picture import Picture
 
 _RESOLUTION = (tags.X_RESOLUTION, tags.Y_RESOLUTION, tags.RESOLUTION_UNIT)
 _GEOMETRY = {*geo.PLACE, *_RESOLUTION, *imagej.BINARY, geo.METADATA, exif.ORIENTATION, DESCRIPTION}
-_OF_THE_SAMPLES = (301, 332, 333, 334, 336, 33421, 33422)  # Transfer curves, inks, colour filters.
+_OF_THE_SAMPLES = (301, 332, 333, 334, 336, *tags.CFA)  # Transfer curves, inks, colour filters.
 _EXIF_SIZE = (40962, 40963)
 
 
@@ -101,6 +101,12 @@ def refreshed(page: Page, picture: Picture) -> Page:
         for code in found.keys() & _RESOLUTION[:2]:
             top, bottom = (*found[code].numbers.tolist(), 1)[:2]
             found[code] = _rational(top * picture.zoom / (bottom or 1))
+        found = without(found, tags.CFA)
+        page = replace(page, photometric=None) if page.photometric == PHOTOMETRIC.CFA else page
+    if picture.native.get(imagej.APPLIED):
+        is_nan = picture.blank is None and geo.NO_DATA in found
+        found = found | {geo.NO_DATA: text("nan")} if is_nan else found
+        page = replace(page, photometric=None)
     if picture.measure:
         has_gaps = geo.NO_DATA in found or any(other.is_mask for other in page.derived)
         found = {code: tag for code, tag in found.items() if code in _GEOMETRY}

@@ -1,19 +1,20 @@
 """GeoTIFF's georeferencing, and GDAL's no-data value and band metadata."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from torchpatch.io.formats.tiff.tags import DOUBLE, Tags, numeric, text, without
+from torchpatch.io.picture import Pixels
 from torchpatch.io.voxels import spacing_of
 
 PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, RPC = 33550, 33922, 34264, 34735, 50844
 PLACE = (PIXEL_SCALE, TIE_POINTS, MATRIX, KEYS, 34736, 34737, RPC)
 METADATA, NO_DATA = 42112, 42113
-_RASTER_TYPE, _PIXEL_IS_POINT, _LINEAR_UNIT, _METRE = 1025, 2, 3076, 9001
+_RASTER_TYPE, _PIXEL_IS_POINT, _LINEAR_UNIT = 1025, 2, 3076
+_METRES = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}  # The metre, the foot and the survey foot.
 
 
 def blank_of(tags: Tags, dtype: np.dtype[Any]) -> float | None:
@@ -49,18 +50,24 @@ def naming_bands(names: Sequence[str]) -> Tags:
 
 
 def spacing(tags: Tags) -> dict[str, float]:
-    """Return the size of a pixel on the ground, where the map is in metres."""
-    if PIXEL_SCALE not in tags or _key(tags, _LINEAR_UNIT) != _METRE:
+    """Return the size of a pixel on the ground, where the map is in metres or feet."""
+    if PIXEL_SCALE not in tags or not (unit := _METRES.get(_key(tags, _LINEAR_UNIT) or 0)):
         return {}
-    across, down = tags[PIXEL_SCALE].numbers[:2]
+    across, down = tags[PIXEL_SCALE].numbers[:2] * unit
     return spacing_of({"Y": (down, "m"), "X": (across, "m")})
 
 
-def sidecars(path: Path) -> list[str]:
-    """Name the files beside a picture that hold its place, mask or overviews."""
-    beside = [path.with_suffix(suffix) for suffix in (".tfw", ".tifw", ".wld", ".prj", ".rpb")]
-    beside += [path.with_name(path.name + suffix) for suffix in (".aux.xml", ".msk", ".ovr")]
-    return [f"what {file.name} holds" for file in beside if file.is_file()]
+def calibration(tags: Tags, bands: Sequence[int]) -> Callable[[Pixels], Pixels] | None:
+    """Return what gives the true values of these bands, if any has a scale or an offset."""
+    stated = _by_band(tags, "scale"), _by_band(tags, "offset")
+    try:
+        scales = np.array([stated[0].get(band, 1) for band in bands], float)
+        offsets = np.array([stated[1].get(band, 0) for band in bands], float)
+    except ValueError:
+        return None
+    if (scales == 1).all() and not offsets.any():
+        return None
+    return lambda stored: stored * scales + offsets
 
 
 def refreshed(tags: Tags, same_bands: bool, measure: bool) -> Tags:

@@ -20,17 +20,21 @@ from torchpatch.io.picture import Picture
 from torchpatch.io.voxels import spacing_of
 
 BINARY = (50838, 50839)
+APPLIED = "tiff_calibration_applied"  # In `Picture.native`: the pixels are now true values.
 _DRAWN = ("ROI", "Overlays")
 
 
-def spacing(entries: dict[str, Any], resolution: tuple[float, float]) -> dict[str, float]:
+def spacing(entries: dict[str, Any], page: tifffile.TiffPage, axes: str) -> dict[str, float]:
     """Return the steps that are stated. Without ImageJ's unit, a resolution is that of a print."""
-    across, down = resolution
+    across, down = page.resolution
     unit = entries.get("unit")
+    if unit == "um" and page.resolutionunit == tifffile.RESUNIT.CENTIMETER:  # As ImageJ reads it.
+        across, down = across / 1e4, down / 1e4
+    depth = entries.get("spacing", 1 if "Z" in axes else None)  # ImageJ leaves a step of 1 out.
     return spacing_of(
         {
             "T": (entries.get("finterval"), entries.get("tunit", "s")),
-            "Z": (entries.get("spacing"), entries.get("zunit", unit)),
+            "Z": (depth, entries.get("zunit", unit)),
             "Y": (down and 1 / down, entries.get("yunit", unit)),
             "X": (across and 1 / across, unit),
         }
@@ -57,8 +61,11 @@ def refreshed(tags: Tags, picture: Picture, recoloured: bool, order: str, lost: 
     description = tags[DESCRIPTION].string
     stale: tuple[str, ...] = ()
     if recoloured:
-        description = re.sub(rb"(?m)^(min|max|cf|c\d|vunit)=.*\n?", b"", description)
-        stale += ("Ranges", "LUTs")
+        description = re.sub(rb"(?m)^vunit=.*\n?", b"", description)
+        stale += ("LUTs",)
+    if recoloured or picture.native.get(APPLIED):
+        description = re.sub(rb"(?m)^(min|max|cf|c\d|zeroclip)=.*\n?", b"", description)
+        stale += ("Ranges",)
     if picture.zoom > 1:
         description = re.sub(
             rb"(?m)^([xy]origin=)([-+.\deE]+)",

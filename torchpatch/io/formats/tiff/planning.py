@@ -7,11 +7,14 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
+from tifffile import PHOTOMETRIC
+
 from torchpatch.io.content import Content, Plan
+from torchpatch.io.conventions import in_true_units
 from torchpatch.io.formats.tiff import imagej, ome_writing
 from torchpatch.io.formats.tiff.blocks import Block, blocks_of, foreign_page, refreshed
 from torchpatch.io.formats.tiff.pages import Page
-from torchpatch.io.formats.tiff.tags import DESCRIPTION, Dialect, text, without
+from torchpatch.io.formats.tiff.tags import CFA_NAME, DESCRIPTION, Dialect, text, without
 from torchpatch.io.formats.tiff.writing import write
 from torchpatch.io.picture import FileError, Picture
 
@@ -21,9 +24,10 @@ _REDUCED = 1  # The NewSubfileType of a pyramid level.
 
 def plan(content: Content, path: Path) -> Plan:
     """Return how to write these series into one file."""
-    pictures, lost = content.series, list[str]()
+    named_ome, lost = path.stem.lower().endswith(".ome"), list[str]()
+    pictures = tuple(_with_true_meaning(picture, named_ome, lost) for picture in content.series)
+    content = replace(content, series=pictures)
     dialect: Dialect = pictures[0].native.get("tiff_dialect", Dialect())
-    named_ome = path.stem.lower().endswith(".ome")
     odd = [
         p.pixels.dtype.name for p in content.active if p.pixels.dtype.name not in ome_writing.TYPES
     ]
@@ -51,6 +55,27 @@ def plan(content: Content, path: Path) -> Plan:
         or path.suffix.lower() in (".btf", ".tf8", ".tf2")
     )
     return Plan({path: partial(write, blocks, dialect._replace(big=is_big))}, tuple(lost))
+
+
+def _with_true_meaning(picture: Picture, named_ome: bool, lost: list[str]) -> Picture:
+    """Apply a calibration that the output's tags cannot state, and name a lost mosaic."""
+    if "tiff_pages" not in picture.native:
+        return picture
+    page = next(filter(None, picture.native["tiff_pages"]))
+    same_bands = page.samples == picture.pixels.shape[-1]
+    lost += [CFA_NAME] * (page.photometric == PHOTOMETRIC.CFA and same_bands and picture.zoom > 1)
+    is_stated = same_bands
+    if "imagej" in picture.native or picture.mirror is not None:
+        # ImageJ calibrates no floats, and inverted integers have another mirror than floats.
+        is_stated &= picture.pixels.dtype == picture.native["tiff_dtype"]
+    if "imagej" in picture.native and picture.calibrated:
+        is_stated &= not named_ome and _fits_its_pages(picture)
+    if is_stated or not (picture.calibrated or picture.mirror is not None):
+        return picture
+    lost += ["the stored values, which become true ones"] * (not picture.measure)
+    lost += ["the polarity"] * (picture.mirror is not None)
+    true = in_true_units(picture.upright()).stored()
+    return replace(true, native=picture.native | {imagej.APPLIED: True})
 
 
 def _fits_its_pages(picture: Picture) -> bool:

@@ -18,6 +18,7 @@ _UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
 _NAMES = {
     **dict.fromkeys(geo.PLACE, "georeferencing"),
     **dict.fromkeys(imagej.BINARY, "ImageJ's metadata"),
+    **dict.fromkeys(tags.CFA, tags.CFA_NAME),
     geo.METADATA: "GDAL metadata",
     tags.DESCRIPTION: "the description",
     tags.IPTC: "IPTC data",
@@ -37,11 +38,13 @@ def read(path: Path, max_pixels: int) -> Content:
         planes = [p for stack in found for p in stack.planes if p and not p.passive]
         if any(pages.is_expanded(plane.source, plane.page) for plane in planes):
             log.info("%s: a palette, or a depth under 8 bits, is expanded to 8 bits", path)
+        if any(plane.page.photometric == PHOTOMETRIC.CFA for plane in planes):
+            log.warning("%s is a colour mosaic (CFA), which only demosaic heeds", path)
     return Content(
         series,
         parts=tuple(dict.fromkeys(part for part in (*sources.files, *parts) if part != path)),
         own=tuple(dict.fromkeys(name for picture in series for name in _own(picture))),
-        lost=tuple(dict.fromkeys([*sources.lost, *geo.sidecars(path)])),
+        lost=tuple(dict.fromkeys(sources.lost)),
     )
 
 
@@ -79,6 +82,13 @@ def _picture(stack: Stack, sources: Sources) -> Picture:
     fields: dict[str, Any] = {"spacing": geo.spacing(page.tags)}
     if "C" not in axes:
         fields["channel_names"] = geo.band_names(page.tags, look.shape[-1] - len(look.alphas))
+    if not pages.is_expanded(source, page):
+        bands = pages.alpha_last(page)[: page.samples - len(look.alphas)]
+        fields["curve"] = geo.calibration(page.tags, bands.tolist())
+        # A measurement keeps its stored values: white as zero says only how it is shown.
+        is_measured = file.is_imagej or file.is_ome or fields["curve"]
+        if page.photometric == PHOTOMETRIC.MINISWHITE and is_measured and page.samples == 1:
+            fields["mirror"] = pages.inverted(np.zeros((1, 1), pixels.dtype), look.bits).item()
     fields |= {key: value for key, value in stack.fields.items() if value}
     return Picture(
         pixels,
@@ -146,6 +156,8 @@ def _own(picture: Picture) -> Iterator[str]:
     if "imagej" in picture.native:
         yield "ImageJ's metadata"
     for page in filter(None, picture.native["tiff_pages"]):
+        if page.photometric == PHOTOMETRIC.CFA:
+            yield tags.CFA_NAME
         if page.tint is not None:
             yield "the colour table"
         if any(not other.is_mask for other in page.derived):

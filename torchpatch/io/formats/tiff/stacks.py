@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from torchpatch.io.formats.tiff import imagej, ome
+from torchpatch.io.formats.tiff import imagej, imagej_calibration, ome
 from torchpatch.io.formats.tiff.pages import described, look_of
 from torchpatch.io.formats.tiff.sources import Found, Sources, Stack, check_whole
 from torchpatch.io.formats.tiff.tags import DESCRIPTION, SOFTWARE, without
@@ -146,10 +146,12 @@ def of_layout(file: tifffile.TiffFile, sources: Sources) -> list[Stack]:
         if series.kind == "imagej":
             entries = file.imagej_metadata or {}
             stack.fields |= {
-                "spacing": imagej.spacing(entries, found.source.resolution),
+                "spacing": imagej.spacing(entries, found.source, series.axes),
                 "channel_names": imagej.channel_names(entries, dict(frames).get("C", 1)),
                 "native": {"imagej": entries},
             }
+            if found.page.photometric != tifffile.PHOTOMETRIC.PALETTE:
+                stack.fields |= imagej_calibration.fields(entries, series.dtype, found.page.samples)
         elif series.kind != "shaped":
             # With these, readers would look for the vendor's layout in the output.
             found.page.tags = without(found.page.tags, (DESCRIPTION, SOFTWARE, *imagej.BINARY))

@@ -17,6 +17,7 @@ BYTE, TEXT, SHORT, LONG, RATIONAL, DOUBLE = 1, 2, 3, 4, 5, 12
 DESCRIPTION, SOFTWARE, XMP, IPTC, MAKER_NOTE = 270, 305, 700, 33723, 37500
 X_RESOLUTION, Y_RESOLUTION, RESOLUTION_UNIT = 282, 283, 296
 EXIF, GPS, INTEROPERABILITY = 34665, 34853, 40965
+CFA, CFA_NAME = (33421, 33422, 50710, 50711), "the colour filter pattern (CFA)"
 # How the pixels are stored, and their extremes. The writer makes these anew.
 STRUCTURE = frozenset(
     {*range(254, 267), 273, *range(277, 282), 284, *range(288, 294), 317, 320, *range(322, 329)}

@@ -51,7 +51,7 @@ def _mask(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]]:
 
 def _samples(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]]:
     pixels, photometric = np.asarray(picture.pixels), page.photometric
-    if photometric in (None, PHOTOMETRIC.CFA):
+    if photometric is None:
         is_rgb = picture.channels == 3
         photometric = PHOTOMETRIC.RGB if is_rgb else PHOTOMETRIC.MINISBLACK
         photometric = PHOTOMETRIC.SEPARATED if picture.cmyk else photometric
