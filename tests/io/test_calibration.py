@@ -9,8 +9,8 @@ import tifffile
 
 from tests.io.second_readers import EXACT, itk, values
 
-fitsio, mrcfile, nibabel, pydicom, zarr = map(
-    pytest.importorskip, ("fitsio", "mrcfile", "nibabel", "pydicom", "zarr")
+fitsio, h5py, mrcfile, nibabel, pydicom, zarr = map(
+    pytest.importorskip, ("fitsio", "h5py", "mrcfile", "nibabel", "pydicom", "zarr")
 )
 
 MICROMETRES = {"nm": 1e-3, "um": 1, "µm": 1, "mm": 1e3, "nanometer": 1e-3, "micrometer": 1}
@@ -106,6 +106,20 @@ def ome_zarr(s):
     return "in.zarr", s._replace(scale=1, offset=0)
 
 
+def hdf5(s):
+    with h5py.File("in.h5", "w") as file:
+        data = file.create_dataset("data", data=s.stored)
+        steps = zip(data.dims, s.axis.lower() + "yx", (s.step, s.down, s.across), strict=True)
+        for length, (dim, name, step) in zip(data.shape, steps, strict=True):
+            dim.label = name
+            if step:
+                scale = file.create_dataset(name, data=np.arange(length) * step * 1e3)
+                scale.attrs["units"] = "ms" if name == "t" else "nm"
+                scale.make_scale(name)
+                dim.attach_scale(scale)
+    return "in.h5", s._replace(scale=1, offset=0)
+
+
 def from_tiff(name, axis):
     with tifffile.TiffFile(name) as file:
         array, entries = file.asarray(), file.imagej_metadata
@@ -163,9 +177,18 @@ def from_zarr(name, _):
     return group["0"][...], *steps
 
 
+def from_hdf5(name, _):
+    with h5py.File(name) as file:
+        names, units = [], MICROMETRES | SECONDS
+        file.visit(names.append)
+        (data,) = (file[name] for name in names if getattr(file[name], "ndim", 0) == 3)
+        scales = [dim[0] if len(dim) else None for dim in data.dims]
+        return data[...], *(s and (s[1] - s[0]) * units[s.attrs["units"]] for s in scales)
+
+
 READERS = {".tif": from_tiff, ".ome.tif": from_tiff, ".nii": from_nifti, ".dcm": from_dicom}
-READERS |= {".mrc": from_mrc, ".fits": from_fits, ".ome.zarr": from_zarr}
-WRITERS = (imagej, ome_tiff, nifti, dicom, mrc, fits, ome_zarr)
+READERS |= {".mrc": from_mrc, ".fits": from_fits, ".ome.zarr": from_zarr, ".h5": from_hdf5}
+WRITERS = (imagej, ome_tiff, nifti, dicom, mrc, fits, ome_zarr, hdf5)
 CASES = [
     (write, axis, known)
     for write in WRITERS

@@ -12,6 +12,8 @@ import tifffile
 from pylibCZIrw import czi
 from readlif.reader import LifFile
 
+from torchpatch.io.microscopes import usual_step
+
 VALUES = np.random.default_rng(0).integers(1, 4000, (2, 3, 2, 12, 16), np.uint16)
 
 
@@ -157,3 +159,8 @@ def test_truncated_and_oversized_files_are_refused(cli, shared, suffix):
         Path(f"cut.{suffix}").write_bytes(whole[:length])
         assert "truncated" in cli("denoise", f"cut.{suffix}", "-o", "out.tif", "--sigma", 0)[2]
     assert "above the limit" in cli("denoise", source, "-o", "out.tif", "--max-pixels", 5000)[2]
+
+
+def test_frames_with_a_pause_have_no_time_step():
+    assert usual_step(np.array([0, 2.1, 4.0, 6.0]), 0) == pytest.approx(2)
+    assert usual_step(np.array([0, 2.0, 4.0, 60.0]), 0) is None

@@ -1,5 +1,6 @@
 """Files beside a picture that describe it: carried where they stay true, and otherwise named."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -146,28 +147,24 @@ def _spellings(ending: str) -> Iterator[str]:
     return iter(dict.fromkeys(first + dot + second for first, second in cases))
 
 
-def _exists(file: Path) -> bool:
-    with suppress(OSError):  # An ending may make a name too long for the file system.
-        return file.is_file()
-    return False
-
-
 def beside(picture: Path) -> list[Sidecar]:
     """Return a picture's sidecars. Names are tried, as listing a large folder each time is slow."""
-    found = []
+    found, folder, stem = [], os.fspath(picture.parent) + os.sep, _stem(picture)
     for after_name, rules in ((False, _AFTER_STEM), (True, _AFTER_NAME)):
-        start = picture.name if after_name else _stem(picture)
-        for key in rules if not after_name or start != _stem(picture) else ():
+        start = picture.name if after_name else stem
+        for key in rules if not after_name or start != stem else ():
             for ending in _world_suffixes(picture) if key == _WORLD else [key]:
-                names = (picture.with_name(start + spelt) for spelt in _spellings(ending))
-                if file := next((n for n in names if n != picture and _exists(n)), None):
+                names = (start + spelt for spelt in _spellings(ending))
+                # This is quicker than a path's own test, and takes a name that is too long.
+                files = (picture.with_name(n) for n in names if os.access(folder + n, os.F_OK))
+                if file := next((f for f in files if f != picture and f.is_file()), None):
                     found.append(Sidecar(file, key, after_name))
     return found
 
 
 def noted(content: Content, path: Path) -> Content:
     """Return what was read from `path` with its sidecars, which no output may replace."""
-    if not _exists(path) or not (found := beside(path)):
+    if not path.is_file() or not (found := beside(path)):
         return content
     return replace(
         content,
@@ -215,4 +212,4 @@ def left_behind(content: Content, path: Path, planned: Plan) -> list[Path]:
 
 
 def _holds(file: Path, data: bytes) -> bool:
-    return _exists(file) and file.stat().st_size == len(data) and file.read_bytes() == data
+    return file.is_file() and file.stat().st_size == len(data) and file.read_bytes() == data
