@@ -91,4 +91,4 @@ def test_zarr_volume_with_uncertainty(cli):
     assert cli("denoise", "in.zarr", "-o", "out.zarr", *options)[0] == 0
     assert zarr.open_array("std.zarr")[:].min() > 0
     mixed = cli("denoise", "in.zarr", "-o", "out.tif", "--scheduler", "unused")
-    assert "every output must be .zarr" in mixed[2]
+    assert "every output must have the input's format" in mixed[2]

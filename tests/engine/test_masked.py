@@ -62,5 +62,27 @@ def test_the_mask_follows_a_change_of_grid_and_reaches_the_variance():
 def test_what_cannot_keep_a_mask_says_so():
     with pytest.raises(ValueError, match="nothing is known"):
         tp.denoise(np.ma.masked_all((8, 8)), 1)
-    with pytest.raises(ValueError, match="would lose its mask"):
-        tp.denoise(dask.array.from_array(masked(NOISY, BOX, 0), asarray=False), 15).compute()
+
+
+@pytest.mark.parametrize("sigma", [15, None])
+def test_a_dask_array_keeps_its_mask(sigma):
+    y = masked(NOISY, BOX, 1e6)
+    result = tp.denoise(dask.array.from_array(y, asarray=False), sigma, quality="fast").compute()
+    np.testing.assert_array_equal(result.mask, y.mask)
+    np.testing.assert_allclose(result, tp.denoise(y, sigma, quality="fast"), atol=0.1)
+
+
+def test_data_that_the_sample_misses_is_restored_all_the_same():
+    clean = np.ma.masked_all(400_000, "f4")
+    clean[17_000:25_000] = 100
+    y = clean + np.random.default_rng(0).normal(0, 5, clean.shape).astype("f4")
+    result = tp.denoise(dask.array.from_array(y, 50_000, asarray=False), ndim=1).compute()
+    assert result.count() == 8000
+    assert result.std() < 2.5
+
+
+@pytest.mark.parametrize("door", [tp.denoise, tp.estimate_noise, tp.upscale])
+def test_a_dask_array_of_unknown_size_is_named(door):
+    rows = dask.array.from_array(np.asarray(NOISY))
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        door(rows[rows[:, 0] > 0])

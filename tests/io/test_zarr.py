@@ -163,6 +163,20 @@ def test_series_and_wells_stay_apart(cli, layout, places):
 
 
 @pytest.mark.usefixtures("either_way")
+def test_a_series_that_is_not_chosen_is_copied(cli):
+    root = store()
+    for place in "01":
+        image(root.create_group(place), STACK[:1, :1])
+    Path("in.zarr/OME").mkdir()
+    Path("in.zarr/OME/METADATA.ome.xml").write_text('<Pixels SizeX="22"/>' * 2)
+    assert cli("upscale", "in.zarr", "-o", "out.zarr", "--series", 1, *QUICK)[0] == 0
+    assert files("out.zarr/0") == files("in.zarr/0")
+    assert zarr.open_array("out.zarr/1/s0").shape == (1, 1, 34, 44)
+    described = Path("out.zarr/OME/METADATA.ome.xml").read_text()
+    assert described == '<Pixels SizeX="22"/><Pixels SizeX="44"/>'
+
+
+@pytest.mark.usefixtures("either_way")
 def test_info_gives_the_files_axes(cli):
     image(store(), omero=OMERO)
     told = cli("info", "in.zarr")[1]
@@ -211,16 +225,101 @@ def test_inpainting_and_folders(cli):
     assert rms(zarr.open_array("out.zarr")[:], CLEAN) < 4
 
 
-def test_nan_passes_or_is_refused_with_a_way_out(cli):
+@pytest.mark.usefixtures("either_way")
+def test_nan_passes(cli):
     gap = np.add(*np.mgrid[:32, :32]) < 14
     zarr.create_array("in.zarr", data=np.where(gap, np.nan, NOISY), fill_value=np.nan)
-    refused = cli("denoise", "in.zarr", "-o", "out.zarr", "--max-pixels", 100, *QUICK)[2]
-    assert "NaN" in refused
-    assert "--max-pixels 1024" in refused
     assert cli("denoise", "in.zarr", "-o", "out.zarr", *QUICK)[0] == 0
     result = zarr.open_array("out.zarr")[:]
     assert np.array_equal(np.isnan(result), gap)
     assert rms(result[~gap], CLEAN[~gap]) < 8
+
+
+GAP = np.add(*np.mgrid[:32, :32]) < 14
+GAP[25, 5::6] = True
+YX = {"_ARRAY_DIMENSIONS": ["y", "x"]}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "blank", "settings"),
+    [
+        ("i2", -9999, {"attributes": {"_FillValue": -9999}}),
+        ("f4", -9999, {"attributes": {"_FillValue": "AAAAAICHw8A="}}),  # As xarray writes it.
+        ("f4", 1e20, {"attributes": {"_FillValue": -1, "missing_value": 1e20}}),
+        ("i2", -9999, {"zarr_format": 2, "fill_value": -9999, "attributes": YX}),
+        ("u2", 0, {"zarr_format": 2, "fill_value": 0, "attributes": YX}),
+    ],
+)
+@pytest.mark.usefixtures("either_way")
+def test_no_data_stays_and_does_not_spread(cli, dtype, blank, settings):
+    data = np.where(GAP, blank, NOISY + 400).astype(dtype)
+    zarr.create_array("in.zarr", data=data, **settings)
+    assert cli("denoise", "in.zarr", "-o", "out.zarr", "--uncertainty", "std.zarr", *QUICK)[0] == 0
+    result = zarr.open_array("out.zarr")[:]
+    assert np.array_equal(result == data[0, 0], GAP)
+    assert rms(result[~GAP], CLEAN[~GAP] + 400) < 8
+    assert np.array_equal(np.isnan(zarr.open_array("std.zarr")[:]), GAP)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_elsewhere_a_fill_value_is_data(cli, version):
+    data = (NOISY + 400).astype("u2")
+    data[9, 9] = 0
+    zarr.create_array("in.zarr", data=data, fill_value=0, zarr_format=version)
+    assert "no data" not in cli("info", "in.zarr")[1]
+
+
+@pytest.mark.parametrize(
+    ("names", "taken"),
+    [
+        ("y x band", "height 16, width 20, samples 6"),
+        ("band x y", "height 16, width 20, samples 6"),
+        ("lat time lon", "time 6, height 16, width 20"),
+        ("y x z", "depth 6, height 16, width 20"),
+    ],
+)
+def test_the_names_of_axes_count_in_any_place(cli, names, taken):
+    cube, names = np.stack([NOISY[n : n + 16, :20] for n in range(6)]), names.split()
+    order = [{"y": 1, "lat": 1, "x": 2, "lon": 2}.get(name, 0) for name in names]
+    zarr.create_array("in.zarr", data=cube.transpose(order), dimension_names=names)
+    assert f"axes      {taken}\n" in cli("info", "in.zarr")[1]
+    assert cli("denoise", "in.zarr", "-o", "out.zarr", *QUICK)[0] == 0
+    result = zarr.open_array("out.zarr")[:].transpose(np.argsort(order))
+    assert rms(result, np.stack([CLEAN[n : n + 16, :20] for n in range(6)])) < 8
+
+
+@pytest.mark.usefixtures("either_way")
+def test_a_dataset_of_xarrays_keeps_its_coordinates_and_units(cli):
+    group, packing = store(), {"scale_factor": 0.1, "add_offset": 5.0, "coordinates": "angle"}
+    angle = np.random.default_rng(0).normal(0, 10, (32, 32))
+    for name, data, attributes in (("t", (NOISY * 10).astype("i2"), packing), ("angle", angle, {})):
+        group.create_array(name, data=data, dimension_names=["y", "x"], attributes=attributes)
+    group.create_array("x", data=np.arange(32) * 30.0, attributes={"units": "m"})
+    assert "X 30 m" in cli("info", "in.zarr")[1]
+    words = ("-o", "out.zarr", "--uncertainty", "std.zarr", *QUICK)
+    assert "Restored: t\nNot restored: angle" in cli("denoise", "in.zarr", *words)[2]
+    assert rms(zarr.open_array("out.zarr/t")[:] / 10, CLEAN) < 7.5
+    assert all(files(f"out.zarr/{name}") == files(f"in.zarr/{name}") for name in ("x", "angle"))
+    spread = zarr.open_array("std.zarr/t")
+    assert 2 < spread[:].mean() < 10
+    assert "scale_factor" not in spread.attrs
+    assert "cannot follow an enlargement" in cli("upscale", "in.zarr", "-o", "big.zarr")[2]
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "flags", "message"),
+    [
+        ((32, 32), (8, 8), ["--max-pixels", 100], "above the limit of 100:"),
+        ((10**5, 10**5), (1000, 1000), ["--max-pixels", 1e9], "above the limit of 1,000,000,000"),
+        ((10**6, 10**6), (100, 100), [], "100,000,000 parts, above the limit of 10,000,000"),
+        ((10**7, 10**7), (10**4, 10**4), [], "parts, above the limit of 10,000,000"),
+        ((10**5, 10**5), (10**5, 10**5), [], "above the limit of 1,000,000,000"),
+    ],
+)
+def test_streaming_has_limits(cli, shape, chunks, flags, message):
+    zarr.create_array("in.zarr", shape=shape, chunks=chunks, dtype="u2")
+    assert message in cli("denoise", "in.zarr", "-o", "out.zarr", *flags)[2]
+    assert [path.name for path in Path().iterdir()] == ["in.zarr"]
 
 
 def edit(name, old, new):
@@ -232,7 +331,7 @@ def edit(name, old, new):
     [
         (lambda: edit("in.zarr/.zattrs", '"s1"', '"../s1"'), "lies outside"),
         (lambda: edit("in.zarr/.zattrs", '"s1"', '"s2"'), "incomplete"),
-        (lambda: edit("in.zarr/.zattrs", "multiscales", "other"), "name one of its arrays"),
+        (lambda: edit("in.zarr/.zattrs", "multiscales", "labels"), "name one of its arrays"),
         (lambda: edit("in.zarr/s0/.zarray", "17, 22", "170000, 220000"), "above the limit"),
         (lambda: Path("in.zarr/.zattrs").write_text("{"), "damaged"),
         (lambda: Path("in.zarr/s0/0.0.0.0").write_text("cut"), "damaged"),

@@ -11,9 +11,19 @@ from torchpatch import __version__
 
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
 _FILE_NAME = re.compile(
-    r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr|gz|nii|fits|mrc|dcm|czi|lif|nd2|heic|avif)$",
+    r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr|gz|nii|fits|mrc|dcm|czi|lif|nd2|heic|avif"
+    r"|h5|hdf5?|nxs|nwb)(:.*)?$",
     re.IGNORECASE,
 )
+
+
+class _Given(argparse.Action):
+    """Stores a value, and in `NAME_given` that it is not the default."""
+
+    def __call__(self, _: object, namespace: object, value: object, *__: object) -> None:  # type: ignore[override]
+        setattr(namespace, self.dest, value)
+        setattr(namespace, f"{self.dest}_given", True)
+
 
 NOISES = (
     "auto",
@@ -58,7 +68,19 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "type": lambda text: int(float(text)),
         "metavar": "N",
         "default": 1_000_000_000,
-        "help": "refuse files that claim more pixels (default: 1e9)",
+        "action": _Given,
+        "help": "refuse files that claim more pixels (default: 1e9, and none when streaming)",
+    },
+    "--series": {
+        "action": "append",
+        "default": [],
+        "metavar": "NAME",
+        "help": "restore only these series: names, patterns, or indices as info lists them",
+    },
+    "--ancillary": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "use the file's own errors, weights and bad-pixel flags",
     },
     "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
     "--noise": {
@@ -66,7 +88,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "the kind of noise to estimate (default: found from the data)",
     },
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
-    "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr arrays on this Dask cluster"},
+    "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr or HDF5 on this Dask cluster"},
     "--mask": {
         "type": Path,
         "metavar": "FILE",
@@ -132,7 +154,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
 _SHARED = "--noise --quality --dtype --uncertainty --maps --overwrite --skip-existing --max-pixels"
-_SHARED += " --quiet"
+_SHARED += " --series --ancillary --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _BLUR += " --voxel-size"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
+from torchpatch.cli.contents import read_chosen
 from torchpatch.cli.observing import check_units, given_noise, refuse_gaps
 from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
@@ -54,7 +55,7 @@ class BurstFiles:
 
     def _picture(self, index: int) -> io.Picture:
         try:
-            active = io.read_all(self.paths[index], self.arguments.max_pixels).active
+            active = read_chosen(self.paths[index], self.arguments).active
             if len(active) <= self.series:
                 raise ValueError(f"it has {len(active)} series, fewer than the reference")
             picture = active[self.series].developed()

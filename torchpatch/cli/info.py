@@ -16,14 +16,15 @@ from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import CHANNELS
 from torchpatch.cli.paths import sources_of
 from torchpatch.cli.streaming import is_large
-from torchpatch.io import stores
+from torchpatch.io import arrays, choosing
 from torchpatch.io.conventions import in_true_units
 from torchpatch.io.files import FEATURES
-from torchpatch.io.formats.zarr.reading import read_lazily
 from torchpatch.io.picture import Picture
 from torchpatch.tasks import estimate_noise
 
 MOST_CHANNELS = 8  # The noise is listed for at most this many channels.
+# Of a large store's middle picture, or volume, only this much is read along each axis.
+LARGEST_SIDE = {2: 2048, 3: 192}
 LONGEST_LINE = 120
 UNITS = {"m": 1e6, "mm": 1e3, "µm": 1.0, "nm": 1e-3}
 
@@ -34,31 +35,42 @@ def run(arguments: Namespace) -> int:
     with terminal.notes(quiet=True):
         for path in sources_of(arguments.inputs):
             try:
-                print(*_lines(path, _opened(path, arguments.max_pixels)), sep="\n")
+                content, whole = _opened(path, arguments.max_pixels)
+                print(*_lines(path, content, whole), sep="\n")
             except USER_ERRORS as error:
                 print(f"torchpatch: {path}: {one_line(error)}", file=sys.stderr)
                 status = 1
     return status
 
 
-def _opened(path: Path, max_pixels: int) -> io.Content:
-    if stores.is_node(path) and is_large(content := read_lazily(path)):
-        return content
-    return io.read_all(path, max_pixels)
+def _opened(path: Path, max_pixels: int) -> tuple[io.Content, bool]:
+    """Return a file, and whether its pixels were read. A large store gives only its outline."""
+    if (outline := choosing.outline(path)) and is_large(outline):
+        arrays.check_chunks(outline.active, max_pixels)
+        return outline, False
+    return io.read_all(path, max_pixels), True
 
 
-def _lines(path: Path, content: io.Content) -> Iterator[str]:
+def _lines(path: Path, content: io.Content, whole: bool) -> Iterator[str]:
     yield f"{path}: {content.source}, {len(content.series)} series"
     for index, picture in enumerate(content.series):
-        if len(content.series) > 1:
+        if len(content.series) > 1 or content.source == "HDF5":
             yield f"  series {index}" + f": {picture.name}" * bool(picture.name)
-        yield from (f"    {name:10}{value}" for name, value in _facts(picture))
+        facts = [*_role(content, index), *_facts(picture, whole)]
+        yield from (f"    {name:10}{value}" for name, value in facts)
     held = [name for name, has in FEATURES.items() if any(map(has, content.series))]
     if names := [*held, *content.own, *content.lost]:
         yield f"  metadata: {', '.join(names)}"
 
 
-def _facts(picture: Picture) -> Iterator[tuple[str, str]]:
+def _role(content: io.Content, index: int) -> Iterator[tuple[str, str]]:
+    if content.verdicts and content.series[index].passive:
+        role, reason, describes = content.verdicts[index]
+        about = f" for {', '.join(map(content.label, describes))}" * bool(describes)
+        yield "taken as", f"{role.value}{about}" + f": {reason}" * bool(reason)
+
+
+def _facts(picture: Picture, whole: bool) -> Iterator[tuple[str, str]]:
     yield "axes", described(picture)
     kind = [picture.pixels.dtype.name, *[f"{picture.bits} bits used"] * bool(picture.bits)]
     kind += [f"times {picture.scale:g} plus {picture.offset:g}"] * picture.scaled
@@ -71,9 +83,9 @@ def _facts(picture: Picture) -> Iterator[tuple[str, str]]:
     if picture.passive:
         yield "noise", "not estimated: this series passes through untouched"
         return
-    if (gaps := picture.gaps()) is not None:
+    if whole and (gaps := picture.gaps()) is not None:
         yield "no data", f"{100 * gaps.mean():.3g}% of the samples"
-    yield from (("noise", noise) for noise in _noises(picture))
+    yield from (("noise", noise) for noise in _noises(picture, whole))
 
 
 def _step(axis: str, step: float) -> str:
@@ -83,7 +95,7 @@ def _step(axis: str, step: float) -> str:
     return f"{axis} {step / UNITS[unit]:.4g} {unit}"
 
 
-def _noises(picture: Picture) -> Iterator[str]:
+def _noises(picture: Picture, whole: bool) -> Iterator[str]:
     """Yield each channel's noise, in true units, on the middle picture or volume of the series."""
     ndim = 3 if picture.volume and picture.length("Z") > 1 else 2
     count, lengths = picture.length("C"), picture.pixels.shape
@@ -96,13 +108,25 @@ def _noises(picture: Picture) -> Iterator[str]:
             slice(None) if axis == "Z" and ndim == 3 else slice(place, place + 1)
             for axis, place in zip(picture.frame_axes, places, strict=True)
         )
-        valid = picture.valid
-        if valid is not None:
-            valid = np.broadcast_to(valid, picture.pixels.shape)[at]
-        part = in_true_units(replace(picture, pixels=np.asarray(picture.pixels[at]), valid=valid))
+        part = in_true_units(_frames(picture, at) if whole else _middle(picture, at, ndim))
         yield f"channel {channel}: " * (count > 1) + _noise(part, ndim)
     if count > MOST_CHANNELS:
         yield f"not estimated for {count - MOST_CHANNELS} more channels"
+
+
+def _frames(picture: Picture, at: tuple[slice, ...]) -> Picture:
+    valid = picture.valid
+    if valid is not None:
+        valid = np.broadcast_to(valid, picture.pixels.shape)[at]
+    return replace(picture, pixels=picture.pixels[at], valid=valid)
+
+
+def _middle(outline: Picture, at: tuple[slice, ...], ndim: int) -> Picture:
+    side, box = LARGEST_SIDE[ndim], []
+    for span, length in zip((*at, slice(None), slice(None)), outline.pixels.shape, strict=False):
+        start = max(length - side, 0) // 2
+        box.append(slice(start, start + side) if span == slice(None) else span)
+    return arrays.part(outline, tuple(box))
 
 
 def _noise(picture: Picture, ndim: int) -> str:

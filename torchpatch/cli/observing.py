@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.estimation.noise.named import report
+from torchpatch.io import arrays
 from torchpatch.io.picture import Picture
-from torchpatch.noise import Rician
+from torchpatch.noise import Map, Rician
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Mosaic, Operator
@@ -73,8 +74,13 @@ def observed(
     data: Any = picture.batch(ndim)  # This is a NumPy or a Dask array.
     if (gaps := picture.gaps()) is not None:
         data = np.ma.array(data, mask=picture.batch_of(gaps, ndim))
+    elif (gaps := arrays.lazy_gaps(picture)) is not None:
+        data = data.map_blocks(np.ma.masked_array, picture.batch_of(gaps, ndim), meta=data._meta)
     sigma = None if sigma is None else sigma / abs(picture.scale)
-    seen = observe(data, operator, given_noise(data, operator, sigma, arguments), ndim, CHANNELS)
+    noise = given_noise(data, operator, sigma, arguments)
+    if (own := getattr(arguments, "noise_map", None)) is not None:
+        noise = Map(picture.batch_of(np.broadcast_to(own, picture.pixels.shape), ndim))
+    seen = observe(data, operator, noise, ndim, CHANNELS)
     return replace(seen, nonnegative=getattr(arguments, "nonnegative", None))
 
 

@@ -1,14 +1,19 @@
 """The commands that restore files."""
 
 from argparse import Namespace
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
 
 import torch
 
 from torchpatch.cli import terminal
-from torchpatch.cli.paths import input_paths, plan_jobs
+from torchpatch.cli.paths import EXTRA_INPUTS, Job, input_paths, plan_jobs, sources_of
 from torchpatch.cli.scheduling import JobRunner, run_jobs
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.devices import device_named
+from torchpatch.io import members
+from torchpatch.io.outputs import Inputs
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 
 METHOD_FLAGS = ("quality", "strength")
@@ -30,12 +35,34 @@ def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
     return build_method(config), choose_device(config)
 
 
+def _planned(arguments: Namespace) -> tuple[list[Job], Inputs]:
+    """Plan by the files behind inputs such as `scan.h5:/data`, and then give the jobs those."""
+    plain = copy(arguments)
+    plain.inputs = [members.split(path)[0] for path in arguments.inputs]
+    for name in EXTRA_INPUTS:
+        given = getattr(arguments, name, None) or []
+        extras = given if isinstance(given, list) else [given]
+        setattr(plain, name, [members.split(Path(extra))[0] for extra in extras])
+    jobs = plan_jobs(plain)
+    inputs = input_paths(plain, jobs)
+    if plain.inputs == arguments.inputs:
+        return jobs, inputs
+    if arguments.command == "fuse":
+        return [replace(jobs[0], sources=tuple(sources_of(arguments.inputs)))], inputs
+    named: dict[Path, Path] = {}
+    for file, path in zip(plain.inputs, arguments.inputs, strict=True):
+        if named.setdefault(file, path) != path:
+            raise ValueError(f"{file} is given twice: give it once, with --series for each dataset")
+    return [
+        replace(job, sources=(named.get(job.sources[0], job.sources[0]),)) for job in jobs
+    ], inputs
+
+
 def run(arguments: Namespace) -> int:
     """Restore each input, going on past those that fail."""
     with terminal.notes(arguments.quiet):
         method, arguments.device = configured(arguments)
-        jobs = plan_jobs(arguments)
-        inputs = input_paths(arguments, jobs)
+        jobs, inputs = _planned(arguments)
         runners = [JobRunner(job, arguments, method, inputs, alone=len(jobs) == 1) for job in jobs]
         run_jobs(runners, arguments.quiet)
     if failed := [runner.name for runner in runners if runner.failed]:

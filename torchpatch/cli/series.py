@@ -14,6 +14,13 @@ from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.cli.axes import for_series, say_how_taken
 from torchpatch.cli.bursts import BurstFiles, is_burst
+from torchpatch.cli.contents import (
+    noise_maps,
+    read_chosen,
+    say_units,
+    say_which,
+    with_bad_pixels_marked,
+)
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
@@ -46,16 +53,18 @@ def read_series(
     """
     burst = is_burst(job, arguments)
     paths = [job.sources[arguments.reference]] if burst else job.sources
-    contents = [_without_empty_series(read or io.read_all(p, arguments.max_pixels)) for p in paths]
+    contents = [with_bad_pixels_marked(read_chosen(p, arguments, read), arguments) for p in paths]
+    contents = [_without_empty_series(content) for content in contents]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
-    tasks = []
+    tasks, maps = [], noise_maps(contents[0], arguments)
     for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
         if arguments.command not in SENSOR_COMMANDS:
             pictures = tuple(picture.developed() for picture in pictures)
         if arguments.dtype and not pictures[0].develop:
             pictures = tuple(picture.as_floats() for picture in pictures)
         own = for_series(pictures[0], arguments)
+        own.noise_map = maps[index]
         if burst:
             frames = BurstFiles(job.sources, index, pictures[0], own)
             tasks.append(SeriesTask(Measurement([], pictures[0]), 2, frames.fused))
@@ -77,16 +86,14 @@ def _without_empty_series(content: io.Content) -> io.Content:
 
 def describe(content: io.Content, tasks: Sequence[SeriesTask], arguments: Namespace) -> None:
     """Say how each series is taken."""
-    if passive := [p.name or "a further series" for p in content.series if p.passive]:
-        log.info("Not restored: %s", ", ".join(passive))
+    say_which(content)
     for index, task in enumerate(tasks):
         picture = task.measurement.template
         label = f"{picture.name or f'Series {index}'}, " * (len(tasks) > 1)
         say_how_taken(picture, label, task.ndim, arguments)
         if (gaps := picture.gaps()) is not None:
             log.info("%s%.3g%% of the samples have no data, and stay so", label, 100 * gaps.mean())
-        if abs(picture.scale) != 1:
-            log.info("%sNoise is reported in stored values, of %g each", label, abs(picture.scale))
+        say_units(picture, label)
 
 
 def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> SeriesTask:

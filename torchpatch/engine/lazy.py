@@ -1,6 +1,7 @@
 """Dask arrays: blocks are one more way to cut. The estimates and each block become tasks."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,8 +16,9 @@ from torchpatch.backends.devices import move
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import pipeline, tiling
 from torchpatch.engine.algorithm import Algorithm
+from torchpatch.engine.batch import Task
 from torchpatch.engine.capture import Capture, check_finite, crop
-from torchpatch.engine.masked import is_masked, mirrored
+from torchpatch.engine.masked import is_masked, mirrored, unmasked
 from torchpatch.engine.parts import Fit, fit_scene
 from torchpatch.engine.precision import arithmetic_for
 from torchpatch.engine.stages.estimate import estimate
@@ -36,10 +38,21 @@ def is_lazy(data: Any) -> bool:
 
 
 def _as_batch(data: Any, layout: Layout) -> Any:
+    if any(map(math.isnan, data.shape)):
+        raise ValueError(
+            f"the Dask array's size is unknown, {data.shape}: call .compute_chunk_sizes() first"
+        )
     if layout.channel_axis is not None:
         move_axis: Any = torch.movedim if isinstance(data, Tensor) else np.moveaxis
         data = move_axis(data, layout.channel_axis, -layout.ndim - 1)
     return data[(None,) * (layout.ndim + 2 - data.ndim)]
+
+
+def _mirrored(sample: Any) -> Any:
+    """Return a sample of one picture, with mirror images in any gaps."""
+    if not is_masked(sample):
+        return sample
+    return mirrored(sample, Layout.of(sample, sample.ndim - 1, 0))[0]
 
 
 def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> Iterator[Tensor]:
@@ -48,7 +61,8 @@ def sampled_pictures(data: Any, layout: Layout, device: torch.device | None) -> 
         data, _ = mirrored(data, layout)
     for picture in _as_batch(data, layout):
         join = torch.cat if isinstance(picture, Tensor) else np.concatenate
-        mosaic = as_tensor(sample_mosaic(picture, layout.batch_shape[2:], join), "the data")
+        mosaic = sample_mosaic(picture, layout.batch_shape[2:], join)
+        mosaic = as_tensor(_mirrored(mosaic.compute()) if is_lazy(mosaic) else mosaic, "the data")
         capture = Capture(move(mosaic.detach()[None], device or mosaic.device), Identity())
         check_finite(capture)
         yield capture.values()[0]
@@ -66,10 +80,11 @@ class _Work(NamedTuple):
 
     def capture(self, block: Any, cut_field: Callable[[Tensor], Tensor]) -> Capture:
         noises = (self.noise.map_fields(cut_field),) if self.noise else ()
+        seen = Observation(block[None], self.operator.map_fields(cut_field))
         if is_masked(block):
-            raise ValueError("a Dask array of masked arrays would lose its mask: call .compute()")
-        operator = self.operator.map_fields(cut_field)
-        capture = Capture(as_tensor(block, "the data")[None], operator, noises, self.nonnegative)
+            inpaints = self.algorithm._can_solve(Task.MISSING_PIXELS)
+            seen = unmasked(replace(seen, channel_axis=1), block.ndim - 1, True, inpaints)
+        capture = Capture(as_tensor(seen.data, "the data"), seen.operator, noises, self.nonnegative)
         capture = capture.map_fields(lambda field: move(field, self.device))
         check_finite(capture)
         return capture
@@ -127,7 +142,14 @@ def _restore_picture(picture: Any, work: _Work, side: int) -> Any:
     zooms = [after // before for after, before in zip(enlarged, small.shape[1:], strict=True)]
     dtype = np.promote_types(picture.dtype, np.float32) if work.variance else picture.dtype
     return dask.array.map_overlap(
-        partial(_restore_block, lengths=lengths, halo=halo, kind=dtype),
+        partial(
+            _restore_block,
+            lengths=lengths,
+            halo=halo,
+            kind=dtype,
+            zooms=zooms,
+            channels=channels * (1 + work.variance),
+        ),
         picture.rechunk((-1, *lengths)),
         depth=(0, *(halo if len(along) > 1 else 0 for along in lengths)),
         boundary="none",
@@ -158,9 +180,11 @@ class _Scene(NamedTuple):
     fits: list[Fit]
 
 
-def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene:
+def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene | None:
     cut = partial(sample_mosaic, space=space)
-    sample = work.capture(mosaic, cut)
+    if is_masked(mosaic) and not mosaic.count():
+        return None  # Any data lies between the pieces of the sample.
+    sample = work.capture(_mirrored(mosaic), cut)
     check_adjoint(sample.operator.map_fields(partial(of_picture, index=0)), sample.data[0])
     ((sample,),) = screen([sample], work.algorithm).parts
     with arithmetic_for(work.algorithm, sample.data):
@@ -174,10 +198,12 @@ def _restore_block(
     block: Any,
     *,
     work: _Work,
-    scene: _Scene,
+    scene: _Scene | None,
     lengths: Sequence[tuple[int, ...]],
     halo: int,
     kind: Any,
+    zooms: Sequence[int],
+    channels: int,
     block_id: tuple[int, ...] = (),
 ) -> Any:
     places = list(zip(lengths, block_id[1:], strict=True))
@@ -187,11 +213,28 @@ def _restore_block(
         slice(start - margin, start - margin + length)
         for start, margin, length in zip(starts, before, block.shape[1:], strict=True)
     )
-    capture = work._replace(noise=scene.noise).capture(block, partial(crop, box=box))
-    with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
-        capture = replace(capture, ceilings=scene.ceilings, estimated=work.noise is None)
-        result = pipeline.restore([capture], work.algorithm, work.variance, scene.fits)
     core = tuple(slice(m, m + along[i]) for m, (along, i) in zip(before, places, strict=True))
+    gaps = (
+        _gaps_of_result(block[(slice(None), *core)], zooms, channels) if is_masked(block) else None
+    )
+    if gaps is not None and gaps.all():
+        return np.ma.array(np.zeros(gaps.shape, kind), mask=gaps)
+    own = work._replace(noise=scene.noise) if scene else work
+    capture = own.capture(block, partial(crop, box=box))
+    with torch_on_one_thread(loops=1):  # Dask runs a task on each core.
+        if scene:
+            capture = replace(capture, ceilings=scene.ceilings, estimated=work.noise is None)
+        fits = scene.fits if scene else ()  # Without a scene, the block makes its own estimates.
+        result = pipeline.restore([capture], work.algorithm, work.variance, fits)
     tile = tiling.Tile(core, tuple(slice(0, length) for length in block.shape[1:]))
     parts = [result.image] if result.variance is None else [result.image, result.variance]
-    return np.concatenate([tile.core_of(part[0]).cpu().numpy().astype(kind) for part in parts])
+    values = np.concatenate([tile.core_of(part[0]).cpu().numpy().astype(kind) for part in parts])
+    return values if gaps is None else np.ma.array(values, mask=gaps)
+
+
+def _gaps_of_result(core: Any, zooms: Sequence[int], channels: int) -> Any:
+    """Return a masked block's mask for its result, which may be larger, and hold the variance."""
+    gaps = np.ma.getmaskarray(core)
+    for axis, zoom in enumerate(zooms, 1):
+        gaps = gaps.repeat(zoom, axis)
+    return np.concatenate([gaps] * (channels // len(gaps)))

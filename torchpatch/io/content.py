@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchpatch.io.filling import Maker
 from torchpatch.io.picture import Picture
+from torchpatch.io.roles import Verdict
 
 Writer = Callable[[Path], object]
 
@@ -21,6 +23,7 @@ class Content:
         parts: The other files that it was read from. No output may replace one.
         own: Names, for the user, of what only an output in the same format keeps.
         lost: Names of what no output keeps.
+        verdicts: What each series was found to be, in formats that do not say.
     """
 
     series: tuple[Picture, ...]
@@ -29,6 +32,11 @@ class Content:
     parts: tuple[Path, ...] = ()
     own: tuple[str, ...] = ()
     lost: tuple[str, ...] = ()
+    verdicts: tuple[Verdict, ...] = ()
+
+    def label(self, index: int) -> str:
+        """Return what to call a series."""
+        return self.series[index].name or f"series {index}"
 
     @property
     def active(self) -> list[Picture]:
@@ -72,6 +80,9 @@ class Format:
         holds: Which of `files.FEATURES` it keeps of a picture from another format.
         bare: Whether its files, or folders, may have any name.
         precedence: Formats that are a special case of another are asked first, with a higher one.
+        outline: For a format whose arrays can be read in parts, returns the content without
+            pixels, which `arrays.loaded` or `arrays.lazy` then adds.
+        maker: With `outline`, returns what makes an output whose arrays are still empty.
     """
 
     name: str
@@ -86,6 +97,8 @@ class Format:
     holds: tuple[str, ...] = ()
     bare: bool = False
     precedence: int = 0
+    outline: Callable[[Path], Content] | None = None
+    maker: Callable[[Content, Path], Maker] | None = None
 
 
 def starting_with(*signatures: bytes) -> Callable[[bytes, Path], bool]:

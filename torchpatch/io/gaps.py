@@ -17,7 +17,8 @@ def with_gaps_kept(
     result: NDArray[Any], source: NDArray[Any], gaps: NDArray[Any] | None, blank: float | None
 ) -> NDArray[Any]:
     """Copy the source's values into the gaps, and move other pixels off the `blank` value."""
-    if blank is not None and (result == blank).any():
+    # Asking a lazy result whether it has that value would compute it twice.
+    if blank is not None and (not isinstance(result, np.ndarray) or (result == blank).any()):
         value = result.dtype.type(blank)
         if result.dtype.kind == "f":
             beside = np.nextafter(value, result.dtype.type(value == 0))

@@ -5,7 +5,7 @@ import pkgutil
 from functools import cache
 from pathlib import Path
 
-from torchpatch.io import formats
+from torchpatch.io import formats, members
 from torchpatch.io.content import Format
 from torchpatch.io.picture import FileError
 
@@ -22,13 +22,16 @@ def all_formats() -> tuple[Format, ...]:
 
 def recognised(path: Path) -> Format | None:
     """Return the format of a file, or of a folder that is one picture, whatever its name says."""
-    start = b""
+    start, (path, member) = b"", members.split(path)
     if not path.is_dir():
         with path.open("rb") as file:
             start = file.read(START)
         if not start:
             raise FileError("the file is empty")
-    return next((kind for kind in all_formats() if kind.recognises(start, path)), None)
+    found = next((kind for kind in all_formats() if kind.recognises(start, path)), None)
+    if member and found and not found.outline:
+        raise FileError(f"only HDF5 has datasets, and {path} is {found.name}: use --series")
+    return found
 
 
 def named(path: Path) -> Format | None:

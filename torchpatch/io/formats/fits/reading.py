@@ -1,7 +1,6 @@
 """Which images of a FITS file are pictures, and what their axes are."""
 
 import logging
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,10 @@ import numpy as np
 from torchpatch.io import packed
 from torchpatch.io.content import Content
 from torchpatch.io.formats.fits import units
+from torchpatch.io.formats.fits.evidence import evidence
 from torchpatch.io.picture import Picture, Pixels
+from torchpatch.io.roles import Role, judge
 
-# Words in the names of images that describe another one.
-_ABOUT_ANOTHER = re.compile(
-    r"ERR(OR)?S?|SIG(MA)?|STD(DEV)?|UNC(ERT(AINTY)?)?|RMS|NOISE|(I|INV|CO)?VAR(IANCE)?|STAT"
-    r"|(PIXEL|GROUP)?DQ|QUAL(ITY)?|\w*MASK|MSK|FLAGS?|BPM|BADPIX|WHT|WGT|WEIGHTS?|WMAP"
-    r"|CON|CTX|CONTEXT|COV(ERAGE)?|EXP(OSURE|MAP|TIME)?|SAMP|TIME|AREA|SEG(MAP|MENTATION)?"
-    r"|PSF|KERNEL|WAVE(LENGTH)?|WCSDVARR|DIMARR"
-)
 _LETTERS = {"TIME": "T", "UTC": "T", "TAI": "T", "TT": "T", "MJD": "T", "STOKES": "C"}
 _LETTERS |= {"CHANNEL": "C", "FRAME": "Q"}
 _SAMPLES = ("RGB", "SAMPLE")
@@ -34,18 +28,21 @@ def read(path: Path, max_pixels: int) -> Content:
         found, has_more = units.read_units(fits, file, max_pixels)
         images = {i: unit for i, unit in enumerate(found) if units.image_shape(unit.header)}
         series = [_picture(i, unit, *units.image_of(fits, unit)) for i, unit in images.items()]
-    if series and all(picture.passive for picture in series):  # A mask, a PSF or a spectrum.
-        series[0] = replace(series[0], passive=False)
+    verdicts = judge(evidence(series))
+    pairs = zip(series, verdicts, strict=True)
+    series = [replace(p, passive=verdict.role is not Role.PICTURE) for p, verdict in pairs]
     for picture in series:
-        if not picture.passive:  # Its bytes are never written again.
-            index = picture.native["fits_index"]
-            found[index] = found[index]._replace(data=b"")
-            if picture.channels == 1 and (bayer := picture.native["fits"].get("BAYERPAT")):
-                log.warning("%s is a colour mosaic (%s), which only demosaic heeds", path, bayer)
+        bayer = picture.channels == 1 and picture.native["fits"].get("BAYERPAT")
+        if bayer and not picture.passive:
+            log.warning("%s is a colour mosaic (%s), which only demosaic heeds", path, bayer)
+    if len(series) == 1:  # No choice can make it pass through, so its bytes are not needed.
+        index = series[0].native["fits_index"]
+        found[index] = found[index]._replace(data=b"")
     tables = [u.name or f"unit {i}" for i, u in enumerate(found) if u.data and i not in images]
     own = ["the FITS headers, with any world coordinates", *(f"the table {n}" for n in tables)]
     lost = ("the bytes after the last HDU",) * has_more
-    return Content(tuple(series), native={"fits_units": found}, own=tuple(own), lost=lost)
+    native = {"fits_units": found}
+    return Content(tuple(series), native=native, own=tuple(own), lost=lost, verdicts=verdicts)
 
 
 def _picture(index: int, unit: units.Unit, header: Any, array: Pixels) -> Picture:
@@ -73,7 +70,6 @@ def _picture(index: int, unit: units.Unit, header: Any, array: Pixels) -> Pictur
             letter = "Q" if letter in axes else letter
             axes, lengths, numbers[letter] = letter + axes, [length, *lengths], number
 
-    words = re.split(r"[^A-Z]+", re.sub(r"\d", "", f"{unit.name} {header.get('HDUCLAS2')}").upper())
     version = header.get("EXTVER", 1)
     return Picture(
         pixels.reshape(*lengths, *pixels.shape[-3:]),
@@ -82,7 +78,6 @@ def _picture(index: int, unit: units.Unit, header: Any, array: Pixels) -> Pictur
         name=(unit.name or f"HDU {index}") + f" {version}" * (version != 1),
         spacing={a: s for a in "TZYX" if a in numbers and (s := _step(header, a, numbers[a]))},
         volume="Z" in axes,
-        passive=array.ndim == 1 or (index > 0 and any(map(_ABOUT_ANOTHER.fullmatch, words))),
         blank=blank,
         scale=float(scale),
         offset=float(offset),

@@ -1,5 +1,6 @@
 """A store like the input's, with results in place of its images."""
 
+import itertools
 import math
 import os
 import re
@@ -12,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from torchpatch.io import stores
-from torchpatch.io.formats.npy import to_array
-from torchpatch.io.formats.zarr.filling import Pyramid
+from torchpatch.io.attributes import OF_THE_VALUES, encoded
+from torchpatch.io.filling import Pyramid
 from torchpatch.io.formats.zarr.reading import Stored
 from torchpatch.io.picture import Picture, optional
 
@@ -24,11 +25,11 @@ def like_source(pictures: Sequence[Picture], target: Path) -> list[Pyramid]:
     """Make the store, with all that passes through, and return its empty arrays."""
     places: list[Stored] = [picture.native["zarr"] for picture in pictures]
     root, first = places[0].root, pictures[0]
-    if places[0].image:
+    if not stores.is_array(root):
         _copy_members(places, target, only_groups=first.measure)
     pyramids = [_pyramid(p, stored, target) for p, stored in zip(pictures, places, strict=True)]
     if (target / OME_XML).is_file() and (first.pixels.dtype == "f4" or first.zoom > 1):
-        (target / OME_XML).write_bytes(_described((root / OME_XML).read_bytes(), first))
+        (target / OME_XML).write_bytes(_described((root / OME_XML).read_bytes(), pictures))
     _consolidate(target)
     return pyramids
 
@@ -54,11 +55,10 @@ def _copy_members(places: Sequence[Stored], target: Path, only_groups: bool) -> 
 
 
 def _pyramid(picture: Picture, stored: Stored, target: Path) -> Pyramid:
+    values = picture.native["array"].axes.stored(picture.pixels)
     if not (image := stored.image):
-        values = to_array(picture.pixels, stored.levels[0].shape)
         return Pyramid(values, [_array(stored, 0, values.shape, picture, target)])
     stores.set_attributes(target / stored.place, image.for_result(picture.zoom, picture.measure))
-    values = picture.pixels[..., 0].transpose(np.argsort(stored.order).tolist())
     zooms = [picture.zoom if letter in "YX" else 1 for letter in image.letters]
     shapes, factors = [values.shape], []
     for level in range(1, len(stored.levels)):
@@ -69,7 +69,7 @@ def _pyramid(picture: Picture, stored: Stored, target: Path) -> Pyramid:
         axes = zip(coarse, zooms, shapes[-1], factors[-1], strict=True)
         shapes.append(tuple(min(n * zoom, math.ceil(above / by)) for n, zoom, above, by in axes))
     levels = [_array(stored, level, shape, picture, target) for level, shape in enumerate(shapes)]
-    return Pyramid(values, levels, factors)
+    return Pyramid(values, levels, factors, picture.blank)
 
 
 def _factor(fine: int, coarse: int, stated: float) -> float:
@@ -99,8 +99,9 @@ def _array(
     if "_ARRAY_DIMENSIONS" in attributes:
         attributes["_ARRAY_DIMENSIONS"] = [*attributes["_ARRAY_DIMENSIONS"], *"c" * len(colours)]
     if picture.measure:
-        for key in ("_FillValue", "missing_value", "add_offset"):
-            attributes.pop(key, None)
+        attributes = {key: value for key, value in attributes.items() if key not in OF_THE_VALUES}
+    elif version == 3 and picture.pixels.dtype.kind == "f" and "_FillValue" in attributes:
+        attributes["_FillValue"] = encoded(np.nan if picture.blank is None else picture.blank)
     names = getattr(source.metadata, "dimension_names", None)
     separator = getattr(source.metadata, "dimension_separator", "/")
     return zarr.create_array(
@@ -110,7 +111,7 @@ def _array(
         chunks=(*source.chunks, *colours),
         shards=source.shards and (*source.shards, *colours),
         compressors=source.compressors or None,
-        fill_value=np.nan if picture.measure else source.fill_value,
+        fill_value=np.nan if picture.measure else source.metadata.fill_value,
         chunk_key_encoding={"name": "v2" if version == 2 else "default", "separator": separator},
         dimension_names=names and (*names, *"c" * len(colours)),
         attributes=attributes,
@@ -118,8 +119,10 @@ def _array(
     )
 
 
-def _described(xml: bytes, picture: Picture) -> bytes:
-    """Return OME-XML with the sizes and the type of a result."""
+def _described(xml: bytes, pictures: Sequence[Picture]) -> bytes:
+    """Return OME-XML with the sizes and the type of the results. Other series stay as they are."""
+    picture, restored = pictures[0], {p.native["zarr_index"] for p in pictures}
+    indices = itertools.count()
 
     def changed(found: re.Match[bytes]) -> bytes:
         name, value = found[1], found[2]
@@ -132,7 +135,11 @@ def _described(xml: bytes, picture: Picture) -> bytes:
         return b'%s="%s"' % (name, value)
 
     fields = rb'\b(Size[XY]|PhysicalSize[XY]|Type|SignificantBits)="([^"]*)"'
-    return re.sub(rb"<(?:\w+:)?Pixels\b[^>]*>", lambda tag: re.sub(fields, changed, tag[0]), xml)
+
+    def tag(found: re.Match[bytes]) -> bytes:
+        return re.sub(fields, changed, found[0]) if next(indices) in restored else found[0]
+
+    return re.sub(rb"<(?:\w+:)?Pixels\b[^>]*>", tag, xml)
 
 
 def _consolidate(target: Path) -> None:

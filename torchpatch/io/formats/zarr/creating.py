@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchpatch.io import stores
+from torchpatch.io.filling import Pyramid
 from torchpatch.io.formats.npy import to_array
-from torchpatch.io.formats.zarr.filling import Pyramid
 from torchpatch.io.formats.zarr.multiscales import TRANSFORMS, transforms
 from torchpatch.io.picture import FileError, Picture, Pixels, optional
 

@@ -1,24 +1,24 @@
-"""Finding the images in a store, and reading them whole or lazily."""
+"""Finding the images in a store, and what its metadata says of them."""
 
 import json
-import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from torchpatch.io import stores
+from torchpatch.io import arrays, attributes, stores
 from torchpatch.io.content import Content
-from torchpatch.io.formats.npy import from_array
+from torchpatch.io.dimensions import Arrangement, arrangement
 from torchpatch.io.formats.zarr.multiscales import Multiscale, ome_part
-from torchpatch.io.picture import FileError, Picture, Pixels, check_size, optional
+from torchpatch.io.picture import FileError, Picture, optional
+from torchpatch.io.roles import Role
 
 NAME = "Zarr"
-_AXIS_NAMES = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "depth": "Z"}
-_UNDERSTOOD = {"multiscales", "omero", "version", "_creator", "_ARRAY_DIMENSIONS"}
+_DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's names of the axes in Zarr 2.
+_REAL = re.compile(r"[<>|][buif]\d+|bool|(u?int|float)\d+")
+_UNDERSTOOD = {"multiscales", "omero", "version", "_creator", _DIMENSIONS}
 
 
 @dataclass(frozen=True)
@@ -42,36 +42,22 @@ class Stored:
         """The levels, from the root."""
         return [self.place / path for path in self.image.paths] if self.image else [self.place]
 
-    @property
-    def order(self) -> list[int]:
-        """An image's axes in the order of `Picture.pixels`."""
-        assert self.image
-        letters = self.image.letters
-        return sorted(range(len(letters)), key=lambda axis: "YX".find(letters[axis]))
 
-
-def read(path: Path, max_pixels: int) -> Content:
-    """Read the finest level of each image into memory."""
+def outline(path: Path) -> Content:
+    """Describe the finest level of each image, or else each plain array."""
     found = list(_found(path.resolve()))
-    arrays = [stored.levels[0] for stored in found]
-    for array in arrays:
-        plain = found[0].image is None and array.ndim > 2 and array.shape[-1] <= 4
-        for shape in (array.shape, array.chunks):  # A chunk is decoded whole, whatever is used.
-            check_size(shape[:-1] if plain else shape, shape[-1] if plain else 1, max_pixels)
-    if len(arrays) > 1:
-        check_size((sum(math.prod(array.shape) for array in arrays),), 1, max_pixels)
-    return _content(found, lambda array: array[...])
-
-
-def read_lazily(path: Path) -> Content:
-    """Describe a store of any size, with Dask arrays as its pixels."""
-    arrays = optional("dask.array", "dask")
-    try:
-        return _content(list(_found(path.resolve())), arrays.from_zarr)
-    except FileError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise FileError(f"the store is damaged ({error})") from error
+    series = [_image(stored) if stored.image else _plain(stored) for stored in found]
+    pairs = zip(series, found, strict=True)
+    series = [
+        replace(p, native=p.native | {"zarr": s, "zarr_index": i}) for i, (p, s) in enumerate(pairs)
+    ]
+    content = (
+        Content(tuple(series), NAME) if found[0].image else arrays.judged(series, _roles(found))
+    )
+    own = dict.fromkeys(name for stored in found for name in _only_in_zarr(stored))
+    several = any(len(ome_part(s.image.attributes)["multiscales"]) > 1 for s in found if s.image)
+    lost = ("the description of further pyramids of an image",) * several
+    return replace(content, own=tuple(own), lost=lost)
 
 
 def _found(root: Path) -> Iterator[Stored]:
@@ -79,10 +65,12 @@ def _found(root: Path) -> Iterator[Stored]:
         yield Stored(root, Path(), (_opened(root),))
         return
     if not (groups := list(_images(root))):
-        raise FileError(
-            "this Zarr group holds no OME-Zarr image, or only labels: name one of its arrays, as "
-            "in x.zarr/0"
-        )
+        if not (folders := list(_arrays(root))):
+            raise FileError(
+                "this Zarr group holds no picture, or only labels: name one of its arrays, as in "
+                "x.zarr/0"
+            )
+        yield from (Stored(root, f.relative_to(root), (_opened(f),)) for f in folders)
     for group in groups:
         image = Multiscale(stores.attributes(group))
         levels = tuple(_opened(group / path) for path in image.paths)
@@ -100,16 +88,38 @@ def _images(group: Path) -> Iterator[Path]:
     if part.get("multiscales"):
         yield group
         return
-    members = [p for p in group.iterdir() if stores.is_node(p) and not stores.is_array(p)]
-    for member in sorted(members, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(12), p.name)):
-        yield from _images(member)
+    for member in _members(group):
+        yield from () if stores.is_array(member) else _images(member)
+
+
+def _members(group: Path) -> list[Path]:
+    found = filter(stores.is_node, group.iterdir())
+    return sorted(found, key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(12), p.name))
+
+
+def _arrays(group: Path) -> Iterator[Path]:
+    """Yield the arrays of real numbers with two axes or more, as in a dataset of xarray's."""
+    if {"image-label", "labels"} & set(ome_part(stores.attributes(group))):
+        return
+    for member in _members(group):
+        if not stores.is_array(member):
+            yield from _arrays(member)
+            continue
+        document = _document(member)
+        kind, shape = document.get("data_type") or document["dtype"], document["shape"]
+        if len(shape) > 1 and all(shape) and _REAL.fullmatch(str(kind)):
+            yield member
+
+
+def _document(folder: Path) -> dict[str, Any]:
+    return stores.load(folder / stores.MODERN) or stores.load(folder / stores.ARRAY)
 
 
 def _opened(folder: Path) -> Any:
     zarr = optional("zarr", "dask")
     if not stores.is_array(folder):
         raise FileError(f"the store is incomplete: {folder} is no array")
-    document = stores.load(folder / stores.MODERN) or stores.load(folder / stores.ARRAY)
+    document = _document(folder)
     codecs = [document.get(key) for key in ("codecs", "filters", "compressor")]
     if "pickle" in json.dumps(codecs).lower():
         raise FileError("its chunks are pickles, which could run any code, and are never read")
@@ -119,41 +129,50 @@ def _opened(folder: Path) -> Any:
     return array
 
 
-def _content(found: list[Stored], load: Callable[[Any], Pixels]) -> Content:
-    series = []
-    for stored in found:
-        values = load(stored.levels[0])
-        dtype = np.dtype(np.uint8) if values.dtype.kind == "b" else values.dtype.newbyteorder("=")
-        values = values if values.dtype == dtype else values.astype(dtype)
-        picture = _image(values, stored) if stored.image else _plain(values, stored.levels[0])
-        series.append(replace(picture, source=NAME, native=picture.native | {"zarr": stored}))
-    own = dict.fromkeys(name for stored in found for name in _only_in_zarr(stored))
-    several = any(len(ome_part(s.image.attributes)["multiscales"]) > 1 for s in found if s.image)
-    lost = ("the description of further pyramids of an image",) * several
-    return Content(tuple(series), NAME, own=tuple(own), lost=lost)
-
-
-def _plain(values: Pixels, array: Any) -> Picture:
-    picture = from_array(values)
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    if not names or len(names) != array.ndim:
-        return picture
-    frames = names[: len(picture.frame_axes)]
+def _plain(stored: Stored) -> Picture:
+    array, folder = stored.levels[0], stored.root / stored.place
+    stated = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or stated.get(_DIMENSIONS) or ()
+    # In Zarr 2, xarray keeps its no-data value as the fill value. OME-Zarr's levels may name
+    # their axes in the same way, but there, as everywhere else, the fill value is plain data.
+    is_level = ome_part(stores.attributes(folder.parent)).get("multiscales")
+    if array.metadata.zarr_format == 2 and _DIMENSIONS in stated and not is_level:
+        stated.setdefault("_FillValue", _document(folder).get("fill_value"))
+    axes = arrangement(array.shape, names)
+    name = stored.place.as_posix() if stored.place.parts else ""
+    picture = arrays.StoredArray(array, axes, stated).outline(name, NAME)
+    coordinates = {}
+    for letter, axis, length in zip(axes.letters, names, array.shape, strict=False):
+        beside = folder.parent / Path(str(axis)).name
+        if stores.is_node(folder.parent) and stores.is_array(beside):
+            with suppress(FileError):  # Coordinates may be texts or dates.
+                if (values := _opened(beside)).shape == (length,):
+                    coordinates[letter] = values[...], values.attrs.get("units")
+    copied = bool(name and {"Y", "X"} & set(coordinates))
     return replace(
-        picture, frame_axes="".join(_AXIS_NAMES.get(str(n).lower(), "Q") for n in frames)
+        picture,
+        spacing=attributes.spacing(coordinates),
+        native=picture.native | {"coordinates": copied},
     )
 
 
-def _image(values: Pixels, stored: Stored) -> Picture:
-    image = stored.image
+def _roles(found: list[Stored]) -> dict[str, tuple[Role, str]]:
+    roles: dict[str, tuple[Role, str]] = {}
+    for group in {stored.place.parent for stored in found}:
+        stated = {s.place.name: s.levels[0].attrs for s in found if s.place.parent == group}
+        declared = attributes.declared_roles(stated)
+        roles |= {(group / name).as_posix(): role for name, role in declared.items()}
+    return roles
+
+
+def _image(stored: Stored) -> Picture:
+    image, array = stored.image, stored.levels[0]
     assert image
-    picture = Picture(
-        values.transpose(stored.order)[..., None],
-        "".join(letter for letter in image.letters if letter not in "YX"),
-        name=stored.place.as_posix() if stored.place.parts else str(image.entry.get("name") or ""),
-        spacing=image.spacing,
-        volume=True,
+    name = stored.place.as_posix() if stored.place.parts else str(image.entry.get("name") or "")
+    picture = arrays.StoredArray(array, Arrangement(image.letters), dict(array.attrs)).outline(
+        name, NAME
     )
+    picture = replace(picture, spacing=image.spacing, volume=True)
     names = tuple(str(channel.get("label") or "") for channel in image.channels)
     fits = any(names) and len(names) == picture.length("C")
     return replace(picture, channel_names=names) if fits else picture
@@ -163,6 +182,7 @@ def _only_in_zarr(stored: Stored) -> Iterator[str]:
     if set(ome_part(stores.attributes(stored.root / stored.place))) - _UNDERSTOOD:
         yield "Zarr attributes"
     if not (image := stored.image):
+        yield from ["the group's attributes and other arrays"] * bool(stored.place.parts)
         return
     steps = zip(image.letters, image.scale(0), strict=True)
     facts = {

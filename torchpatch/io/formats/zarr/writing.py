@@ -1,16 +1,14 @@
 """Choosing between a store like the input's, a new OME-Zarr image and a new plain array."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from torchpatch.io import arrays
 from torchpatch.io.content import Content, Plan
+from torchpatch.io.filling import Maker, fill
 from torchpatch.io.formats.zarr import copying, creating
-from torchpatch.io.formats.zarr.filling import Pyramid, fill
 from torchpatch.io.formats.zarr.reading import NAME
 from torchpatch.io.picture import optional
-
-Maker = Callable[[Path], list[Pyramid]]
 
 
 def plan(content: Content, path: Path) -> Plan:
@@ -24,12 +22,13 @@ def plan(content: Content, path: Path) -> Plan:
 def maker(content: Content, path: Path) -> tuple[Maker, tuple[str, ...]]:
     """Return what makes a store with empty arrays, and the names of what that store drops."""
     pictures, first = content.active, content.active[0]
-    as_ome = path.name.lower().endswith(".ome.zarr") or len(pictures) > 1
+    named_ome = path.name.lower().endswith(".ome.zarr")
+    as_ome = named_ome or len(pictures) > 1
     dropped: list[str] = []
     if content.source == NAME:
         is_ome = first.native["zarr"].image is not None
-        if first.pixels.shape[-1] == 1 if is_ome else not as_ome:
-            return partial(copying.like_source, pictures), ()
+        if first.pixels.shape[-1] == 1 if is_ome else not named_ome:
+            return partial(copying.like_source, pictures), arrays.check_zoom(content)
         as_ome = True
         dropped += [*content.own, *(p.name for p in content.series if p.passive)]
         dropped += ["the chunks, codecs and fill value"]
