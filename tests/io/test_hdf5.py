@@ -97,6 +97,18 @@ def test_info_gives_axes_steps_and_roles(cli):
         assert fact in told
 
 
+def test_regions_and_names_that_are_not_utf8_are_kept(cli):
+    with h5py.File("in.h5", "w") as file:
+        file["before"], file["x"], file[b"\xb5m"] = [1], MOVIE, np.eye(3)
+        file.attrs["cell"] = file["x"].regionref[1, 2:5]
+    assert cli("denoise", "in.h5", "-o", "out.h5", "--dtype", "float32", *SAME)[0] == 0
+    with h5py.File("out.h5") as file:
+        region = file.attrs["cell"]
+        assert np.array_equal(file[region][region], MOVIE[1:, 2:5])
+        assert np.array_equal(file[b"\xb5m"], np.eye(3))
+    assert "a region of /x" in cli("upscale", "in.h5", "-o", "big.h5", *QUICK)[2]
+
+
 def test_a_path_names_a_dataset_wherever_a_file_is_read(cli):
     holes = np.eye(32, 40, dtype=bool)
     with h5py.File("in.h5", "w") as file:

@@ -57,7 +57,11 @@ def links_of(file: Any) -> dict[str, Any]:
     """Return every link of a file by its path, without following those to other files."""
     names: list[bytes] = []
     file.id.links.visit(names.append)
-    return {"/" + name.decode(errors="replace"): file.get(name, getlink=True) for name in names}
+    links = {}
+    for name in names:
+        with suppress(UnicodeDecodeError):  # h5py cannot look up such a name. It is still copied.
+            links["/" + name.decode()] = file.get(name, getlink=True)
+    return links
 
 
 def _stored_in(dataset: Any) -> list[str]:
@@ -82,7 +86,7 @@ def _member(file: Any, name: str) -> Any:
 
 
 def _is_array(item: Any, least_axes: int = 2) -> bool:
-    if not isinstance(item, optional("h5py", "hdf5").Dataset):
+    if not isinstance(item, optional("h5py", "hdf5").Dataset) or isinstance(item.name, bytes):
         return False
     with suppress(TypeError):  # NumPy has no equivalent of some of HDF5's types.
         return item.dtype.kind in "buif" and item.ndim >= least_axes and bool(item.size)

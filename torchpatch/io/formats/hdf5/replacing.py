@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpatch.io.attributes import NO_DATA
 from torchpatch.io.formats.hdf5.reading import ELEMENT_SIZE, links_of
-from torchpatch.io.picture import optional
+from torchpatch.io.picture import FileError, optional
 
 # HDF5 keeps these itself, as scales are attached and axes labelled.
 _OF_THE_AXES = ("DIMENSION_LIST", "DIMENSION_LABELS")
@@ -74,13 +74,31 @@ def replaced(source: Any, file: Any, shape: tuple[int, ...], dtype: np.dtype[Any
         for scale in attached:
             dim.attach_scale(scale)
     for holder, attribute, values, places in pointers:
-        for field, place in places:
-            (values[field] if field else values)[place] = new.ref
+        for field, place, region in places:
+            (values[field] if field else values)[place] = _reference(new, region)
         if attribute is None:
             holder[...] = values
         else:
             holder.attrs.modify(attribute, values)
     return new
+
+
+def _region(reference: Any, holder: Any) -> Any:
+    h5py = optional("h5py", "hdf5")
+    is_region = isinstance(reference, h5py.RegionReference)
+    return h5py.h5r.get_region(reference, holder.id) if is_region else None
+
+
+def _reference(dataset: Any, region: Any) -> Any:
+    if region is None:
+        return dataset.ref
+    if region.shape != dataset.shape:
+        raise FileError(
+            f"the file refers to a region of {dataset.name}, which cannot follow a change of "
+            "shape: write another format, such as .ome.tif"
+        )
+    h5r = optional("h5py", "hdf5").h5r
+    return h5r.create(dataset.id, b".", h5r.DATASET_REGION, region)
 
 
 def _pointers(holder: Any, dataset: Any) -> list[tuple[Any, str | None, Any, list[Any]]]:
@@ -90,14 +108,12 @@ def _pointers(holder: Any, dataset: Any) -> list[tuple[Any, str | None, Any, lis
     types |= {None: holder.dtype} if isinstance(holder, h5py.Dataset) else {}
     for key, dtype in types.items():
         parts = {name: dtype[name] for name in dtype.names} if dtype.names else {"": dtype}
-        fields = [
-            name for name, kind in parts.items() if h5py.check_ref_dtype(kind) is h5py.Reference
-        ]
+        fields = [name for name, kind in parts.items() if h5py.check_ref_dtype(kind)]
         if not fields:
             continue
         values = np.array(holder[()] if key is None else holder.attrs[key], dtype)
         places = [
-            (field, place)
+            (field, place, _region(reference, holder))
             for field in fields
             for place, reference in np.ndenumerate(values[field] if field else values)
             if reference and holder.file[reference] == dataset
