@@ -14,6 +14,7 @@ CELL = 4  # The side of the blocks of pixels that the context describes.
 FINE_BOX, COARSE_BOX = (5, 5), (5, 5)  # In pixels, and in cells.
 # In sigmas. Bounded inputs keep a star or a hot pixel from causing a large correction.
 MOST_RESIDUAL, MOST_DETAIL = 6.0, 12.0
+DETAIL_GAIN = 3.0  # Gives a typical picture's detail about the size of its residual.
 PER_CHANNEL, PER_PICTURE = 8, 9  # The numbers of context features.
 LEAST_SIGMA = 1e-4  # In standard units. Float32 resolves little below it.
 
@@ -79,7 +80,7 @@ def features(scene: Scene) -> tuple[Tensor, Tensor]:
     whole = torch.cat([spectrum / 2, torch.full_like(spectrum[:, :1], data.shape[1] == 1)], 1)
     context = [plane.expand(-1, 3, -1, -1) for plane in context]
     context.append(whole[..., None, None].expand(-1, -1, *level.shape[2:]))
-    return torch.cat([residual, detail], 1), torch.cat(context, 1)
+    return torch.cat([residual, DETAIL_GAIN * detail], 1), torch.cat(context, 1)
 
 
 def _gaps(level: Tensor, black: Tensor, white: Tensor) -> tuple[Tensor, Tensor]:
