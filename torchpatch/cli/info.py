@@ -108,7 +108,8 @@ def _noises(picture: Picture, whole: bool) -> Iterator[str]:
             slice(None) if axis == "Z" and ndim == 3 else slice(place, place + 1)
             for axis, place in zip(picture.frame_axes, places, strict=True)
         )
-        part = in_true_units(_frames(picture, at) if whole else _middle(picture, at, ndim))
+        part = _frames(picture, at) if whole else _middle(picture, at, ndim)
+        part = in_true_units(replace(part, curve=None))  # The units that --sigma takes.
         yield f"channel {channel}: " * (count > 1) + _noise(part, ndim)
     if count > MOST_CHANNELS:
         yield f"not estimated for {count - MOST_CHANNELS} more channels"

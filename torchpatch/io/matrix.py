@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpatch.io import files, registry
+from torchpatch.io import files, members, registry
 from torchpatch.io.picture import FileError, Picture, Pixels
 
 LARGEST_TEXT = 2**26
@@ -32,7 +32,7 @@ class _Row(NamedTuple):
 def read_matrix(path: Path, *, ndim: int = 2) -> Pixels:
     """Return a float64 array. A picture's colours are averaged, unless `ndim=3` needs that axis."""
     try:
-        with path.open("rb") as file:
+        with members.split(path)[0].open("rb") as file:
             content = file.read(LARGEST_TEXT)
         if not content or not registry.recognised(path):
             return parse_matrix(_decode(content))
