@@ -167,3 +167,8 @@ def test_the_command_prints_one_line_and_writes_the_residual(cli):
         np.load("in.npy") - np.load("out.npy"),
     )
     assert np.corrcoef(shown.ravel(), residual.ravel())[0, 1] > 0.99
+
+
+def test_a_kernel_of_one_pixel_does_not_ring():
+    (found,) = tp.restore(tp.Observation(NOISY, Blur(np.ones((1, 1))), White(10))).diagnostics
+    assert found.verdict == "explained"

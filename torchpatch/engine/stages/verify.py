@@ -132,7 +132,7 @@ def _ringing(outcome: Assembled) -> list[float]:
     image = image if sample is capture else sample_mosaic(image, capture.space)
     image, measured = image.to(data.dtype), sample.operator.measured()
     data = data if measured is None else data.where(measured, image)
-    return overshoot(data, image, max(blur) // 2).tolist()
+    return overshoot(data, image, max(*blur, 2) // 2).tolist()
 
 
 def _retried(
