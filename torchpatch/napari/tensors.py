@@ -10,7 +10,8 @@ def without_torch(data: Any) -> Any:
     """Return a tensor as a NumPy array, without a copy if it can, and other data as it is."""
     # Importing torch would freeze the viewer for seconds, and without it there are no tensors.
     torch = sys.modules.get("torch")
-    if not isinstance(data, getattr(torch, "Tensor", ())):
+    tensor_type: Any = getattr(torch, "Tensor", ())
+    if not isinstance(data, tensor_type):
         return data
     if data.is_floating_point() and str(data.dtype) not in NUMPY_FLOATS:
         data = data.float()
