@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.cli import paths, scheduling, series
+from torchpatch.cli import paths, scheduling, series, streaming
 from torchpatch.cli.arguments import parse
 from torchpatch.cli.memory import plain_memory_errors
 
@@ -71,6 +72,20 @@ def test_a_file_that_another_run_wrote_during_the_work_is_kept(cli, monkeypatch)
     assert Path("out.npy").read_text() == "theirs"
 
 
+def test_a_store_that_another_run_wrote_during_the_streaming_is_kept(cli, monkeypatch):
+    def racing(*arguments, **options):
+        zarr.save_array("out.zarr", np.arange(3))
+        return fill(*arguments, **options)
+
+    zarr, fill = pytest.importorskip("zarr"), streaming.fill
+    zarr.save_array("in.zarr", np.random.default_rng(0).normal(size=(16, 16)))
+    monkeypatch.setattr(streaming, "fill", racing)
+    status, _, said = denoise(cli, "in.zarr", "-o", "out.zarr", "--quality", "fast")
+    assert status == 1 and "out.zarr appeared during this run" in said
+    assert zarr.load("out.zarr").tolist() == [0, 1, 2]
+    assert sorted(path.name for path in Path().iterdir()) == ["in.zarr", "out.zarr"]
+
+
 def test_a_folder_goes_on_past_a_file_that_does_not_fit_in_memory(cli, monkeypatch):
     pictures("in", 3)
     restoring(monkeypatch, lambda pixels: torch.empty(2**58 * int(pixels.max() == 1)))
@@ -117,3 +132,13 @@ def test_either_separator_names_a_folder_on_windows(cli, monkeypatch, output):
     monkeypatch.setattr(paths, "os", ntpath)
     [job] = paths.plan_jobs(parse(["denoise", "in/0.npy", "-o", output]))
     assert job.output == Path(output, "0.npy")
+
+
+def test_sidecars_in_a_folder_are_no_pictures_and_are_not_called_skipped(cli):
+    Path("in").mkdir()
+    for name in ("a.tif", "a.tif.ovr"):
+        tifffile.imwrite(f"in/{name}", np.arange(400, dtype="u2").reshape(20, 20))
+    Path("in/a.tfw").write_text("1\n0\n0\n-1\n10\n20\n")
+    status, _, error = cli("denoise", "in", "-o", "out/", "--sigma", 1)
+    assert (status, sorted(path.name for path in Path("out").iterdir())) == (0, ["a.tfw", "a.tif"])
+    assert "skipped" not in error

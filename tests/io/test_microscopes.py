@@ -9,11 +9,16 @@ import numpy as np
 import ome_types
 import pytest
 import tifffile
-from pylibCZIrw import czi
 from readlif.reader import LifFile
 
 from torchpatch.io.microscopes import usual_step
 
+try:
+    from pylibCZIrw import czi
+except ImportError:
+    czi = None
+
+needs_zeiss = pytest.mark.skipif(czi is None, reason="pylibCZIrw has no wheels for this Python")
 VALUES = np.random.default_rng(0).integers(1, 4000, (2, 3, 2, 12, 16), np.uint16)
 
 
@@ -34,6 +39,7 @@ def converted(cli, source, *words):
 @pytest.mark.parametrize(
     "packing", ["uncompressed:", "zstd0:ExplicitLevel=1", "zstd1:PreProcess=HiLoByteUnpack"]
 )
+@needs_zeiss
 def test_czi_scenes_stay_apart(cli, packing):
     with czi.create_czi("in.czi", compression_options=packing) as file:
         for scene, z, c in np.ndindex(VALUES.shape[:3]):
@@ -52,6 +58,7 @@ def test_czi_scenes_stay_apart(cli, packing):
         assert [channel.name for channel in pixels.channels] == ["DAPI", "GFP"]
 
 
+@needs_zeiss
 def test_a_czi_mosaic_is_put_together_as_zeiss_does(cli):
     tiles = np.random.default_rng(0).integers(100, 140, (3, 16, 16, 3), np.uint8)
     with czi.create_czi("in.czi") as file:
@@ -106,6 +113,7 @@ def test_lif_tiles_are_series_with_their_positions(cli):
     assert (last.position_x, last.position_y, last.position_z) == pytest.approx((2000, 20000, -1))
 
 
+@needs_zeiss
 def test_the_czi_sample(cli, shared):
     source = shared / "files/science/s_1_t_1_c_1_z_1.czi"
     (image,), (array,), _ = converted(cli, source)

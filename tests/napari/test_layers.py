@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 from torchpatch.napari import reading, showing
 from torchpatch.napari.job import Result
+from torchpatch.napari.restoring import restore_job
 
 layers = pytest.importorskip("napari.layers")
 Image, Labels = layers.Image, layers.Labels
@@ -97,3 +99,16 @@ def test_a_flat_mask_fits_a_stack_and_is_copied():
 def test_bad_settings_are_named(task, settings, message):
     with pytest.raises(ValueError, match=message):
         reading.job_of(task, image(20, 30), **settings)
+
+
+@pytest.mark.parametrize("task", ["Denoise", "Deblur", "Inpaint"])
+def test_layers_of_tensors_give_what_arrays_give(task):
+    values = np.random.default_rng(0).normal(100, 10, (24, 28)).astype(np.float32)
+    holes, psf = (values > 120).astype(np.uint8), np.float32([[0, 1, 0], [1, 8, 1], [0, 1, 0]])
+
+    def restored(wrap):
+        layers = {"mask": Labels(wrap(holes)), "psf": Image(wrap(psf))}
+        job = reading.job_of(task, Image(wrap(values)), **layers, sigma="10", quality="fast")
+        return restore_job(job).image
+
+    np.testing.assert_array_equal(restored(torch.tensor), restored(np.array), strict=True)

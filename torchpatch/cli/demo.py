@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
         seconds = time.perf_counter() - started
 
     pair = torch.cat([noisy, restored], 2).permute(1, 2, 0).numpy() / 255
-    with io.Outputs() as outputs:
+    with io.Outputs(overwrite=arguments.overwrite) as outputs:
         outputs.add(output, io.encode(io.Picture(to_bytes(pair)), output))
     print(f"PSNR {psnr(noisy, clean):.2f} dB -> {psnr(restored, clean):.2f} dB in {seconds:.2f} s")
     print(f"Before and after: {output}")

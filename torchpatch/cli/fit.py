@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> int:
         raise ValueError(f"{where} holds no pictures of at least {config.patch_size} pixels a side")
     with terminal.notes(arguments.quiet), terminal.bar("fitting", arguments.quiet):
         prior = fit_prior(pictures, **settings)
-    with io.Outputs() as outputs:
+    with io.Outputs(overwrite=arguments.overwrite) as outputs:
         outputs.add(output, prior.save)
     print(f"{output}: {config.components} components. Use it with method=epll method.prior=FILE")
     return 0

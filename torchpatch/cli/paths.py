@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchpatch.io import registry, stores
+from torchpatch.io import registry, sidecars, stores
 from torchpatch.io.folders import is_one_picture, picture_files
 from torchpatch.io.outputs import Inputs
 
@@ -89,7 +89,9 @@ def _listed(folder: Path) -> list[Path]:
     files = picture_files(folder)
     if not files:
         raise ValueError(f"{folder} holds no pictures")
-    skipped = sorted(p.name for p in set(folder.iterdir()) - set(files) if p.name[0] != ".")
+    beside = {one.file for path in files if path.is_file() for one in sidecars.beside(path)}
+    files = [path for path in files if path not in beside]
+    skipped = sorted(p.name for p in set(folder.iterdir()) - {*files, *beside} if p.name[0] != ".")
     if skipped:
         log.warning("%s: skipped, as no pictures: %s", folder, ", ".join(skipped))
     return files

@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> int:
     texts = {page: report.as_html, page.with_suffix(".csv"): report.as_csv}
     for path in texts:
         io.check_output(path, arguments.overwrite)
-    with io.Outputs() as outputs:
+    with io.Outputs(overwrite=arguments.overwrite) as outputs:
         for path, render in texts.items():
             content = render(runs).encode("utf-8", "replace")
             outputs.add(path, lambda target: target.write_bytes(content))  # noqa: B023

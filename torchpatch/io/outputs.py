@@ -82,7 +82,7 @@ class Outputs:
     Without `overwrite`, one whose name is taken by then makes all of them fail.
     """
 
-    def __init__(self, *, overwrite: bool = True) -> None:
+    def __init__(self, *, overwrite: bool) -> None:
         self._overwrite = overwrite
         self._staged: list[tuple[Path, Path]] = []
         self._new_folders: list[Path] = []

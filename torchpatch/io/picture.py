@@ -292,6 +292,8 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        absent = isinstance(error, ModuleNotFoundError) and module.startswith(error.name or "?")
+        state = "" if absent else f", which fails to import ({error})"
         raise FileError(
-            f"this needs {module}: in torchpatch's source folder, run pip install '.[{extra}]'"
+            f"this needs {module}{state}: in torchpatch's source folder, run pip install '.[{extra}]'"
         ) from error

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchpatch.napari.job import Box, Job, lengths
+from torchpatch.napari.tensors import without_torch
 
 if TYPE_CHECKING:
     from napari.layers import Image, Labels, Layer
@@ -85,7 +86,7 @@ def visible_box(
 
 
 def _finest(layer: "Layer") -> Any:
-    return layer.data[0] if layer.multiscale else layer.data
+    return without_torch(layer.data[0] if layer.multiscale else layer.data)
 
 
 def _sigma(text: str) -> float | None:

@@ -135,8 +135,7 @@ class RestoreWidget(Container):
 
     def _view(self) -> tuple[list[float], tuple[int, ...]]:
         dims = self._viewer.dims
-        camera = getattr(self._viewer, "scene", self._viewer).camera  # It moved in napari 0.9.
-        point, centre = list(dims.point), camera.center[-len(dims.displayed) :]
+        point, centre = list(dims.point), self._viewer.scene.camera.center[-len(dims.displayed) :]
         for axis, position in zip(dims.displayed, centre, strict=True):
             point[axis] = position
         return point, dims.displayed

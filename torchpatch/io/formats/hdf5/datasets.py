@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from torchpatch.io.picture import FileError, Pixels, optional
 
 BLOCK = 2**20  # Small chunks, and contiguous rows, are read and written in so many samples.
 SIDE = 1024
+SPARE = 2**20  # Bytes for the index of chunks, and for chunks that a block only touches.
 
 
 def opened(file: Path, mode: str = "r") -> Any:
@@ -81,5 +83,14 @@ class Dataset:
                 raise FileError(f"{self.name} is damaged or truncated ({error})") from error
 
     def __setitem__(self, box: Any, values: Pixels) -> None:
+        _check_room(self.file, values.nbytes + SPARE)
         with opened(self.file, "r+") as file:
             file[self.name][box] = values
+
+
+def _check_room(file: Path, size: int) -> None:
+    """Raise if a file cannot grow by so many bytes, since HDF5 crashes on a full disk."""
+    with tempfile.TemporaryFile(dir=file.parent) as trial:
+        trial.seek(file.stat().st_size)  # A limit on the size of one file counts too.
+        for _ in range(math.ceil(size / SPARE)):
+            trial.write(bytes(SPARE))
