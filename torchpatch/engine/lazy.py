@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import move
+from torchpatch.backends.settings import front_door
 from torchpatch.backends.threads import torch_on_one_thread
 from torchpatch.engine import pipeline, tiling
 from torchpatch.engine.algorithm import Algorithm
@@ -180,6 +181,7 @@ class _Scene(NamedTuple):
     fits: list[Fit]
 
 
+@front_door
 def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene | None:
     cut = partial(sample_mosaic, space=space)
     if is_masked(mosaic) and not mosaic.count():
@@ -194,6 +196,7 @@ def _estimate_scene(mosaic: Any, work: _Work, space: tuple[int, ...]) -> _Scene 
         return _Scene(work.noise or noise, sample.ceilings, fit_scene([sample], work.algorithm))
 
 
+@front_door
 def _restore_block(
     block: Any,
     *,
