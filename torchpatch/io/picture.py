@@ -294,6 +294,5 @@ def optional(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         absent = isinstance(error, ModuleNotFoundError) and module.startswith(error.name or "?")
         state = "" if absent else f", which fails to import ({error})"
-        raise FileError(
-            f"this needs {module}{state}: in torchpatch's source folder, run pip install '.[{extra}]'"
-        ) from error
+        cure = f"in torchpatch's source folder, run pip install '.[{extra}]'"
+        raise FileError(f"this needs {module}{state}: {cure}") from error
