@@ -292,6 +292,7 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise FileError(
-            f"this needs {module}: in torchpatch's source folder, run pip install '.[{extra}]'"
-        ) from error
+        absent = isinstance(error, ModuleNotFoundError) and module.startswith(error.name or "?")
+        state = "" if absent else f", which fails to import ({error})"
+        cure = f"in torchpatch's source folder, run pip install '.[{extra}]'"
+        raise FileError(f"this needs {module}{state}: {cure}") from error
