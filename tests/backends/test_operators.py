@@ -50,6 +50,17 @@ def test_gradients_summed_over_chunks_match_finite_differences(call, monkeypatch
     assert torch.autograd.gradgradcheck(lambda *x: call(TENSOR, *x), inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("call", CALLS)
+def test_a_fused_forward_pass_has_the_same_gradients(call):
+    found = []
+    for backend in (backends.Dispatcher("fused"), TENSOR):
+        inputs = [tensor.clone().requires_grad_() for tensor in CALLS[call]]
+        loss = sum(output.square().sum() for output in call(backend, *inputs))
+        found.append(torch.autograd.grad(loss, inputs))
+    for fused, tensor in zip(*found, strict=True):
+        assert (fused - tensor).norm() < 1e-3 * tensor.norm()
+
+
 @pytest.mark.parametrize("name", backends.NAMES)
 def test_operators_pass_torchs_own_checks(name, monkeypatch):
     calls, backend = [], backends.Dispatcher(name)
@@ -61,7 +72,7 @@ def test_operators_pass_torchs_own_checks(name, monkeypatch):
         patch.setattr(library.LibraryOperator, "call", property(recording))
         Search(2, 5, 2, 4).match(GUIDE, backend)
         for call, inputs in CALLS.items():
-            call(backend, *(x.clone().requires_grad_(name == "tensor") for x in inputs))
+            call(backend, *(x.clone().requires_grad_() for x in inputs))
     assert len(calls) == 4
     for operator, given in calls:
         given = [

@@ -27,6 +27,8 @@ def test_bad_settings_are_explained(settings, message):
         tp.NLBayes(**settings)
 
 
-def test_fused_refuses_to_drop_gradients():
-    with pytest.raises(ValueError, match="no gradients"):
-        tp.NLBayes(backend="fused")(photo().requires_grad_(), 5)
+def test_both_back_ends_give_the_same_gradients():
+    y, found = noisy(photo(16, 16)).requires_grad_(), []
+    for name in ("fused", "tensor"):
+        found += torch.autograd.grad(tp.NLBayes(backend=name)(y, 20).square().sum(), y)
+    assert (found[0] - found[1]).norm() < 1e-3 * found[1].norm()

@@ -19,11 +19,16 @@ def check_name(name: str | None) -> str | None:
 
 
 def choose(name: str | None, *inputs: Tensor) -> Dispatcher:
-    """Return the back end for these inputs: `fused` on a CPU without gradients, else `tensor`."""
-    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    gradient, device = gradient or is_transformed(), inputs[0].device
-    if check_name(name) == "fused" and gradient:
-        raise ValueError("backend='fused' gives no gradients: use backend='tensor', or detach")
-    if name == "fused" and device.type != "cpu":
+    """Return the back end for these inputs, of which the first sets the device and the dtype.
+
+    That is `fused` on a CPU, and `tensor` elsewhere. But `fused` computes in float32 and outside
+    torch, so for gradients in float64, and under `torch.func`, it does the block matching only.
+    """
+    device = inputs[0].device
+    if check_name(name) == "fused" and device.type != "cpu":
         raise ValueError(f"backend='fused' runs on the CPU only, and the data is on {device}")
-    return Dispatcher(name or ("tensor" if gradient or device.type != "cpu" else "fused"))
+    if name == "tensor" or device.type != "cpu":
+        return Dispatcher("tensor")
+    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    in_float64 = name is None and gradient and inputs[0].dtype.to_real() == torch.float64
+    return Dispatcher("tensor", "fused") if in_float64 or is_transformed() else Dispatcher("fused")

@@ -45,7 +45,7 @@ class Groups:
         across: The axis that the Gaussian spans. `"pixels"` is NL-Bayes, and `"members"` writes
             each patch as a ridge regression on its group.
         pilot_mean: How much of the prior mean comes from the pilot. The rest is the data's.
-        noise_correlation: `(pixels, pixels)` for correlated noise, across pixels only.
+        noise_correlation: Symmetric `(pixels, pixels)`, for correlated noise, across pixels only.
         active: `(groups,)`: which groups count. None is all.
 
     `pilot_mean`, `noise_correlation` and the fields of a `Weighting` may have a leading batch axis.
@@ -79,6 +79,30 @@ class Sums(NamedTuple):
     value: Tensor
     weight: Tensor
     variance: Tensor | None
+
+
+class FilterGradients(NamedTuple):
+    """A loss's gradients with respect to the fields of `Groups` and `Weighting`.
+
+    Each entry of the batch has its own, also where the entries share a setting.
+
+    Attributes:
+        data: Pictures. If `data` is the pilot too, its whole gradient is this plus `pilot`.
+        pilot: Pictures.
+        noise_variance: `(batch, 1, *space)`.
+        pilot_mean: `(batch, 1)`.
+        noise_correlation: `(batch, pixels**2)`, or None if the filter used no correlation.
+        window: `(batch, pixels)`.
+        trust: `(batch, 1)`.
+    """
+
+    data: Tensor
+    pilot: Tensor
+    noise_variance: Tensor
+    pilot_mean: Tensor
+    noise_correlation: Tensor | None
+    window: Tensor
+    trust: Tensor
 
 
 class Pairs(NamedTuple):
@@ -186,3 +210,12 @@ class Backend(Protocol):
 
     def weigh_neighbours(self, pixels: Neighbourhoods) -> NeighbourSums:
         """Sum each pixel's neighbours, weighted by `exp(-distance / (2 * threshold))`."""
+
+
+class Implementation(Backend, Protocol):
+    """A back end's package: the hot loops, and the closed form that autograd calls."""
+
+    def filter_gradients(
+        self, groups: Groups, weighting: Weighting, upstream: Sums
+    ) -> FilterGradients:
+        """Take a loss's gradients with respect to the sums of `filter_groups` to its inputs."""

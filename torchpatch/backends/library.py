@@ -1,4 +1,4 @@
-"""Defining `torch.library` operators, whose backward pass computes each chunk again."""
+"""Defining `torch.library` operators, whose backward pass keeps only the inputs."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.modes import is_tracing, is_transformed
+from torchpatch.backends.settings import standard_settings
 
 Arguments = Sequence[Any]
 # Cuts a call into calls whose input gradients add up: each one's arguments and output gradients.
 Split = Callable[[Arguments, Sequence[Tensor]], Iterable[tuple[Arguments, Sequence[Tensor]]]]
+# Takes the outputs' gradients and the arguments to a gradient, or None, for each argument.
+ClosedForm = Callable[[Sequence[Tensor], Arguments], Sequence[Tensor | None]]
 
 
 class LibraryOperator:
@@ -22,6 +25,7 @@ class LibraryOperator:
         fake: Returns empty outputs of the right shapes.
         split: For a differentiable operator, which returns a tuple. The backward pass keeps only
             the inputs, and runs `compute` under autograd on each call that this yields.
+        closed_form: Takes the place of `split` for first derivatives.
     """
 
     def __init__(
@@ -30,23 +34,24 @@ class LibraryOperator:
         compute: Callable[..., Any],
         fake: Callable[..., Any],
         split: Split | None = None,
+        closed_form: ClosedForm | None = None,
     ) -> None:
-        self._compute, self._split = compute, split
+        self._compute, self._split, self._closed_form = compute, split, closed_form
         name, _, arguments = signature.partition(")")[0].partition("(")
         # `torch.library.custom_op` would import the compiler on the first call, which is slow.
         self._library = _new_library(name)
         self._forward = self._define(signature, compute, fake)
         if split is not None:
             backward = f"{name}_backward(Tensor[] gradients, int[] wanted, {arguments}) -> Tensor[]"
-            self._backward = self._define(backward, self._input_gradients, _empty_gradients)
+            self._backward = self._define(backward, self._first_derivatives, _empty_gradients)
             torch.library.register_autograd(
                 self._forward, self._differentiate, setup_context=_keep_inputs, lib=self._library
             )
 
     @property
     def call(self) -> Callable[..., Any]:
-        """The operator. `torch.func` cannot use its autograd rule, and gets the implementation."""
-        return self._compute if is_transformed() else self._dispatch
+        """The operator. `torch.func` cannot use an autograd rule, and gets the implementation."""
+        return self._compute if self._split is not None and is_transformed() else self._dispatch
 
     def _dispatch(self, *arguments: Any) -> Any:
         if is_tracing() or any(getattr(one, "requires_grad", False) for one in arguments):
@@ -65,11 +70,22 @@ class LibraryOperator:
         arguments = [setting if tensor is None else tensor for tensor, setting in pairs]
         wanted = [index for index, needed in enumerate(context.needs_input_grad) if needed]
         # A second derivative needs the graph of the first, which an operator would hide.
-        backward = self._input_gradients if torch.is_grad_enabled() else self._backward
+        backward = self._by_autograd if torch.is_grad_enabled() else self._backward
         found = dict(zip(wanted, backward(gradients, wanted, *arguments), strict=True))
         return tuple(map(found.get, range(len(arguments))))
 
-    def _input_gradients(
+    def _first_derivatives(
+        self, gradients: Sequence[Tensor], wanted: Sequence[int], *arguments: Any
+    ) -> list[Tensor]:
+        with standard_settings():  # A backward pass runs after the restoration has left them.
+            if self._closed_form is None:
+                return self._by_autograd(gradients, wanted, *arguments)
+            found = self._closed_form(gradients, arguments)
+        totals = _empty_gradients(gradients, wanted, *arguments)
+        pairs = zip(totals, (found[index] for index in wanted), strict=True)
+        return [total.zero_() if own is None else total.copy_(own) for total, own in pairs]
+
+    def _by_autograd(
         self, gradients: Sequence[Tensor], wanted: Sequence[int], *arguments: Any
     ) -> list[Tensor]:
         assert self._split is not None

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
 from torchpatch.backends.interface import (
-    Backend,
     Conditioned,
     Groups,
+    Implementation,
     Neighbourhoods,
     NeighbourSums,
     Pairs,
@@ -29,15 +29,23 @@ Calls = Iterator[tuple[Arguments, Sequence[Tensor]]]
 
 @dataclass(frozen=True)
 class Dispatcher:
-    """The `Backend` that methods get: each call is one operator, run by the named back end."""
+    """The `Backend` that methods get: each call is one operator, run by the named back end.
+
+    Attributes:
+        name: The back end.
+        matcher: Another one for block matching, which needs neither gradients nor float64.
+    """
 
     name: str
+    matcher: str | None = None
 
     def match(
         self, guide: Tensor, references: References, size: Shape, window: Shape, members: int
     ) -> Tensor:
         """See `Backend.match`."""
-        return MATCH.call(self.name, guide.detach(), *references, size, window, members)
+        return MATCH.call(
+            self.matcher or self.name, guide.detach(), *references, size, window, members
+        )
 
     def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         """See `Backend.filter_groups`."""
@@ -70,9 +78,9 @@ class Dispatcher:
         return NeighbourSums(*WEIGH_NEIGHBOURS.call(self.name, *settings, *pixels[:5]))
 
 
-def implementation(name: str) -> Backend:
+def implementation(name: str) -> Implementation:
     """Import a back end. Numba stays out of programs that never use it."""
-    return cast(Backend, importlib.import_module(f"torchpatch.backends.{name}"))
+    return cast(Implementation, importlib.import_module(f"torchpatch.backends.{name}"))
 
 
 def _match(backend: str, guide: Tensor, *rest: Any) -> Tensor:
@@ -85,15 +93,41 @@ def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tenso
     return coordinates.new_empty(len(guide) * coordinates[..., 0].numel(), rest[-1])
 
 
-def _filter_groups(backend: str, *arguments: Any) -> Outputs:
-    corners, active, size, across, variance, data, pilot, noise, *rest = arguments
+def _filter_inputs(arguments: Arguments) -> tuple[Groups, Weighting]:
+    _, corners, active, size, across, _, data, pilot, noise, *rest = arguments
     pilot_mean, correlation, window, trust = rest
     pilot = data if pilot is None else pilot
     groups = Groups(
         data, pilot, corners, tuple(size), noise, across, pilot_mean, correlation, active
     )
-    sums = implementation(backend).filter_groups(groups, Weighting(window, trust), variance)
+    return groups, Weighting(window, trust)
+
+
+def _filter_groups(*arguments: Any) -> Outputs:
+    backend, (variance, data) = implementation(arguments[0]), arguments[5:7]
+    sums = backend.filter_groups(*_filter_inputs(arguments), variance)
     return as_outputs([*sums[:2], data.new_zeros(0) if sums.variance is None else sums.variance])
+
+
+def _filter_gradients(gradients: Sequence[Tensor], arguments: Arguments) -> list[Tensor | None]:
+    backend, _, _, _, _, variance, _, pilot, noise, *settings = arguments
+    upstream = Sums(gradients[0], gradients[1], gradients[2] if variance else None)
+    found = implementation(backend).filter_gradients(*_filter_inputs(arguments), upstream)
+
+    def as_given(by_entry: Tensor | None, setting: Tensor) -> Tensor | None:
+        """Add up the entries' gradients if they share the setting."""
+        if by_entry is None:
+            return None
+        return (by_entry.sum(0) if setting.numel() < by_entry.numel() else by_entry).view_as(
+            setting
+        )
+
+    return [
+        *[None] * 6,
+        *((found.data + found.pilot, None) if pilot is None else found[:2]),
+        found.noise_variance.sum_to_size(noise.shape),
+        *map(as_given, found[3:], settings),
+    ]
 
 
 def _fake_filter_groups(*arguments: Any) -> Outputs:
@@ -167,6 +201,7 @@ FILTER_GROUPS = LibraryOperator(
     _filter_groups,
     _fake_filter_groups,
     _split_groups,
+    _filter_gradients,
 )
 CONDITION = LibraryOperator(
     "condition(str backend, bool shift, bool variance, Tensor? weights, Tensor means, "

@@ -1,8 +1,9 @@
-"""The hot loops compiled by Numba, in float32, for CPU tensors that need no gradient."""
+"""The hot loops compiled by Numba, in float32, for CPU tensors."""
 
 from torchpatch.backends.fused.conditioning import condition
+from torchpatch.backends.fused.filter_gradients import filter_gradients
 from torchpatch.backends.fused.filtering import filter_groups
 from torchpatch.backends.fused.matching import match
 from torchpatch.backends.fused.neighbours import weigh_neighbours
 
-__all__ = ["condition", "filter_groups", "match", "weigh_neighbours"]
+__all__ = ["condition", "filter_gradients", "filter_groups", "match", "weigh_neighbours"]

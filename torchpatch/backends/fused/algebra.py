@@ -88,6 +88,31 @@ def multiply(
             _put(out, _next(3, i, size, right_pitch), columns, sums)
 
 
+@routine
+def add_products(
+    left: Floats, right: Floats, pitch: int, size: int, depth: int, out: Floats, out_pitch: int
+) -> None:
+    """Add `left @ right.T` to a square matrix."""
+    for j in loop(0, size, 4):
+        others, columns = _next(4, j, size, pitch), _next(4, j, size, LANES)
+        for i in loop(0, size, 3):
+            rows = _next(3, i, size, out_pitch)
+            sums = _dots(left, _next(3, i, size, pitch), right, others, LANES, 0, depth)
+            for row, entries in zip(rows, sums, strict=True):
+                for column, entry in zip(columns, entries, strict=True):
+                    entry += load(out, row + column)
+            _put(out, rows, columns, sums)
+
+
+@routine
+def trace(square: Floats, pitch: int, size: int, out: Floats) -> None:
+    """Write the sum of the diagonal."""
+    total = Variable(splat(0.0))
+    for i in loop(0, size):
+        total += load(square, i * (pitch + LANES))
+    store(out, 0, total)
+
+
 def _substitute(
     matrix: Floats, i: int, height: int, factor: Floats, pitch: int, size: int, first: int, j: int
 ) -> None:

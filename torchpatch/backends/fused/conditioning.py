@@ -26,7 +26,15 @@ from torchpatch.backends.fused.lanes import (
     pack,
     store,
 )
-from torchpatch.backends.fused.runtime import Floats, Indices, in_order, kernel, scratch, step
+from torchpatch.backends.fused.runtime import (
+    Floats,
+    Indices,
+    flat_floats,
+    in_order,
+    kernel,
+    scratch,
+    step,
+)
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
 TASK_PAIRS = 512
@@ -61,7 +69,7 @@ def condition(
     model, patch = (index.long().contiguous().numpy() for index in (pairs.model, pairs.patch))
     count, pixels = len(model), pairs.values.shape[1]
     summing = weights is not None
-    factors = np.zeros(0, np.float32) if weights is None else weights.float().contiguous().numpy()
+    factors = np.zeros(0, np.float32) if weights is None else flat_floats(weights)
     evidence = np.zeros((count, 2), np.float32)
     shifts, variances = (np.zeros((count * on, pixels), np.float32) for on in (shift, variance))
     totals = np.zeros((len(pairs.means) * summing, pixels, pixels), np.float32)

@@ -114,6 +114,21 @@ def gather(
 
 
 @routine
+def gather_plain(picture: Floats, plane: int, placement: Placement, out: Floats) -> None:
+    """Copy the patches to `out` as they are."""
+    corners, runs, member_step, pixel_step = placement
+    for run in loop(0, runs.offset.size):
+        start, places = runs.channel[run] * plane + runs.offset[run], _pixels(runs, run, pixel_step)
+        for member in loop(0, corners.size // LANES):
+            for first in loop(0, LANES, RUN):
+                own = member * LANES + first
+                block = [load(picture, start + corners[own + lane], RUN) for lane in range(RUN)]
+                # Backwards, so that a short run's last pixel overwrites what lies beyond it.
+                for place, vector in reversed(list(zip(places, transpose(block), strict=True))):
+                    store(out, member * member_step + first + place, vector)
+
+
+@routine
 def to_runs(per_pixel: Floats, runs: Runs, out: Floats) -> None:
     """Turn one vector a pixel into `(runs, LANES, RUN)`, with zeros past each run's end."""
     for run in loop(0, runs.offset.size):
@@ -170,3 +185,19 @@ def scatter(
 def scatter_variances(placement: Placement, by_member: Floats, by_run: Floats, band: Band) -> None:
     """Add `by_member * by_run` to the third kind."""
     _scatter(None, placement, by_member, by_run, band)
+
+
+@routine
+def scatter_plain(patches: Floats, placement: Placement, kind: int, band: Band) -> None:
+    """Add the patches to one kind, without weights: the adjoint of `gather_plain`."""
+    corners, runs, member_step, pixel_step = placement
+    for member in loop(0, corners.size // LANES):
+        for first in loop(0, LANES, RUN):
+            for run in loop(0, runs.offset.size):
+                start = runs.channel[run] * band.length + runs.offset[run] - band.origin
+                places, source = _pixels(runs, run, pixel_step), member * member_step + first
+                block = transpose([load(patches, source + place, RUN) for place in places])
+                inside = load(runs.inside, run * RUN, RUN)
+                for lane, vector in enumerate(block):
+                    at = kind * band.kind_step + start + corners[member * LANES + first + lane]
+                    store(band.sums, at, load(band.sums, at, RUN) + vector * inside)

@@ -12,6 +12,26 @@ from torchpatch.backends.indexing import box_offsets, gather_patches, stacked, u
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Sums, Weighting
 
 
+class CentredGroups(NamedTuple):
+    """A chunk of groups before conditioning.
+
+    Attributes:
+        part: Which of all groups these are.
+        data: `(groups, members, pixels)`, less the prior mean.
+        pilot: `(groups, members, pixels)`, less its own mean.
+        mean_gap: `(groups, 1, pixels)`, the pilot's mean less the data's.
+        noise_variance: `(groups, 1, 1)`.
+        correlation: Of the noise along the mixed axis, if it has any.
+    """
+
+    part: slice
+    data: Tensor
+    pilot: Tensor
+    mean_gap: Tensor
+    noise_variance: Tensor
+    correlation: Tensor | None
+
+
 class FilteredGroups(NamedTuple):
     """A chunk of groups after conditioning.
 
@@ -38,8 +58,8 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         corners = groups.corners[chunk.part]
         kept = (1 - chunk.rejection.diagonal(dim1=1, dim2=2)).clamp(0, 1)
         share = kept.unsqueeze(1 if groups.across == "pixels" else 2) + 1 / corners.shape[1]
-        trust = _own(weighting.trust, 0, groups, corners)
-        weight = _own(weighting.window, 1, groups, corners) / (1 - trust + trust * share)
+        trust = by_group(weighting.trust, 0, groups, corners)
+        weight = by_group(weighting.window, 1, groups, corners) / (1 - trust + trust * share)
         if groups.active is not None:
             weight = weight * groups.active[chunk.part, None, None]
         terms = (weight * chunk.noise, weight, weight * share * chunk.noise_variance)
@@ -52,6 +72,17 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
 
 def filtered_chunks(groups: Groups) -> Iterator[FilteredGroups]:
     """Condition every group, a chunk at a time."""
+    for part, data, pilot, _, noise_variance, correlation in centred_chunks(groups):
+        samples = pilot.mT if groups.across == "pixels" else pilot
+        ridge = noise_variance * samples.shape[2]
+        precision = precision_of(samples, ridge, correlation)
+        rejection = ridge * precision if correlation is None else (ridge * correlation) @ precision
+        noise = data @ rejection.mT if groups.across == "pixels" else rejection @ data
+        yield FilteredGroups(part, noise, rejection, noise_variance)
+
+
+def centred_chunks(groups: Groups) -> Iterator[CentredGroups]:
+    """Gather and centre every group, a chunk at a time."""
     count, members = groups.corners.shape
     pixels = groups.data.shape[1] * torch.Size(groups.size).numel()
     same = groups.pilot is groups.data
@@ -64,22 +95,15 @@ def filtered_chunks(groups: Groups) -> Iterator[FilteredGroups]:
         data = gather_patches(pictures, corners, groups.size)
         pilot = data if same else gather_patches(pilots, corners, groups.size)
         data_mean, pilot_mean = data.mean(1, keepdim=True), pilot.mean(1, keepdim=True)
-        share = _own(groups.pilot_mean, 0, groups, corners)
-        data = data - (data_mean + share * (pilot_mean - data_mean))
-        pilot = pilot - pilot_mean
-
+        mean_gap = pilot_mean - data_mean
+        data = data - (data_mean + by_group(groups.pilot_mean, 0, groups, corners) * mean_gap)
         noise_variance = variances[corners].mean(1)[:, None, None]
-        if groups.across == "pixels":
-            correlation = _own(groups.noise_correlation, 2, groups, corners)
-            rejection = _rejection(pilot.mT, noise_variance, correlation)
-            noise = data @ rejection.mT
-        else:
-            rejection = _rejection(pilot, noise_variance, None)
-            noise = rejection @ data
-        yield FilteredGroups(part, noise, rejection, noise_variance)
+        given = groups.noise_correlation if groups.across == "pixels" else None
+        correlation = by_group(given, 2, groups, corners)
+        yield CentredGroups(part, data, pilot - pilot_mean, mean_gap, noise_variance, correlation)
 
 
-def _own(setting: Any, axes: int, groups: Groups, corners: Tensor) -> Any:
+def by_group(setting: Any, axes: int, groups: Groups, corners: Tensor) -> Any:
     """Return each group's value of a setting that has an axis for the batch beside its `axes`."""
     if not isinstance(setting, Tensor) or setting.ndim <= axes:
         return setting
@@ -87,16 +111,14 @@ def _own(setting: Any, axes: int, groups: Groups, corners: Tensor) -> Any:
     return by_entry.expand(len(groups.data), -1, -1)[corners[:, 0] // groups.data[0, 0].numel()]
 
 
-def _rejection(samples: Tensor, noise_variance: Tensor, correlation: Tensor | None) -> Tensor:
-    """Return N (C + N)^-1, where C is the covariance of the columns of `samples`."""
+def precision_of(samples: Tensor, ridge: Tensor, correlation: Tensor | None) -> Tensor:
+    """Return the inverse of the rows' Gram matrix plus `ridge` times the noise's correlation."""
     gram = samples @ samples.mT
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    ridge = noise_variance * samples.shape[2]
     trace = gram.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     extra = (RIDGE_FLOOR * trace - (ridge if correlation is None else 0)).clamp(min=0)
     noise = ridge * (identity if correlation is None else correlation)
     factor = cholesky(gram + noise + extra * identity)
     whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
-    inverse = whitening.mT @ whitening
-    rejection: Tensor = ridge * inverse if correlation is None else noise @ inverse
-    return rejection
+    precision: Tensor = whitening.mT @ whitening
+    return precision
