@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from tests.pictures import rand, randn
 from torchpatch import backends
@@ -59,6 +60,15 @@ def test_a_fused_forward_pass_has_the_same_gradients(call):
         found.append(torch.autograd.grad(loss, inputs))
     for fused, tensor in zip(*found, strict=True):
         assert (fused - tensor).norm() < 1e-3 * tensor.norm()
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_dispatch_mode_changes_no_gradient(call):
+    inputs = [tensor.clone().requires_grad_() for tensor in CALLS[call]]
+    loss = sum(output.square().sum() for output in call(backends.Dispatcher("fused"), *inputs))
+    expected = torch.autograd.grad(loss, inputs, retain_graph=True)
+    with FlopCounterMode(display=False):
+        torch.testing.assert_close(torch.autograd.grad(loss, inputs), expected)
 
 
 @pytest.mark.parametrize("name", backends.NAMES)

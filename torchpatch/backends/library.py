@@ -69,8 +69,12 @@ class LibraryOperator:
         pairs = zip(context.saved_tensors, context.settings, strict=True)
         arguments = [setting if tensor is None else tensor for tensor, setting in pairs]
         wanted = [index for index, needed in enumerate(context.needs_input_grad) if needed]
-        # A second derivative needs the graph of the first, which an operator would hide.
-        backward = self._by_autograd if torch.is_grad_enabled() else self._backward
+        backward = self._backward
+        if torch.is_grad_enabled():  # A second derivative needs the graph that an operator hides.
+            backward = self._by_autograd
+        elif self._closed_form is None and not is_tracing():
+            # Inside an operator, `torch.func` fails under a dispatch mode, such as a FLOP counter.
+            backward = self._first_derivatives
         found = dict(zip(wanted, backward(gradients, wanted, *arguments), strict=True))
         return tuple(map(found.get, range(len(arguments))))
 

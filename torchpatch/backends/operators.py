@@ -118,9 +118,8 @@ def _filter_gradients(gradients: Sequence[Tensor], arguments: Arguments) -> list
         """Add up the entries' gradients if they share the setting."""
         if by_entry is None:
             return None
-        return (by_entry.sum(0) if setting.numel() < by_entry.numel() else by_entry).view_as(
-            setting
-        )
+        shared = setting.numel() < by_entry.numel()
+        return (by_entry.sum(0) if shared else by_entry).reshape_as(setting)
 
     return [
         *[None] * 6,
