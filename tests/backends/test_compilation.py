@@ -39,6 +39,8 @@ def test_loops_stay_in_bounds_and_compile_once(tmp_path):
     again = python("-c", DENOISE, **checked)
     assert again.returncode == 0
     assert "Compiling" not in again.stderr
+    assert list(tmp_path.rglob("filtering.*"))
+    assert not list(tmp_path.rglob("filter_gradients.*"))  # Only a backward pass compiles it.
 
     tests = Path(__file__).parents[1]
     files = (tests / "backends/test_loops.py", tests / "methods/test_contract.py")
@@ -48,8 +50,8 @@ def test_loops_stay_in_bounds_and_compile_once(tmp_path):
 
 def test_loops_are_right_in_sixteen_lanes(tmp_path):
     checked = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    loops = Path(__file__).with_name("test_loops.py")
-    suite = python("-c", AS_ON_AVX512, "-qx", "-k", "fused and dense", loops, **checked)
+    files = [Path(__file__).with_name(name) for name in ("test_loops.py", "test_gradients.py")]
+    suite = python("-c", AS_ON_AVX512, "-qx", "-k", "fused and dense", *files, **checked)
     assert suite.returncode == 0, suite.stdout + suite.stderr
 
 

@@ -1,5 +1,7 @@
 """The group filter's closed-form gradients, against plain autograd and finite differences."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
@@ -8,6 +10,8 @@ from tests.pictures import noisy, photo, rand, randn
 from torchpatch import backends
 from torchpatch.backends import chunks, fused, tensor
 from torchpatch.backends.interface import Groups, Sums, Weighting
+from torchpatch.methods.progressive.descent import Constants, Descent, State
+from torchpatch.methods.progressive.schedule import Options, Pass
 from torchpatch.ops.block_matching import Search
 
 FUSED, TENSOR = backends.Dispatcher("fused"), backends.Dispatcher("tensor")
@@ -166,6 +170,24 @@ def test_the_default_method_passes_gradcheck_and_float32_follows_it():
         found.append(dict(zip(("y", "sigma"), gradients, strict=True)))
     assert_near(*found, 1e-3)
     assert torch.autograd.gradcheck(method, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_gradients_reach_the_constants_of_the_passes(correlated):
+    y, lags, found = randn(2, 3, 12, 13), torch.tensor([0.3, 1, 0.3]), []
+    correlation = torch.eye(3)[..., None, None] * lags.outer(lags)
+    passes = Pass("members", 4, 6, 3, 8), Pass("pixels", 3, 10, 3, 8), Pass("members", 3, 6, 3, 8)
+    plain = SimpleNamespace(match=FUSED.match, filter_groups=tensor.filter_groups)
+    for backend, dtype in ((FUSED, torch.float32), (plain, torch.float64)):
+        table = (0.2 * rand(3, len(Constants._fields), 2, 1, 1, 1)).to(dtype).requires_grad_()
+        data, noise = y.to(dtype), torch.full((2, 1, 1, 1), 0.5, dtype=dtype)
+        descent = Descent(data, noise, backend, correlation.to(dtype) if correlated else None)
+        result = descent.run(passes, table, State(data, data), Options(True)).last
+        (slopes,) = torch.autograd.grad((result.image.square() + result.variance).sum(), table)
+        found.append(dict(zip(Constants._fields, slopes.unbind(1), strict=True)))
+    assert_near(*found, 1e-3)
+    unused = {name for name, slope in found[0].items() if not slope.any()}
+    assert unused == (set() if correlated else {"white", "shaped", "blotchy"})
 
 
 def test_second_derivatives_after_a_fused_forward_pass():
