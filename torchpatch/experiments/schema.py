@@ -1,9 +1,10 @@
-"""The types of `torchpatch run`'s config. Methods and tasks check their own settings."""
+"""The types of the configs of runs and recipes. Methods and tasks check their own settings."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
 
 
 @dataclass
@@ -44,6 +45,26 @@ class RunConfig:
     output: str = "runs"
 
 
+@dataclass
+class RecipeConfig:
+    """One fit of something that ships.
+
+    Attributes:
+        recipe: The fit, and its own settings.
+        pictures: Folders of clean photographs.
+        output: The only folder that is written to.
+        seed: Of all random numbers.
+        start: A file of fitted numbers to go on from.
+    """
+
+    recipe: Any = MISSING
+    pictures: list[str] = MISSING
+    output: str = MISSING
+    seed: int = 0
+    start: str | None = None
+
+
 def register() -> None:
-    """Make the schema available to `conf/run.yaml`."""
+    """Make the schemas available to `conf/run.yaml` and `conf/recipes.yaml`."""
+    ConfigStore.instance().store("recipes_schema", RecipeConfig)
     ConfigStore.instance().store("run_schema", RunConfig)

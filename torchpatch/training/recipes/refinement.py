@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
-from torchpatch.methods.progressive.refinement import Refinement, save
+from torchpatch.estimation.weights import loaded
+from torchpatch.methods.progressive.refinement import FORMAT, SIZES, VERSION, Refinement, save
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.reporting import share
@@ -19,6 +20,7 @@ from torchpatch.reporting import steps as each_step
 from torchpatch.storing import replacing
 from torchpatch.training.examples import Example, crops, from_pair, log_error
 from torchpatch.training.loop import Plan, descend
+from torchpatch.training.recipes.resuming import fingerprint
 from torchpatch.training.simulation.scenes import (
     Picture,
     between,
@@ -27,7 +29,7 @@ from torchpatch.training.simulation.scenes import (
     ordinary,
     photographs,
 )
-from torchpatch.training.simulation.shots import shoot
+from torchpatch.training.simulation.shots import Shot, shoot
 
 SIDE = 144  # Of a simulated picture. The noise's estimate needs that many pixels.
 GREY_WEIGHTS = np.float32([[0.3], [0.59], [0.11]])
@@ -55,6 +57,7 @@ def fit(
     rate: float,
     batch: int,
     side: int,
+    start: Path | None = None,
 ) -> Path:
     """Simulate examples, train on them, and return the file of weights.
 
@@ -70,13 +73,20 @@ def fit(
         rate: The learning rate.
         batch: The crops in a step.
         side: Their side.
+        start: A file of weights to go on from. None starts from random ones.
     """
+    if size not in SIZES:
+        raise ValueError(f"size must be one of {', '.join(SIZES)}, got {size!r}")
+    network = untrained(size, seed)
+    if start is not None:
+        stored = loaded(partial(Refinement, size), start, (FORMAT, VERSION))
+        network.load_state_dict(dict(stored.named_buffers()))
     photos, examples = cache(lambda: photographs(*pictures)), []
     names = [file.name for folder in pictures for file in sorted(folder.glob("*.png"))]
     source = hashlib.sha256(repr((names, seed, dict(kinds), dict(qualities))).encode()).hexdigest()
     with share(0, 0.1):
-        for start in each_step(range(0, shots, CHUNK)):
-            numbers = range(start, min(start + CHUNK, shots))
+        for first in each_step(range(0, shots, CHUNK)):
+            numbers = range(first, min(first + CHUNK, shots))
             path = output / f"examples-{source[:8]}-{numbers.start}-{numbers.stop}.pt"
             if not path.exists():
                 rngs = (np.random.default_rng([seed, 1, number]) for number in numbers)
@@ -86,14 +96,18 @@ def fit(
             rows = torch.load(path, weights_only=True)
             examples += [Example(Scene(*row[:5]), *row[5:]) for row in rows]
     examples = [one for one in examples if _usable(one, side)]
+    if not examples:
+        raise ValueError(f"none of the {shots} shots gave an example with a side of {side}")
     log.info("Training the %s network on %d examples", size, len(examples))
-    network, identity = untrained(size, seed), f"{size} {source} {shots} {rate} {batch} {side}"
+    identity = f"{size} {source} {shots} {rate} {batch} {side}"
+    identity += "" if start is None else f" {fingerprint((), start)}"
     plan = Plan(
         steps, seed=seed, warm_up=200, checkpoint=output / "checkpoint.pt", identity=identity
     )
     with share(0.1, 1):
         train(network, examples, plan, rate, batch, side)
-    save(network, path := output / f"{size}.safetensors")
+    with replacing(path := output / f"{size}.safetensors") as unfinished:
+        save(network, unfinished)
     return path
 
 
@@ -109,8 +123,13 @@ def simulated(photos: Sequence[Picture], rng: Generator, kind: str, quality: str
     shot = shoot(photos, rng, SIDE, [kind])
     if (shot.noisy - shot.truth).std() < LEAST_NOISE:
         return []
-    on_mean = kind in SCORED_ON_THE_MEAN or (kind == "phone" and len(shot.noisy) == 1)
-    return from_pair(shot.noisy, shot.truth if on_mean else shot.noiseless, None, quality)
+    return from_pair(shot.noisy, target_of(shot), None, quality)
+
+
+def target_of(shot: Shot) -> Tensor:
+    """Return what the networks are trained to make of a shot."""
+    on_mean = shot.kind in SCORED_ON_THE_MEAN or (shot.kind == "phone" and len(shot.noisy) == 1)
+    return shot.truth if on_mean else shot.noiseless
 
 
 def _with_white_noise(photos: Sequence[Picture], rng: Generator) -> tuple[Tensor, Tensor, White]:
