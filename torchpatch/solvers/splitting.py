@@ -37,7 +37,7 @@ class Iterate(NamedTuple, Generic[Level]):
 
 
 class Split(NamedTuple):
-    """The last denoiser's result, the last proximal step's, and the estimate halfway there."""
+    """The last denoiser's result, a guess at its proximal step, and the estimate halfway there."""
 
     result: Restoration
     consistent: Tensor
@@ -57,23 +57,33 @@ def half_quadratic_splitting(
     Args:
         start: The first estimate.
         levels: The noise variances to denoise at, or whatever else describes each iteration.
-        proximal: Takes the extrapolated estimate, the level, and its own last result.
+        proximal: Takes the extrapolated estimate, the level, and a guess at its own result.
         denoise: The prior.
         momentum: The share of the estimate's last change by which it is extrapolated.
         least_share: For positive pictures, the share of each pixel that extrapolation leaves.
     """
-    estimate = previous = consistent = halfway = start
+    estimate = previous = ahead = consistent = halfway = start
+
+    def guess(prior: Tensor) -> Tensor:
+        """Warm-start the correction to the prior, and not the last result itself.
+
+        Where the data says nothing, the answer is the prior. An iterative solver reaches those
+        patterns last, so under low noise it would leave them as its start has them. Multiplicative
+        steps need a positive start, which only the last result is sure to be.
+        """
+        return consistent if least_share is not None else (consistent - ahead).add_(prior)
+
     for number, level in enumerate(steps(levels)):
-        ahead = estimate.lerp(previous, -momentum)
+        prior = estimate.lerp(previous, -momentum)
         if least_share is not None:
-            ahead = ahead.maximum(least_share * estimate)
-        consistent = proximal(ahead, level, consistent)
+            prior = prior.maximum(least_share * estimate)
+        ahead, consistent = prior, proximal(prior, level, guess(prior))
         last = number == len(levels) - 1
         result = denoise(Iterate(number, last, level, estimate, ahead, consistent))
         previous, estimate = estimate, result.image
         if number == len(levels) // 2:
             halfway = estimate
-    return Split(result, consistent, halfway)
+    return Split(result, guess(estimate), halfway)
 
 
 def geometric_levels(first: Tensor, last: Tensor, count: int) -> list[Tensor]:
