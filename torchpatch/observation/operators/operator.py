@@ -88,10 +88,24 @@ class Operator(PerPixel, ABC):
         return self @ crop
 
     def __matmul__(self, inner: "Operator") -> "Operator":
-        return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+        found = _as_operator(inner)
+        return NotImplemented if found is None else Composition(self, found)
+
+    def __rmatmul__(self, outer: object) -> "Operator":
+        found = _as_operator(outer)
+        return NotImplemented if found is None else Composition(found, self)
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def _as_operator(value: object) -> Operator | None:
+    """Return an operator as it is, and a physics of deepinv as one."""
+    if isinstance(value, Operator):
+        return value
+    from torchpatch.observation.operators.physics import Physics, is_deepinv  # It subclasses this.
+
+    return Physics(value) if is_deepinv(value, "Physics") else None
 
 
 class Identity(Operator):

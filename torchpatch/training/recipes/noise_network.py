@@ -29,6 +29,7 @@ from torchpatch.storing import replacing
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.recipes.resuming import fingerprint, kept
 from torchpatch.training.simulation.observations import randn
+from torchpatch.training.recipes.weights import writing_weights
 from torchpatch.training.simulation.scenes import Picture, photographs
 from torchpatch.training.simulation.shots import Shot, shoot
 
@@ -87,7 +88,7 @@ def fit(
     with share(0.5, 1):
         train(network, data, plan, rate, batch)
     halves = {name: one.half() for name, one in network.state_dict().items()}
-    with replacing(path := output / WEIGHTS.name) as unfinished:
+    with writing_weights(path := output / WEIGHTS.name) as unfinished:
         save_file(halves, unfinished, {"format": FORMAT, "version": VERSION})
     return path
 

@@ -21,6 +21,7 @@ from torchpatch.storing import replacing
 from torchpatch.training.examples import Example, crops, from_pair, log_error
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.recipes.resuming import fingerprint
+from torchpatch.training.recipes.weights import writing_weights
 from torchpatch.training.simulation.scenes import (
     Picture,
     between,
@@ -106,7 +107,7 @@ def fit(
     )
     with share(0.1, 1):
         train(network, examples, plan, rate, batch, side)
-    with replacing(path := output / f"{size}.safetensors") as unfinished:
+    with writing_weights(path := output / f"{size}.safetensors") as unfinished:
         save(network, unfinished)
     return path
 
