@@ -5,6 +5,7 @@ kinds: {phone: 0.33, camera: 0.3, grain: 0.1, photons: 0.17, stabilised: 0.04, g
 qualities: {fast: 1}
 shots: 3000
 steps: ???
-rate: 0.003
+curriculum: 1000
+rate: 0.002
 batch: 16
 side: 96

@@ -18,7 +18,6 @@ CASES = (
     ("phantom", 24, 1.0, 1),
     ("phantom", 12, 0.2, 1),
     ("phantom", 24, 0.2, 4),
-    ("phantom", 24, 0.02, 4),
     ("photograph", 24, 0.2, 1),
 )
 
@@ -44,12 +43,14 @@ def main() -> None:
         data = functional.avg_pool1d(fine(source), finer) / finer
         data += sigma * torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
         started = time.process_time()
-        result = tp.restore(tp.Observation(data, radon, tp.noise.White(sigma)))
+        result = tp.restore(seen := tp.Observation(data, radon, tp.noise.White(sigma)))
         seconds = time.process_time() - started
+        best = tp.restore(seen, quality="best", variance=False).image
+        scores = (psnr(one, truth) for one in (back_projected(radon, data), result.image, best))
         held = ((result.image - truth).abs() < NORMAL_QUANTILE * result.variance.sqrt()).float()
         print(
             f"{name}, {views} views, sigma {sigma}, grid x {finer}: "
-            f"{psnr(back_projected(radon, data), truth):.1f} and {psnr(result.image, truth):.1f} dB, "
+            f"{', '.join(f'{score:.1f}' for score in scores)} dB, "
             f"{held.mean():.0%} within the 90% interval, {seconds:.1f} s"
         )
 

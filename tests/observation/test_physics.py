@@ -1,7 +1,5 @@
 """A linear physics of deepinv stands for an operator."""
 
-import subprocess
-import sys
 
 import deepinv.physics as dp
 import pytest
@@ -156,3 +154,14 @@ REFUSED = {
 def test_what_cannot_be_solved_is_refused(reason):
     with pytest.raises((TypeError, ValueError), match=reason):
         tp.Observation(pictures(), REFUSED[reason]())
+
+
+def test_tomography_gains_from_less_noise():
+    """Its proximal steps are stiff, and must still pass on what the prior put between the views."""
+    physics, clean = dp.Tomography(10, SIDE, normalize=True), torch.zeros(1, *GREY)
+    clean[..., 6:24, 9:22], clean[..., 12:18, 13:27] = 1, 0.5
+    loud, quiet = (
+        rms(tp.restore(tp.Observation(measured(physics, clean, sigma), physics)).image, clean)
+        for sigma in (0.01, 0.0001)
+    )
+    assert quiet < loud

@@ -13,7 +13,6 @@ from safetensors.torch import load_file
 
 import torchpatch as tp
 from torchpatch.experiments.configuration import CONF
-from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.methods.progressive.constants import FITTED, ScheduleConstants, shipped
 from torchpatch.methods.progressive.refinement import Refinement
 from torchpatch.training import loop
@@ -28,7 +27,7 @@ REFINEMENT = "shots=2 steps=2 batch=1 side=32"
 TINY = {
     "denoising": "names=[fast] steps=2 side=32 crop=24",
     "multiscale": "names=[scales-fast] steps=1 crop=24",
-    "splitting": "names=[blur] crops=1 side=24 evaluations=8",
+    "splitting": "names=[blur] crops=1 side=16 evaluations=20",
     "variance": "names=[fast] crops=2 side=32 steps=5",
     "noise-network": "shots=2 steps=2 batch=2",
     "refinement-small": REFINEMENT,
@@ -71,7 +70,10 @@ def test_a_seed_gives_the_same_bytes_and_another_gives_others(recipe, folder, tm
         ours, theirs = (json.loads(path.read_text()) for path in (first, FITTED))
         (changed,) = (name for name in theirs if ours[name] != theirs[name])
         assert f"[{changed}]" in TINY[recipe]
-        shapes = [{k: t.shape for k, t in c.named_buffers()} for c in (ScheduleConstants(first), shipped())]
+        shapes = [
+            {k: t.shape for k, t in c.named_buffers()}
+            for c in (ScheduleConstants(first), shipped())
+        ]
         assert shapes[0] == shapes[1]
 
 
@@ -81,7 +83,10 @@ def test_the_other_sizes_run_and_go_on_from_a_file(size, folder, tmp_path):
     first = run(overrides(f"refinement-{size}", folder, tmp_path / "first", settings))
     Refinement(size).load_state_dict(load_file(first))
     later = overrides(f"refinement-{size}", folder, tmp_path / "later", settings)
-    weights = [load_file(path)["enter.weight"] for path in (first, run([*later, "seed=1", f"start='{first}'"]))]
+    weights = [
+        load_file(path)["enter.weight"]
+        for path in (first, run([*later, "seed=1", f"start='{first}'"]))
+    ]
     torch.testing.assert_close(*weights, atol=1e-3, rtol=0)
 
 
@@ -120,16 +125,22 @@ def test_first_tables_have_the_shipped_shapes(name):
 
 
 def test_descent_improves_a_schedule_on_other_crops(folder, photos, tmp_path):
-    path = run(overrides("denoising", folder, tmp_path, "names=[fast] steps=25 rate=0.1 side=32 crop=24"))
+    path = run(
+        overrides("denoising", folder, tmp_path, "names=[fast] steps=25 rate=0.1 side=32 crop=24")
+    )
     fitted, first = ScheduleConstants(path), ScheduleConstants()
     (first.fast_0,) = denoising.first_tables("fast")
     unseen = [trials.simulated("fast", photos, np.random.default_rng(n), 48) for n in range(6)]
-    after, before = (sum(denoising.log_error("fast", t, c) for t in unseen) / 6 for c in (fitted, first))
+    after, before = (
+        sum(denoising.log_error("fast", t, c) for t in unseen) / 6 for c in (fitted, first)
+    )
     assert after < before - 0.02
 
 
 def test_the_search_improves_on_its_first_values(folder, photos, tmp_path):
-    path = run(overrides("splitting", folder, tmp_path, "names=[blur] crops=1 side=24 evaluations=8"))
+    path = run(
+        overrides("splitting", folder, tmp_path, "names=[blur] crops=1 side=24 evaluations=8")
+    )
     own = [trials.simulated("blur", photos, np.random.default_rng([0, 1, 0]), 24)]
     found, first = ScheduleConstants(path).blur_0.exp(), torch.tensor(splitting.FIRST_UNDER_BLUR)
     assert splitting.psnr("blur", own, found) > splitting.psnr("blur", own, first) + 0.01

@@ -85,7 +85,9 @@ def _is_shared(operator: Physics, probe: Tensor, response: Tensor) -> bool:
     """Return whether the physics measures each picture alike, wherever it lies in a batch."""
     try:
         alone = operator.measure(probe[:1])
-        return agree(alone, response[:1]) and agree(operator.measure(probe.roll(1, 0)), response.roll(1, 0))
+        return agree(alone, response[:1]) and agree(
+            operator.measure(probe.roll(1, 0)), response.roll(1, 0)
+        )
     except _REFUSALS:
         return False
 
@@ -115,7 +117,7 @@ def _shared(mask: Tensor) -> Tensor:
 def _as_blur(operator: Physics, like: Tensor) -> Blur | None:
     """Return the circular blur that has the same response to an impulse."""
     impulse, centre = torch.zeros_like(like), [length // 2 for length in like.shape[2:]]
-    impulse[(..., *centre)] = 1
+    impulse.movedim((0, 1), (-2, -1))[tuple(centre)] = 1
     kernel = operator.measure(impulse)[0, 0]
     places = (kernel.abs() > NEGLIGIBLE * kernel.abs().max()).nonzero()
     if not len(places):

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
+import torch
 from omegaconf import DictConfig, OmegaConf
 
 from torchpatch.backends.settings import standard_settings
@@ -42,7 +43,7 @@ def _check(config: DictConfig) -> None:
     if missing := OmegaConf.missing_keys(config):
         raise ValueError(f"give {' and '.join(f'{key}=' for key in sorted(missing))}")
     for key, value in config.recipe.items():
-        if isinstance(value, int | float) and not value > 0:
+        if isinstance(value, int | float) and not value > 0 and (key, value) != ("curriculum", 0):
             raise ValueError(f"recipe.{key!s} must be above 0, got {value}")
     if config.seed < 0:
         raise ValueError(f"seed must be at least 0, got {config.seed}")
@@ -95,4 +96,5 @@ def main(overrides: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
+    torch.set_flush_denormal(True)  # Denormal numbers are slow on a CPU, and training makes some.
     raise SystemExit(main(sys.argv[1:]))

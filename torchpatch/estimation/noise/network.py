@@ -1,4 +1,4 @@
-"""The noise-estimation network. `scripts/fits/noise_network.py` trains it on simulations."""
+"""The noise-estimation network. `training/recipes/noise_network.py` trains it on simulations."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -2,7 +2,7 @@
 
 A posterior variance knows nothing of a wrong prior. So the variance is the sum of two parts, which
 stand for noise that is left and for detail that is lost. The log of each is linear in the features,
-with weights that `scripts/fits/variance.py` fits to true errors.
+with weights that `training/recipes/variance.py` fits to true errors.
 """
 
 import torch

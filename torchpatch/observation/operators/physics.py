@@ -97,7 +97,9 @@ class Physics(Operator):
             result = method(batch.to(home, _like(batch, self.dtype)))
         if len(result) != len(batch):
             raise ValueError(f"{self!r} is made for {len(result)} pictures, got {len(batch)}")
-        return result.to(batch.device, _like(result, torch.promote_types(batch.dtype, torch.float32)))
+        return result.to(
+            batch.device, _like(result, torch.promote_types(batch.dtype, torch.float32))
+        )
 
     def measure(self, pictures: Tensor) -> Tensor:
         """Apply `A` to the physics' whole batch."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -120,7 +121,7 @@ def _descended(
 ) -> list[Tensor]:
     values = [table[:1].clone().requires_grad_() for table in first]
     slopes = [table[1:].clone().requires_grad_() for table in first]
-    rates = [{"params": values}, {"params": slopes, "lr": SLOPE_RATE * rate}]
+    rates: list[dict[str, Any]] = [{"params": values}, {"params": slopes, "lr": SLOPE_RATE * rate}]
     constants = ScheduleConstants()
 
     def joined() -> list[Tensor]:
@@ -139,7 +140,7 @@ def _descended(
 
 
 def _cropped(trial: Trial, rng: Generator, side: int) -> Trial:
-    """Return the more detailed of two crops. A signal's has as many samples, and scans are small."""
+    """Return the more detailed of two crops. A signal's has as many samples. Scans stay whole."""
     problem, space = trial.problem, trial.truth.shape[2:]
     if problem.ndim == 3:
         return trial
@@ -157,8 +158,8 @@ def log_error(name: str, trial: Trial, constants: ScheduleConstants) -> Tensor:
     """Return the loss of one trial: the log of its squared error, over that of its data."""
     problem = replace(trial.problem, backend=backends.choose(None, *constants.buffers()))
     image = _sparser(schedule_of(name, problem)).run(problem, Options(constants)).last.image
-    border = [slice(BORDER, -BORDER)] * problem.ndim * (problem.ndim < 3)
-    error = trial.error(image)[(..., *border)].square().mean()
+    border = (slice(BORDER, -BORDER),) * problem.ndim * (problem.ndim < 3)
+    error = cut(trial.error(image), border).square().mean()
     flat = FLAT_ERROR_MEASURED if name in MULTISCALE else FLAT_ERROR
     return (error / (problem.data - trial.truth).square().mean() + flat).log()
 

@@ -25,11 +25,10 @@ from torchpatch.estimation.weights import loaded
 from torchpatch.ops.dct import cosine_basis
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
-from torchpatch.storing import replacing
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.recipes.resuming import fingerprint, kept
-from torchpatch.training.simulation.observations import randn
 from torchpatch.training.recipes.weights import writing_weights
+from torchpatch.training.simulation.observations import randn
 from torchpatch.training.simulation.scenes import Picture, photographs
 from torchpatch.training.simulation.shots import Shot, shoot
 

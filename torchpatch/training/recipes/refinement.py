@@ -15,6 +15,7 @@ from torchpatch.estimation.weights import loaded
 from torchpatch.methods.progressive.refinement import FORMAT, SIZES, VERSION, Refinement, save
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.ops.filters import box_mean
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
 from torchpatch.storing import replacing
@@ -29,11 +30,12 @@ from torchpatch.training.simulation.scenes import (
     cut_out,
     ordinary,
     photographs,
+    single,
 )
 from torchpatch.training.simulation.shots import Shot, shoot
 
 SIDE = 144  # Of a simulated picture. The noise's estimate needs that many pixels.
-GREY_WEIGHTS = np.float32([[0.3], [0.59], [0.11]])
+GREY_WEIGHTS = single([[0.3], [0.59], [0.11]])
 LEAST_NOISE = 0.7 / 255  # With less, a shot's error is mostly that of its rounding.
 # An average of many such frames keeps its bias too, and light that is measured must keep its mean.
 SCORED_ON_THE_MEAN = ("camera", "stabilised")
@@ -55,6 +57,7 @@ def fit(
     qualities: Mapping[str, float],
     shots: int,
     steps: int,
+    curriculum: int,
     rate: float,
     batch: int,
     side: int,
@@ -71,6 +74,7 @@ def fit(
         qualities: The share of each quality's passes.
         shots: How many pictures to simulate.
         steps: Of gradient descent.
+        curriculum: In so many first steps the pilots are made worse, less and less.
         rate: The learning rate.
         batch: The crops in a step.
         side: Their side.
@@ -100,13 +104,13 @@ def fit(
     if not examples:
         raise ValueError(f"none of the {shots} shots gave an example with a side of {side}")
     log.info("Training the %s network on %d examples", size, len(examples))
-    identity = f"{size} {source} {shots} {rate} {batch} {side}"
+    identity = f"{size} {source} {shots} {rate} {batch} {side} {curriculum}"
     identity += "" if start is None else f" {fingerprint((), start)}"
     plan = Plan(
         steps, seed=seed, warm_up=200, checkpoint=output / "checkpoint.pt", identity=identity
     )
     with share(0.1, 1):
-        train(network, examples, plan, rate, batch, side)
+        train(network, examples, plan, rate, batch, side, curriculum)
     with writing_weights(path := output / f"{size}.safetensors") as unfinished:
         save(network, unfinished)
     return path
@@ -140,7 +144,7 @@ def _with_white_noise(photos: Sequence[Picture], rng: Generator) -> tuple[Tensor
         zoom = 1.0 if rng.random() < 0.3 else between(rng, 0.3, 1.3)
         scene = (crop if kind < 0.4 else cut_out)(photos, rng, SIDE, zoom)
     scene = scene @ GREY_WEIGHTS if rng.random() < 0.6 else scene
-    clean = torch.from_numpy(np.float32(scene).transpose(2, 0, 1).copy())
+    clean = torch.from_numpy(single(scene).transpose(2, 0, 1).copy())
     sigma = between(rng, *((12, 55) if rng.random() < 0.7 else (3, 90))) / 255
     noise = torch.from_numpy(rng.standard_normal(clean.shape, np.float32))
     return clean + sigma * noise, clean, White(sigma)
@@ -159,7 +163,7 @@ def untrained(size: str, seed: int) -> Refinement:
         network = Refinement(size)
         for name, layer in network.named_modules():
             if isinstance(layer, nn.Conv2d):
-                gain = {"second": 0.3, "fine": 0, "smooth": 0, "context": 0.5}
+                gain = {"enter": 1.5, "second": 0.45, "fine": 0, "smooth": 0, "context": 0}
                 fan_in = layer.weight[0].numel()
                 layer.weight.normal_(0, gain.get(name.rpartition(".")[2], 1) * fan_in**-0.5)
     return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -173,7 +177,7 @@ class _Muon(torch.optim.Muon):
         matrices = [matrix for _, matrix in self._pairs]
         super().__init__(matrices, rate, 0.03, adjust_lr_fn="match_rms_adamw")
 
-    def step(self, closure: None = None) -> None:
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
         for weight, matrix in self._pairs:
             assert weight.grad is not None
             matrix.grad = _matrix(weight.grad)
@@ -184,8 +188,31 @@ def _matrix(weight: Tensor) -> Tensor:
     return weight.permute(0, 2, 3, 1).view(len(weight), -1)
 
 
+def _with_worse_pilot(batch: Example, rng: Generator, most: float) -> Example:
+    """Move each pilot towards a plain blur of the data, and add noise, by up to this share.
+
+    The passes' errors are nearly all unpredictable, so a new network finds no gradient in them.
+    Worse pilots first teach it to denoise, which made it gain five times as much in a short run.
+    """
+    scene = batch.scene
+    first, second = torch.from_numpy(rng.standard_normal((2, *scene.data.shape), np.float32))
+    blurring, noise = most * torch.from_numpy(rng.random((2, len(first), 1, 1, 1), np.float32))
+    # Fresh noise keeps the network from undoing the blend.
+    blurred = box_mean(box_mean(scene.data + 0.5 * scene.sigma * first, (3, 3)), (3, 3))
+    pilot = scene.pilot.lerp(blurred, (2 * blurring).clamp(max=1))
+    pilot = pilot + 0.3 * noise * scene.sigma * second
+    target = batch.target + scene.pilot - pilot
+    return batch._replace(scene=scene._replace(pilot=pilot), target=target)
+
+
 def train(
-    network: Refinement, examples: Sequence[Example], plan: Plan, rate: float, batch: int, side: int
+    network: Refinement,
+    examples: Sequence[Example],
+    plan: Plan,
+    rate: float,
+    batch: int,
+    side: int,
+    curriculum: int,
 ) -> None:
     """Lower the loss on batches of crops, half of them grey if half of the examples are."""
     inner = [
@@ -194,16 +221,19 @@ def train(
         if p.ndim == 4 and n.split(".")[0] not in ("fine", "smooth", "context")
     ]
     others = [p for p in network.parameters() if not any(p is one for one in inner)]
-    optimisers = [_Muon(inner, rate), torch.optim.Adam(others, rate / 3, (0.9, 0.98))]
+    optimisers = [_Muon(inner, rate), torch.optim.Adam(others, rate / 2, (0.9, 0.98))]
     grey = [one for one in examples if one.target.shape[1] == 1]
     colour = [one for one in examples if one.target.shape[1] == 3]
     of_grey = round(batch * len(grey) / len(examples))
 
     def loss(rng: Generator) -> Tensor:
-        total = torch.zeros(())
+        # The loop seeds each step's generator with the plan's seed and the step's number.
+        total, step = torch.zeros(()), rng.bit_generator.seed_seq.entropy[1]  # type: ignore[attr-defined]
         for own, count in ((grey, of_grey), (colour, batch - of_grey)):
             if count:
                 chosen = crops(own, rng, count, side)
+                if step < curriculum:
+                    chosen = _with_worse_pilot(chosen, rng, 1 - step / curriculum)
                 with torch.autocast("cpu", torch.bfloat16):
                     correction = network(chosen.scene)
                 total = total + log_error(correction, chosen) * count / batch

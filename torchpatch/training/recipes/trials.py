@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpatch import backends
 from torchpatch.engine.batch import PowerSpectrum, ProblemBatch
+from torchpatch.engine.capture import crop
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.normalise import Posed, normalise
 from torchpatch.engine.stages.tile import Entry
@@ -96,7 +97,7 @@ class Trial(NamedTuple):
         """Cut away the margin that an unknown boundary adds."""
         space = self.truth.shape[2:]
         sides = zip(pictures.shape[-len(space) :], space, strict=True)
-        return pictures[(..., *(slice((n - m) // 2, (n + m) // 2) for n, m in sides))]
+        return crop(pictures, tuple(slice((n - m) // 2, (n + m) // 2) for n, m in sides))
 
     def error(self, image: Tensor) -> Tensor:
         """Return a solution's error as the user sees it."""
@@ -194,10 +195,10 @@ def _measured(name: str, photos: Sequence[Picture], rng: Generator, refined: boo
         return Trial(posed.problem, truth, truth, kind=shot.kind)
     # The network is told where the picture clips, and leaves to the way back what that corrects.
     blind: Noise = automatic(shot.noisy[None], space)[0]
-    way_back = _unchanged
+    way_back: Callable[[Tensor], Tensor] = _unchanged
     if isinstance(blind, Untouched):
         posed = _posed([Observation(shot.noisy, noise=(layer := blind.around(measured)))])
-        way_back = _through(layer, shot.noisy, posed.units.centre, posed.units.scale)  # type: ignore[assignment]
+        way_back = _through(layer, shot.noisy, posed.units.centre, posed.units.scale)
     return Trial(posed.problem, truth, _standard(target_of(shot), posed), way_back, shot.kind)
 
 

@@ -10,7 +10,14 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from torchpatch.training.simulation.scenes import Picture, between, blur, close_up, smooth_field
+from torchpatch.training.simulation.scenes import (
+    Picture,
+    between,
+    blur,
+    close_up,
+    single,
+    smooth_field,
+)
 
 GREY = np.full((3, 3), 1 / 3, np.float32)
 SAME_COLOUR = np.zeros((5, 5), np.float32)  # The mean of a Bayer sample's four like neighbours.
@@ -53,7 +60,7 @@ def demosaicked(noise: Picture, rng: Generator) -> Picture:
     measured[..., 1] = True
     measured[::2, ::2], measured[1::2, 1::2] = (True, False, False), (False, False, True)
     laplacian = mosaic - cv2.filter2D(mosaic, -1, SAME_COLOUR)
-    result = smooth + ~measured * np.float32([0.7, 0.5, 0.7]) * laplacian[..., None]
+    result = smooth + ~measured * single([0.7, 0.5, 0.7]) * laplacian[..., None]
     chroma = result - result @ GREY
     return result + np.float32(rng.random() ** 0.5) * (blur(chroma, rng.uniform(0.5, 0.9)) - chroma)
 
@@ -78,7 +85,7 @@ def tone_curve(rng: Generator) -> tuple[Curve, Curve]:
 
 def colour_matrix(rng: Generator) -> Picture:
     """Return the matrix from a sensor's broad colours to pure ones, for pixels as rows."""
-    typical = np.float32([[0, 0.6, 0.12], [0.2, 0, 0.3], [0.04, 0.6, 0]])
+    typical = single([[0, 0.6, 0.12], [0.2, 0, 0.3], [0.04, 0.6, 0]])
     crosstalk = typical * rng.uniform(0.35, 1.3) * np.exp(rng.normal(0, 0.25, (3, 3)))
     return (np.diag(1 + crosstalk.sum(1)) - crosstalk).T.astype(np.float32)
 
@@ -89,7 +96,7 @@ def developed(
     """Return one frame of a scene, and the mean of many raw ones. `level` is sigma at white."""
     (toned, linearised), mixing = tone_curve(rng), colour_matrix(rng)
     warmth = rng.uniform(-0.35, 0.35)
-    balance = np.float32([1.9, 1, 1.8]) * np.exp(np.float32([-warmth, 0, warmth]))
+    balance = single([1.9, 1, 1.8]) * np.exp(single([-warmth, 0, warmth]))
     linear = linearised(scene)
     linear = np.float32(exposure) * (linear + between(rng, 0.005, 0.15) * linear.mean())  # Flare.
     raw = (linear @ np.linalg.inv(mixing)).clip(0) / balance

@@ -87,7 +87,7 @@ def correlated(photos: Sequence[Picture], rng: Generator, side: int) -> Observed
 
 
 def _masked(clean: Tensor, rng: Generator, cases: Sequence[tuple[float, float]]) -> Observed:
-    (kept, sigma), side = cases[rng.integers(len(cases))], clean.shape[1]
+    (kept, sigma), side = cases[int(rng.integers(len(cases)))], clean.shape[1]
     known = torch.from_numpy(rng.random((side, side)) < kept)
     if kept == 1:
         hole = min(int(rng.choice([12, 24, 40])), side // 2)

@@ -18,7 +18,7 @@ def _field(rng: Generator, width: float, thickness: float) -> Volume:
 
 
 def scan(rng: Generator) -> Volume:
-    """Return `(1, D, H, W)` tissues with sharp or soft borders, sheets and texture, often by air."""
+    """Return `(1, D, H, W)` tissues, sharp or soft, with sheets and texture, often beside air."""
     thickness, width = rng.choice([1, 1, 1, 2, 4]), rng.uniform(2, 7)
     volume = np.full((SIDE,) * 3, rng.uniform(0.1, 0.8))
     for _ in range(rng.integers(1, 4)):

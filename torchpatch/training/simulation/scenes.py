@@ -2,13 +2,19 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-Picture = NDArray[np.float32]
+Picture = NDArray[np.floating[Any]]
+
+
+def single(values: ArrayLike) -> Picture:
+    """Return an array of float32."""
+    return np.asarray(values, np.float32)
 
 
 def photographs(*folders: Path) -> list[Picture]:
@@ -16,7 +22,13 @@ def photographs(*folders: Path) -> list[Picture]:
     if empty := [folder for folder in folders if not any(folder.glob("*.png"))]:
         raise ValueError(f"{empty[0]} holds no PNG files")
     files = [file for folder in folders for file in sorted(folder.glob("*.png"))]
-    return [cv2.imread(str(file))[..., ::-1].astype(np.float32) / 255 for file in files]
+    return list(map(_read, files))
+
+
+def _read(file: Path) -> Picture:
+    if (pixels := cv2.imread(str(file))) is None:
+        raise ValueError(f"{file} cannot be read as a picture")
+    return pixels[..., ::-1].astype(np.float32) / 255
 
 
 def between(rng: Generator, low: float, high: float) -> float:
@@ -46,7 +58,7 @@ def cut_out(photos: Sequence[Picture], rng: Generator, side: int, zoom: float) -
     part = max(parts, key=lambda part: np.abs(np.diff(part[::8, :, 1])).mean())
     shrinking = rng.choice([cv2.INTER_AREA, cv2.INTER_AREA, cv2.INTER_LINEAR])
     how = shrinking if extent > side else cv2.INTER_CUBIC
-    part = np.rot90(cv2.resize(part, (side, side), interpolation=int(how)), rng.integers(4))
+    part = np.rot90(cv2.resize(part, (side, side), interpolation=int(how)), int(rng.integers(4)))
     return np.ascontiguousarray(part)
 
 
@@ -80,7 +92,7 @@ def page(rng: Generator, side: int) -> Picture:
     """Return text or a drawing on white, on black or on a colour."""
     shade = np.float32([1, 0, rng.random()][rng.integers(3)])
     paper = np.full(3, shade) if shade in (0, 1) else rng.uniform(0, 1, 3).astype(np.float32)
-    ink = np.float32(np.abs(1 - paper.round() - rng.uniform(0, 0.5, 3) * rng.integers(2)))
+    ink = single(np.abs(1 - paper.round() - rng.uniform(0, 0.5, 3) * rng.integers(2)))
     return paper + (ink - paper) * lettering(rng, side, rng.uniform(0.25, 0.9))
 
 
@@ -130,9 +142,7 @@ def specimen(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
     scene = blur(scene, between(rng, 0.7, 2.5)) + rng.random() ** 2 * blur(scene, 6)
     scene = scene / (np.quantile(scene, 0.999) + 1e-3 * scene.max() + 1e-9)
     background = between(rng, 0.003, 0.3) * np.exp(0.3 * smooth_field(rng, side, 2))
-    return np.float32((scene + background) * rng.uniform(0.3, 1) / (1 + background.mean())).repeat(
-        3, 2
-    )
+    return single((scene + background) * rng.uniform(0.3, 1) / (1 + background.mean())).repeat(3, 2)
 
 
 def roughened(scene: Picture, rng: Generator) -> Picture:
@@ -150,8 +160,8 @@ def roughened(scene: Picture, rng: Generator) -> Picture:
     texture += rng.uniform(0.1, 0.8) * field(between(rng, 1.5, 5))
     texture *= np.exp(rng.uniform(0, 0.4) * smooth_field(rng, side, 3))
     colour = 1 + rng.normal(0, 0.12, 3)
-    factor = np.exp(between(rng, 0.03, 0.25) * np.rot90(texture, rng.integers(2)) * colour)
-    return np.float32(scene * factor).clip(0, 1)
+    factor = np.exp(between(rng, 0.03, 0.25) * np.rot90(texture, int(rng.integers(2))) * colour)
+    return single(scene * factor).clip(0, 1)
 
 
 def ordinary(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
@@ -172,7 +182,7 @@ def ordinary(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
         phase = pitch * (down * np.cos(angle) + across * np.sin(angle))
         weave = np.sin(phase + rng.uniform(0, 8) * smooth_field(rng, side, 4))
         cover = (smooth_field(rng, side, 2) * 30 + 10).clip(0, 1)
-        scene = np.float32(scene * (1 + rng.uniform(0.05, 0.5) * weave * cover))
+        scene = single(scene * (1 + rng.uniform(0.05, 0.5) * weave * cover))
     if rng.random() < 0.3:
         scene = scene + rng.uniform(0.3, 1.5) * (scene - blur(scene, rng.uniform(0.6, 2)))
     elif rng.random() < 0.15:

@@ -19,6 +19,7 @@ from torchpatch.training.simulation.scenes import (
     between,
     blur,
     ordinary,
+    single,
     smooth_field,
     specimen,
     still_life,
@@ -64,7 +65,7 @@ def shaped_noise(rng: Generator, side: int, coarseness: float) -> Picture:
     """Return three planes of noise of variance one, with a random smooth spectrum."""
     down, across = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
     stretch = between(rng, 0.4, 2.5) if rng.random() < 0.25 else 1
-    radius = np.float32(np.hypot(down * stretch, across / stretch))
+    radius = single(np.hypot(down * stretch, across / stretch))
     power = np.exp(-((2 * np.pi * radius * coarseness) ** 2)) + between(rng, 1e-4, 0.3)
     power *= (1 + radius / 0.03) ** -np.float32(rng.random() ** 2 * 1.2)
     spectrum = fft.rfft2(rng.standard_normal((3, side, side), np.float32)) * np.sqrt(power)
@@ -83,7 +84,7 @@ def grain(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture
     noise *= np.exp(rng.normal(0, 0.25 * rng.random(), 3)).astype(np.float32)
     if rng.random() < 0.5:
         strengths = np.exp(rng.normal(0, 0.4, 4))
-        noise *= np.float32(np.interp(scene @ GREY, np.linspace(0, 1, 4), strengths))
+        noise *= single(np.interp(scene @ GREY, np.linspace(0, 1, 4), strengths))
     if rng.random() < 0.3:
         noise *= np.exp(rng.uniform(0.1, 0.5) * smooth_field(rng, side, int(rng.integers(1, 4))))
     noisy = scene + between(rng, 3, 40) / 255 * noise
@@ -99,7 +100,7 @@ def photons(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictu
     counts = rng.poisson(scene / gain).astype(np.float32)
     if rng.random() < 0.4:
         counts += np.sqrt(counts) * rng.uniform(0, 0.6) * normal(rng, scene)
-    noise = gain * (counts + between(rng, 0.03, 2) * normal(rng, scene)) - scene
+    noise: Picture = gain * (counts + between(rng, 0.03, 2) * normal(rng, scene)) - scene
     smear = rng.random()
     if smear < 0.2:  # A scanning detector's lag.
         noise = blur(noise, rng.uniform(0.3, 0.7), 0.1)
@@ -143,10 +144,10 @@ def shoot(photos: Sequence[Picture], rng: Generator, side: int, kinds: Sequence[
     kind = chosen[rng.choice(len(chosen), p=shares / shares.sum())]
     pair, name = kind(photos, rng, side + MARGIN), kind.__name__
     top, left = rng.integers(MARGIN, size=2) * (rng.random() < 0.7)
-    noisy, truth = (np.float32(p[top : top + side, left : left + side]) for p in pair)
+    noisy, truth = (single(p[top : top + side, left : left + side]) for p in pair)
     if rng.random() < KINDS[kind][1]:
         mixed = kind in (clean, grain, phone, camera) and rng.random() < 0.6
-        weights = np.float32([[0.3], [0.59], [0.11]] if mixed else [[0], [1], [0]])
+        weights = single([[0.3], [0.59], [0.11]] if mixed else [[0], [1], [0]])
         noisy, truth = noisy @ weights, truth @ weights
     noiseless = truth.copy()
     if kind is not clean:
