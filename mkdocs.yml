@@ -22,6 +22,7 @@ nav:
       - tasks/zoom-and-demosaicking.md
       - tasks/captures.md
       - tasks/mri.md
+      - tasks/tomography.md
       - tasks/hdr.md
   - Using it:
       - files.md
@@ -37,6 +38,7 @@ nav:
       - limits.md
   - How it works:
       - methods.md
+      - model.md
       - noise.md
       - checks.md
       - validity.md
@@ -46,6 +48,7 @@ nav:
   - Reference:
       - api.md
       - extending.md
+      - recipes.md
       - architecture.md
 
 markdown_extensions:

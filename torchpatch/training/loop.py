@@ -55,9 +55,9 @@ def descend(
 
     Gradients are clipped to a norm of one, and a step whose gradient is not finite is left out.
     """
+    step, spent = _resumed(parameters, optimisers, plan)
     groups = [group for optimiser in optimisers for group in optimiser.param_groups]
     rates = [group["lr"] for group in groups]
-    step, spent = _resumed(parameters, optimisers, plan)
     start = saved = time.monotonic()
     losses: list[Tensor] = []
 
