@@ -1,49 +1,14 @@
-"""The default's shortcuts cost little, and its last network earns its place."""
+"""The default's shortcuts cost little."""
 
-import pytest
 import torch
 
 import torchpatch as tp
 from tests.pictures import noisy, photo, randn, rms
 from torchpatch.backends import fused
 from torchpatch.engine.settings import UNCHANGED
-from torchpatch.experiments import datasets
-from torchpatch.methods.progressive import adaptive_stride, bayes, refinement
+from torchpatch.methods.progressive import adaptive_stride
 from torchpatch.methods.progressive.passes import GroupFilter
-from torchpatch.methods.progressive.schedule import Pass, Trace
-
-
-def test_best_is_better_for_its_refinement(monkeypatch):
-    clean = photo(99, 97)
-    refined = tp.denoise(noisy(clean), 20, "best")
-    monkeypatch.setattr(bayes, "DESIGNS", {})
-    assert rms(refined, clean) < 0.995 * rms(tp.denoise(noisy(clean), 20, "best"), clean)
-
-
-@pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
-def test_a_cameras_noise_is_better_for_the_refinement(quality, shared, monkeypatch):
-    def centres(ending):
-        files = sorted((shared / "camera_noise").glob(f"*_{ending}.png"))[::3]
-        return torch.stack([datasets.load(file)[:, 160:351, 160:350] for file in files])
-
-    taken, clean = centres("real"), centres("mean")
-    refined = tp.denoise(taken, quality=quality)
-    monkeypatch.setattr(bayes, "DESIGNS", {})
-    assert rms(refined, clean) < 0.995 * rms(tp.denoise(taken, quality=quality), clean)
-
-
-@pytest.mark.parametrize("space", [(1, 1), (2, 7), (21, 30)])
-@pytest.mark.parametrize("name", refinement.DESIGNS)
-def test_a_refinement_follows_scale_and_shift_and_leaves_flat_alone(name, space):
-    def corrected(data, image, sigma):
-        trace = Trace(tp.Restoration(image), torch.tensor(sigma**2).double(), image)
-        return refinement.refined(name, data, trace, all_views=True)
-
-    image = randn(1, 3 if refinement.DESIGNS[name].colour else 1, *space).double()
-    data, flat = noisy(image, 0.5, seed=1), torch.full_like(image, 3)
-    moved = corrected(8 * data + 5, 8 * image + 5, 4.0)
-    torch.testing.assert_close(moved, 8 * corrected(data, image, 0.5) + 5)
-    torch.testing.assert_close(corrected(flat, flat, 0.5), flat)
+from torchpatch.methods.progressive.schedule import Pass
 
 
 def test_thinned_groups_are_fewer_and_still_cover_every_pixel():

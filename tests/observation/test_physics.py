@@ -1,6 +1,5 @@
 """A linear physics of deepinv stands for an operator."""
 
-
 import deepinv.physics as dp
 import pytest
 import torch
