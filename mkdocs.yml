@@ -31,6 +31,7 @@ nav:
       - napari.md
       - kernels.md
       - measuring.md
+      - training.md
       - pipelines.md
       - configuration.md
       - migrating.md

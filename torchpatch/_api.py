@@ -30,6 +30,7 @@ from torchpatch.tasks import (
     restore,
     upscale,
 )
+from torchpatch.training.adaptation import train
 
 __all__ = [
     "EPLL",
@@ -62,5 +63,6 @@ __all__ = [
     "operators",
     "progress",
     "restore",
+    "train",
     "upscale",
 ]

@@ -88,6 +88,24 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "help": "the kind of noise to estimate (default: found from the data)",
     },
     "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
+    "--weights": {"metavar": "FILE", "help": "a network from torchpatch train"},
+    "--refine": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "correct the patches' result with a network (default: yes)",
+    },
+    "--clean": {
+        "metavar": "WHERE",
+        "help": "the clean pictures: a folder with the same names, or a pattern such as '*_mean'",
+    },
+    "--repeats": {
+        "metavar": "PATTERN",
+        "help": "such as '*_*': files that agree in the first * are captures of one scene",
+    },
+    "--single": {"action": "store_true", "help": "subfolders and frames are no repeats"},
+    "--minutes": {"type": float, "metavar": "M", "help": "the time to spend (default: 5)"},
+    "--steps": {"type": int, "metavar": "N", "help": "in place of --minutes, to repeat a run"},
+    "--seed": {"type": int, "default": 0, "help": "default: 0"},
+    "--checkpoint": {"type": Path, "metavar": "FILE", "help": "keep the state, and go on from it"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run Zarr or HDF5 on this Dask cluster"},
     "--mask": {
         "type": Path,
@@ -157,6 +175,8 @@ _SHARED = "--noise --quality --dtype --uncertainty --maps --overwrite --skip-exi
 _SHARED += " --series --ancillary --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _BLUR += " --voxel-size"
+_TRAINING = "--clean --repeats --single --sigma --quality --minutes --steps --seed --checkpoint"
+_TRAINING += " --overwrite --max-pixels --quiet"
 _CAMERA = "--exposure --gain --read-variance --black-level --saturation --pattern --preview"
 
 
@@ -175,7 +195,9 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 
 
 COMMANDS = {
-    "denoise": _restoring("remove noise", "--sigma --strength --ndim --scheduler"),
+    "denoise": _restoring(
+        "remove noise", "--sigma --strength --ndim --scheduler", "--weights", "--refine"
+    ),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --texture --sigma --ndim"),
     "deblur": _restoring(
         "undo camera shake, defocus or a known blur",
@@ -186,11 +208,12 @@ COMMANDS = {
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
     "fuse": _restoring(
         "align and combine a burst, or other captures of one scene",
-        "--reference --align --boundary --nonnegative",
+        "--reference --align --boundary --nonnegative --weights --refine",
         "--kernel each",
         "--sigma each",
     ),
     "info": Command("print a file's axes, type, spacing and noise", "info", ["--max-pixels"]),
+    "train": Command("adapt the denoiser to your own pictures", "train", _TRAINING.split(), "DIR"),
     "fit": Command(
         "fit EPLL's prior to clean pictures", "fit", ["--overwrite", "--quiet"], "FOLDER"
     ),
@@ -230,6 +253,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         help="files or folders, and settings such as method=nl_bayes" if command.inputs else None,
     )
     target = f"default: {command.output}" if command.output else "a file, or a folder for several"
+    target = "the weights, as .safetensors" if name == "train" else target
     if name != "info":
         parser.add_argument("-o", "--output", required=not command.output, help=target)
     for option in command.options:

@@ -16,7 +16,7 @@ from torchpatch.io import members
 from torchpatch.io.outputs import Inputs
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 
-METHOD_FLAGS = ("quality", "strength")
+METHOD_FLAGS = ("quality", "strength", "refine", "weights")
 
 
 def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
@@ -30,7 +30,8 @@ def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
     config = compose("restore", arguments.settings)
     for name, value in flags.items():
         if name not in config.method:
-            raise ValueError(f"--{name} {value} is a setting of method=progressive_bayes only")
+            flag = f"--{'no-' * (not value)}{name}" if name == "refine" else f"--{name} {value}"
+            raise ValueError(f"{flag} is a setting of method=progressive_bayes only")
         config.method[name] = value
     return build_method(config), choose_device(config)
 

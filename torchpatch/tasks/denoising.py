@@ -1,5 +1,7 @@
 """Removing noise, and measuring it."""
 
+import os
+
 from torch.compiler import is_dynamo_compiling
 
 from torchpatch.backends.devices import Device, usable
@@ -9,7 +11,7 @@ from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.batching import stacks
 from torchpatch.estimation.noise.named import estimate
 from torchpatch.estimation.validity.screening import for_noise_model
-from torchpatch.methods.progressive.bayes import default_method
+from torchpatch.methods.progressive.bayes import ProgressiveBayes, default_method
 from torchpatch.methods.progressive.schedule import QUALITIES
 from torchpatch.observation.fields import is_own
 from torchpatch.observation.layout import Array, Data, Layout
@@ -34,6 +36,8 @@ def denoise(
     method: Restorer | None = None,
     device: Device = None,
     dtype: DType = None,
+    refine: bool = True,
+    weights: str | os.PathLike[str] | None = None,
 ) -> Data:
     """Remove noise.
 
@@ -47,6 +51,8 @@ def denoise(
         method: Replaces the default method.
         device: Where to compute.
         dtype: The result's type, such as `"float32"`. None is the data's own.
+        refine: False gives the patches' result, without the default method's network.
+        weights: A file from `torchpatch.train`, for the default method. Each call reads it.
 
     Returns:
         The estimate, shaped like `y`.
@@ -57,7 +63,14 @@ def denoise(
         >>> bool(tp.denoise(noisy).std() < 0.03)
         True
     """
-    if method is None and strength == 1 and quality in QUALITIES:
+    if refine is not True or weights is not None:
+        if method is not None:
+            raise ValueError(
+                "refine and weights are settings of the default method: with method=, pass "
+                "tp.ProgressiveBayes(refine=..., weights=...)"
+            )
+        method = ProgressiveBayes(quality, strength=strength, refine=refine, weights=weights)
+    elif method is None and strength == 1 and quality in QUALITIES:
         method = _DEFAULTS[quality]
     elif method is None:
         method = default_method(quality, strength)

@@ -1,1 +1,1 @@
-"""Fitting priors to clean pictures."""
+"""Whatever is fitted: users' own networks, priors, and the recipes for all that ships."""

@@ -9,7 +9,8 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
-from torchpatch.engine.batch import PowerSpectrum
+from torchpatch.backends.devices import upload
+from torchpatch.engine.batch import PowerSpectrum, ProblemBatch
 from torchpatch.engine.mixing import evidence_of
 from torchpatch.engine.parts import peel
 from torchpatch.engine.stages.estimate import estimate
@@ -39,18 +40,23 @@ class Example(NamedTuple):
         target: The correction that would be right, or on average so.
         floor: What is added to a crop's squared error, before its log is taken as the loss.
         measured: Whether the noise has a measured spectrum, and is not white.
+        weight: A factor on each value's error, with a mean square of about one, or None for one.
     """
 
     scene: Scene
     target: Tensor
     floor: Tensor
     measured: bool
+    weight: Tensor | None = None
 
     @classmethod
-    def of(cls, scene: Scene, target: Tensor, measured: bool) -> "Example":
+    def of(
+        cls, scene: Scene, target: Tensor, measured: bool, weight: Tensor | None = None
+    ) -> "Example":
         """Work out the floor."""
-        floor = PILOT_SHARE * target.square().mean() + NOISE_SHARE * scene.sigma.square().mean()
-        return cls(scene, target, floor.view(1), measured)
+        error = (target if weight is None else target * weight).square().mean()
+        floor = PILOT_SHARE * error + NOISE_SHARE * scene.sigma.square().mean()
+        return cls(scene, target, floor.view(1), measured, weight)
 
 
 def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -> list[Example]:
@@ -61,14 +67,10 @@ def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -
     problems = [part.problem for part in batch.parts]
     if not all(map(is_refinable, problems)):
         return []
-    pilots = [
-        schedules_for(one, quality)[0].run(one, Options(method.schedules)).last.image
-        for one in problems
-    ]
+    pilots = [pilot_of(one, method) for one in problems]
     # The way back from standard units corrects biases of its own, which the network must leave.
-    ends = zip(batch.parts, pilots, strict=True)
-    parts = [part.evidence.finish(part.units.leave(Restoration(pilot))) for part, pilot in ends]
-    reached = in_standard_units(batch.peeled.rebuild(parts).image, batch, method)
+    result = in_data_units(list(map(Restoration, pilots)), batch)
+    reached = in_standard_units(result.image, batch, method)
     wanted = in_standard_units(clean[None], batch, method)
     return [
         Example.of(
@@ -76,6 +78,18 @@ def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -
         )
         for problem, pilot, right, now in zip(problems, pilots, wanted, reached, strict=True)
     ]
+
+
+def pilot_of(problem: ProblemBatch, method: ProgressiveBayes) -> Tensor:
+    """Return what the passes make of a batch of one."""
+    schedule = schedules_for(problem, method.quality)[0]
+    return schedule.run(problem, Options(method.schedules)).last.image
+
+
+def in_data_units(solutions: Sequence[Restoration], batch: Normalised) -> Restoration:
+    """Take a solution for each of a batch's problems the way back to the picture."""
+    ends = zip(batch.parts, solutions, strict=True)
+    return batch.peeled.rebuild([part.evidence.finish(part.units.leave(one)) for part, one in ends])
 
 
 def in_standard_units(picture: Tensor, batch: Normalised, method: ProgressiveBayes) -> list[Tensor]:
@@ -88,10 +102,15 @@ def in_standard_units(picture: Tensor, batch: Normalised, method: ProgressiveBay
 
 
 def crops(examples: Sequence[Example], rng: Generator, count: int, side: int) -> Example:
-    """Return a batch of random crops, turned and mirrored, of examples with as many channels."""
+    """Return a batch of random crops, turned and mirrored, of examples with as many channels.
+
+    All of them have weights, or none.
+    """
     pieces = [_crop(examples[n], rng, side) for n in rng.integers(len(examples), size=count)]
-    *fields, target, floor = (torch.cat(own) for own in zip(*pieces, strict=True))
-    return Example(Scene(*fields), target, floor, False)
+    data, pilot, sigma, spectrum, limits, target, floor, *weight = (
+        torch.cat(own) for own in zip(*pieces, strict=True)
+    )
+    return Example(Scene(data, pilot, sigma, spectrum, limits), target, floor, False, *weight)
 
 
 def _crop(example: Example, rng: Generator, side: int) -> list[Tensor]:
@@ -104,12 +123,16 @@ def _crop(example: Example, rng: Generator, side: int) -> list[Tensor]:
         return (piece.mT if turned else piece).flip(axes)
 
     if limits is None:
-        limits = data.new_tensor([-torch.inf, torch.inf]).view(1, 2, 1, 1, 1)
+        limits = upload([-torch.inf, torch.inf], data).view(1, 2, 1, 1, 1)
     limits = limits.expand(-1, -1, data.shape[1], -1, -1)
-    return [*map(cut, (data, pilot, sigma)), spectrum, limits, cut(example.target), example.floor]
+    scene = [*map(cut, (data, pilot, sigma)), spectrum, limits]
+    weight = [] if example.weight is None else [cut(example.weight)]
+    return [*scene, cut(example.target), example.floor, *weight]
 
 
 def log_error(correction: Tensor, batch: Example) -> Tensor:
     """Return the loss of a batch of crops: the mean log of their errors, as PSNR counts them."""
-    before, after = (e.square().mean((1, 2, 3)) for e in (batch.target, correction - batch.target))
+    errors = [batch.target, correction - batch.target]
+    errors = errors if batch.weight is None else [error * batch.weight for error in errors]
+    before, after = (error.square().mean((1, 2, 3)) for error in errors)
     return ((after + batch.floor) / (before + batch.floor)).log().mean()

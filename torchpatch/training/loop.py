@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,13 +13,13 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchpatch.interruptions import deferred_interruptions
 from torchpatch.reporting import reached
 from torchpatch.storing import replacing
 
 FORMAT, VERSION = "torchpatch.checkpoint", 1
-DECAY_SHARE = (
-    0.5  # The rate is constant at first, so until then a resumed run may change its length.
-)
+# The rate is constant at first, so until then a resumed run may change its length.
+DECAY_SHARE = 0.5
 SECONDS_APART = 30.0  # Between checkpoints, and lines of the log.
 
 log = logging.getLogger("torchpatch")
@@ -45,19 +46,34 @@ class Plan:
     identity: str = ""
 
 
+class Monitor(Protocol):
+    """Follows a descent, and may stop it early. Its `state` is part of the checkpoint."""
+
+    state: list[Tensor]
+
+    def after_step(self, step: int, fraction: float) -> None:
+        """Take note of the parameters, after so many steps and this share of the plan."""
+
+    def has_stalled(self) -> bool:
+        """Return whether further steps are of no use."""
+
+
 def descend(
     parameters: Sequence[Tensor],
     optimisers: Sequence[Optimizer],
     loss: Callable[[Generator], Tensor],
     plan: Plan,
+    monitor: Monitor | None = None,
 ) -> int:
     """Lower a random loss by changing the parameters in place, and return the number of steps.
 
     Gradients are clipped to a norm of one, and a step whose gradient is not finite is left out.
+    Ctrl-C writes the checkpoint of the last whole step.
     """
     groups = [group for optimiser in optimisers for group in optimiser.param_groups]
     rates = [group["lr"] for group in groups]
-    step, spent = _resumed(parameters, optimisers, plan)
+    stored = [*parameters, *(monitor.state if monitor else ())]
+    step, spent = _resumed(stored, optimisers, plan)
     start = saved = time.monotonic()
     losses: list[Tensor] = []
 
@@ -66,26 +82,39 @@ def descend(
             return step / plan.steps if plan.steps else 1.0
         return (spent + time.monotonic() - start) / plan.seconds
 
-    while (fraction := done()) < 1:
-        factor = min((step + 1) / plan.warm_up, 1) * min((1 - fraction) / DECAY_SHARE, 1)
-        for group, rate in zip(groups, rates, strict=True):
-            group["lr"] = rate * factor
-        with torch.enable_grad():
-            value = loss(np.random.default_rng([plan.seed, step]))
-        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.grad = torch.empty_like(parameter).copy_(gradient)
-        if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
-            for optimiser in optimisers:
-                optimiser.step()
-            losses.append(value.detach())
-        step += 1
-        reached(min(done(), 1))
-        if time.monotonic() - saved > SECONDS_APART or done() >= 1:
-            saved = time.monotonic()
-            _save(parameters, optimisers, plan, step, spent + saved - start)
-            log.debug("step %d: loss %.4f", step, sum(losses) / max(len(losses), 1))
-            losses.clear()
+    def save() -> None:
+        _save(stored, optimisers, plan, step, spent + time.monotonic() - start)
+        log.debug("step %d: loss %.4f", step, sum(losses) / max(len(losses), 1))
+        losses.clear()
+
+    fraction = done()
+    try:
+        while fraction < 1 and not (monitor and monitor.has_stalled()):
+            factor = min((step + 1) / plan.warm_up, 1) * min((1 - fraction) / DECAY_SHARE, 1)
+            for group, rate in zip(groups, rates, strict=True):
+                group["lr"] = rate * factor
+            with torch.enable_grad():
+                value = loss(np.random.default_rng([plan.seed, step]))
+            gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                parameter.grad = torch.empty_like(parameter).copy_(gradient)
+            with deferred_interruptions():
+                if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+                    for optimiser in optimisers:
+                        optimiser.step()
+                    losses.append(value.detach())
+                step += 1
+                fraction = min(done(), 1)
+                if monitor:
+                    monitor.after_step(step, fraction)
+            reached(fraction)
+            if time.monotonic() - saved > SECONDS_APART:
+                saved = time.monotonic()
+                save()
+    except KeyboardInterrupt:
+        save()
+        raise
+    save()
     for parameter in parameters:
         parameter.grad = None
     return step

@@ -37,13 +37,26 @@ def traits(scene: Scene) -> Tensor:
 
 
 class Adapted(Refinement):
-    """A network with `seen`: the least and the greatest `traits` of its training pictures."""
+    """A network that replaces all the shipped ones.
+
+    Attributes:
+        seen: The least and the greatest `traits` of its training pictures.
+        on_white: The factor on its correction where the noise is white. At zero such pictures get
+            the passes' result, as they do from a quality that ships no network for them.
+    """
 
     seen: Tensor
+    on_white: Tensor
 
     def __init__(self, size: str) -> None:
         super().__init__(size)
         self.register_buffer("seen", torch.zeros(2, len(TRAITS)))
+        self.register_buffer("on_white", torch.ones(()))
+
+    def forward(self, scene: Scene, views: int = 1) -> Tensor:
+        """See `Refinement.forward`."""
+        factor = torch.where(scene.spectrum.any(1), 1, self.on_white)
+        return super().forward(scene, views) * factor.view(-1, 1, 1, 1)
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "Adapted":
