@@ -42,9 +42,14 @@ def test_training_and_using_the_weights(cli, monkeypatch):
     expected = tp.denoise(read("in/a_real.png"), 10, "fast", weights=mine[1])
     assert rms(expected, CLEAN) < rms(tp.denoise(read("in/a_real.png"), 10, "fast"), CLEAN) - 0.2
     for more in ([], ["device=cpu"]):
-        assert not cli("denoise", "in/a_real.png", "-o", "b.png", "--overwrite", *QUICK, *mine, *more)[0]
+        assert not cli(
+            "denoise", "in/a_real.png", "-o", "b.png", "--overwrite", *QUICK, *mine, *more
+        )[0]
         assert np.array_equal(read("b.png"), expected)
-    for more, message in [("--no-refine", "would not be used"), ("method=hbe", "progressive_bayes")]:
+    for more, message in [
+        ("--no-refine", "would not be used"),
+        ("method=hbe", "progressive_bayes"),
+    ]:
         status, _, err = cli("denoise", "in/a_real.png", "-o", "c.png", *mine, more)
         assert status == 1 and message in err
 
@@ -53,7 +58,9 @@ def test_no_refine(cli):
     write("a.png", grainy(CLEAN))
     assert cli("denoise", "a.png", "-o", "b.png", "--quality", "fast", "--no-refine")[0] == 0
     assert np.array_equal(read("b.png"), tp.denoise(read("a.png"), None, "fast", refine=False))
-    assert "--no-refine is a" in cli("denoise", "a.png", "-o", "c.png", "--no-refine", "method=hbe")[2]
+    assert (
+        "--no-refine is a" in cli("denoise", "a.png", "-o", "c.png", "--no-refine", "method=hbe")[2]
+    )
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,9 @@ def test_what_moved_between_repeats_has_no_weight():
 
 def test_drawn_noise_has_the_spectrum_of_the_true_noise():
     def grain(seed):  # It is wider along the rows, and the channels share most of it.
-        fine = gaussian_filter(randn(1, 128, 128, seed=seed) + 0.4 * randn(3, 128, 128, seed=9), 0.7)
+        fine = gaussian_filter(
+            randn(1, 128, 128, seed=seed) + 0.4 * randn(3, 128, 128, seed=9), 0.7
+        )
         return 25 * (fine + fine.roll(1, 2))
 
     def figures(noise):
@@ -120,9 +122,9 @@ def test_recorruption_gives_the_true_sign_under_the_right_noise():
 def test_too_weak_a_drawn_noise_does_not_make_leaving_noise_in_a_gain(monkeypatch):
     draw = recorruption.drawn_noise
     monkeypatch.setattr(recorruption, "drawn_noise", lambda *given: 0.8 * draw(*given))
-    y = grainy(CLEAN)
-    found = targets([y])
-    assert gain(targets([y], CLEAN), keeping_noise) < 0
+    truth = gaussian_filter(CLEAN, 4.0)
+    found = targets([y := grainy(truth)])
+    assert gain(targets([y], truth), keeping_noise) < 0
     assert gain([one._replace(uncertainty=0) for one in found], keeping_noise) > 0.1
     assert gain(found, keeping_noise) < 0
 

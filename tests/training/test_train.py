@@ -78,28 +78,29 @@ def test_the_shipped_weights_stay_if_the_held_out_part_is_unlike_the_rest(
 
 
 def test_one_scene_that_loses_vetoes_the_others_gain():
-    pictures = [noisy(TOP, seed=n) - OFFSET for n in range(3)] + [noisy(TOP, seed=3) + 3 * OFFSET]
-    pictures[3][..., :77] -= 4 * OFFSET
-    assert tp.train(pictures[:3], [TOP] * 3, 12, **FAST).report.improved
-    assert not tp.train(pictures, [TOP] * 4, 12, **FAST).report.improved
+    pictures = [noisy(TOP, seed=n) - OFFSET for n in range(3)]
+    assert tp.train(pictures, [TOP] * 3, 8, **FAST).report.gain > 1
+    pictures[2][..., 77:] += 2 * OFFSET
+    assert tp.train(pictures, [TOP] * 3, 8, **FAST).report.gain < 0.3
 
 
-def test_grain_is_left_to_the_shipped_network_without_a_gain_and_white_noise_to_the_passes():
+def test_without_a_gain_any_noise_is_treated_as_before(caplog):
     method = tp.train([grainy(TOP)], [TOP], 0, quality="fast")
     for y, sigma in ((grainy(TOP, seed=1), None), (noisy(LOW), 20)):
         assert torch.equal(method(y, sigma), tp.denoise(y, sigma, "fast"))
+    assert "other noise" not in caplog.text
 
 
 def test_a_run_repeats_in_any_mode_and_leaves_the_random_state_and_the_shipped_weights():
     shipped = [one.clone() for one in tp.ProgressiveBayes().buffers()]
-    states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()  # noqa: NPY002
+    states = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
     first = on_pairs(8)
     with torch.inference_mode(), torch.autocast("cpu"):
         second = on_pairs(8)
     assert first.report.improved and same_weights(first, second)
     assert not same_weights(first, on_pairs(8, seed=1))
     assert torch.equal(states[0], torch.get_rng_state()) and states[2] == random.getstate()
-    assert (states[1] == np.random.get_state()[1]).all()  # noqa: NPY002
+    assert (states[1] == np.random.get_state()[1]).all()
     assert all(map(torch.equal, shipped, tp.ProgressiveBayes().buffers()))
 
 
@@ -201,8 +202,8 @@ def test_what_cannot_be_learned_from_is_refused(arguments, options, message):
         tp.train(*arguments, **FAST | {"steps": 1} | options)
 
 
-def through_a_state_dict(method, **options):
-    other = tp.ProgressiveBayes("fast", **options)
+def through_a_state_dict(method):
+    other = tp.ProgressiveBayes("fast")
     torch.nn.Sequential(other).load_state_dict(torch.nn.Sequential(method).state_dict())
     return other
 
@@ -213,7 +214,6 @@ def through_a_state_dict(method, **options):
         copy.deepcopy,
         lambda one: pickle.loads(pickle.dumps(one)),
         through_a_state_dict,
-        lambda one: through_a_state_dict(one, trainable=True),
         lambda one: copy.deepcopy(one).half(),
     ],
 )

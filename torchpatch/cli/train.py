@@ -36,10 +36,14 @@ def run(arguments: Namespace) -> int:
         with terminal.bar("training", arguments.quiet), _without_routine_notes():
             method = adapt(sources, quality, plan, device)
     if "adapted" not in method.refinements:
-        raise ValueError(f"{method.report}. No one network stands for them, so there is no {output}")
+        raise ValueError(
+            f"{method.report}. No one network stands for them, so there is no {output}"
+        )
     with io.Outputs(overwrite=arguments.overwrite) as outputs:
         outputs.add(output, method.save_weights)
-    flags = f"--weights {shlex.quote(str(output))}" + f" --quality {quality}" * (quality != "balanced")
+    flags = f"--weights {shlex.quote(str(output))}" + f" --quality {quality}" * (
+        quality != "balanced"
+    )
     print(f"{output}: {method.report}. Use it with {flags}")
     return 0
 
@@ -55,12 +59,10 @@ def _device(settings: list[str]) -> torch.device:
 
 @contextmanager
 def _without_routine_notes() -> Iterator[None]:
-    """Leave out the engine's notes on each of a hundred pictures, and the report, which is printed."""
+    """Leave out the engine's notes on each of a hundred pictures. Its warnings stay."""
 
     def is_wanted(record: logging.LogRecord) -> bool:
-        if record.module == "adaptation":
-            return record.msg != "%s"
-        return record.levelno > logging.INFO or record.module == "loop"
+        return record.levelno > logging.INFO or Path(record.pathname).parent.name == "training"
 
     log.addFilter(is_wanted)
     try:

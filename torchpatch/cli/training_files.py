@@ -32,7 +32,7 @@ class SceneFiles(NamedTuple):
     @property
     def files(self) -> list[Path]:
         """All that it reads."""
-        return self.noisy + [self.clean] * (self.clean is not None)  # type: ignore[operator]
+        return [*self.noisy, self.clean] if self.clean else self.noisy
 
 
 def find_scenes(

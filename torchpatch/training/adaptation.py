@@ -37,6 +37,7 @@ PREPARING = 0.15  # Of the progress bar.
 RATE, RATE_IF_NOISY = 4e-4, 2e-4
 BATCH, SIDE, SIDE_STEP = 8, 96, 16  # The crops of a step. Smaller pictures give smaller crops.
 WARM_UP = 20
+ANY_NOISE = 1e3  # Traits are logarithms, so none comes near this.
 
 log = logging.getLogger("torchpatch")
 
@@ -91,7 +92,9 @@ def train(
         (2, torch.Size([64, 64]))
     """
     plan = plan_of(steps, minutes, seed, checkpoint)
-    return adapt(sources_of(scenes, clean, sigma, channel_axis), quality, plan, device)
+    method = adapt(sources_of(scenes, clean, sigma, channel_axis), quality, plan, device)
+    log.log(logging.INFO if method.report.improved else logging.WARNING, "%s", method.report)
+    return method
 
 
 def plan_of(
@@ -125,9 +128,11 @@ def adapt(sources: Sequence[Source], quality: str, plan: Plan, device: Device) -
         log.info("Training the %s network. Scenes: %s", first.size, kinds)
         with share(PREPARING, 1):
             network, method.report = _descended(first, dataset, method, plan)
+    if not method.report.improved and NETWORKS[quality][0] is None:
+        # It does as the shipped weights do on any noise, so it has nothing to warn of.
+        network.seen += network.seen.new_tensor([[-ANY_NOISE], [ANY_NOISE]])
     if method.report.improved or is_shipped:
         method._adapt(network)
-    log.log(logging.INFO if method.report.improved else logging.WARNING, "%s", method.report)
     reached(1)
     return method
 
@@ -217,4 +222,7 @@ def _mixed_precision(device: torch.device) -> AbstractContextManager[object]:
         native = torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
     else:  # Torch has no public way to ask this in all the versions that are supported.
         native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.autocast(device.type, torch.bfloat16) if native else nullcontext()
+    if not native:
+        return nullcontext()
+    # Inside a caller's own autocast block, the cache would keep the first step's weights.
+    return torch.autocast(device.type, torch.bfloat16, cache_enabled=False)

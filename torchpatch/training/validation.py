@@ -33,7 +33,7 @@ class Report:
 
     Attributes:
         gains: For each scene that was checked, by its name: the rise of PSNR over the shipped
-            weights, in dB. Without clean pictures it is an estimate. All are zero unless `improved`.
+            weights, in dB, or zero if those were kept. Without clean pictures it is an estimate.
         improved: Whether trained weights were kept, and not the shipped ones.
         by_scene: Whether whole scenes were held out, and not a strip of each.
         steps: Of gradient descent.

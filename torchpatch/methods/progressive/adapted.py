@@ -65,7 +65,7 @@ class Adapted(Refinement):
         for size, shape in SIZES.items():
             if shape.widths[0] == width:
                 return filled(partial(cls, size), dict(tensors))
-        raise ValueError(f"no refinement network has a first layer of {width} channels")
+        raise ValueError(f"the weights are damaged: no network has {width} channels at first")
 
     def warn_if_unlike(self, scene: Scene) -> None:
         """Say so if a picture's noise is far from any that was seen."""
