@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -37,6 +38,7 @@ PREPARING = 0.15  # Of the progress bar.
 RATE, RATE_IF_NOISY = 4e-4, 2e-4
 BATCH, SIDE, SIDE_STEP = 8, 96, 16  # The crops of a step. Smaller pictures give smaller crops.
 WARM_UP = 20
+ENOUGH_WHITE = 0.15  # A smaller share of the examples teaches too little about white noise.
 ANY_NOISE = 1e3  # Traits are logarithms, so none comes near this.
 
 log = logging.getLogger("torchpatch")
@@ -166,7 +168,7 @@ def _descended(
     """Return the best state of a descent from `first`, on the CPU."""
     like, views = dataset.training[0].target, VIEWS[method.quality]
     live, trial = (copied(first, lambda one: move(one, like.device).clone()) for _ in range(2))
-    if not all(one.measured for one in dataset.training):
+    if fmean(not one.measured for one in dataset.training) >= ENOUGH_WHITE:
         live.on_white.fill_(1)
 
     def shipped(example: Example) -> Tensor:

@@ -28,9 +28,9 @@ from torchpatch.reporting import share, steps
 from torchpatch.training.captures import Captures, Source, Unsuitable
 from torchpatch.training.examples import Example
 from torchpatch.training.repeats import nearest_others
-from torchpatch.training.targets import Piece, Target
+from torchpatch.training.targets import Box, Piece, Target
 
-# The examples hold at most so many pixels, which take 300 MB in colour. Minutes of training on a
+# The examples hold at most so many pixels, which take about 600 MB in colour. Minutes of training on a
 # CPU see each of them a few times.
 MOST_PIXELS, MOST_SCENES, MOST_INPUTS = 6_000_000, 96, 4
 PIECE_SIDE, SMALL_PIECE = 512, 192  # The most, and the least that a large picture is cut into.
@@ -39,8 +39,7 @@ LEAST_STRIP = 16
 HELD_OUT = 0.2
 # With fewer scenes, one that is held out says little about the others, so each gives a strip.
 ENOUGH_SCENES = 10
-
-Box = tuple[slice, slice]
+MOST_REFUSED = 0.25  # If more of a scene's pieces do not fit their targets, the rest is in doubt.
 
 log = logging.getLogger("torchpatch")
 
@@ -104,12 +103,15 @@ def prepare(
 def _fingerprint(captures: Captures) -> bytes:
     """Describe the input, since what is computed from it may round otherwise on another machine."""
     clean = [] if captures.clean is None else [captures.clean]
-    grids = [
-        one[:, :: one.shape[1] // 16, :: one.shape[2] // 16].cpu().tolist()
-        for one in (*captures.frames[:MOST_INPUTS], *clean)
-    ]
+    grids = list(map(_thumbnail, (*captures.frames[:MOST_INPUTS], *clean)))
     noise = captures.noise and (type(captures.noise), getattr(captures.noise, "sigma", None))
     return repr((len(captures.frames), captures.kind, noise, grids)).encode()
+
+
+def _thumbnail(picture: Tensor) -> bytes:
+    """Return a hash of a grid of some 256 x 256 samples, dense enough to show sparse photons."""
+    down, across = (max(length // 256, 1) for length in picture.shape[1:])
+    return hashlib.sha256(picture[:, ::down, ::across].cpu().double().numpy().tobytes()).digest()
 
 
 def _split(scenes: dict[str, list[Target]], dataset: Dataset, rng: Generator) -> None:
@@ -145,32 +147,47 @@ def _targets(
     count, (_, height, width) = len(captures.frames), captures.frames[0].shape
     if min(height, width) < LEAST_SIDE:
         raise Unsuitable(f"it has {height} x {width} pixels, and needs {LEAST_SIDE} a side")
-    # A single picture is recorrupted twice over, with two examples each time.
+    if captures.kind == "repeats" and _has_copies(captures.frames):
+        raise Unsuitable("two of its repeats hold the same noise, as copies do")
+    # An example is of one frame, or of a single picture with one of two opposite draws.
     each = 2 if captures.kind == "single pictures" else 1
     rounds = MOST_INPUTS // 2 if each == 2 else min(count, MOST_INPUTS)
     rounds = max(min(rounds, pixels // (each * min(SMALL_PIECE**2, height * width))), 1)
     boxes = _boxes(height, width, pixels // (rounds * each), rng)
     inputs = np.unique(np.linspace(0, count - 1, rounds).round().astype(int)).tolist()
-    targets, refusals = list[Target](), list[Unsuitable]()
+    found, blank, refused = list[list[Target]](), list[Unsuitable](), list[Unsuitable]()
     for index in steps(inputs):
-        for box, piece in _pieces(captures, index, boxes, method, device, refusals):
-
-            def cut(picture: Tensor, box: Box = box) -> Tensor:
-                return move(picture[(..., *box)], device)
-
-            if captures.clean is not None:
-                found = [piece.against_clean(cut(captures.clean))]
-            elif count > 1:
-                others = [cut(captures.frames[n]) for n in nearest_others(index, count)]
-                found = [piece.against_repeats(others)]
-            else:
-                found = [piece.recorrupted(rng) for _ in range(rounds)]
-            targets += [one for own in found for one in own]
-    if not targets:
-        raise refusals[0]
+        for box, piece in _pieces(captures, index, boxes, method, device, blank):
+            try:
+                found.append(_of_piece(piece, captures, index, box, rounds, rng))
+            except Unsuitable as reason:
+                refused.append(reason)
+    if not found or len(refused) > MOST_REFUSED * (len(refused) + len(found)):
+        raise (refused + blank)[0]
+    targets = [one for own in found for one in own]
     if (least := min(min(one.example.target.shape[2:]) for one in targets)) < LEAST_SIDE:
         raise Unsuitable(f"it was enlarged from {least} pixels a side, and needs {LEAST_SIDE}")
     return targets
+
+
+def _has_copies(frames: Sequence[Tensor]) -> bool:
+    """A copy among many repeats puts too little of a capture's noise into its target to be seen."""
+    return len(set(map(_thumbnail, frames))) < len(frames)
+
+
+def _of_piece(
+    piece: Piece, captures: Captures, index: int, box: Box, rounds: int, rng: Generator
+) -> list[Target]:
+    """Return the targets of the box of one frame."""
+
+    def cut(picture: Tensor) -> Tensor:
+        return move(picture[(..., *box)], piece.restored.image.device)
+
+    if captures.clean is not None:
+        return list(piece.against_clean(cut(captures.clean)))
+    if others := nearest_others(index, len(captures.frames)):
+        return list(piece.against_repeats([cut(captures.frames[other]) for other in others]))
+    return [target for _ in range(rounds) for target in piece.recorrupted(rng)]
 
 
 def _boxes(height: int, width: int, pixels: int, rng: Generator) -> list[Box]:

@@ -1,7 +1,8 @@
 """From a piece of a noisy picture to examples: with a clean picture, with repeats, or alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,13 +11,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchpatch.aggregation.averages import with_precision
+from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import widen
 from torchpatch.engine.batch import PowerSpectrum, ProblemBatch
 from torchpatch.engine.layers import Peeled, layers_of
+from torchpatch.engine.photometry import conserve_flux
+from torchpatch.engine.stages.examine import examine
 from torchpatch.engine.stages.normalise import Normalised
 from torchpatch.methods.progressive.bayes import ProgressiveBayes, is_refinable
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.tones import Untouched
+from torchpatch.observation.operators.operator import Identity
 from torchpatch.training import recorruption, repeats
 from torchpatch.training.captures import Unsuitable
 from torchpatch.training.examples import Example, in_data_units, in_standard_units, pilot_of
@@ -29,6 +34,9 @@ LEAST_UNCHANGED = 0.6  # The share of a piece in which repeats must agree.
 # A shift matters from this many pixels on, if it explains this share of the noise's variance.
 MOST_SHIFT, OF_NOISE = 0.5, 0.03
 
+Box = tuple[slice, slice]
+WHOLE = (slice(None), slice(None))
+
 
 class Target(NamedTuple):
     """An example, with what it takes to estimate the true error from it.
@@ -38,15 +46,24 @@ class Target(NamedTuple):
         noise: An estimate of the variance of the example's target at each value, if it is noisy.
         drawn: For a recorrupted pair, the noise that was drawn.
         uncertainty: The share by which the power of that noise may be wrong.
+        finish: Gives the correction that remains of one for a box, after the engine's last steps.
+            Those read the data again, so they cannot serve for a recorrupted pair.
+        box: The part of the piece that this is.
     """
 
     example: Example
     noise: Tensor | None = None
     drawn: Tensor | None = None
     uncertainty: float = 0.0
+    finish: Callable[[Tensor, Box], Tensor] | None = None
+    box: Box = WHOLE
 
-    def cut(self, box: tuple[slice, slice]) -> "Target":
-        """Return a copy of a region."""
+    def finished(self, correction: Tensor) -> Tensor:
+        """Return what a network's correction amounts to in the result that a user gets."""
+        return correction if self.finish is None else self.finish(correction, self.box)
+
+    def cut(self, box: Box) -> "Target":
+        """Return a copy of a region of a whole piece."""
 
         def part(pictures: Tensor) -> Tensor:
             return pictures[(..., *box)].clone()
@@ -56,7 +73,7 @@ class Target(NamedTuple):
             None if one is None else part(one) for one in (weight, self.noise, self.drawn)
         )
         example = Example(scene.map_pictures(part), part(target), floor, measured, weight)
-        return Target(example, noise, drawn, self.uncertainty)
+        return self._replace(example=example, noise=noise, drawn=drawn, box=box)
 
 
 class _Part(NamedTuple):
@@ -102,7 +119,8 @@ class Piece:
     def against_clean(self, clean: Tensor) -> Iterator[Target]:
         """Yield a target for each part, from a `(channels, H, W)` picture without noise."""
         for part, error, _ in self._compared(clean, "the clean picture"):
-            yield Target(part.example(error, self._weight(part, self._valid(part))))
+            example = part.example(error, self._weight(part, self._valid(part)))
+            yield Target(example, finish=partial(self._finished, part))
 
     def against_repeats(self, others: Sequence[Tensor]) -> Iterator[Target]:
         """Yield a target for each part, from other captures of the same scene."""
@@ -117,7 +135,8 @@ class Piece:
             valid = self._valid(part) & still
             error = repeats.without_bias(error, valid, self._biased_level(part))
             noise = repeats.without_bias(difference, valid, None).square() / (len(others) + 1)
-            yield Target(part.example(error, self._weight(part, valid)), noise)
+            example = part.example(error, self._weight(part, valid))
+            yield Target(example, noise, finish=partial(self._finished, part))
 
     def recorrupted(self, rng: Generator) -> Iterator[Target]:
         """Yield two targets for each part. Their draws are opposite, so much of them cancels."""
@@ -144,6 +163,16 @@ class Piece:
             part, error, difference = self.parts[index], errors[index], differences[index]
             _check_target(part, error, difference, self._valid(part), name)
             yield part, error, difference
+
+    def _finished(self, part: _Part, correction: Tensor, box: Box) -> Tensor:
+        """Put back structure and flux as the engine does, which may undo part of a correction."""
+        changed = part.result
+        changed[(..., *box)] = part.scene.pilot[(..., *box)] + correction
+        solutions = [Restoration(changed if one is part else one.result) for one in self.parts]
+        result = in_data_units(examine(self.batch, solutions, self.method)[0], self.batch)
+        result = conserve_flux(result, self.batch.peeled.captures, Identity(), of_sources=True)
+        each = zip(self.parts, self._linearised(result.image - self.restored.image), strict=True)
+        return next(part.correction + change for one, change in each if one is part)[(..., *box)]
 
     def _linearised(self, change: Tensor) -> list[Tensor]:
         """Return a change of the restored picture in standard units, to first order.

@@ -83,7 +83,7 @@ class HeldOut:
     """Scenes' targets, and the errors that the `shipped` corrections leave in them."""
 
     def __init__(self, scenes: Sequence[Sequence[Target]], shipped: Correct) -> None:
-        self.scenes = [[(one, shipped(one.example)) for one in own] for own in scenes]
+        self.scenes = [[(one, one.finished(shipped(one.example))) for one in own] for own in scenes]
 
     def score(self, correct: Correct) -> Score:
         """Compare other corrections with the shipped ones."""
@@ -95,7 +95,7 @@ def _gain(targets: Sequence[tuple[Target, Tensor]], correct: Correct) -> tuple[f
     """Return a scene's gain in dB, and its standard error."""
     cells, before, noise, doubts = [], [], [], dict[int, Tensor]()
     for target, shipped in targets:
-        example, correction = target.example, correct(target.example)
+        example, correction = target.example, target.finished(correct(target.example))
         assert example.weight is not None
         weight = example.weight.square()
         old, new = (weight * (one - example.target).square() for one in (shipped, correction))
