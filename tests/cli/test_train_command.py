@@ -109,7 +109,7 @@ def test_frames_in_time_are_repeats_and_depths_are_scenes(cli, axes, single, sce
         (["in", "--clean", "*_gt"], "no picture matches"),
         (["in", "--clean", "*_2"], "the clean picture of in/b.png was not found"),
         (["in", "--repeats", "*_*"], "b.png does not match"),
-        (["in/a_1.png", "in/a_2.png", "--repeats", "*_*", *QUICK], "in/a: the repeats and"),
+        (["in/a_1.png", "in/a_2.png", "--repeats", "*_*", *QUICK], "in/a: two of its repeats"),
         (["in", "broken.png"], "broken.png: "),
         (["in", "-o", "in/b.png", "--overwrite"], "ends in .safetensors"),
         (["in", "--checkpoint", "w.safetensors"], "both the checkpoint"),

@@ -23,16 +23,16 @@ def targets(frames, clean=None, noise=None):
         return dataset._targets(Captures(frames, clean, noise), 10**6, METHOD, device, rng)
 
 
-def nothing(example):
-    return torch.zeros_like(example.target)
+def nothing(scene):
+    return torch.zeros_like(scene.pilot)
 
 
-def smoothing(example):
-    return 0.7 * (box_mean(example.scene.pilot, (3, 3)) - example.scene.pilot)
+def smoothing(scene):
+    return 0.7 * (box_mean(scene.pilot, (3, 3)) - scene.pilot)
 
 
-def keeping_noise(example):
-    return 0.2 * (example.scene.data - example.scene.pilot)
+def keeping_noise(scene):
+    return 0.2 * (scene.data - scene.pilot)
 
 
 def gain(found, correct):
@@ -141,3 +141,9 @@ def test_too_weak_a_drawn_noise_does_not_make_leaving_noise_in_a_gain(monkeypatc
 )
 def test_which_scores_are_sure(gains, error, sure):
     assert Score(gains, error).is_sure == sure
+
+
+def test_a_whole_scene_may_lose_more_than_a_strip():
+    assert Score([1.9, -0.7, 0.8, 0.6], 0.1, by_scene=True).is_sure
+    assert not Score([1.9, -0.7, 0.8, 0.6], 0.1).is_sure
+    assert not Score([0.5, 0.5, 0.5, 0.4, 0.4, -1.3], 0.02, by_scene=True).is_sure

@@ -63,6 +63,17 @@ def test_the_reported_gain_is_that_on_the_held_out_scenes():
         assert gain == pytest.approx(true, abs=0.03)
 
 
+def test_the_reported_gain_is_what_remains_after_the_count_of_photons_is_restored():
+    """The engine takes back the offset that these pairs teach, since the data does not show it."""
+    flux = 30 + TOP / 4
+    y = torch.poisson(flux, torch.Generator().manual_seed(0))
+    noise = tp.noise.PoissonGaussian(1)
+    method, strip = tp.train([y], [flux + 3], 12, quality="fast", sigma=noise), slice(77, None)
+    before, after = (one(y, noise)[..., strip] for one in (tp.ProgressiveBayes("fast"), method))
+    true = 20 * np.log10(rms(before, flux[..., strip] + 3) / rms(after, flux[..., strip] + 3))
+    assert method.report.gain == pytest.approx(true, abs=0.1)
+
+
 @pytest.mark.parametrize("quality", ["fast", "best"])
 def test_the_shipped_weights_stay_if_the_held_out_part_is_unlike_the_rest(
     quality, tmp_path, caplog

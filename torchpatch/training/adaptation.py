@@ -24,6 +24,7 @@ from torchpatch.estimation.weights import copied, placed, plain_tensors
 from torchpatch.methods.progressive import refinement
 from torchpatch.methods.progressive.adapted import TRAITS, Adapted, traits
 from torchpatch.methods.progressive.bayes import NETWORKS, VIEWS, ProgressiveBayes
+from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.gaussian import Sigma
 from torchpatch.reporting import reached, share
 from torchpatch.training.captures import Clean, Scenes, Source, sources_of
@@ -34,8 +35,7 @@ from torchpatch.training.validation import BestState, HeldOut, Report, Score
 
 MINUTES = 5.0
 PREPARING = 0.15  # Of the progress bar.
-# Adam's rates, for clean targets and for noisy ones, whose gradients are mostly noise.
-RATE, RATE_IF_NOISY = 4e-4, 2e-4
+RATE = 2e-4  # Adam's. From half to four times as much, 300 steps gain the same to 0.1 dB.
 BATCH, SIDE, SIDE_STEP = 8, 96, 16  # The crops of a step. Smaller pictures give smaller crops.
 WARM_UP = 20
 ENOUGH_WHITE = 0.15  # A smaller share of the examples teaches too little about white noise.
@@ -171,25 +171,24 @@ def _descended(
     if fmean(not one.measured for one in dataset.training) >= ENOUGH_WHITE:
         live.on_white.fill_(1)
 
-    def shipped(example: Example) -> Tensor:
-        if name := NETWORKS[method.quality][example.measured]:
-            return placed(method.refinements[name], like)(example.scene, views)
-        return torch.zeros_like(example.target)
+    def shipped(scene: Scene) -> Tensor:
+        if name := NETWORKS[method.quality][bool(scene.spectrum.any())]:
+            return placed(method.refinements[name], like)(scene, views)
+        return torch.zeros_like(scene.pilot)
 
-    held_out = HeldOut(list(dataset.held_out.values()), shipped)
+    held_out = HeldOut(list(dataset.held_out.values()), shipped, dataset.by_scene)
 
     def score(state: Sequence[Tensor]) -> Score:
         for own, given in zip(trial.buffers(), state, strict=True):
             own.copy_(given)
-        found = held_out.score(lambda example: trial(example.scene, views))
+        found = held_out.score(lambda scene: trial(scene, views))
         log.debug("held out: %s dB", " ".join(f"{gain:+.2f}" for gain in found.gains))
         return found
 
     origin = [one.clone() for one in trial.buffers()]
     best = BestState(origin, list(live.buffers()), score, len(dataset.held_out))
     weights = [one.requires_grad_() for name, one in live.named_buffers() if "." in name]
-    rate = RATE if set(dataset.kinds) == {"pairs"} else RATE_IF_NOISY
-    optimiser, groups = torch.optim.Adam(weights, rate, (0.9, 0.99)), _by_shape(dataset.training)
+    optimiser, groups = torch.optim.Adam(weights, RATE, (0.9, 0.99)), _by_shape(dataset.training)
     steps = descend(weights, [optimiser], lambda rng: _loss(live, groups, rng), plan, best)
     for own, kept in zip(first.buffers(), best.best, strict=True):
         own.copy_(kept.cpu())

@@ -35,6 +35,7 @@ LEAST_UNCHANGED = 0.6  # The share of a piece in which repeats must agree.
 MOST_SHIFT, OF_NOISE = 0.5, 0.03
 
 Box = tuple[slice, slice]
+Correct = Callable[[Scene], Tensor]
 WHOLE = (slice(None), slice(None))
 
 
@@ -46,7 +47,7 @@ class Target(NamedTuple):
         noise: An estimate of the variance of the example's target at each value, if it is noisy.
         drawn: For a recorrupted pair, the noise that was drawn.
         uncertainty: The share by which the power of that noise may be wrong.
-        finish: Gives the correction that remains of one for a box, after the engine's last steps.
+        finish: Gives what remains of a correction of the whole piece after the engine's last steps.
             Those read the data again, so they cannot serve for a recorrupted pair.
         box: The part of the piece that this is.
     """
@@ -55,12 +56,14 @@ class Target(NamedTuple):
     noise: Tensor | None = None
     drawn: Tensor | None = None
     uncertainty: float = 0.0
-    finish: Callable[[Tensor, Box], Tensor] | None = None
+    finish: Callable[[Correct], Tensor] | None = None
     box: Box = WHOLE
 
-    def finished(self, correction: Tensor) -> Tensor:
+    def corrected(self, correct: Correct) -> Tensor:
         """Return what a network's correction amounts to in the result that a user gets."""
-        return correction if self.finish is None else self.finish(correction, self.box)
+        if self.finish is None:
+            return correct(self.example.scene)
+        return self.finish(correct)[(..., *self.box)].clone()
 
     def cut(self, box: Box) -> "Target":
         """Return a copy of a region of a whole piece."""
@@ -85,7 +88,11 @@ class _Part(NamedTuple):
 
     @classmethod
     def of(cls, problem: ProblemBatch, method: ProgressiveBayes) -> "_Part":
-        pilot, network = pilot_of(problem, method), method._network_for(problem)
+        network = method._network_for(problem)
+        if is_refinable(problem):
+            pilot = pilot_of(problem, method)
+        else:
+            pilot = method._solve_batch(problem, False).image
         correction = torch.zeros_like(pilot)
         if network is not None:
             correction = method._correction(network, problem, pilot)
@@ -105,12 +112,13 @@ class Piece:
     """A batch of one, denoised by the shipped method. `invalid` marks what is no measurement."""
 
     def __init__(self, batch: Normalised, invalid: Tensor | None, method: ProgressiveBayes) -> None:
-        if not all(is_refinable(part.problem) for part in batch.parts):
+        refinable = [n for n, part in enumerate(batch.parts) if is_refinable(part.problem)]
+        if not refinable:
             described = batch.captures[0].noises[0].describe()
             raise Unsuitable(f"no network serves for its noise ({described})")
         self.batch, self.invalid, self.method = batch, invalid, method
         self.parts = [_Part.of(part.problem, method) for part in batch.parts]
-        self.noisy = [n for n, part in enumerate(batch.parts) if not part.evidence.settled.all()]
+        self.noisy = [n for n in refinable if not batch.parts[n].evidence.settled.all()]
         if not self.noisy:
             raise Unsuitable("it has no noise")
         ends = [with_precision(part.result, torch.ones_like(part.result)) for part in self.parts]
@@ -164,15 +172,14 @@ class Piece:
             _check_target(part, error, difference, self._valid(part), name)
             yield part, error, difference
 
-    def _finished(self, part: _Part, correction: Tensor, box: Box) -> Tensor:
+    def _finished(self, part: _Part, correct: Correct) -> Tensor:
         """Put back structure and flux as the engine does, which may undo part of a correction."""
-        changed = part.result
-        changed[(..., *box)] = part.scene.pilot[(..., *box)] + correction
+        changed = part.scene.pilot + correct(part.scene)
         solutions = [Restoration(changed if one is part else one.result) for one in self.parts]
         result = in_data_units(examine(self.batch, solutions, self.method)[0], self.batch)
         result = conserve_flux(result, self.batch.peeled.captures, Identity(), of_sources=True)
         each = zip(self.parts, self._linearised(result.image - self.restored.image), strict=True)
-        return next(part.correction + change for one, change in each if one is part)[(..., *box)]
+        return next(part.correction + change for one, change in each if one is part)
 
     def _linearised(self, change: Tensor) -> list[Tensor]:
         """Return a change of the restored picture in standard units, to first order.
@@ -223,7 +230,7 @@ def _check_target(part: _Part, error: Tensor, difference: Tensor, valid: Tensor,
     if (sigmas := (product(error, error) / variance) ** 0.5) > MOST_ERROR:
         raise Unsuitable(
             f"{name} and the noisy picture differ by {sigmas:.3g} sigmas: they must show the same "
-            "scene, in the same units"
+            "scene, in the same units, and sigma must be about right"
         )
     for slope in torch.gradient(part.result, dim=(2, 3)):
         covariance, power = product(slope, error), product(slope, slope)

@@ -10,21 +10,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchpatch.training.examples import Example
 from torchpatch.training.recorruption import sensitivity
-from torchpatch.training.targets import Target
+from torchpatch.training.targets import Correct, Target
 
 GRID = 4  # A scene's gain is measured in so many cells a side. Their spread gives its uncertainty.
 LEAST_ERROR = 0.02  # Of a noisy target's variance. A smaller true error cannot be measured by it.
-# In dB. A state is kept only if its mean gain passes the first figure by so many standard errors,
-# and no scene loses more than the larger of the last figure and half of that mean.
-LEAST_GAIN, STANDARD_ERRORS, MOST_LOSS = 0.01, 2.0, 0.05
-LOSS_WEIGHT = 3.0  # Among such states, a scene's loss counts this many times another's gain.
-CHECKS, PATIENCE = 16, 6  # A descent stops after so many checks in a row without progress.
-BLENDS = (0.5, 1.0)  # The shares of the way from the first weights to the trained ones.
+# A state is kept only if its mean gain passes this many dB, by so many standard errors.
+LEAST_GAIN, STANDARD_ERRORS = 0.01, 2.0
+# Any scene may lose the first figure in dB, or a multiple of the mean gain if that is more. The
+# multiple is larger for whole scenes that were never trained on, as their gains scatter more.
+MOST_LOSS, LOSS_IN_STRIPS, LOSS_IN_SCENES = 0.05, 0.5, 2.0
+LOSS_WEIGHT = 2.0  # In choosing a state, a scene's loss counts this many times another's gain.
+CHECKS, PATIENCE = 12, 5  # A descent stops after so many checks in a row without progress.
+# Shares of the way from the first weights to the trained ones, each with a factor on its merit.
+# Held-out data is more like the training data than new scenes are: on those, 0.6 of the way gained
+# 0.8 dB for a phone, and the whole way 0.6.
+BLENDS = {1 / 3: 1.0, 2 / 3: 0.9, 1.0: 0.75}
 AVERAGED_SHARE = 0.1  # The weights are averaged over about this share of the steps so far.
-
-Correct = Callable[[Example], Tensor]
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,11 @@ class Report:
 
 
 class Score(NamedTuple):
-    """Each scene's gain in dB, and the standard error of their mean."""
+    """Each scene's gain in dB, the standard error of their mean, and whether scenes were whole."""
 
     gains: list[float]
     error: float
+    by_scene: bool = False
 
     @property
     def merit(self) -> float:
@@ -75,27 +78,31 @@ class Score(NamedTuple):
     def is_sure(self) -> bool:
         """Whether the gain is beyond chance, and no scene pays much for it."""
         mean = fmean(self.gains)
-        harmless = min(self.gains) >= -max(MOST_LOSS, mean / 2)
+        allowed = max(MOST_LOSS, mean * (LOSS_IN_SCENES if self.by_scene else LOSS_IN_STRIPS))
+        harmless = min(self.gains) >= -allowed
         return harmless and mean - STANDARD_ERRORS * self.error > LEAST_GAIN
 
 
 class HeldOut:
     """Scenes' targets, and the errors that the `shipped` corrections leave in them."""
 
-    def __init__(self, scenes: Sequence[Sequence[Target]], shipped: Correct) -> None:
-        self.scenes = [[(one, one.finished(shipped(one.example))) for one in own] for own in scenes]
+    def __init__(
+        self, scenes: Sequence[Sequence[Target]], shipped: Correct, by_scene: bool = False
+    ) -> None:
+        self.by_scene = by_scene
+        self.scenes = [[(one, one.corrected(shipped)) for one in own] for own in scenes]
 
     def score(self, correct: Correct) -> Score:
         """Compare other corrections with the shipped ones."""
         gains, errors = zip(*(_gain(own, correct) for own in self.scenes), strict=True)
-        return Score(list(gains), math.hypot(*errors) / len(errors))
+        return Score(list(gains), math.hypot(*errors) / len(errors), self.by_scene)
 
 
 def _gain(targets: Sequence[tuple[Target, Tensor]], correct: Correct) -> tuple[float, float]:
     """Return a scene's gain in dB, and its standard error."""
     cells, before, noise, doubts = [], [], [], dict[int, Tensor]()
     for target, shipped in targets:
-        example, correction = target.example, target.finished(correct(target.example))
+        example, correction = target.example, target.corrected(correct)
         assert example.weight is not None
         weight = example.weight.square()
         old, new = (weight * (one - example.target).square() for one in (shipped, correction))
@@ -119,8 +126,8 @@ def _gain(targets: Sequence[tuple[Target, Tensor]], correct: Correct) -> tuple[f
 class BestState:
     """A `Monitor` that checks a running average of the weights, and keeps the best that is sure.
 
-    Each check also tries the point halfway back to the first weights, which often keeps most of the
-    gain, and does less harm to pictures that are unlike the training ones.
+    Each check also tries points on the way back to the first weights, which often keep most of the
+    gain, and do less harm to pictures that are unlike the training ones.
 
     Args:
         first: The tensors that behave as the shipped method does.
@@ -164,13 +171,13 @@ class BestState:
         if (check := int(CHECKS * fraction ** (2 / 3))) == last:
             return
         waited += 1
-        for blend in BLENDS:
+        for blend, factor in BLENDS.items():
             state = [a.lerp(b, blend) for a, b in zip(self._first, self._average, strict=True)]
             score = self._score(state)
             if score.merit > highest:
                 waited, highest = 0, score.merit
-            if score.is_sure and score.merit > kept:
-                kept = score.merit
+            if score.is_sure and factor * score.merit > kept:
+                kept = factor * score.merit
                 self.gains.copy_(self.gains.new_tensor(score.gains))
                 for best, one in zip(self.best, state, strict=True):
                     best.copy_(one)
