@@ -30,8 +30,8 @@ from torchpatch.training.examples import Example
 from torchpatch.training.repeats import nearest_others
 from torchpatch.training.targets import Box, Piece, Target
 
-# The examples hold at most so many pixels, which take about 600 MB in colour. Minutes of training on a
-# CPU see each of them a few times.
+# The examples hold at most so many pixels, which take about 600 MB in colour. Minutes of training
+# on a CPU see each of them a few times.
 MOST_PIXELS, MOST_SCENES, MOST_INPUTS = 6_000_000, 96, 4
 PIECE_SIDE, SMALL_PIECE = 512, 192  # The most, and the least that a large picture is cut into.
 LEAST_SIDE = 48  # This leaves 32 pixels to train on, beside the narrowest strip that is held out.

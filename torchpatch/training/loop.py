@@ -70,10 +70,11 @@ def descend(
     Gradients are clipped to a norm of one, and a step whose gradient is not finite is left out.
     Ctrl-C writes the checkpoint of the last whole step.
     """
-    groups = [group for optimiser in optimisers for group in optimiser.param_groups]
-    rates = [group["lr"] for group in groups]
     stored = [*parameters, *(monitor.state if monitor else ())]
     step, spent = _resumed(stored, optimisers, plan)
+    # Loading a state replaces an optimiser's groups, so they are listed after it.
+    groups = [group for optimiser in optimisers for group in optimiser.param_groups]
+    rates = [group["lr"] for group in groups]
     start = saved = time.monotonic()
     losses: list[Tensor] = []
 
