@@ -32,6 +32,7 @@ nav:
       - napari.md
       - kernels.md
       - measuring.md
+      - training.md
       - pipelines.md
       - configuration.md
       - migrating.md
