@@ -214,8 +214,8 @@ def test_what_cannot_be_learned_from_is_refused(arguments, options, message):
         tp.train(*arguments, **FAST | {"steps": 1} | options)
 
 
-def through_a_state_dict(method):
-    other = tp.ProgressiveBayes("fast")
+def through_a_state_dict(method, trainable=False):
+    other = tp.ProgressiveBayes("fast", trainable=trainable)
     torch.nn.Sequential(other).load_state_dict(torch.nn.Sequential(method).state_dict())
     return other
 
@@ -226,6 +226,7 @@ def through_a_state_dict(method):
         copy.deepcopy,
         lambda one: pickle.loads(pickle.dumps(one)),
         through_a_state_dict,
+        lambda one: through_a_state_dict(one, trainable=True).requires_grad_(False),
         lambda one: copy.deepcopy(one).half(),
     ],
 )

@@ -20,6 +20,7 @@ from torchpatch.storing import replacing
 FORMAT, VERSION = "torchpatch.checkpoint", 1
 # The rate is constant at first, so until then a resumed run may change its length.
 DECAY_SHARE = 0.5
+BOOST = 3.0
 SECONDS_APART = 30.0  # Between checkpoints, and lines of the log.
 
 log = logging.getLogger("torchpatch")
@@ -34,6 +35,7 @@ class Plan:
         seconds: Without `steps`, how long to go on.
         seed: With the number of a step, gives that step's random numbers.
         warm_up: The steps over which the rate rises from zero.
+        boost: The steps over which the rate falls to its own value, from `BOOST` times that.
         checkpoint: A file that is written now and then, and that a run goes on from.
         identity: What is being fitted. A checkpoint of anything else is refused.
     """
@@ -44,6 +46,7 @@ class Plan:
     warm_up: int = 50
     checkpoint: Path | None = None
     identity: str = ""
+    boost: int = 0
 
 
 class Monitor(Protocol):
@@ -92,6 +95,8 @@ def descend(
     try:
         while fraction < 1 and not (monitor and monitor.has_stalled()):
             factor = min((step + 1) / plan.warm_up, 1) * min((1 - fraction) / DECAY_SHARE, 1)
+            if step < plan.boost:
+                factor *= BOOST + (1 - BOOST) * step / plan.boost
             for group, rate in zip(groups, rates, strict=True):
                 group["lr"] = rate * factor
             with torch.enable_grad():

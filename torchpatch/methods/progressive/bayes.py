@@ -135,14 +135,12 @@ class ProgressiveBayes(FittedRestorer):
 
     def _make_trainable(self) -> None:
         """The noise network stays a buffer, because no gradient passes through an estimate."""
-        used = {self._network_name(measured) for measured in (False, True)} - {None}
         others = [quality for quality in QUALITIES if quality not in (self.quality, "balanced")]
-        for key, tensor in list(self._fitted()):
-            part, name = key.split(".")[:2]
-            if part == "noise_network" or (name in used and key.endswith(".seen")):
-                self._keep({key: tensor})
-            elif name in used or (part == "schedules" and not any(q in name for q in others)):
-                self._keep({key: nn.Parameter(tensor)})
+        tables = self.schedules.named_buffers("schedules")
+        self._keep({k: nn.Parameter(v) for k, v in tables if not any(q in k for q in others)})
+        self._keep(dict(self.noise_network.named_buffers("noise_network")))
+        for name in filter(None, {self._network_name(measured) for measured in (False, True)}):
+            self._train_network(name)
 
     def _refines(self) -> bool:
         """The networks have learned the errors of a schedule's own passes only."""

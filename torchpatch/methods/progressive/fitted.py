@@ -40,9 +40,16 @@ class FittedRestorer(BatchRestorer):
                 self.add_module(name, copied(part, Tensor.clone))
 
     def _adapt(self, network: Adapted) -> None:
-        """Use this network for all noise."""
+        """Use this network for all noise. It trains if the schedules do."""
         self.refinements["adapted"] = network
         self._keep(dict(network.named_buffers(ADAPTED[:-1])))
+        if next(self.schedules.parameters(), None) is not None:
+            self._train_network("adapted")
+
+    def _train_network(self, name: str) -> None:
+        """Make the weights of its layers parameters. What it holds beside those is a record."""
+        buffers = self.refinements[name].named_buffers()
+        self._keep({f"refinements.{name}.{k}": nn.Parameter(v) for k, v in buffers if "." in k})
 
     def _fitted(self) -> Iterator[tuple[str, Tensor]]:
         for name in PARTS:
@@ -81,9 +88,11 @@ class FittedRestorer(BatchRestorer):
         given = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         self._make_room(given)
         self._keep({key: one for key, one in self._fitted() if key in given})
-        if not any(key.startswith(PARTS) for key in given):  # A default method has none to give.
-            own = self.state_dict().items()
-            state_dict |= {prefix + k: v for k, v in own if k.startswith((*PARTS, VERSION_KEY))}
+        if not any(key.startswith("schedules.") for key in given):
+            # It is from a method that was not trainable, which leaves out what ships.
+            for key, own in self.state_dict().items():
+                if key.startswith((*PARTS, VERSION_KEY)):
+                    state_dict.setdefault(prefix + key, own)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:

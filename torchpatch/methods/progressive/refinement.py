@@ -27,6 +27,7 @@ from torchpatch.ops.dct import cosine_basis
 FOLDER = Path(__file__).with_name("refinements")
 FORMAT, VERSION = "torchpatch.Refinement", "1"
 UNIT = 0.2  # About the size of a correction, in sigmas.
+LEAK = 0.1  # Under gradients that are mostly noise, plain rectifiers switch off for good.
 # The axes to mirror, and the shift that puts the cells elsewhere.
 VIEWS = (((), (0, 0)), ((2, 3), (1, 1)), ((2,), (2, 3)), ((3,), (3, 2)))
 
@@ -59,7 +60,7 @@ class _Block(nn.Module):
         self.first, self.second = (nn.Conv2d(width, width, 3, 1, 1, bias=b) for b in (True, False))
 
     def forward(self, state: Tensor) -> Tensor:
-        return self.second(self.first(state).relu_()).add_(state)
+        return self.second(functional.leaky_relu_(self.first(state), LEAK)).add_(state)
 
 
 class Refinement(nn.Module):

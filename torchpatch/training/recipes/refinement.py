@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -109,6 +110,7 @@ def fit(
     plan = Plan(
         steps, seed=seed, warm_up=200, checkpoint=output / "checkpoint.pt", identity=identity
     )
+    plan = replace(plan, boost=curriculum)  # Worse pilots give clearer gradients.
     with share(0.1, 1):
         train(network, examples, plan, rate, batch, side, curriculum)
     with writing_weights(path := output / f"{size}.safetensors") as unfinished:
@@ -175,7 +177,7 @@ class _Muon(torch.optim.Muon):
     def __init__(self, weights: Sequence[Tensor], rate: float) -> None:
         self._pairs = [(weight, _matrix(weight.detach())) for weight in weights]
         matrices = [matrix for _, matrix in self._pairs]
-        super().__init__(matrices, rate, 0.03, adjust_lr_fn="match_rms_adamw")
+        super().__init__(matrices, rate, 0.2, adjust_lr_fn="match_rms_adamw")
 
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for weight, matrix in self._pairs:
