@@ -16,10 +16,12 @@ from torchpatch.estimation.weights import loaded
 from torchpatch.methods.progressive.refinement import FORMAT, SIZES, VERSION, Refinement, save
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.observation.noise.gaussian import White
+from torchpatch.observation.noise.tones import Clipped
 from torchpatch.ops.filters import box_mean
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
 from torchpatch.storing import replacing
+from torchpatch.tasks.denoising import estimate_noise
 from torchpatch.training.examples import Example, crops, from_pair, log_error
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.recipes.resuming import fingerprint
@@ -39,7 +41,7 @@ SIDE = 144  # Of a simulated picture. The noise's estimate needs that many pixel
 GREY_WEIGHTS = single([[0.3], [0.59], [0.11]])
 LEAST_NOISE = 0.7 / 255  # With less, a shot's error is mostly that of its rounding.
 # An average of many such frames keeps its bias too, and light that is measured must keep its mean.
-SCORED_ON_THE_MEAN = ("camera", "stabilised")
+SCORED_ON_THE_MEAN = ("camera", "grain", "stabilised")
 MOST_ERROR = (
     3.0  # In sigmas. Beyond it the noise's estimate failed, which is not the network's job.
 )
@@ -130,7 +132,10 @@ def simulated(photos: Sequence[Picture], rng: Generator, kind: str, quality: str
     shot = shoot(photos, rng, SIDE, [kind])
     if (shot.noisy - shot.truth).std() < LEAST_NOISE:
         return []
-    return from_pair(shot.noisy, target_of(shot), None, quality)
+    noise = estimate_noise(shot.noisy)
+    # That layer undoes the clipping of fine noise, so the network must not put it back.
+    target = shot.noiseless if isinstance(noise, Clipped) else target_of(shot)
+    return from_pair(shot.noisy, target, noise, quality)
 
 
 def target_of(shot: Shot) -> Tensor:

@@ -146,6 +146,9 @@ def camera(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictur
         noisy, truth = (
             p + share * (cv2.bilateralFilter(p, 5, reach, 1.5) - p) for p in (noisy, truth)
         )
+    if rng.random() < 0.6:  # Vivid colours leave the gamut, so that a channel is clipped.
+        vivid = GREY + np.float32(rng.uniform(1, 1.9)) * (np.eye(3, dtype=np.float32) - GREY)
+        noisy, truth = noisy - truth + truth @ vivid, truth @ vivid
     noisy, truth = sharpened((noisy, truth), rng)
     if rng.random() < 0.8:
         noisy = jpeg(noisy, rng, 90, 99)

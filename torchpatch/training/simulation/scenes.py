@@ -190,6 +190,15 @@ def ordinary(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
     return scene.clip(0, 1) ** np.float32(between(rng, 0.7, 1.6))
 
 
+def mottled(scene: Picture, rng: Generator, contrast: float) -> Picture:
+    """Give a scene faint detail at all scales, as every real surface and tissue has."""
+    width, pink = between(rng, 0.4, 1.2), np.zeros_like(scene[..., :1])
+    for octave in range(4):
+        band = blur(rng.standard_normal(pink.shape, np.float32), width * 2**octave)
+        pink += np.float32(rng.uniform(0.3, 1)) * band / band.std()
+    return scene * np.exp(np.float32(contrast) * pink / pink.std())
+
+
 def panels(rng: Generator, side: int) -> Picture:
     """Return walls, cards and boxes: flat colours with straight edges, under uneven light."""
 
@@ -222,4 +231,6 @@ def close_up(photos: Sequence[Picture], rng: Generator, side: int) -> Picture:
     if rng.random() < 0.25:  # Cloth, skin and paper: textures that are about as weak as the noise.
         cover = (20 * (smooth_field(rng, side, 2) + rng.uniform(0, 1.5))).clip(0, 1)
         scene = scene + cover * blur(roughened(scene, rng) - scene, between(rng, 0.5, 1.2))
+    if rng.random() < 0.6:
+        scene = mottled(scene, rng, between(rng, 0.003, 0.04))
     return scene.clip(0, 1)

@@ -18,6 +18,8 @@ from torchpatch.training.simulation.scenes import (
     Picture,
     between,
     blur,
+    cut_out,
+    mottled,
     ordinary,
     single,
     smooth_field,
@@ -95,7 +97,14 @@ def grain(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture
 
 def photons(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Picture, Picture]:
     """Photon counts, through a detector that may amplify unevenly, smear, and saturate."""
-    scene = specimen(photos, rng, side) if rng.random() < 0.7 else ordinary(photos, rng, side)
+    if (kind := rng.random()) < 0.45:
+        scene = mottled(specimen(photos, rng, side), rng, between(rng, 0.04, 0.3))
+    elif kind < 0.8:  # Drawn specimens alone are too regular, and would teach a network to invent.
+        scene = blur(cut_out(photos, rng, side, between(rng, 0.4, 2)), between(rng, 0.5, 1.5))
+        scene = scene.clip(0, 1) ** np.float32(rng.uniform(1, 3))
+        scene = mottled(scene, rng, between(rng, 0.02, 0.2))
+    else:
+        scene = ordinary(photos, rng, side)
     gain = 1 / between(rng, 4, 600 if rng.random() < 0.85 else 3e4)
     counts = rng.poisson(scene / gain).astype(np.float32)
     if rng.random() < 0.4:
