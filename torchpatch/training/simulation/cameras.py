@@ -133,7 +133,7 @@ def camera(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictur
     """A camera's JPEG, whose own noise reduction leaves coarse grain and blotches."""
     scene = close_up(photos, rng, side)
     noisy, truth = developed(scene, rng, between(rng, 0.01, 0.07), between(rng, 0.25, 1.3))
-    luma = (noisy - truth) @ GREY
+    luma = (unreduced := noisy - truth) @ GREY
     chroma, keep = noisy - truth - luma, np.float32(rng.random() ** 4 * 0.6)
     chroma = keep * chroma + (1 - keep) * blur(chroma, between(rng, 0.7, 3.5))
     chroma += np.float32(rng.uniform(-0.2, 0.8)) * blur(chroma, 4)
@@ -141,6 +141,11 @@ def camera(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictur
     luma = keep * luma + (1 - keep) * blur(luma, between(rng, 0.6, 1.7))
     luma += np.float32(rng.uniform(0, 0.6)) * blur(luma, 3)
     noisy = truth + luma + np.float32(between(rng, 0.6, 1.5)) * chroma
+    if rng.random() < 0.7:  # Noise reduction holds back where it finds detail.
+        detail = blur(np.square(truth - blur(truth, 1.5)) @ GREY, rng.uniform(1, 2.5))
+        busy = detail / (detail + np.float32(between(rng, 0.05, 1.5) * luma.var() + 1e-12))
+        spared = unreduced @ GREY + np.float32(rng.uniform(0.2, 1)) * (unreduced - unreduced @ GREY)
+        noisy = noisy + np.float32(rng.uniform(0.4, 1)) * busy * (truth + spared - noisy)
     if rng.random() < 0.35:  # Smoothing that spares edges leaves more noise on them.
         reach, share = float(luma.std()) * rng.uniform(3, 9), np.float32(rng.uniform(0.3, 0.9))
         noisy, truth = (

@@ -199,6 +199,19 @@ def mottled(scene: Picture, rng: Generator, contrast: float) -> Picture:
     return scene * np.exp(np.float32(contrast) * pink / pink.std())
 
 
+def fibrous(scene: Picture, rng: Generator) -> Picture:
+    """Cover a scene with fine fibres, as in a cell, whose direction changes by patches."""
+    side, total, weights = len(scene), np.float32(0), np.float32(1e-6)
+    width, length = between(rng, 0.9, 2), between(rng, 5, 16)
+    for _ in range(3):
+        fibres = blur(rng.standard_normal((side, side, 1), np.float32), width, length)
+        turn = cv2.getRotationMatrix2D((side / 2, side / 2), rng.uniform(0, 180), 1)
+        fibres = cv2.warpAffine(fibres, turn, (side, side), borderMode=cv2.BORDER_REFLECT)
+        weight = np.exp(2 * smooth_field(rng, side, 3))
+        total, weights = total + weight * fibres[..., None] / fibres.std(), weights + weight
+    return scene * np.exp(np.float32(between(rng, 0.08, 0.35)) * total / weights)
+
+
 def panels(rng: Generator, side: int) -> Picture:
     """Return walls, cards and boxes: flat colours with straight edges, under uneven light."""
 

@@ -19,6 +19,7 @@ from torchpatch.training.simulation.scenes import (
     between,
     blur,
     cut_out,
+    fibrous,
     mottled,
     ordinary,
     single,
@@ -105,6 +106,7 @@ def photons(photos: Sequence[Picture], rng: Generator, side: int) -> tuple[Pictu
         scene = mottled(scene, rng, between(rng, 0.02, 0.2))
     else:
         scene = ordinary(photos, rng, side)
+    scene = fibrous(scene, rng) if rng.random() < 0.4 else scene
     gain = 1 / between(rng, 4, 600 if rng.random() < 0.85 else 3e4)
     counts = rng.poisson(scene / gain).astype(np.float32)
     if rng.random() < 0.4:
