@@ -21,7 +21,6 @@ from torchpatch.methods.progressive.bayes import (
     ProgressiveBayes,
     default_method,
     is_refinable,
-    schedules_for,
 )
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.methods.progressive.schedule import Options
@@ -82,7 +81,7 @@ def from_pair(noisy: Tensor, clean: Tensor, noise: Noise | None, quality: str) -
 
 def pilot_of(problem: ProblemBatch, method: ProgressiveBayes) -> Tensor:
     """Return what the passes make of a batch of one."""
-    schedule = schedules_for(problem, method.quality)[0]
+    schedule = method._schedules_for(problem)[0]
     return schedule.run(problem, Options(method.schedules)).last.image
 
 

@@ -38,7 +38,7 @@ from torchpatch.estimation.weights import placed
 from torchpatch.methods.progressive import adapted
 from torchpatch.methods.progressive.calibration import calibrated_variance
 from torchpatch.methods.progressive.deconvolution import deconvolution_schedules
-from torchpatch.methods.progressive.denoising import denoising_schedule
+from torchpatch.methods.progressive.denoising import BEFORE_NETWORK, denoising_schedule
 from torchpatch.methods.progressive.fitted import FittedRestorer
 from torchpatch.methods.progressive.inverse import splitting_schedules
 from torchpatch.methods.progressive.low_rank import LowRank, has_low_rank
@@ -54,7 +54,7 @@ from torchpatch.storing import replacing
 
 # The size of the refinement network for white noise, and for noise with a measured spectrum.
 NETWORKS = {"fast": (None, "small"), "balanced": (None, "medium"), "best": ("large", "medium")}
-VIEWS = {"fast": 1, "balanced": 1, "best": 2}
+VIEWS = {"fast": 1, "balanced": 1, "best": 4}
 
 log = logging.getLogger("torchpatch")
 
@@ -186,7 +186,7 @@ class ProgressiveBayes(FittedRestorer):
         if self.strength > 1:
             assumed = problem.with_noise(problem.noise_variance * self.strength**2)
         network = self._network_for(problem)
-        groups, results = places_by_key(schedules_for(assumed, self.quality)), []
+        groups, results = places_by_key(self._schedules_for(assumed)), []
         options = Options(self.schedules, variance, self.aggregation, self._changes)
         for schedule, places in steps(list(groups.items())):
             trace = schedule.run(own := picked(assumed, places), options)
@@ -194,6 +194,12 @@ class ProgressiveBayes(FittedRestorer):
                 trace = trace._replace(correction=self._correction(network, own, trace.last.image))
             results.append(self._finish(picked(problem, places), schedule, trace, variance))
         return in_order(results, list(groups.values()))
+
+    def _schedules_for(self, problem: ProblemBatch) -> Sequence[Schedule]:
+        white = not isinstance(problem.structure, PowerSpectrum)
+        if self.quality == "best" and white and self._refines() and is_refinable(problem):
+            return [BEFORE_NETWORK[problem.channels]] * len(problem)
+        return schedules_for(problem, self.quality)
 
     def _correction(self, network: Refinement, problem: ProblemBatch, pilot: Tensor) -> Tensor:
         scene = Scene.of(problem, pilot)

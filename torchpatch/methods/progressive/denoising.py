@@ -55,9 +55,15 @@ MAGNITUDE = (
 
 @dataclass(frozen=True)
 class Denoising(Schedule):
-    """Passes at one size. The constants are values, and their slopes with the noise level."""
+    """Passes at one size. The constants are values, and their slopes with the noise level.
+
+    Attributes:
+        passes: In order.
+        borrows: The name of another schedule, whose constants it uses.
+    """
 
     passes: tuple[Pass, ...]
+    borrows: str = ""
 
     def run(self, problem: ProblemBatch, options: Options) -> Trace:
         """See `Schedule.run`."""
@@ -74,7 +80,7 @@ class Denoising(Schedule):
     def descend(self, descent: Descent, problem: ProblemBatch, options: Options) -> Trace:
         """Run the passes at the problem's noise level, in the channels that `descent` holds."""
         observed = descent.observed
-        table = options.constants.table(self.name, observed)
+        table = options.constants.table(self.borrows or self.name, observed)
         constants = at_covariates(table, noise_level(problem))
         trace = descent.run(self.passes, constants, State(observed, observed), options)
         if problem.ndim == 1 and descent.correlation is None:
@@ -92,6 +98,11 @@ COLOUR = {
     "fast": Denoising("fast-colour", FAST),
     "balanced": Denoising("balanced-colour", BALANCED),
     "best": Denoising("best-colour", BEST),
+}
+# By channels. Before the large network, the passes of `best` gain 0.03 dB for six times the time.
+BEFORE_NETWORK = {
+    1: Denoising("best-refined", BALANCED, "balanced"),
+    3: Denoising("best-refined-colour", BALANCED, "balanced-colour"),
 }
 GIVEN_CORRELATION = Denoising("balanced-correlated", BALANCED)
 ESTIMATED_CORRELATION = Denoising("balanced-camera", BALANCED)

@@ -46,12 +46,15 @@ MULTISCALE = {
     for family in (multiscale.GREY, multiscale.COLOUR, multiscale.LUMA)
     for one in family.values()
 }
+REFINED = MULTISCALE | {one.name: one for one in denoising.BEFORE_NETWORK.values()}
 SPLITTING = {one.name: one for one in _SPLITTINGS}
-NAMES = (*DENOISING, *MULTISCALE, *SPLITTING, "light", "series")
+NAMES = (*DENOISING, *REFINED, *SPLITTING, "light", "series")
 
 _SIMULATIONS: dict[str, Simulation] = {
     **dict.fromkeys(QUALITIES, observations.grey),
     **{f"{quality}-colour": observations.colour for quality in QUALITIES},
+    "best-refined": observations.grey,
+    "best-refined-colour": observations.colour,
     "balanced-correlated": observations.correlated,
     "balanced-signal": observations.signal,
     "gaps": observations.gaps,
@@ -66,9 +69,8 @@ COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
 GRAIN_SHARE = 0.3  # Plain grain seldom has coarse colour. Without more of it, the fits harm it.
 LEAST_NOISE = 1.5 / 255
-UNSEEN_ERROR = (
-    0.18  # In logs of sigma: the noise network errs more on cameras that it has not seen.
-)
+# In logs of sigma: the noise network errs more on cameras that it has not seen.
+UNSEEN_ERROR = 0.18
 SCAN_SIGMAS = (0.01, 0.045, 0.2)  # The least, the likeliest and the most, over the peak.
 
 
@@ -111,8 +113,8 @@ def quality_of(name: str) -> str:
 
 def schedule_of(name: str, problem: ProblemBatch) -> Schedule:
     """Return the named schedule, also for a problem just outside those that it is chosen for."""
-    if name in DENOISING or name in MULTISCALE:
-        return DENOISING.get(name) or MULTISCALE[name]
+    if name in DENOISING or name in REFINED:
+        return DENOISING.get(name) or REFINED[name]
     (usual,) = schedules_for(problem, quality_of(name))
     if isinstance(usual, inverse.Splitting) and usual.name != name:
         return replace(SPLITTING[name], gaps=usual.gaps, stiff=usual.stiff)

@@ -114,7 +114,7 @@ def solved(
     problem, method = trial.problem, default_method(trials.quality_of(name))
     trace = trials.schedule_of(name, problem).run(problem, Options(constants, variance=True))
     pilot = trace.last.image
-    if (network := method._network_for(problem)) is None:
+    if name not in trials.REFINED or (network := method._network_for(problem)) is None:
         error = trial.inside(pilot) - trial.truth
     else:
         error = trial.error(pilot) + method._correction(network, problem, pilot)
