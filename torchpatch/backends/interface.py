@@ -193,6 +193,21 @@ class Backend(Protocol):
         of them. At a border it slides inwards.
         """
 
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        starts: Tensor,
+        size: Shape,
+        window: Shape,
+        members: int,
+    ) -> Tensor:
+        """Do as `match` does in a batch of one, where each reference has windows of its own.
+
+        `references` are `(groups,)` corners, and `starts` the `(groups, windows)` corners at which
+        their windows begin. A group's windows lie apart, and hold at least `members` corners.
+        """
+
     def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         """Sum the noise that each group's Gaussian finds in each of its members."""
 

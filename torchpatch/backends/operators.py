@@ -47,6 +47,19 @@ class Dispatcher:
             self.matcher or self.name, guide.detach(), *references, size, window, members
         )
 
+    def match_windows(
+        self,
+        guide: Tensor,
+        references: Tensor,
+        starts: Tensor,
+        size: Shape,
+        window: Shape,
+        members: int,
+    ) -> Tensor:
+        """See `Backend.match_windows`."""
+        search = references, starts, size, window, members
+        return MATCH_WINDOWS.call(self.matcher or self.name, guide.detach(), *search)
+
     def filter_groups(self, groups: Groups, weighting: Weighting, variance: bool) -> Sums:
         """See `Backend.filter_groups`."""
         data = groups.data
@@ -91,6 +104,16 @@ def _match(backend: str, guide: Tensor, *rest: Any) -> Tensor:
 
 def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tensor:
     return coordinates.new_empty(len(guide) * coordinates[..., 0].numel(), rest[-1])
+
+
+def _match_windows(backend: str, guide: Tensor, *rest: Any) -> Tensor:
+    references, starts, size, window, members = rest
+    search = references, starts, tuple(size), tuple(window), members
+    return implementation(backend).match_windows(guide, *search)
+
+
+def _fake_match_windows(_: str, guide: Tensor, references: Tensor, *rest: Any) -> Tensor:
+    return references.new_empty(len(references), rest[-1])
 
 
 def _filter_inputs(arguments: Arguments) -> tuple[Groups, Weighting]:
@@ -192,6 +215,12 @@ MATCH = LibraryOperator(
     "int[] size, int[] window, int members) -> Tensor",
     _match,
     _fake_match,
+)
+MATCH_WINDOWS = LibraryOperator(
+    "match_windows(str backend, Tensor guide, Tensor references, Tensor starts, int[] size, "
+    "int[] window, int members) -> Tensor",
+    _match_windows,
+    _fake_match_windows,
 )
 FILTER_GROUPS = LibraryOperator(
     "filter_groups(str backend, Tensor corners, Tensor? active, int[] size, str across, "

@@ -108,6 +108,10 @@ class Algorithm(nn.Module):
         """Restore all entries at once, each as if it were alone."""
         raise NotImplementedError
 
+    def _follows_time(self) -> bool:
+        """Return whether `_solve_batch` lets the frames of a sequence help each other."""
+        return False
+
     def _traces(self, channels: int) -> bool:
         """Return whether denoising white noise reads no value, so that a graph can hold it."""
         return False

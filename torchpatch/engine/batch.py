@@ -70,6 +70,7 @@ class ProblemBatch:
         floor: For flux under an operator that mixes pixels, the level that no pixel is under.
         limits: `(batch, 2, channels, 1, ...)`: the black and white of pictures that were clipped
             after a tone curve, each infinite if it is unknown.
+        in_time: Whether the entries are the frames of one sequence, in order and in one unit.
     """
 
     data: Tensor
@@ -80,6 +81,7 @@ class ProblemBatch:
     structure: NoiseStructure = Independent.GAUSSIAN
     floor: Tensor | None = None
     limits: Tensor | None = None
+    in_time: bool = False
 
     def __len__(self) -> int:
         return len(self.data)
@@ -93,7 +95,8 @@ class ProblemBatch:
         optional = self.known, self.floor, self.limits
         known, floor, limits = (None if t is None else picked(t, places) for t in optional)
         system = None if self.system is None else picked(self.system, places)
-        return ProblemBatch(data, noise, self.backend, known, system, structure, floor, limits)
+        fields = known, system, structure, floor, limits, self.in_time
+        return ProblemBatch(data, noise, self.backend, *fields)
 
     @property
     def task(self) -> Task:
@@ -116,6 +119,10 @@ class ProblemBatch:
     def axes(self) -> tuple[int, ...]:
         """All axes but the batch's."""
         return tuple(range(1, self.data.ndim))
+
+    def shared(self, values: Tensor) -> Tensor:
+        """Return a value for each entry as it is, or one for all the frames of a sequence."""
+        return values.mean(0, keepdim=True) if self.in_time else values
 
     def with_noise(self, variance: Tensor | float) -> "ProblemBatch":
         """Return the same problems under another noise variance."""

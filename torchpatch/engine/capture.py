@@ -33,6 +33,7 @@ class Capture:
         estimated: Whether the noise was estimated, and not given.
         boxes: For each entry, a box to which estimates are to keep, or an empty one for all of it.
         limits: Each entry's black and white, if it was clipped after a tone curve.
+        in_time: Whether the entries are the frames of one sequence, in order.
     """
 
     data: Tensor
@@ -43,6 +44,7 @@ class Capture:
     estimated: bool = False
     boxes: tuple[Box, ...] = ()
     limits: tuple[tuple[float, float], ...] = ()
+    in_time: bool = False
 
     def __len__(self) -> int:
         return len(self.data)

@@ -43,6 +43,11 @@ class Units:
     centre: Tensor
     scale: Tensor
 
+    def pooled(self) -> "Units":
+        """Return one unit for all entries, which keeps the balance of the channels."""
+        power = self.scale.square().mean(0, keepdim=True)
+        return Units(self.centre.mean(0, keepdim=True), power.sqrt())
+
     def leave(self, result: Restoration) -> Restoration:
         """Return a result in the data's units."""
         image = result.image.to(self.centre.dtype).mul(self.scale).add_(self.centre)

@@ -12,7 +12,7 @@ from torchpatch.aggregation.restoration import Restoration, entry_of
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.modes import refuse_unsupported_transforms
 from torchpatch.backends.settings import front_door, standard_settings
-from torchpatch.engine import joint, lazy, masked, pipeline
+from torchpatch.engine import joint, lazy, masked, pipeline, sequence
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.batch import ProblemBatch, Task
 from torchpatch.engine.problem import Problem
@@ -110,6 +110,10 @@ class Restorer(Algorithm):
                 Restorer.restore, self, seen, *more, variance=variance, device=device
             )
         every, target = tuple(map(self._with_noise, (seen, *more))), usable(device)
+        if any(getattr(one, "time_axis", None) is not None for one in every):
+            if more:
+                raise ValueError(f"time_axis takes one observation, got {len(every)}")
+            return sequence.restore(every[0], self, variance, target)
         if any(lazy.is_lazy(getattr(one, "data", None)) for one in every):
             return lazy.restore(every, self, variance, target)
         ndim = getattr(seen, "ndim", None) or self.ndim
@@ -161,7 +165,7 @@ class Restorer(Algorithm):
     def _with_noise(self, seen: Observation[Data]) -> Observation[Data]:
         if not self._has_sigma or not isinstance(seen, Observation) or seen.noise is not None:
             return seen
-        layout = Layout.of(seen.data, seen.ndim or self.ndim, seen.channel_axis)
+        layout = Layout.of(seen.data, seen.ndim or self.ndim, seen.channel_axis, seen.time_axis)
         return replace(seen, noise=as_noise(self._own_sigma(), layout))
 
     def _may_batch(self, parent: type) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -60,21 +61,26 @@ def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where an array keeps its batch, channel and space axes."""
+    """Where an array keeps its batch, channel and space axes. Frames in time are its batch."""
 
     shape: tuple[int, ...]
     ndim: int
     channel_axis: int | None
     numpy: bool
+    time_axis: int | None = None
 
     @classmethod
-    def of(cls, data: Any, ndim: int, channel_axis: int | None) -> "Layout":
+    def of(
+        cls, data: Any, ndim: int, channel_axis: int | None, time_axis: int | None = None
+    ) -> "Layout":
         """Read an array's layout, and refuse one that looks like a mistake."""
         if ndim not in _AXES:
             raise ValueError(f"ndim must be 1, 2 or 3, got {ndim!r}")
         if not hasattr(data, "shape"):
             raise TypeError(f"the data must be a tensor or NumPy array, got {type(data).__name__}")
         shape, axes = tuple(data.shape), _AXES[ndim]
+        if time_axis is not None:
+            return cls._of_sequence(shape, ndim, channel_axis, time_axis, isinstance(data, Tensor))
         if not ndim <= len(shape) <= ndim + 2:
             raise ValueError(
                 f"expected a shape of ({axes}), (C, {axes}) or (B, C, {axes}), got {shape}; "
@@ -93,16 +99,65 @@ class Layout:
             raise ValueError(f"channel_axis={channel_axis} does not fit {ndim}-d data of {shape}")
         return cls(shape, ndim, channel_axis, not isinstance(data, Tensor))
 
+    @classmethod
+    def _of_sequence(
+        cls, shape: tuple[int, ...], ndim: int, channels: int | None, time: int, is_tensor: bool
+    ) -> "Layout":
+        count, axes = len(shape), _AXES[ndim]
+        if ndim == 1:
+            raise ValueError("time_axis needs frames with ndim=2 or 3, got ndim=1")
+        if not ndim < count <= ndim + 2:
+            raise ValueError(
+                f"with time_axis, expected one sequence of (T, {axes}) or (T, C, {axes}), got "
+                f"{shape}; ndim=3 selects volumes"
+            )
+        if isinstance(time, bool) or not isinstance(time, Integral) or not -count <= time < count:
+            raise ValueError(f"time_axis={time!r} is no axis of data of {shape}")
+        if 0 in shape:
+            raise ValueError(f"the data is empty: its shape is {shape}")
+        others = [axis for axis in range(count) if axis != time % count]
+        if channels is None and count == ndim + 2:
+            if shape[others[-1]] <= _MOST_COLOUR_CHANNELS < min(shape[n] for n in others[:-1]):
+                raise ValueError(
+                    f"shape {shape} seems to have its channels last: pass channel_axis="
+                    f"{others[-1]}; if they are first, pass channel_axis={others[0]}"
+                )
+            channels = others[0]
+        elif channels is not None and (
+            count < ndim + 2 or not -count <= channels < count or channels % count not in others
+        ):
+            raise ValueError(
+                f"channel_axis={channels} and time_axis={time} do not fit {ndim}-d data of {shape}"
+            )
+        return cls(shape, ndim, channels and channels % count, not is_tensor, int(time) % count)
+
+    def _leading(self) -> tuple[int, ...]:
+        """Return a sequence's axes that come first in a batch."""
+        return tuple(axis for axis in (self.time_axis, self.channel_axis) if axis is not None)
+
+    def frames_of(self, data: Any) -> Any:
+        """Return a sequence, of any array library, as `(frames, channels, *space)`."""
+        move: Any = torch.movedim if isinstance(data, Tensor) else np.moveaxis
+        frames = move(data, leading := self._leading(), tuple(range(len(leading))))
+        return frames[:, None] if self.channel_axis is None else frames
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The data's shape as `(batch, channels, *space)`."""
+        if self.time_axis is not None:
+            return tuple(self.frames_of(np.broadcast_to(0, self.shape)).shape)
         shape = list(self.shape)
         if self.channel_axis is not None:
             shape.insert(len(shape) - self.ndim - 1, shape.pop(self.channel_axis))
         return (1,) * (self.ndim + 2 - len(shape)) + tuple(shape)
 
     def _to_batch(self, tensor: Tensor) -> Tensor:
-        if self.channel_axis is not None and tensor.ndim == len(self.shape):
+        if self.time_axis is not None:
+            if tensor.ndim == len(self.shape) - 1:  # A map of one frame serves for all.
+                tensor = tensor.unsqueeze(self.time_axis)
+            if tensor.ndim == len(self.shape):
+                return self.frames_of(tensor)
+        elif self.channel_axis is not None and tensor.ndim == len(self.shape):
             tensor = tensor.movedim(self.channel_axis, -self.ndim - 1)
         return tensor[(None,) * (self.ndim + 2 - tensor.ndim)]
 
@@ -119,11 +174,14 @@ class Layout:
 
     def reorder(self, batch: Any) -> Any:
         """Return a batch, of any array library, with the data's axes."""
+        move: Any = torch.movedim if isinstance(batch, Tensor) else np.moveaxis
+        if self.time_axis is not None:
+            frames, axes = batch[:, 0] if self.channel_axis is None else batch, self._leading()
+            return move(frames, tuple(range(len(axes))), axes)
         leading = max(len(self.shape) - self.ndim, int(batch.shape[1] > 1))
         result, target = batch[(0,) * (2 - leading)], self.channel_axis
         if self.numpy and len(self.shape) == self.ndim and leading:
             target = -1  # A colour picture from a plain array, as scikit-image would have it.
-        move = torch.movedim if isinstance(result, Tensor) else np.moveaxis
         return result if target is None else move(result, -self.ndim - 1, target)
 
     def restore(self, batch: Tensor) -> Any:

@@ -23,6 +23,8 @@ class Observation(Generic[Data]):
         channel_axis: The axis that holds the channels, if they do not come before space.
         nonnegative: Whether the picture is light, and so never under zero or the black level.
             None says so for photon noise.
+        time_axis: The axis that holds the frames of a sequence, which then help each other. It
+            takes the batch's place, and is for denoising only.
 
     Examples:
         >>> import torch, torchpatch as tp
@@ -38,6 +40,7 @@ class Observation(Generic[Data]):
     ndim: int | None = None
     channel_axis: int | None = None
     nonnegative: bool | None = None
+    time_axis: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.operator, Operator):

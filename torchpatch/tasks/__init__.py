@@ -14,7 +14,7 @@ They share these conventions.
 
 from torchpatch.tasks.blind import estimate_blur
 from torchpatch.tasks.deblurring import deblur
-from torchpatch.tasks.denoising import denoise, estimate_noise
+from torchpatch.tasks.denoising import denoise, denoise_stream, estimate_noise
 from torchpatch.tasks.exposures import hdr
 from torchpatch.tasks.inpainting.task import inpaint
 from torchpatch.tasks.restoring import restore
@@ -25,6 +25,7 @@ __all__ = [
     "deblur",
     "demosaic",
     "denoise",
+    "denoise_stream",
     "estimate_blur",
     "estimate_noise",
     "fuse",

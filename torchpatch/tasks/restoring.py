@@ -90,11 +90,18 @@ def method_for(quality: str, method: Restorer | None) -> Restorer:
 
 
 def observe(
-    y: Data, operator: Operator, sigma: Sigma, ndim: int = 2, channel_axis: int | None = None
+    y: Data,
+    operator: Operator,
+    sigma: Sigma,
+    ndim: int = 2,
+    channel_axis: int | None = None,
+    time_axis: int | None = None,
 ) -> Observation[Data]:
     """Describe data whose noise is given as a front door's `sigma`."""
-    noise = as_noise(sigma, Layout.of(y, ndim, channel_axis))
-    return Observation(y, operator, noise, ndim=ndim, channel_axis=channel_axis)
+    noise = as_noise(sigma, Layout.of(y, ndim, channel_axis, time_axis))
+    return Observation(
+        y, operator, noise, ndim=ndim, channel_axis=channel_axis, time_axis=time_axis
+    )
 
 
 def image_of(

@@ -34,6 +34,7 @@ from torchpatch.backends.fused.runtime import (
     kernel,
     odd_lines,
     scratch,
+    step,
 )
 from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import References, Shape
@@ -82,9 +83,7 @@ def match(
     """See `Backend.match`."""
     batch, shape = len(guide), tuple(guide.shape[1:])
     padded, plan = _padded(shape), _plan(shape, size, window)
-    length = batch * math.prod(padded)
-    picture = np.zeros(length + RUN * (plan.spacing + 1), np.float32)
-    picture[:length].reshape(batch, *padded)[..., : shape[-1]] = guide.detach().numpy()
+    picture = _laid_out(guide, plan)
     coordinates = references.coordinates.flatten(0, -2).long().contiguous().numpy()
     corners = np.empty((batch * len(coordinates), members), np.int64)
     active = np.ones(len(corners), bool) if references.active is None else references.active.numpy()
@@ -99,6 +98,32 @@ def match(
     each = max(TASK_REFERENCES, TASK_GAPS // gaps) * len(corners) // max(int(active.sum()), 1)
     list(in_order(task, len(corners), evenly(len(corners), each)))
     return torch.from_numpy(corners)
+
+
+def match_windows(
+    guide: Tensor, references: Tensor, starts: Tensor, size: Shape, window: Shape, members: int
+) -> Tensor:
+    """See `Backend.match_windows`."""
+    plan = _plan(tuple(guide.shape[1:]), size, window)
+    picture, corners = _laid_out(guide, plan), np.empty((len(references), members), np.int64)
+    places, windows = (one.contiguous().numpy() for one in (references, starts))
+    width = guide.shape[-1]
+
+    def task(part: slice) -> None:
+        distances = scratch(len(plan.barred) * starts.shape[1], 1)
+        _match_windows(picture, plan, width, places[part], windows[part], distances, corners[part])
+
+    list(in_order(task, len(corners), evenly(len(corners), 4 * TASK_REFERENCES)))
+    return torch.from_numpy(corners)
+
+
+def _laid_out(guide: Tensor, plan: _Plan) -> Floats:
+    """Return the pictures flat, with padded rows, and with room for the last tile to read."""
+    padded = _padded(tuple(guide.shape))
+    length = math.prod(padded)
+    picture = np.zeros(length + RUN * (plan.spacing + 1), np.float32)
+    picture[:length].reshape(padded)[..., : guide.shape[-1]] = guide.detach().numpy()
+    return picture
 
 
 def _padded(shape: Shape) -> Shape:
@@ -155,10 +180,7 @@ def _match(
     distances: Floats,
     corners: Indices,
 ) -> None:
-    """Fill the groups from number `first` on.
-
-    Counting is branch-free, which a heap is not. The neighbour's cut-off is a good first guess.
-    """
+    """Fill the groups from number `first` on."""
     guess, wanted = np.float32(1), corners.shape[1] - 1
     for group in range(len(corners)):
         entry, index = divmod(first + group, len(searches.coordinates))
@@ -181,20 +203,7 @@ def _match(
         _measure(picture, plan, reference, padded_origin, distances)
         distances[own] = FAR
 
-        low, high, cutoff, reach = np.float32(0), FAR, guess, np.float32(1.25)
-        below = above = 0
-        while low < cutoff < high:
-            count = _count_below(distances, cutoff)
-            if count <= wanted:
-                low, below = cutoff, count
-            if count >= wanted:
-                high, above = cutoff, count
-            if high == FAR or low == 0:
-                cutoff = low * reach if high == FAR else high / reach
-                reach = reach * reach if reach < 100 else reach
-            else:  # Interpolate, but lean to the middle, since counts grow unevenly.
-                share = np.float32(wanted - below + 1) / np.float32(above - below + 2)
-                cutoff = low + (high - low) * (np.float32(0.1) + np.float32(0.8) * share)
+        low, high = _cutoffs(distances, wanted, guess)
         if np.float32(1e-30) < high < FAR:
             guess = high
 
@@ -203,6 +212,76 @@ def _match(
             found = _collect(distances, low, high, plan.places, origin, chosen, found)
         for member in range(found, wanted + 1):  # Only distances that overflow leave a gap.
             chosen[member] = chosen[0]
+
+
+@kernel
+def _match_windows(
+    picture: Floats,
+    plan: _Plan,
+    width: int,
+    references: Indices,
+    starts: Indices,
+    distances: Floats,
+    corners: Indices,
+) -> None:
+    """Do as `_match` does, among the candidates of several windows."""
+    guess, wanted, each = np.float32(1), corners.shape[1] - 1, len(plan.barred)
+    padding = plan.axes[-2, 2] - width if len(plan.axes) > 1 else 0
+    for group in range(len(corners)):
+        chosen, own = corners[group], references[group]
+        chosen[0], reference = own, own + own // width * padding
+        for number in range(starts.shape[1]):
+            start, part = starts[group, number], distances[number * each : (number + 1) * each]
+            _measure(picture, plan, reference, start + start // width * padding, part)
+            place = _place_in_window(plan, own - start)
+            if place >= 0:
+                part[plan.slots[place]] = FAR
+        low, high = _cutoffs(distances, wanted, guess)
+        if np.float32(1e-30) < high < FAR:
+            guess = high
+        found = 1
+        for least, most in ((np.float32(0), low), (low, high)):
+            for number in range(starts.shape[1] if found <= wanted else 0):
+                start, part = starts[group, number], distances[number * each : (number + 1) * each]
+                found = _collect(part, least, most, plan.places, start, chosen, found)
+        for member in range(found, wanted + 1):
+            chosen[member] = chosen[0]
+
+
+@step
+def _place_in_window(plan: _Plan, gap: int) -> int:
+    """Return the place of the corner that lies `gap` after a window's start, or -1 if outside."""
+    place = 0
+    for axis in range(len(plan.axes)):
+        along = gap // plan.axes[axis, 3]
+        gap -= along * plan.axes[axis, 3]
+        if not 0 <= along < plan.axes[axis, 0]:
+            return -1
+        place = place * plan.axes[axis, 0] + along
+    return place
+
+
+@step
+def _cutoffs(distances: Floats, wanted: int, guess: np.float32) -> tuple[np.float32, np.float32]:
+    """Return cut-offs with at most and at least `wanted` distances below, and only ties between.
+
+    Counting is branch-free, which a heap is not. The neighbour's cut-off is a good first guess.
+    """
+    low, high, cutoff, reach = np.float32(0), FAR, guess, np.float32(1.25)
+    below = above = 0
+    while low < cutoff < high:
+        count = _count_below(distances, cutoff)
+        if count <= wanted:
+            low, below = cutoff, count
+        if count >= wanted:
+            high, above = cutoff, count
+        if high == FAR or low == 0:
+            cutoff = low * reach if high == FAR else high / reach
+            reach = reach * reach if reach < 100 else reach
+        else:  # Interpolate, but lean to the middle, since counts grow unevenly.
+            share = np.float32(wanted - below + 1) / np.float32(above - below + 2)
+            cutoff = low + (high - low) * (np.float32(0.1) + np.float32(0.8) * share)
+    return low, high
 
 
 @routine

@@ -19,6 +19,7 @@ from torchpatch.backends.indexing import (
 from torchpatch.backends.interface import References, Shape
 
 TILE_SIDE = {1: 16, 2: 6, 3: 3}  # References along a tile's side; timed on a CPU.
+CONVOLUTIONS = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
 
 
 @torch.no_grad()
@@ -58,6 +59,35 @@ def match(
     if references.active is None:
         return corners
     return corners.where(references.active[:, None], corners[:, :1])
+
+
+@torch.no_grad()
+def match_windows(
+    guide: Tensor, references: Tensor, starts: Tensor, size: Shape, window: Shape, members: int
+) -> Tensor:
+    """See `Backend.match_windows`. Each reference is the kernel of a grouped convolution."""
+    picture = guide[0].contiguous()
+    in_window = box_offsets(window, tuple(picture.shape[1:]), picture.device)
+    region = tuple(span + extent - 1 for span, extent in zip(window, size, strict=True))
+    corners = references.new_empty(len(references), members)
+    each = starts.shape[1] * len(picture) * math.prod(region)
+    for part in chunks(len(references), each, picture.device):
+        own = gather_patches(picture, references[part], size).unflatten(1, (-1, *size))
+        regions = gather_patches(picture, starts[part], region).unflatten(2, (-1, *region))
+        # Centring keeps the expanded square from cancelling.
+        level = own.mean(tuple(range(2, own.ndim)), keepdim=True)
+        own, regions = own - level, regions - level[:, None]
+        energy = regions.square().sum(2)
+        for axis, extent in enumerate(size):
+            energy = energy.unfold(2 + axis, extent, 1).sum(-1)
+        by_window = regions.transpose(0, 1).flatten(1, 2)
+        products = CONVOLUTIONS[len(size)](by_window, own, groups=len(own)).transpose(0, 1)
+        candidates = (starts[part, :, None] + in_window).flatten(1)
+        distances = energy.sub_(products, alpha=2).flatten(1)
+        distances.masked_fill_(candidates == references[part, None], math.inf)
+        nearest = distances.topk(members - 1, largest=False, sorted=False).indices
+        corners[part] = torch.cat([references[part, None], candidates.gather(1, nearest)], 1)
+    return corners
 
 
 def _tiles(grid: Shape, sides: Sequence[int], device: torch.device) -> Tensor:

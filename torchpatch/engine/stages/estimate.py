@@ -17,6 +17,7 @@ from torchpatch.engine.evidence import check_same_picture
 from torchpatch.estimation.noise.batching import values_at_once
 from torchpatch.estimation.noise.captures import capture_weights, noise_of_mean
 from torchpatch.estimation.noise.named import report
+from torchpatch.estimation.noise.sequences import of_sequence
 from torchpatch.estimation.noise.stacks import pooled
 from torchpatch.estimation.noise.through import noises_through
 from torchpatch.estimation.saturation import saturation_levels
@@ -72,8 +73,11 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
         else:
             each = [own.operator.map_fields(partial(of_picture, index=n)) for n in range(len(own))]
             noises += noises_through(each, values)
-    shared = pooled(noises, sample.data)
-    report(PerPicture(shared) if len(shared) > 1 else shared[0])
+    if capture.in_time:
+        shared = of_sequence(noises, sample.values().detach(), space)
+    else:
+        shared = pooled(noises, sample.data)
+        report(PerPicture(shared) if len(shared) > 1 else shared[0])
     return replace(capture, noises=lined_up(shared, capture.data, space), estimated=True)
 
 

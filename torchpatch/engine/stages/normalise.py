@@ -1,6 +1,7 @@
 """Stage 4: from a load in the data's units to problems of variance one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -50,7 +51,8 @@ def normalise(
     for index, evidence in enumerate(evidences):
         fits = [entry.fits[index] for entry in load if entry.fits]
         units = _shared_units(fits) if fits else units_of(evidence)
-        parts.append(Posed(pose(evidence, units, algorithm), evidence, units, fits))
+        problem = replace(pose(evidence, units, algorithm), in_time=captures[0].in_time)
+        parts.append(Posed(problem, evidence, units, fits))
     return [Normalised(load, own, peeled, parts)]
 
 

@@ -18,6 +18,7 @@ from torchpatch.ops.batches import places_by_key
 from torchpatch.reporting import share, steps
 
 TILES_ON_A_GPU = 4  # A GPU's load holds this many usual tiles, to spread the cost of its launches.
+VALUES_IN_TIME = 5 * 2**20  # In a tile of all frames of a run. The passes hold about 20 copies.
 
 
 class Entry(NamedTuple):
@@ -42,6 +43,8 @@ class Tiled(NamedTuple):
 def tile(captures: Sequence[Capture], algorithm: Algorithm, fits: Sequence[Fit] = ()) -> Tiled:
     """Cut a batch into loads. With `fits`, it is itself a tile of the scene that they are for."""
     first, ndim = captures[0], len(captures[0].space)
+    if first.in_time:
+        return _tile_in_time(first, algorithm)
     side = algorithm.tile or tiling.usual_side(first.data.shape[1], ndim)
     halo = tiling.halo([capture.operator for capture in captures], ndim)
     holes = [None] * len(first) if fits else hole_boxes(captures)
@@ -71,6 +74,21 @@ def tile(captures: Sequence[Capture], algorithm: Algorithm, fits: Sequence[Fit] 
         pixels = math.prod(_extent(alike[0]) or first.space)
         loads += [alike[part] for part in slices(len(alike), pixels, budget)]
     return Tiled(loads, [n for n, boxes in enumerate(holes) if boxes is not None], learned)
+
+
+def _tile_in_time(frames: Capture, algorithm: Algorithm) -> Tiled:
+    """Make a load of each tile in all frames with one kind of noise. Those share their units."""
+    ndim, loads = len(frames.space), []
+    values = VALUES_IN_TIME * (1 if frames.data.is_cpu else TILES_ON_A_GPU)
+    side = round((values / math.prod(frames.data.shape[:2])) ** (1 / ndim))
+    halo, whole = tiling.HALO[ndim], tuple(slice(0, length) for length in frames.space)
+    tiles = tiling.cover(whole, algorithm.tile or max(side, 4 * halo), halo)
+    for places in places_by_key(list(map(kind_of, frames.noises))).values():
+        each = fit_scene(sampled([frames[places]]), algorithm)
+        fits = [fit._replace(units=fit.units.pooled()) for fit in each]
+        cuts = [None] if len(tiles) == 1 else tiles
+        loads += [[Entry(place, cut, fits) for place in places] for cut in cuts]
+    return Tiled(loads, [], 0.0)
 
 
 def _extent(entry: Entry) -> tuple[int, ...] | None:

@@ -47,6 +47,8 @@ def validate(
     for one in seen:
         if not isinstance(one, Observation):
             raise TypeError(f"expected a tp.Observation, got {type(one).__name__}")
+        if one.time_axis is not None:
+            raise ValueError(f"only denoising can use time, got time_axis={one.time_axis}")
         refuse_unsupported_transforms(one.data)
     if seen[0].ndim is not None:
         ndim = seen[0].ndim

@@ -48,7 +48,7 @@ class Frame(NamedTuple):
 
     def sigmas(self, noise: Noise) -> Tensor:
         """Return the standard deviation that a model expects at each of the samples."""
-        return variance_at(_core(noise), self.samples).expand_as(self.samples).clamp(min=0).sqrt()
+        return variance_at(core_of(noise), self.samples).expand_as(self.samples).clamp(min=0).sqrt()
 
     def agrees_with(self, common: Noise) -> bool:
         """Return whether a model has this frame's transforms, and expects as much noise in it."""
@@ -59,7 +59,7 @@ class Frame(NamedTuple):
 
     def sharing(self, common: Noise | None) -> Noise:
         """Return the common model beneath this frame's own impulses and patterns, if it agrees."""
-        return _with_core(self.noise, common) if common and self.agrees_with(common) else self.noise
+        return with_core(self.noise, common) if common and self.agrees_with(common) else self.noise
 
 
 def thumbnail(field: Tensor, ndim: int) -> Tensor:
@@ -70,14 +70,19 @@ def thumbnail(field: Tensor, ndim: int) -> Tensor:
     return field
 
 
-def _common_model(frames: Sequence[Frame]) -> Noise | None:
-    """Return the median model of the commonest kind, if most frames agree with it."""
-    cores = [_core(frame.noise) for frame in frames]
+def typical_model(frames: Sequence[Frame]) -> Noise:
+    """Return the median model of the commonest kind."""
+    cores = [core_of(frame.noise) for frame in frames]
     kinds = [(type(core), _transforms(core)) for core in cores]
     ((usual, _),) = Counter(kinds).most_common(1)
     alike = [core for core, kind in zip(cores, kinds, strict=True) if kind == usual]
     alike.sort(key=lambda core: float(frames[len(frames) // 2].sigmas(core).nanmean()))
-    typical = alike[len(alike) // 2]
+    return alike[len(alike) // 2]
+
+
+def _common_model(frames: Sequence[Frame]) -> Noise | None:
+    """Return the typical model, if most frames agree with it."""
+    typical = typical_model(frames)
     agreeing = sum(frame.agrees_with(typical) for frame in frames)
     return typical if 2 * agreeing > len(frames) else None
 
@@ -96,15 +101,16 @@ def _is_taken_off(noise: Noise) -> TypeGuard[Layered]:
     return isinstance(noise, Layered) and not noise._has_inverse()
 
 
-def _core(noise: Noise) -> Noise:
+def core_of(noise: Noise) -> Noise:
     """Return the noise beneath the layers that are only taken off, which differ between frames."""
-    return _core(noise.inner[0]) if _is_taken_off(noise) else noise
+    return core_of(noise.inner[0]) if _is_taken_off(noise) else noise
 
 
-def _with_core(noise: Noise, core: Noise) -> Noise:
-    return noise.around(_with_core(noise.inner[0], core)) if _is_taken_off(noise) else core
+def with_core(noise: Noise, core: Noise) -> Noise:
+    """Return the layers that are only taken off, around another core."""
+    return noise.around(with_core(noise.inner[0], core)) if _is_taken_off(noise) else core
 
 
 def _transforms(noise: Noise) -> tuple[object, ...]:
-    core = _core(noise)
+    core = core_of(noise)
     return (type(core), *map(_transforms, core.inner)) if isinstance(core, Layered) else ()

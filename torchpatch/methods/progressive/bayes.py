@@ -34,6 +34,7 @@ from torchpatch.engine.restorer import BatchRestorer, EngineOptions
 from torchpatch.engine.settings import UNCHANGED, SearchSettings
 from torchpatch.estimation.noise.automatic import automatic, ranked_models
 from torchpatch.estimation.noise.pca import MANY_CHANNELS
+from torchpatch.estimation.registration.tracking import Tracks
 from torchpatch.estimation.weights import placed
 from torchpatch.methods.progressive import adapted
 from torchpatch.methods.progressive.calibration import calibrated_variance
@@ -176,6 +177,9 @@ class ProgressiveBayes(FittedRestorer):
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages
 
+    def _follows_time(self) -> bool:
+        return self._may_batch(BatchRestorer)
+
     def _traces(self, channels: int) -> bool:
         return channels < MANY_CHANNELS and self._may_batch(BatchRestorer)
 
@@ -188,6 +192,10 @@ class ProgressiveBayes(FittedRestorer):
         network = self._network_for(problem)
         groups, results = places_by_key(self._schedules_for(assumed)), []
         options = Options(self.schedules, variance, self.aggregation, self._changes)
+        if problem.in_time and len(problem) > 1 and problem.known is None:
+            noise = problem.typical_noise().mean() / problem.channels
+            tracks = Tracks.of(problem.data.mean(1, keepdim=True), noise, 7)
+            options, network = options._replace(tracks=tracks), None
         for schedule, places in steps(list(groups.items())):
             trace = schedule.run(own := picked(assumed, places), options)
             if network is not None:

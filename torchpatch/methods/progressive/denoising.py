@@ -72,7 +72,7 @@ class Denoising(Schedule):
             correlation = to_opponent(to_opponent(problem.structure.lags).transpose(0, 1))
             correlation = correlation.transpose(0, 1)
         adaptive = len(self.passes) >= WORTH_ADAPTING and problem.ndim == 2
-        adaptive = adaptive and correlation is None and options.aggregation is None
+        adaptive = adaptive and correlation is None and options.may_adapt
         observed, noise = to_opponent(problem.data), problem.channel_noise()
         descent = Descent(observed, noise, problem.backend, correlation, adaptive=adaptive)
         return in_data_channels(self.descend(descent, problem, options))

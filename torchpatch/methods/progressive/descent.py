@@ -13,7 +13,12 @@ from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.batch import ProblemBatch
 from torchpatch.methods.progressive.adaptive_stride import flat_places
-from torchpatch.methods.progressive.passes import GroupFilter, PassNoise, patch_correlation
+from torchpatch.methods.progressive.passes import (
+    FilterInTime,
+    GroupFilter,
+    PassNoise,
+    patch_correlation,
+)
 from torchpatch.methods.progressive.schedule import Options, Pass, Trace
 from torchpatch.ops.colour import to_channels
 from torchpatch.ops.filters import box_mean
@@ -119,11 +124,14 @@ class Descent:
         perfect = self.noise * (self.residual * self.observed.shape[1])  # A residual's energy.
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
-            _, variance, aggregation, changes = options.for_pass(last)
+            _, variance, aggregation, changes, tracks = options.for_pass(last)
             if self.adaptive and flat is None and state.estimate is not None:
                 flat = flat_places(downsample(state.estimate), self.noise)
-            groups = GroupFilter.matched(
-                step, changes, state.pilot, self.backend, 3 * index, flat=flat
+            search = step, changes, state.pilot, self.backend, 3 * index
+            groups = (
+                FilterInTime.matched(*search, tracks)
+                if tracks
+                else GroupFilter.matched(*search, flat=flat)
             )
             noise = self._assumed(state, constants, groups.size)
             average = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
@@ -176,7 +184,7 @@ class Descent:
 
 def noise_level(problem: ProblemBatch) -> Tensor:
     """Return the log of sigma over half the picture's contrast: zero for typical benchmarks."""
-    noise = problem.typical_noise()
+    noise = problem.shared(problem.typical_noise())
     return (4 * noise / (1 - noise).clamp(min=0.05)).log().div(2).clamp(*LEVEL_RANGE)
 
 

@@ -97,12 +97,12 @@ class Multiscale(Schedule):
         tables = [options.constants.table(self.name, problem.data, n) for n in range(6)]
         octaves = problem.structure.octaves.movedim(-1, 0)[..., None, None]
         tilt = (octaves[2, :, :1] / octaves[0, :, :1]).log().div(2).clamp(*TILT_RANGE)
-        covariates = noise_level(problem), tilt - 1
+        covariates = noise_level(problem), problem.shared(tilt) - 1
         noise = problem.channel_noise().expand_as(problem.data[:, :1])
         levels = [_Level(to_opponent(problem.data), noise, octaves)]
         levels += [levels[0].half, levels[0].half.half]
         ends = (1.0, 1 / 2, 1 / 8, 0.0) if self.luma_only else (1.0, 1 / 4, 1 / 16, 0.0)
-        coarser, adaptive = None, options.aggregation is None
+        coarser, adaptive = None, options.may_adapt
         for depth, level in reversed(list(enumerate(levels))):
             table, links = (at_covariates(one, *covariates) for one in tables[2 * depth :][:2])
             link = Link(*torch.cat([links[0], *[links[1]] * (problem.channels - 1)], 2))

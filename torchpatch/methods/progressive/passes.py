@@ -1,6 +1,6 @@
 """One pass of the group filter over a batch in opponent channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,14 +9,18 @@ from torch import Tensor
 
 from torchpatch.aggregation.groups import aggregate_groups
 from torchpatch.aggregation.posteriors import Aggregation
-from torchpatch.aggregation.restoration import Restoration, concatenate
+from torchpatch.aggregation.restoration import Restoration, concatenate, map_pictures
+from torchpatch.backends.devices import upload
 from torchpatch.backends.interface import Backend, Groups, Shape
 from torchpatch.engine.settings import SearchSettings
+from torchpatch.estimation.registration.tracking import Tracks
 from torchpatch.methods.progressive.adaptive_stride import LEAST_MEMBERS, match_adaptively
 from torchpatch.methods.progressive.schedule import Pass
 from torchpatch.ops.block_matching import Search
 from torchpatch.ops.colour import BUNDLE, bundles
 from torchpatch.ops.filters import box_mean
+from torchpatch.ops.following import Following, apart, side_by_side
+from torchpatch.ops.patches import per_axis
 
 
 class PassNoise(NamedTuple):
@@ -113,6 +117,60 @@ class GroupFilter:
             )
             results.append(aggregate_groups(groups, aggregation, self.backend, match, variance))
         return concatenate(results, 1)
+
+
+@dataclass(frozen=True)
+class FilterInTime:
+    """A pass whose groups follow the motion. `inner` filters the frames side by side."""
+
+    inner: GroupFilter
+
+    @classmethod
+    def matched(
+        cls,
+        step: Pass,
+        changes: SearchSettings,
+        pilot: Tensor,
+        backend: Backend,
+        phase: int,
+        tracks: Tracks,
+    ) -> "FilterInTime":
+        """Form groups around the same grid of references in every frame."""
+        ndim, space = pilot.ndim - 2, tuple(pilot.shape[2:])
+        search = changes.over(step.search(ndim, pilot.shape[1]))
+        patches = search.patches(pilot)
+        grid = patches.grid(search.stride, phase)
+        centres = grid.flatten(0, -2) + upload(patches.size, grid) // 2
+        following = Following(patches, grid, *tracks.at(centres, space, step.frames))
+        guide = side_by_side(pilot.detach()[:, : 1 if step.across == "members" else BUNDLE])
+        if step.window:
+            own = per_axis(search.window, ndim, "window")
+            corners = following.matched(guide, backend, own, search.members)
+        else:
+            corners = following.along_tracks()
+        search = replace(search, size=patches.size)
+        return cls(GroupFilter(step, search, guide, backend, corners, None))
+
+    @property
+    def size(self) -> Shape:
+        """A patch's extent."""
+        return self.inner.size
+
+    def __call__(
+        self,
+        data: Tensor,
+        pilot: Tensor,
+        noise: PassNoise,
+        aggregation: Aggregation,
+        pilot_mean: Tensor | float = 0.0,
+        variance: bool = False,
+    ) -> Restoration:
+        """See `GroupFilter`. All frames have the same constants, and each its own noise."""
+        wide = side_by_side(data)
+        model = wide if pilot is data else side_by_side(pilot)
+        noise = noise._replace(variance=side_by_side(noise.variance.expand_as(data[:, :1])))
+        result = self.inner(wide, model, noise, aggregation, pilot_mean, variance)
+        return map_pictures(result, partial(apart, count=len(data)))
 
 
 def patch_correlation(correlation: Tensor, size: Shape) -> Tensor:

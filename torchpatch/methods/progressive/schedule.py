@@ -10,6 +10,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.batch import ProblemBatch
 from torchpatch.engine.settings import UNCHANGED, SearchSettings
+from torchpatch.estimation.registration.tracking import Tracks
 from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.ops.block_matching import Search
 
@@ -17,13 +18,18 @@ QUALITIES = ("fast", "balanced", "best")
 
 
 class Pass(NamedTuple):
-    """One run of the group filter, as it is set for a grey picture."""
+    """One run of the group filter, as it is set for a grey picture.
+
+    In a sequence it searches so many `frames`. With a `window` of zero it searches nothing: a group
+    is then the patches on one track.
+    """
 
     across: Literal["pixels", "members"]
     size: int
     members: int
     stride: int
     window: int
+    frames: int = 7
 
     def search(self, ndim: int, channels: int) -> Search:
         """Return a search of about the same cost and patch volume, for any kind of data."""
@@ -38,16 +44,25 @@ class Pass(NamedTuple):
 
 
 class Options(NamedTuple):
-    """A run's `constants`, and whether it has a `variance`, a last `aggregation` or `changes`."""
+    """A run's `constants`, and whether it has a `variance`, a last `aggregation` or `changes`.
+
+    With `tracks`, the batch is a sequence, and groups follow those across its frames.
+    """
 
     constants: ScheduleConstants
     variance: bool = False
     aggregation: Aggregation | None = None
     changes: SearchSettings = UNCHANGED
+    tracks: Tracks | None = None
+
+    @property
+    def may_adapt(self) -> bool:
+        """Whether flat places may get fewer references."""
+        return self.aggregation is None and self.tracks is None
 
     def for_pass(self, last: bool) -> "Options":
         """Return the options of one pass. Only the last gets the aggregation and the variance."""
-        return self if last else Options(self.constants, changes=self.changes)
+        return self if last else self._replace(variance=False, aggregation=None)
 
 
 class Trace(NamedTuple):
