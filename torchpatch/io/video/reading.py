@@ -13,6 +13,7 @@ from torchpatch.io.video.containers import kind_of, library, opened
 from torchpatch.io.video.messages import logged
 
 MOST_PIXELS = 2**28  # In one frame, unless the caller sets a limit. This is FFmpeg's own.
+COLOUR_TAGS = ("color_range", "color_primaries", "color_trc", "colorspace")
 _PROGRESSIVE = 1  # In FFmpeg's field orders, 0 is unknown, and all others are interlaced.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}  # FFmpeg's own ignore WebM's alpha.
 
@@ -167,7 +168,7 @@ def _decoder(stream: Any, max_pixels: int) -> Any:
     has_alpha = any(k.lower() == "alpha_mode" and v == "1" for k, v in stream.metadata.items())
     if has_alpha and decoder.name in _ALPHA_DECODERS:
         stated, decoder = decoder, library().CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
-        for name in ("color_range", "color_primaries", "color_trc", "colorspace"):
+        for name in COLOUR_TAGS:
             setattr(decoder, name, getattr(stated, name))
     decoder.thread_count = 1  # Its messages then come on this thread. Decoding takes little time.
     decoder.options = {"err_detect": "crccheck", "max_pixels": str(min(max_pixels, MOST_PIXELS))}

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchpatch.io.picture import Pixels
 from torchpatch.io.video.containers import library
 from torchpatch.io.video.reading import MOST_PIXELS, Video
+from torchpatch.io.video.tags import display_matrix
 
 
 def frames(path: Path, max_pixels: int = MOST_PIXELS) -> Iterator[Pixels]:
@@ -32,12 +32,6 @@ def frames(path: Path, max_pixels: int = MOST_PIXELS) -> Iterator[Pixels]:
                 frame.picture, src_color_range=frame.picture.color_range, **options
             )
             yield np.array(_upright(shown.to_ndarray(), matrix), order="C")
-
-
-def display_matrix(frame: Any) -> list[int] | None:
-    """Return the nine numbers by which a player turns and flips a frame, if it does."""
-    found = frame.side_data.get("DISPLAYMATRIX")
-    return None if found is None else np.frombuffer(found, np.int32).tolist()
 
 
 def _upright(pixels: Pixels, matrix: list[int] | None) -> Pixels:
