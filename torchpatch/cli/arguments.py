@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from torchpatch import __version__
+from torchpatch.cli import burst_options
 
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
 _FILE_NAME = re.compile(
@@ -117,17 +118,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "default": True,
         "help": "fill large holes with texture, or else smoothly",
     },
-    "--reference": {
-        "type": int,
-        "default": 0,
-        "metavar": "N",
-        "help": "the frame whose view the result has, counted from 0",
-    },
-    "--align": {
-        "action": argparse.BooleanOptionalAction,
-        "default": True,
-        "help": "align the frames to the reference",
-    },
+    **burst_options.OPTIONS,
     "--kernel": {"metavar": "FILE", "help": "a picture, .npy, or text (default: estimated)"},
     "--save-kernel": {
         "type": Path,
@@ -141,17 +132,6 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--excitation": {"type": float, "metavar": "NM", "help": "confocal (default: --wavelength)"},
     "--pinhole": {"type": float, "metavar": "AU", "help": "confocal, in Airy units (default: 1)"},
     "--voxel-size": {"metavar": "Z,Y,X", "help": "in micrometres (default: from the file)"},
-    "--kernel each": {
-        "metavar": "FILE",
-        "action": "append",
-        "help": "once for each capture, in order; 'none' or leaving it out means no blur",
-    },
-    "--sigma each": {
-        "type": float,
-        "metavar": "S",
-        "action": "append",
-        "help": "once for all captures or once for each (default: estimated)",
-    },
     "--boundary": {"choices": ["unknown", "circular"], "default": "unknown"},
     "--nonnegative": {
         "action": argparse.BooleanOptionalAction,
@@ -208,9 +188,8 @@ COMMANDS = {
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
     "fuse": _restoring(
         "align and combine a burst, or other captures of one scene",
-        "--reference --align --boundary --nonnegative --weights --refine",
-        "--kernel each",
-        "--sigma each",
+        "--boundary --nonnegative --weights --refine",
+        *burst_options.OPTIONS,
     ),
     "info": Command("print a file's axes, type, spacing and noise", "info", ["--max-pixels"]),
     "train": Command("adapt the denoiser to your own pictures", "train", _TRAINING.split(), "DIR"),
