@@ -13,7 +13,7 @@ from torchpatch.cli import burst_options
 _SETTING = re.compile(r"[+~]{0,2}[A-Za-z_][\w.@/]*=")
 _FILE_NAME = re.compile(
     r"^[^.]*=.*\.(png|jpe?g|tiff?|npy|exr|dng|zarr|gz|nii|fits|mrc|dcm|czi|lif|nd2|heic|avif"
-    r"|h5|hdf5?|nxs|nwb)(:.*)?$",
+    r"|h5|hdf5?|nxs|nwb|mp4|m4v|mov|mkv|webm)(:.*)?$",
     re.IGNORECASE,
 )
 
@@ -48,6 +48,19 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "type": int,
         "choices": [1, 2, 3],
         "help": "1 for signals, 2 for pictures, 3 for volumes (default: from the file)",
+    },
+    "--time": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "let the frames of a stack or a folder help each other (default: for video files)",
+    },
+    "--codec": {
+        "choices": ["h264", "hevc", "vp9", "av1", "prores", "ffv1"],
+        "help": "for video files; ffv1 is lossless (default: the input's, if it can be written)",
+    },
+    "--crf": {
+        "type": int,
+        "metavar": "N",
+        "help": "for video files: lower is better and larger (default: visually lossless)",
     },
     "--uncertainty": {
         "type": Path,
@@ -176,7 +189,8 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 
 COMMANDS = {
     "denoise": _restoring(
-        "remove noise", "--sigma --strength --ndim --scheduler", "--weights", "--refine"
+        "remove noise",
+        "--sigma --strength --ndim --time --codec --crf --scheduler --weights --refine",
     ),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --texture --sigma --ndim"),
     "deblur": _restoring(
@@ -244,6 +258,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"no {command.inputs} was given")
     if arguments.inputs and not command.inputs:
         parser.error(f"unexpected argument {arguments.inputs[0]}")
+    if name == "denoise" and arguments.time and arguments.ndim == 1:
+        parser.error("--time needs pictures or volumes, got --ndim 1")
     if name == "deblur" and arguments.kernel is not None and arguments.psf:
         parser.error("give only one of --kernel and --psf")
     return arguments

@@ -20,6 +20,8 @@ from torchpatch.io import arrays, choosing
 from torchpatch.io.conventions import in_true_units
 from torchpatch.io.files import FEATURES
 from torchpatch.io.picture import Picture
+from torchpatch.io.video import Video, is_video, planes, tags
+from torchpatch.io.video.containers import NAMES
 from torchpatch.tasks import estimate_noise
 
 MOST_CHANNELS = 8  # The noise is listed for at most this many channels.
@@ -33,10 +35,13 @@ def run(arguments: Namespace) -> int:
     """Describe each input, going on past those that cannot be read."""
     status = 0
     with terminal.notes(quiet=True):
-        for path in sources_of(arguments.inputs):
+        for path in sources_of(arguments.inputs, videos=True):
             try:
-                content, whole = _opened(path, arguments.max_pixels)
-                print(*_lines(path, content, whole), sep="\n")
+                if is_video(path):
+                    lines = _video_lines(path, arguments.max_pixels)
+                else:
+                    lines = _lines(path, *_opened(path, arguments.max_pixels))
+                print(*lines, sep="\n")
             except USER_ERRORS as error:
                 print(f"torchpatch: {path}: {one_line(error)}", file=sys.stderr)
                 status = 1
@@ -61,6 +66,18 @@ def _lines(path: Path, content: io.Content, whole: bool) -> Iterator[str]:
     held = [name for name, has in FEATURES.items() if any(map(has, content.series))]
     if names := [*held, *content.own, *content.lost]:
         yield f"  metadata: {', '.join(names)}"
+
+
+def _video_lines(path: Path, max_pixels: int) -> Iterator[str]:
+    with Video(path, max_pixels) as video:
+        yield f"{path}: {NAMES[video.kind]}, {video.stream.codec_context.codec.canonical_name}"
+        facts = list(tags.facts(video))
+        for name, part in planes.parts_of(video.frame_at(0.5), video.interlaced).items():
+            noise = estimate_noise(part, channel_axis=0).describe()
+            facts.append(("noise", textwrap.shorten(f"{name}: {noise}", LONGEST_LINE)))
+        yield from (f"    {name:10}{value}" for name, value in facts)
+        if names := list(tags.stated(video)):
+            yield f"  metadata: {', '.join(name.removeprefix('the ') for name in names)}"
 
 
 def _role(content: io.Content, index: int) -> Iterator[tuple[str, str]]:

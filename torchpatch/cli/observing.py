@@ -53,7 +53,7 @@ def given_noise(
         return Rician(sigma)
     if sigma is not None:
         raise ValueError(f"--noise {model} estimates the noise, so leave out --sigma")
-    if model == "auto" and arguments.command != "denoise":
+    if model == "auto" and (arguments.command != "denoise" or arguments.time):
         return None
     if (known := operator.measured()) is not None:
         data = np.ma.array(data, mask=np.broadcast_to(~known.numpy(), data.shape), keep_mask=True)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchpatch.io import registry, sidecars, stores
-from torchpatch.io.folders import is_one_picture, picture_files
+from torchpatch.io.folders import is_one_picture, picture_files, video_files
 from torchpatch.io.outputs import Inputs
+from torchpatch.io.video.containers import MUXERS, is_video
 
 EXTRA_INPUTS = ("mask", "kernel", "exposure")
 
@@ -19,7 +20,7 @@ log = logging.getLogger("torchpatch")
 
 @dataclass(frozen=True)
 class Job:
-    """One restoration, of one file or of several captures."""
+    """One restoration: of one file, of several captures, or of `frames` that are a job each."""
 
     sources: tuple[Path, ...]
     output: Path
@@ -27,10 +28,25 @@ class Job:
     preview: Path | None = None
     maps: Path | None = None
     kernel: Path | None = None
+    frames: tuple["Job", ...] = ()
+
+    @property
+    def name(self) -> str:
+        """What to call it."""
+        if self.frames:
+            return f"{self.sources[0]} to {self.sources[-1].name}"
+        return ", ".join(map(str, self.sources))
+
+    @property
+    def is_done(self) -> bool:
+        """Whether all of its files exist."""
+        return all(path.exists() for path in self.files)
 
     @property
     def files(self) -> list[Path]:
         """The files that it writes, without the maps, whose names depend on the method."""
+        if self.frames:
+            return [path for frame in self.frames for path in frame.files]
         return [path for path in (self.output, self.uncertainty, self.preview, self.kernel) if path]
 
 
@@ -50,9 +66,9 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() and not is_zarr(path) and not is_one_picture(path)
 
 
-def sources_of(inputs: Sequence[Path]) -> list[Path]:
-    """Return the inputs, with each folder's pictures in its place."""
-    return [p for path in inputs for p in (_listed(path) if _is_folder(path) else [path])]
+def sources_of(inputs: Sequence[Path], videos: bool = False) -> list[Path]:
+    """Return the inputs, with each folder's pictures, and perhaps its videos, in its place."""
+    return [p for path in inputs for p in (_listed(path, videos) if _is_folder(path) else [path])]
 
 
 def plan_jobs(arguments: Namespace) -> list[Job]:
@@ -60,7 +76,7 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     output, preview = Path(arguments.output), getattr(arguments, "preview", None)
     kernel = getattr(arguments, "save_kernel", None)
     folders = [path for path in arguments.inputs if _is_folder(path)]
-    sources = sources_of(arguments.inputs)
+    sources = sources_of(arguments.inputs, videos=arguments.command == "denoise")
     ends_in_separator = arguments.output.endswith((os.sep, os.altsep or os.sep))
     named_folder = ends_in_separator or (output.is_dir() and not is_zarr(output))
     if len(sources) == 1 and sources[0].is_dir() and not is_zarr(sources[0]):
@@ -85,8 +101,8 @@ def plan_jobs(arguments: Namespace) -> list[Job]:
     return jobs
 
 
-def _listed(folder: Path) -> list[Path]:
-    files = picture_files(folder)
+def _listed(folder: Path, videos: bool) -> list[Path]:
+    files = sorted({*picture_files(folder), *(video_files(folder) if videos else ())})
     if not files:
         raise ValueError(f"{folder} holds no pictures")
     beside = {one.file for path in files if path.is_file() for one in sidecars.beside(path)}
@@ -98,7 +114,8 @@ def _listed(folder: Path) -> list[Path]:
 
 
 def _names_a_file(path: Path) -> bool:
-    return (registry.is_writable(path) and not is_zarr(path)) or path.suffix.lower() == ".txt"
+    is_picture = registry.is_writable(path) and not is_zarr(path)
+    return is_picture or path.suffix.lower() in (".txt", *MUXERS)
 
 
 def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
@@ -117,6 +134,8 @@ def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
 
 
 def _output_name(source: Path) -> str:
+    if is_video(source):
+        return source.name + ".mkv" * (source.suffix.lower() not in MUXERS)
     if registry.is_writable(source) or is_zarr(source):
         return source.name
     kind = registry.named(source)

@@ -8,12 +8,15 @@ from pathlib import Path
 import torch
 
 from torchpatch.cli import terminal
+from torchpatch.cli.frame_files import as_sequences
 from torchpatch.cli.paths import EXTRA_INPUTS, Job, input_paths, plan_jobs, sources_of
 from torchpatch.cli.scheduling import JobRunner, run_jobs
+from torchpatch.cli.sequences import check_follows_time
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.devices import device_named
 from torchpatch.io import members
 from torchpatch.io.outputs import Inputs
+from torchpatch.io.video import is_video
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 
 METHOD_FLAGS = ("quality", "strength", "refine", "weights")
@@ -59,11 +62,23 @@ def _planned(arguments: Namespace) -> tuple[list[Job], Inputs]:
     ], inputs
 
 
+def _check_flags_of_time(jobs: list[Job], arguments: Namespace, method: Restorer) -> None:
+    if arguments.command != "denoise":
+        return
+    if arguments.time:
+        check_follows_time(method, "leave out --time")
+    given = [name for name in ("codec", "crf") if getattr(arguments, name) is not None]
+    if given and not any(is_video(job.sources[0]) for job in jobs):
+        raise ValueError(f"--{given[0]} is for video files, and {jobs[0].name} is none")
+
+
 def run(arguments: Namespace) -> int:
     """Restore each input, going on past those that fail."""
     with terminal.notes(arguments.quiet):
         method, arguments.device = configured(arguments)
         jobs, inputs = _planned(arguments)
+        _check_flags_of_time(jobs, arguments, method)
+        jobs = as_sequences(jobs, arguments)
         runners = [JobRunner(job, arguments, method, inputs, alone=len(jobs) == 1) for job in jobs]
         run_jobs(runners, arguments.quiet)
     if failed := [runner.name for runner in runners if runner.failed]:

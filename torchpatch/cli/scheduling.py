@@ -17,15 +17,19 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import map_pictures
 from torchpatch.cli import terminal
+from torchpatch.cli.frame_files import denoise_frames
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.memory import plain_memory_errors
 from torchpatch.cli.overlap import meanwhile
 from torchpatch.cli.paths import Job, is_zarr
+from torchpatch.cli.recordings import streamed_tiff
 from torchpatch.cli.series import SeriesTask, describe, read_series, report_check
 from torchpatch.cli.streaming import streamed
+from torchpatch.cli.videos import denoise_video
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
 from torchpatch.io.outputs import Inputs
+from torchpatch.io.video import is_video
 from torchpatch.reporting import steps
 
 WAITING_PIXELS = 2**25  # A larger file is not held in memory while another job is computed.
@@ -39,7 +43,7 @@ class JobRunner:
     def __init__(
         self, job: Job, arguments: Namespace, method: Restorer, inputs: Inputs, alone: bool
     ) -> None:
-        self.job, self.name = job, ", ".join(map(str, job.sources))
+        self.job, self.name = job, job.name
         self.notes, self.failed, self.can_wait = terminal.HeldNotes(), False, False
         self._arguments, self._method, self._inputs, self._alone = arguments, method, inputs, alone
         self._seconds = 0.0
@@ -62,11 +66,23 @@ class JobRunner:
         self._seconds += time.perf_counter() - started
 
     def _is_skipped(self) -> bool:
-        return self._arguments.skip_existing and all(path.exists() for path in self.job.files)
+        return self._arguments.skip_existing and self.job.is_done
 
     def may_stream(self) -> bool:
-        """Return whether the job may read and write chunks while it computes."""
-        return is_zarr(self.job.sources[0])
+        """Return whether the job may read and write chunks or frames while it computes."""
+        in_time = bool(getattr(self._arguments, "time", None))
+        return in_time or is_zarr(self.job.sources[0]) or is_video(self.job.sources[0])
+
+    def _streamed(self) -> bool:
+        """Do the whole job now, or return False for one whose input is read into memory."""
+        job, arguments, method = self.job, self._arguments, self._method
+        if job.frames:
+            denoise_frames(job, arguments, method, self._inputs)
+        elif arguments.command == "denoise" and is_video(job.sources[0]):
+            denoise_video(job, arguments, method)
+        else:
+            return streamed(job, arguments, method) or streamed_tiff(job, arguments, method)
+        return True
 
     def read_ahead(self) -> None:
         """Read the input early. If that fails, `prepare` reads it again and reports the error."""
@@ -83,8 +99,10 @@ class JobRunner:
             if self._is_skipped():
                 log.info("%s: skipped, because %s exists", self.name, job.output)
                 return False
-            _check_outputs(job, arguments.overwrite, self._inputs)
-            if streamed(job, arguments, self._method):
+            for part in job.frames or [job]:
+                if not (arguments.skip_existing and part.is_done):
+                    _check_outputs(part, arguments.overwrite, self._inputs)
+            if self._streamed():
                 self._write = lambda: None
                 return False
             content, tasks = read_series(job, arguments, read)
@@ -106,6 +124,7 @@ class JobRunner:
         (tasks, writing), self._prepared = self._prepared, None
         variance = bool(self.job.uncertainty or self.job.maps)
         with self._step():
+            terminal.expect_frames(sum(task.frames for task in tasks))
             results = (task.run(self._method, variance) for task in steps(tasks))
             arrays = [map_pictures(result, Tensor.numpy) for result in results]
             for result in arrays:

@@ -24,6 +24,7 @@ from torchpatch.cli.contents import (
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
+from torchpatch.cli.sequences import Sequences, check_has_time
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.stacks import one_camera
 from torchpatch.observation.layout import as_tensor, float_type
@@ -42,6 +43,7 @@ class SeriesTask(NamedTuple):
     measurement: Measurement
     ndim: int
     run: Callable[[Restorer, bool], Restoration]
+    frames: int = 0  # Those of all its sequences, with `--time`.
 
 
 def read_series(
@@ -57,6 +59,7 @@ def read_series(
     contents = [_without_empty_series(content) for content in contents]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
+    check_has_time(contents[0].active, arguments)
     tasks, maps = [], noise_maps(contents[0], arguments)
     for index, pictures in enumerate(zip(*(c.active for c in contents), strict=True)):
         if arguments.command not in SENSOR_COMMANDS:
@@ -99,7 +102,10 @@ def describe(content: io.Content, tasks: Sequence[SeriesTask], arguments: Namesp
 def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> SeriesTask:
     with one_camera():
         measurement = MEASUREMENTS[arguments.command](pictures, arguments)
-    return SeriesTask(measurement, arguments.ndim, partial(_restore, measurement, arguments))
+    frames = 0 if arguments.time_axis is None else len(measurement.seen[0].data)
+    return SeriesTask(
+        measurement, arguments.ndim, partial(_restore, measurement, arguments), frames
+    )
 
 
 def _restore(
@@ -110,6 +116,8 @@ def _restore(
     with one_camera():
         if arguments.command == "deblur":
             result = restore_blurred(seen[0], run, variance, arguments.device)
+        elif arguments.time_axis is not None:
+            result = Sequences.of(measurement.template, arguments).restored(seen[0], run)
         else:
             result = run(*seen)
     plain = map_pictures(result, lambda x: as_tensor(np.ma.getdata(x) if np.ma.isMA(x) else x, "x"))

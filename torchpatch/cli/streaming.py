@@ -6,15 +6,18 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchpatch import io
+from torchpatch.cli import terminal
 from torchpatch.cli.axes import for_series, say_how_taken
 from torchpatch.cli.contents import say_units, say_which, uses_ancillary
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.paths import Job, is_zarr
+from torchpatch.cli.sequences import Sequences, check_has_time
 from torchpatch.engine.restorer import Restorer
 from torchpatch.io import ancillary, arrays, choosing, registry, stores
 from torchpatch.io.filling import Pyramid, fill
@@ -95,7 +98,9 @@ def _is_better_in_memory(job: Job, content: io.Content, arguments: Namespace, ma
 
 def _stream(job: Job, content: io.Content, arguments: Namespace, method: Restorer) -> None:
     """Restore each series. The outputs get their names only when they are whole."""
-    images, spreads = [], []
+    images, spreads, frames = [], [], 0
+    check_has_time(content.active, arguments)
+    run = partial(method.restore, variance=bool(job.uncertainty), device=arguments.device)
     say_which(content)
     for picture in content.active:
         picture = picture.as_floats() if arguments.dtype else picture
@@ -104,7 +109,9 @@ def _stream(job: Job, content: io.Content, arguments: Namespace, method: Restore
         say_how_taken(picture, label, own.ndim, arguments)
         say_units(picture, label)
         seen = MEASUREMENTS[arguments.command]([picture], own).seen
-        result = method.restore(*seen, variance=bool(job.uncertainty), device=arguments.device)
+        in_time = own.time_axis is not None
+        result = Sequences.of(picture, own).restored(seen[0], run) if in_time else run(*seen)
+        frames += len(seen[0].data) * in_time
         image, gaps = picture.with_batch(_unmasked(result.image)), arrays.lazy_gaps(picture)
         images.append(
             replace(image, pixels=with_gaps_kept(image.pixels, picture.pixels, gaps, None))
@@ -119,6 +126,7 @@ def _stream(job: Job, content: io.Content, arguments: Namespace, method: Restore
     io.announce(contents[0], job.output)
     kind = registry.format_for(job.output, content.source)
     assert kind.maker is not None
+    terminal.expect_frames(frames)
     pyramids: list[Pyramid] = []
     with io.Outputs(overwrite=arguments.overwrite) as outputs:
         for path, result_content in zip(job.files, contents, strict=False):

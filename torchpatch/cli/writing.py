@@ -66,13 +66,19 @@ class Writing:
     def write(self, results: Sequence[Restoration[Pixels]], kernel: Tensor | None) -> None:
         """Write all outputs, or none."""
         with io.Outputs(overwrite=self.overwrite) as outputs:
-            for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
-                for file, write in io.plan(content, path).files.items():
-                    # The previous job has written its files since the first check.
-                    io.check_output(file, self.overwrite, self.inputs)
-                    outputs.add(file, write)
-            if self.job.kernel and kernel is not None:
-                outputs.add(self.job.kernel, kernel_writer(kernel, self.job.kernel))
+            self.stage(outputs, results, kernel)
+
+    def stage(
+        self, outputs: io.Outputs, results: Sequence[Restoration[Pixels]], kernel: Tensor | None
+    ) -> None:
+        """Write all outputs under hidden names, until `outputs` gives them their own."""
+        for path, content in (*self._contents(results, rehearsal=False), *self._maps(results)):
+            for file, write in io.plan(content, path).files.items():
+                # The previous job has written its files since the first check.
+                io.check_output(file, self.overwrite, self.inputs)
+                outputs.add(file, write)
+        if self.job.kernel and kernel is not None:
+            outputs.add(self.job.kernel, kernel_writer(kernel, self.job.kernel))
 
     def _contents(
         self, results: Sequence[Restoration[Pixels]], rehearsal: bool

@@ -9,6 +9,7 @@ from torchpatch.io import conventions, exif, sidecars
 from torchpatch.io.content import Content, Format, Plan, Writer
 from torchpatch.io.picture import FileError, Picture
 from torchpatch.io.registry import format_for, recognised
+from torchpatch.io.video import is_video
 
 DEFAULT_MAX_PIXELS = 1_000_000_000  # Over all pages: ten 100-megapixel frames.
 
@@ -32,6 +33,8 @@ def read_all(path: Path, max_pixels: int = DEFAULT_MAX_PIXELS) -> Content:
     """Read every series of a file in any supported format, whatever its name says."""
     try:
         if (kind := recognised(path)) is None:
+            if is_video(path):
+                raise FileError("it is a video, which only denoise, fuse and info take")
             raise FileError("not a picture in a supported format")
         content = kind.read(path, max_pixels)
     except (FileError, MemoryError):

@@ -110,9 +110,9 @@ class Picture:
 
     def gaps(self) -> Pixels | None:
         """Return which of the samples to restore have no data, or None if all have."""
-        values = self.pixels[..., : self.channels]
-        if not isinstance(values, np.ndarray):  # A lazy array is never read whole.
+        if not isinstance(self.pixels, np.ndarray):  # A lazy array is never read whole.
             return None
+        values = self.pixels[..., : self.channels]
         found = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros((), bool)
         if self.blank is not None:
             found = found | (values == self.blank)
@@ -173,7 +173,9 @@ class Picture:
 
     def upright(self) -> "Picture":
         """Turn pixels that were just read to the way that they are displayed."""
-        swap, flip_rows, flip_columns = _TURNS.get(self.orientation, (False, False, False))
+        if self.orientation not in _TURNS:
+            return self
+        swap, flip_rows, flip_columns = _TURNS[self.orientation]
 
         def turned(array: Pixels) -> Pixels:
             array = array.swapaxes(-2, -3) if swap else array
@@ -197,7 +199,22 @@ class Picture:
         stacked = [index for index, axis in enumerate(self.frame_axes) if axis not in "CR"]
         if not stacked:
             raise FileError("--ndim 3 needs a stack, and this file holds a single picture")
-        return self.frame_axes.index("Z") if "Z" in self.frame_axes else stacked[-1]
+        if "Z" in self.frame_axes:
+            return self.frame_axes.index("Z")
+        return ([index for index in stacked if self.frame_axes[index] != "T"] or stacked)[-1]
+
+    def time_axis(self, ndim: int) -> int | None:
+        """Return the frame axis that a sequence of planes or of volumes runs along, if any.
+
+        That is T, or else an axis without a name, or else Z: ImageJ calls any plain stack so.
+        """
+        depth = self.depth_axis() if ndim == 3 else None
+        found = [
+            ("TQIZ".index(axis), index)
+            for index, axis in enumerate(self.frame_axes)
+            if axis in "TQIZ" and index != depth and self.pixels.shape[index] > 1
+        ]
+        return min(found)[1] if found else None
 
     def _batch_order(self, ndim: int) -> list[int]:
         """Return the axes of `pixels` in the order `(*batch, samples, *space)`."""

@@ -26,9 +26,7 @@ def plan(
     others = [(name, s) for name, s in tags.labelled(video) if s.index != video.stream.index]
     copied = frozenset(s.index for _, s in others if _can_copy(video, output, s.index))
     left = {
-        name: f"{name} ({stream.codec_context.name})" if stream.codec_context else name
-        for name, stream in others
-        if stream.index not in copied
+        name: tags.with_codec(name, stream) for name, stream in others if stream.index not in copied
     }
     if sound := [name for name in left.values() if name.startswith("audio")]:
         holder = NAMES[video.kind]

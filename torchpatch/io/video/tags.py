@@ -93,6 +93,35 @@ def stated(video: Video) -> dict[str, object]:
     return found
 
 
+def facts(video: Video) -> Iterator[tuple[str, str]]:
+    """Yield what `torchpatch info` says about a video."""
+    frame, worded, aspect = video.first, shown(video), video.stream.sample_aspect_ratio
+    yield "axes", f"time {video.count}, height {frame.height}, width {frame.width}"
+    yield "type", str(video.sampling) + ", interlaced" * video.interlaced
+    yield "rate", f"{float(video.rate):.5g} frames a second"
+    names = {"range": "range", "primaries": "primaries", "trc": "transfer", "space": "matrix"}
+    colour = [f"{name} {worded.get(f'color_{key}', 'unknown')}" for key, name in names.items()]
+    yield (
+        "colour",
+        ", ".join(colour).replace("range tv", "limited range").replace("range pc", "full range"),
+    )
+    display = [f"turned by {frame.rotation} degrees"] * bool(frame.rotation)
+    display += (
+        [f"pixels of {aspect.numerator}:{aspect.denominator}"] if aspect and aspect != 1 else []
+    )
+    if display:
+        yield "display", ", ".join(display)
+    for name, stream in labelled(video):
+        if stream.index != video.stream.index:
+            yield "beside", with_codec(name, stream)
+
+
+def with_codec(name: str, stream: Any) -> str:
+    """Return a stream's name with its codec's, if it has one."""
+    context = stream.codec_context
+    return f"{name} ({context.codec.canonical_name})" if context else name
+
+
 def _known(code: int) -> int | None:
     return None if code == _UNSPECIFIED else code
 

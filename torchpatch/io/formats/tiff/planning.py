@@ -16,6 +16,7 @@ from torchpatch.io.formats.tiff.blocks import Block, blocks_of, foreign_page, re
 from torchpatch.io.formats.tiff.pages import Page
 from torchpatch.io.formats.tiff.tags import CFA_NAME, DESCRIPTION, Dialect, text, without
 from torchpatch.io.formats.tiff.writing import write
+from torchpatch.io.paged import plane_by_plane
 from torchpatch.io.picture import FileError, Picture
 
 _CLASSIC_LIMIT = 2**32 - 2**25
@@ -74,7 +75,7 @@ def _with_true_meaning(picture: Picture, named_ome: bool, lost: list[str]) -> Pi
         return picture
     lost += ["the stored values, which become true ones"] * (not picture.measure)
     lost += ["the polarity"] * (picture.mirror is not None)
-    true = in_true_units(picture.upright()).stored()
+    true = plane_by_plane(picture, lambda part: in_true_units(part.upright()).stored())
     return replace(true, native=picture.native | {imagej.APPLIED: True})
 
 

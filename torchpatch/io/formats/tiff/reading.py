@@ -33,13 +33,20 @@ log = logging.getLogger("torchpatch")
 def read(path: Path, max_pixels: int) -> Content:
     """Read every series. All sizes are checked before any pixel is decoded."""
     with Sources(max_pixels) as sources:
-        found, parts = _stacks(path, sources)
-        series = tuple(_picture(stack, sources) for stack in found)
+        found, parts = stacks_of(path, sources)
+        series = tuple(picture_of(stack, *_pixels(stack, sources)) for stack in found)
         planes = [p for stack in found for p in stack.planes if p and not p.passive]
         if any(pages.is_expanded(plane.source, plane.page) for plane in planes):
             log.info("%s: a palette, or a depth under 8 bits, is expanded to 8 bits", path)
         if any(plane.page.photometric == PHOTOMETRIC.CFA for plane in planes):
             log.warning("%s is a colour mosaic (CFA), which only demosaic heeds", path)
+    return content_of(series, path, sources, parts)
+
+
+def content_of(
+    series: tuple[Picture, ...], path: Path, sources: Sources, parts: list[Path]
+) -> Content:
+    """Return the file that holds these series."""
     return Content(
         series,
         parts=tuple(dict.fromkeys(part for part in (*sources.files, *parts) if part != path)),
@@ -48,7 +55,8 @@ def read(path: Path, max_pixels: int) -> Content:
     )
 
 
-def _stacks(path: Path, sources: Sources) -> tuple[list[Stack], list[Path]]:
+def stacks_of(path: Path, sources: Sources) -> tuple[list[Stack], list[Path]]:
+    """Return a file's series before they are decoded, and the further files of its set."""
     if path.name.endswith(ome.COMPANION):
         return stacks.of_ome(path.read_text("utf-8"), path, sources), []
     file = sources.file(path)
@@ -64,10 +72,10 @@ def _stacks(path: Path, sources: Sources) -> tuple[list[Stack], list[Path]]:
     return stacks.of_pages(sources.pages(path).values(), sources), []
 
 
-def _picture(stack: Stack, sources: Sources) -> Picture:
+def picture_of(stack: Stack, pixels: Pixels, valid: Pixels | None) -> Picture:
+    """Return a series with all that its pages say about these pixels."""
     source, page = stack.first.source, stack.first.page
     look, file = pages.look_of(source, page), source.parent
-    pixels, valid = _whole(stack) if stack.whole else _plane_by_plane(stack, look, sources)
     per_inch = _UNITS_PER_INCH.get(source.resolutionunit) if 282 in source.tags else None
     across, down = source.resolution
     axes = "".join(axis for axis, _ in stack.frames)
@@ -108,13 +116,18 @@ def _picture(stack: Stack, sources: Sources) -> Picture:
     )
 
 
-def _whole(stack: Stack) -> tuple[Pixels, None]:
-    assert stack.whole is not None
-    stored, axes = stack.whole.asarray(), stack.whole.axes
+def _pixels(stack: Stack, sources: Sources) -> tuple[Pixels, Pixels | None]:
+    if stack.whole:
+        return decoded(stack.whole.asarray(), stack.whole.axes, stack), None
+    return _plane_by_plane(stack, pages.look_of(stack.first.source, stack.first.page), sources)
+
+
+def decoded(stored: Pixels, axes: str, stack: Stack) -> Pixels:
+    """Return what tifffile read of a series, with these axes, as `(*frames, H, W, samples)`."""
     if "S" not in axes:
         stored, axes = stored[..., None], axes + "S"
     stored = np.moveaxis(stored, [axes.index(axis) for axis in "YXS"], [-3, -2, -1])
-    return pages.decoded(stored, stack.first.source, stack.first.page), None
+    return pages.decoded(stored, stack.first.source, stack.first.page)
 
 
 def _plane_by_plane(

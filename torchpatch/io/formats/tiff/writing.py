@@ -1,7 +1,9 @@
 """Putting blocks of pages into a file."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from torchpatch.io import exif
 from torchpatch.io.formats.tiff import geo, pages, tags
 from torchpatch.io.formats.tiff.blocks import Block
 from torchpatch.io.formats.tiff.pyramids import reduced
+from torchpatch.io.paged import Paged
 from torchpatch.io.picture import Picture, Pixels
 
 _ON_EVERY_PAGE = (exif.ORIENTATION, geo.NO_DATA)
@@ -24,7 +27,7 @@ def write(blocks: Sequence[Block], dialect: tags.Dialect, path: Path) -> None:
     with tifffile.TiffWriter(path, bigtiff=dialect.big, byteorder=dialect.order, ome=False) as file:
         for block in blocks:
             picture = reduced(block.picture, block.size) if block.size else block.picture
-            pixels, options = (_mask if block.page.is_mask else _samples)(picture, block.page)
+            data, options = _data(picture, block)
             options |= _tag_options(block.page.tags, dialect.order)
             if (
                 block.page.tint is not None and "colormap" not in options
@@ -32,13 +35,33 @@ def write(blocks: Sequence[Block], dialect: tags.Dialect, path: Path) -> None:
                 table = tags.numeric(tags.SHORT, block.page.tint).packed(dialect.order)
                 options["extratags"].append((320, tags.SHORT, None, table, False))
             file.write(
-                pixels.reshape(block.shape),
+                data,
                 metadata=None,
                 subfiletype=block.page.role,
                 subifds=sum(other.nested for other in block.page.derived) or None,
                 **options,
             )
     _append_directories(blocks, dialect, path)
+
+
+def _data(picture: Picture, block: Block) -> tuple[Any, dict[str, Any]]:
+    """Return what tifffile is given: an array, or for paged pixels their planes or tiles."""
+    pixels: Any = picture.pixels
+    if block.page.is_mask or not isinstance(pixels, Paged) or block.count == 1:
+        values, options = (_mask if block.page.is_mask else _samples)(picture, block.page)
+        return values.reshape(block.shape), options
+    each = (_samples(replace(picture, pixels=plane), block.page) for plane in pixels.planes())
+    first, options = next(each)
+    planes: Iterator[Pixels] = chain([first], (plane for plane, _ in each))
+    if options.get("tile"):
+        planes = _tiles(planes, options["tile"], block.page.planar)
+    return planes, options | {"shape": block.shape, "dtype": first.dtype}
+
+
+def _tiles(planes: Iterator[Pixels], size: tuple[int, int], planar: bool) -> Iterator[Pixels]:
+    for plane in chain.from_iterable(planes) if planar else planes:
+        for top, left in product(*map(range, (0, 0), plane.shape, size)):
+            yield plane[top : top + size[0], left : left + size[1]]
 
 
 def _mask(picture: Picture, page: pages.Page) -> tuple[Pixels, dict[str, Any]]:
