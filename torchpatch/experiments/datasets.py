@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchpatch import io
+from torchpatch.io import video
 from torchpatch.io.conventions import in_true_units
+from torchpatch.io.folders import natural_order
 from torchpatch.io.folders import picture_files as picture_files
 
 PACKAGED = ("camera", "astronaut", "coffee", "coins")  # Public domain or CC0, in scikit-image.
@@ -49,8 +52,26 @@ def load(path: Path) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(values * (255 / peak), np.float32))
 
 
+def load_clip(path: Path, count: int) -> Tensor:
+    """Return at most so many frames of a video or a folder, as `(frames, channels, H, W)`."""
+    if path.is_dir():
+        frames = [load(file) for file in sorted(picture_files(path), key=natural_order)[:count]]
+    else:
+        try:
+            arrays = [np.atleast_3d(frame) for frame in islice(video.frames(path), count)]
+        except io.FileError as error:
+            raise io.FileError(f"{path}: {error}") from error
+        scale = np.float32(255 / np.iinfo(arrays[0].dtype).max)
+        frames = [torch.from_numpy(array * scale).permute(2, 0, 1) for array in arrays]
+    if len(shapes := {tuple(frame.shape) for frame in frames}) > 1:
+        raise io.FileError(f"{path}: a clip's frames must be alike, but are {sorted(shapes)}")
+    return torch.stack(frames)
+
+
 def grey(picture: Tensor) -> Tensor:
-    """Return a picture's luma."""
+    """Return a picture's luma, or that of each frame of a clip."""
+    if picture.ndim == 4:
+        return torch.stack([grey(frame) for frame in picture])
     if len(picture) != len(LUMA):
         return picture.mean(0, keepdim=True)
     return torch.tensordot(picture.new_tensor(LUMA), picture, 1)[None]

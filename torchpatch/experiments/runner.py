@@ -7,6 +7,7 @@ import re
 import time
 from importlib.metadata import version
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ from torchpatch.experiments import datasets, metrics, selection
 from torchpatch.experiments.configuration import build, build_method, choose_device
 from torchpatch.experiments.fingerprints import digest, of_named_files
 from torchpatch.experiments.records import FILE_NAME, VIEWS, Record, Score, view_path
+from torchpatch.experiments.sequences import Frames
 from torchpatch.experiments.simulations import Denoising, SingleShot, Trial
 from torchpatch.io.display import to_bytes
 
@@ -43,15 +45,22 @@ def check(config: DictConfig) -> None:
     """Find what would make a run fail, without doing its work."""
     method, trial = build_method(config), _tiny_trial(config)
     choose_device(config)
-    selection.select(config.data)
+    selection.select(config.data, _frames(build(config.task)))
     if not isinstance(method, Restorer):
         if not isinstance(build(config.task), Denoising):
             raise ValueError(
                 f"{config.method._target_} is not a tp.Restorer, so it can only denoise"
             )
+    elif trial.seen[0].time_axis is not None:
+        if not method._follows_time():
+            raise ValueError(f"{type(method).__name__} cannot use time: set task.time=false")
     elif all(seen.noise is not None for seen in trial.seen):
         evidence = evidence_of(validate(trial.seen, 2).captures)
         pose(evidence, evidence.units(), method)
+
+
+def _frames(task: object) -> int | None:
+    return task.frames if isinstance(task, Frames) else None
 
 
 def _describe(node: Any) -> str:
@@ -77,9 +86,9 @@ def run(config: DictConfig) -> Record:
 
     task, device, method = build(config.task), choose_device(config), build_method(config)
     method = method.to(device) if isinstance(method, torch.nn.Module) else method
-    sources = selection.select(config.data)
+    sources = selection.select(config.data, _frames(task))
     if isinstance(method, Restorer) and len(done) < len(sources) and device.type == "cpu":
-        method.restore(*_tiny_trial(config).seen)  # Keeps loading the loops out of the times.
+        _tiny_trial(config).restored(method)  # Keeps loading the loops out of the times.
     files = of_named_files([plain[key] for key in ("task", "method", "aggregation")])
     for index, source in enumerate(sources):
         whole, seed = source.load(), config.seed + index
@@ -113,18 +122,20 @@ def _check_range(picture: Tensor, name: str, irradiance: bool) -> None:
 def _score(method: Any, trial: Trial, name: str, key: str) -> tuple[Score, dict[str, Tensor]]:
     started, first = time.perf_counter(), trial.seen[0]
     if isinstance(method, Restorer):
-        result = trial.finish(method.restore(*trial.seen))
+        result = trial.restored(method)
     else:
         result = Restoration(method(first.data[None], first.noise and first.noise.sigma)[0])
     image, truth = result.image.cpu(), trial.truth.cpu()
     seconds = time.perf_counter() - started
     views = [trial.before / 255, image / 255, 0.5 + (image - truth) / VIEW_RANGE]
     if result.variance is not None:
-        views.append(result.variance.mean(0, keepdim=True).sqrt() * 2 / VIEW_RANGE)
-    psnr = min(metrics.psnr(image, truth), 999.0)  # JSON has no infinity.
-    return Score(name, key, psnr, metrics.ssim(image, truth), seconds), dict(
-        zip(VIEWS, views, strict=False)
-    )
+        views.append(result.variance.mean(-3, keepdim=True).sqrt() * 2 / VIEW_RANGE)
+    # A clip gets the mean of its frames' scores, and shows its middle frame.
+    pairs = list(zip(image, truth, strict=True)) if truth.ndim == 4 else [(image, truth)]
+    views = [view[len(view) // 2] if view.ndim == 4 else view for view in views]
+    psnr = fmean(min(metrics.psnr(*pair), 999.0) for pair in pairs)  # JSON has no infinity.
+    score = Score(name, key, psnr, fmean(metrics.ssim(*pair) for pair in pairs), seconds)
+    return score, dict(zip(VIEWS, views, strict=False))
 
 
 def _viewable(values: Tensor) -> io.Picture:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.datasets import standard_noise
 from torchpatch.io.matrix import read_matrix
 from torchpatch.noise import White
@@ -24,12 +25,21 @@ PAPER_EXPOSURES = (1 / 200, 8 / 200, 64 / 200, 512 / 200)
 
 
 class Trial(NamedTuple):
-    """Observations, the truth, a picture of the data, and the way from a result to 0 to 255."""
+    """Observations, the truth, a picture of the data, and the way from a result to 0 to 255.
+
+    The truth and the data's picture are `(channels, H, W)`, or such frames. `run` replaces the
+    method's own `restore`.
+    """
 
     seen: Sequence[Observation]
     truth: Tensor
     before: Tensor
     finish: Callable[[Restoration], Restoration] = lambda result: result
+    run: Callable[[Restorer], Restoration] | None = None
+
+    def restored(self, method: Restorer) -> Restoration:
+        """Return a method's result, on 0 to 255."""
+        return self.finish(self.run(method) if self.run else method.restore(*self.seen))
 
 
 def _measure(clean: Tensor, operator: Operator, sigma: float, seed: int) -> Observation:

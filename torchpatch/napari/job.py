@@ -23,6 +23,7 @@ class Job:
         psf: The blur of one point. None estimates it.
         sigma: The noise. None measures it, or in inpainting keeps the other pixels as they are.
         quality: How much time to spend.
+        time: The axis of frames that help each other, in denoising.
     """
 
     task: str
@@ -33,6 +34,7 @@ class Job:
     psf: Any = None
     sigma: float | None = None
     quality: str = "balanced"
+    time: int | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

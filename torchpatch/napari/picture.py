@@ -61,15 +61,15 @@ class PictureRestorer:
         """Return a box with the data's axes, and the root of its variance over the colours."""
         blind = self.job.task == "Deblur" and self.job.psf is None
         with share(0, SEARCH_SHARE * blind):
-            extent = self._extent(box)
-        channels = np.array(self.channels[(slice(None), *extent)])
+            extent = self.extent(box)
+        channels = self.read(extent)
         with share(SEARCH_SHARE * blind, 1):
             result = self._restored(channels[:COLOURS], extent)
-        assert result.variance is not None
-        channels[:COLOURS] = result.image
-        core = (slice(None), *within(box, extent))
-        image = np.moveaxis(channels[core], 0, -1) if self.job.rgb else channels[core][0]
-        return image, np.sqrt(result.variance[core].mean(0))
+        return shown(channels, result, within(box, extent), self.job.rgb)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        """Return a copy of a box as `(channels, *space)`, with alpha."""
+        return np.array(self.channels[(slice(None), *box)])
 
     def as_frame(self) -> Frame:
         """Return this picture's own noise, to compare with that of the others."""
@@ -123,7 +123,7 @@ class PictureRestorer:
             missing |= ~np.isfinite(np.asarray(self.data[(slice(None), *box)])).all(0)
         return missing
 
-    def _extent(self, box: Box) -> Box:
+    def extent(self, box: Box) -> Box:
         """Return all that the result in a box depends on."""
         extent = self._with_margin(box, tiling.halo([self._operator], self.ndim))
         while self.job.task == "Inpaint" and extent != whole(self.shape):
@@ -151,6 +151,17 @@ class PictureRestorer:
             slice(max(span.start - margin, 0) // grid * grid, min(span.stop + margin, length))
             for span, length in zip(box, self.shape, strict=True)
         )
+
+
+def shown(
+    channels: NDArray[Any], result: Restoration[Any], box: Box, rgb: bool
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Put a result into the channels that were read. Return a box of it, and of its error."""
+    assert result.variance is not None
+    channels[:COLOURS] = result.image
+    core = (slice(None), *box)
+    image = np.moveaxis(channels[core], 0, -1) if rgb else channels[core][0]
+    return image, np.sqrt(result.variance[core].mean(0))
 
 
 def _in_box(noise: Noise, box: Box) -> Noise:

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 AXES = ("Automatic", "Planes", "Volumes")
 DEPTH_LABELS = ("z", "depth")
-OTHER_LABELS = ("t", "time", "c", "channel")
+TIME_LABELS = ("t", "time")
+OTHER_LABELS = (*TIME_LABELS, "c", "channel")
 PREVIEW_SIDE = {2: 768, 3: 160}  # A preview of this side takes only seconds.
 SAME_PLACE = 0.01  # A mask lies on its image if their corners are within this many pixels.
 
@@ -27,6 +28,7 @@ def job_of(
     axes: str = "Automatic",
     sigma: str = "",
     quality: str = "balanced",
+    time: bool = False,
 ) -> Job:
     """Return the job that the widget's settings stand for, or say what is wrong with them."""
     if layer is None:
@@ -39,18 +41,37 @@ def job_of(
     kernel = _kernel(psf, layer) if task == "Deblur" and psf is not None else None
     space = _space(layer, axes, task, kernel)
     holes = _holes(mask, layer) if task == "Inpaint" else None
-    return Job(task, data, space, layer.rgb, holes, kernel, _sigma(sigma), quality)
+    frames = None
+    if time and task == "Denoise":
+        if axes == "Automatic" and _time(layer, space) is None:  # Its only stack is the sequence.
+            space = _space(layer, "Planes", task, None)
+        if (frames := _time(layer, space)) is None:
+            beside = " beside the volume's depth" * (len(space) == 3)
+            shape = tuple(data.shape)
+            raise ValueError(f"Time needs an axis of frames{beside}, but {layer.name!r} is {shape}")
+    return Job(task, data, space, layer.rgb, holes, kernel, _sigma(sigma), quality, frames)
 
 
-def described(job: Job) -> str:
-    """Say how the axes were taken."""
+def described(job: Job, labels: Sequence[str] = ()) -> str:
+    """Say how the axes were taken. `labels` are the layer's names for them."""
     size = " x ".join(str(job.shape[axis]) for axis in job.space)
     count = np.prod([n for axis, n in enumerate(job.shape) if axis not in job.space], dtype=int)
     kind = "plane" if len(job.space) == 2 else "volume"
-    if count == 1:
-        return f"One {kind} of {size}"
-    hint = ". If they are slices, set Axes to Volumes" if kind == "plane" else ""
-    return f"{count} {kind}s of {size}, each restored alone{hint}"
+    if job.time is not None:
+        length = job.shape[job.time]
+        sequences = "One sequence" if count == length else f"{count // length} sequences"
+        return f"{sequences} of {length} {kind}s of {size}"
+    text = f"One {kind} of {size}"
+    if count > 1:
+        text = f"{count} {kind}s of {size}, each restored alone"
+        text += ". If they are slices, set Axes to Volumes" * (kind == "plane")
+        text += ". If they are time points, tick Time" * (job.task == "Denoise")
+    in_space = [str(label).lower() for axis, label in enumerate(labels) if axis in job.space]
+    if kind == "volume" and set(in_space) & set(TIME_LABELS):
+        text += (
+            ". Warning: time is taken for depth, which flattens brief events and shows them early"
+        )
+    return text
 
 
 def visible_box(
@@ -135,6 +156,16 @@ def _space(layer: "Image", axes: str, task: str, kernel: Any) -> tuple[int, ...]
         unnamed = [axis for axis in others if names[axis] not in OTHER_LABELS]
         space = sorted([(depths or unnamed or others)[-1], *plane])
     return tuple(space)
+
+
+def _time(layer: "Image", space: tuple[int, ...]) -> int | None:
+    """Return the axis labelled as time, or else the first without a label, or else depth."""
+    names, shape = [str(label).lower() for label in layer.axis_labels], _finest(layer).shape
+    free = [axis for axis in range(layer.ndim) if axis not in space and shape[axis] > 1]
+    labelled = [axis for axis in free if names[axis] in TIME_LABELS]
+    unnamed = [axis for axis in free if names[axis] not in (*OTHER_LABELS, *DEPTH_LABELS)]
+    depths = [axis for axis in free if names[axis] in DEPTH_LABELS]
+    return next(iter(labelled + unnamed + depths), None)
 
 
 def _holes(mask: "Labels | None", layer: "Image") -> Any:

@@ -5,7 +5,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, LineEdit, ProgressBar, PushButton, TextEdit
+from magicgui.widgets import (
+    CheckBox,
+    ComboBox,
+    Container,
+    LineEdit,
+    ProgressBar,
+    PushButton,
+    TextEdit,
+)
 
 from torchpatch.napari import reading, showing
 from torchpatch.napari.job import TASKS, Box, Result, lengths
@@ -45,6 +53,9 @@ class RestoreWidget(Container):
             choices=reading.AXES,
             tooltip="Automatic takes volumes if an axis is labelled z, or the PSF is a volume",
         )
+        self.time = CheckBox(
+            text="Time", tooltip="The frames of a video or a time-lapse help each other"
+        )
         self.sigma = LineEdit(label="Noise", tooltip="The standard deviation, in the data's units")
         self.quality = ComboBox(
             label="Quality", choices=["fast", "balanced", "best"], value="balanced"
@@ -56,7 +67,7 @@ class RestoreWidget(Container):
         self.notes = TextEdit()
         self.notes.read_only = True
         settings = [self.task, self.image, self.psf, self.mask, self.new_mask]
-        form = Container(widgets=[*settings, self.axes, self.sigma, self.quality])
+        form = Container(widgets=[*settings, self.axes, self.time, self.sigma, self.quality])
         actions = [self.preview, self.run, self.cancel]
         buttons = Container(widgets=actions, layout="horizontal", labels=False)
         form.margins = buttons.margins = (0, 0, 0, 0)
@@ -85,6 +96,7 @@ class RestoreWidget(Container):
 
     def _show_settings(self) -> None:
         inpaints = self.task.value == "Inpaint"
+        self.time.visible = self.task.value == "Denoise"
         self.psf.visible = self.task.value == "Deblur"
         self.mask.visible = self.new_mask.visible = inpaints
         self.sigma.native.setPlaceholderText("none" if inpaints else "measure it")
@@ -118,12 +130,13 @@ class RestoreWidget(Container):
                 axes=self.axes.value,
                 sigma=self.sigma.value,
                 quality=self.quality.value,
+                time=self.time.value,
             )
             box, cut = reading.visible_box(layer, job, *self._view()) if preview else (None, False)
         except ValueError as error:
             self._say(f"Error: {error}")
             return
-        self._say(reading.described(job))
+        self._say(reading.described(job, layer.axis_labels))
         if box and cut:
             self._say(f"The preview is the middle {' x '.join(map(str, lengths(box)))} of the view")
         self._worker = Worker(job, box)
