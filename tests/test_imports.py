@@ -22,6 +22,7 @@ for name in names:
     for loaded in [key for key in sys.modules if key.split(".")[0] == "torchpatch"]:
         del sys.modules[loaded]
     importlib.import_module(name)
+assert "av" not in sys.modules, "PyAV is an extra, which only a video needs"
 print(len(names))
 """
 

@@ -112,3 +112,29 @@ def test_layers_of_tensors_give_what_arrays_give(task):
         return restore_job(job).image
 
     np.testing.assert_array_equal(restored(torch.tensor), restored(np.array), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("labels", "axes", "space", "time"),
+    [
+        ("abyx", "Automatic", (2, 3), 0),
+        ("abyx", "Volumes", (1, 2, 3), 0),
+        ("ztyx", "Automatic", (0, 2, 3), 1),
+        ("czyx", "Automatic", (2, 3), 1),
+    ],
+)
+def test_which_axis_is_time(labels, axes, space, time):
+    source = image(5, 6, 20, 30, axis_labels=tuple(labels))
+    job = reading.job_of("Denoise", source, axes=axes, time=True)
+    assert (job.space, job.time) == (space, time)
+    assert "sequence" in reading.described(job)
+
+
+def test_time_is_asked_for_and_never_taken_for_depth_in_silence():
+    source = image(5, 20, 30, axis_labels=tuple("tyx"))
+    assert "tick Time" in reading.described(reading.job_of("Denoise", source))
+    as_volume = reading.job_of("Denoise", source, axes="Volumes")
+    assert "time is taken for depth" in reading.described(as_volume, source.axis_labels)
+    assert reading.job_of("Deblur", source, time=True).time is None
+    with pytest.raises(ValueError, match="Time needs an axis of frames beside the volume's depth"):
+        reading.job_of("Denoise", source, axes="Volumes", time=True)

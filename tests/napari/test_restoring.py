@@ -162,3 +162,16 @@ def test_notes_and_errors_name_their_plane():
 def test_an_empty_mask_gets_a_warning():
     run = finished(fast("Inpaint", SMALL, mask=np.zeros(SMALL.shape, bool)))
     assert run.new_notes()[0].startswith("Warning: Nothing was changed")
+
+
+def test_frames_help_each_other_as_in_the_library():
+    clean = np.stack([CAMERA[100:116, 200 + n : 220 + n] for n in range(12)], 1)
+    y = noisy(np.stack([clean, 255 - clean]))  # Its axes are channel, y, time and x.
+    job = fast("Denoise", y, (1, 3), time=2, sigma=10)
+    seen = tp.Observation(y[1], noise=tp.noise.White(10), time_axis=1)
+    result, expected = restore_job(job), tp.restore(seen, quality="fast")
+    np.testing.assert_allclose(result.image[1], expected.image, atol=1e-3)
+    np.testing.assert_allclose(result.error[1] ** 2, expected.variance, rtol=1e-3)
+    box = (slice(1, 2), slice(2, 12), slice(7, 8), slice(5, 20))
+    preview = restore_job(job, box).image
+    assert rms(preview - result.image[box]) < 0.3 * rms(y[box] - result.image[box])

@@ -12,9 +12,9 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.cli.axes import described, for_series
 from torchpatch.engine.restorer import Restorer
 from torchpatch.io.picture import Picture
-from torchpatch.observation.layout import Layout
 from torchpatch.observation.noise.batch import PerPicture
-from torchpatch.observation.noise.model import for_each_picture
+from torchpatch.observation.noise.gaussian import Map, White
+from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.reporting import steps
 
@@ -59,14 +59,10 @@ class Sequences(NamedTuple):
         self, seen: Observation[Any], run: Callable[[Observation[Any]], Restoration[Any]]
     ) -> Restoration[Any]:
         """Run each sequence of a batch, which is a NumPy or a Dask array, and return a batch."""
-        noises = None
-        if seen.noise is not None:
-            layout = Layout.of(seen.data, seen.ndim or 2, seen.channel_axis)
-            noises = for_each_picture(seen.noise.arranged(layout), len(seen.data))
         span, results = self.length * self.after, []
         for outer, inner in steps(list(np.ndindex(self.before, self.after))):
             rows = slice(outer * span + inner, (outer + 1) * span, self.after)
-            noise = noises and PerPicture(noises[rows])
+            noise = _of_rows(seen.noise, rows)
             results.append(run(replace(seen, data=seen.data[rows], noise=noise, time_axis=0)))
         first = results[0]
         return Restoration(
@@ -86,3 +82,12 @@ class Sequences(NamedTuple):
         groups = (sequences[at : at + self.after] for at in range(0, len(sequences), self.after))
         frame = sequences[0].shape[1:]
         return np.concatenate([np.stack(group, 1).reshape(-1, *frame) for group in groups])
+
+
+def _of_rows(noise: Noise | None, rows: slice) -> Noise | None:
+    """Return the noise of some pictures of a batch: a file's own map, or each one's estimate."""
+    if isinstance(noise, PerPicture):
+        return PerPicture(noise.models[rows])
+    if isinstance(noise, Map | White) and np.ndim(noise.sigma):
+        return type(noise)(noise.sigma[rows])
+    return noise

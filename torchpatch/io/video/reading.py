@@ -93,7 +93,7 @@ class Video:
             return
         # Matroska has no complete index. Its reader skips what it cannot parse, and logs that.
         for _, source, text in (*messages, *later):
-            if source == self.container.format.name:
+            if source.startswith("matroska"):
                 raise _damaged(text)
 
     def frame_at(self, share: float) -> Any:

@@ -46,6 +46,7 @@ def paged(path: Path, max_pixels: int) -> Iterator[Content | None]:
                 pictures = (reading.picture_of(one, _pixels(one, sources), None) for one in found)
                 series = tuple(replace(p, source="TIFF", orientation=1) for p in pictures)
                 content = replace(reading.content_of(series, path, sources, parts), source="TIFF")
+        sources.check_damage()
         yield content and sidecars.noted(content, path)
 
 
@@ -76,6 +77,7 @@ def _pixels(stack: Stack, sources: Sources) -> Any:
     def read(number: int) -> Pixels:
         with as_file_errors():
             plane = stored(number)
+        sources.check_damage()
         if (plane.shape, plane.dtype.name) != (shape, look.dtype):
             raise FileError(f"plane {number} of a series differs from its first in shape or type")
         return plane

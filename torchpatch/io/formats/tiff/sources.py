@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -58,7 +58,7 @@ class Sources(ExitStack):
         self._pages: dict[Path, dict[int, Found]] = {}
         self._open: list[tifffile.TiffFile] = []
         self._claimed = 0
-        self.enter_context(tifffile_errors_raised())
+        self.check_damage = self.enter_context(tifffile_errors_raised())
 
     def file(self, path: Path) -> tifffile.TiffFile:
         """Return a file, open."""
@@ -153,8 +153,11 @@ def _slide_parts(file: tifffile.TiffFile) -> tuple[set[int], set[int]]:
 
 
 @contextmanager
-def tifffile_errors_raised() -> Iterator[None]:
-    """Make errors of the damage that tifffile only logs, such as a lost page."""
+def tifffile_errors_raised() -> Iterator[Callable[[], None]]:
+    """Make errors of the damage that tifffile only logs, such as a lost page.
+
+    They are raised at the end of the block, or by the function that it is given.
+    """
     damage: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
@@ -162,11 +165,14 @@ def tifffile_errors_raised() -> Iterator[None]:
             damage.append(record.getMessage())
         return False
 
+    def check() -> None:
+        if damage:
+            raise FileError(f"the TIFF file is damaged or truncated ({damage[0]})")
+
     logger = logging.getLogger("tifffile")
     logger.addFilter(collect)
     try:
-        yield
+        yield check
     finally:
         logger.removeFilter(collect)
-    if damage:
-        raise FileError(f"the TIFF file is damaged or truncated ({damage[0]})")
+    check()
