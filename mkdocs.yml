@@ -27,6 +27,7 @@ nav:
   - Using it:
       - files.md
       - series.md
+      - video-files.md
       - outputs.md
       - large-data.md
       - napari.md

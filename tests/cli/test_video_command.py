@@ -8,7 +8,8 @@ import pytest
 
 import torchpatch as tp
 from tests import clips
-from torchpatch.cli import lockstep, terminal
+from torchpatch.cli import lockstep, paths, terminal
+from torchpatch.cli.arguments import parse
 from torchpatch.io.video import planes
 
 FAST = ("--quality", "fast", "--sigma", "10")
@@ -62,6 +63,12 @@ def test_a_named_noise_is_measured_for_each_field(cli):
     assert "Luma, bottom field: Estimated noise: white" in notes
 
 
+def test_a_warning_is_not_repeated_for_each_frame(cli):
+    clips.save("a.mkv", clips.scene("gray", 3, sigma=2))
+    notes = cli("denoise", "a.mkv", "-o", "b.mkv", "--no-time", "--sigma", 60, *FAST[:2])[2]
+    assert notes.count("does not explain the data") == 1
+
+
 def test_only_a_run_of_frames_is_held(cli, untouched, monkeypatch):
     frames, held = clips.scene(count=90, size=(16, 16)), [0]
     parts_of, put_parts = planes.parts_of, planes.put_parts
@@ -82,8 +89,8 @@ def test_a_folder_of_videos_goes_on_past_a_damaged_one(cli, untouched):
     assert status == 1 and "in/b.mkv: the video is damaged or truncated" in notes
     assert notes.count("h264 at CRF 20") == 2
     assert sorted(path.name for path in Path("out").iterdir()) == ["a.mkv", "c.mov", "d.npy"]
-    status, _, notes = cli("upscale", "in", "-o", "large", *FAST)
-    assert status == 0 and "skipped, as no pictures: a.mkv, b.mkv, c.mov" in notes
+    (job,) = paths.plan_jobs(parse(["upscale", "in", "-o", "large"]))  # It takes no videos.
+    assert job.sources == (Path("in/d.npy"),)
 
 
 @pytest.mark.parametrize(("error", "expected"), [(KeyboardInterrupt, 130), (MemoryError, 1)])

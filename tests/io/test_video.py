@@ -124,7 +124,8 @@ def test_tags_times_and_other_streams_are_kept(suffix):
         sample_aspect_ratio=Fraction(4, 3),
         **colours,
     )
-    assert rewritten(source, result := f"b.{suffix}") == []
+    result = f"b.{suffix}"
+    assert rewritten(source, result) == []
     before, after = clips.decoded(source), clips.decoded(result)
     assert [frame.time for frame in after] == [frame.time for frame in before]
     assert (after[0].format.name, after[0].rotation) == ("yuv420p10le", 90)
@@ -140,6 +141,14 @@ def test_tags_times_and_other_streams_are_kept(suffix):
             assert file.streams.attachments[0].data == b"Some notes"
     if suffix == "mkv":
         assert clips.packets_of(result, "subtitle") == clips.packets_of(source, "subtitle") != []
+
+
+def test_sound_that_begins_before_zero_delays_nothing_in_matroska():
+    source = clips.save("a.mp4", clips.scene(), "libx264", extras=True)
+    assert clips.packets_of(source, "audio")[0][0] < 0
+    rewritten(source, "b.mkv")
+    assert clips.packets_of("b.mkv", "audio") == clips.packets_of(source, "audio")
+    assert [frame.pts for frame in clips.decoded("b.mkv")] == [0, 40, 80, 120, 160, 200]
 
 
 def test_hdr10_is_kept_or_named():
@@ -219,7 +228,7 @@ def test_damage_is_never_passed_over(tmp_path, name, codec, harm):
     options = {"level": "3"} if codec == "ffv1" else {"crf": "5"}
     path = tmp_path / clips.save(name, clips.scene(sigma=10), codec, options)
     with av.open(name) as file:
-        packet = list(file.demux())[1]
+        packet = list(file.demux())[0 if harm == "overwritten" else 3]
     content, middle = path.read_bytes(), packet.pos + packet.size // 2
     harmed = {"cut": content[:middle], "cut between packets": content[: packet.pos]}
     path.write_bytes(harmed.get(harm, content[:middle] + bytes(200) + content[middle + 200 :]))

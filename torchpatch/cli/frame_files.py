@@ -130,10 +130,9 @@ def denoise_frames(job: Job, arguments: Namespace, method: Restorer, inputs: Inp
     noises: dict[str, Any] = {}
     for picture, parts in zip(middle.pictures, middle.parts(), strict=True):
         noises |= lockstep.noises_of(parts, picture.scale, arguments)
-    warned = set[str]()
 
     def prepared(frame: Job) -> tuple[tuple[_File, Writing | None], lockstep.Parts]:
-        with terminal.about("", logging.WARNING, warned):
+        with terminal.about("", logging.WARNING):
             file = first if frame is first.job else _read(frame, arguments, first)
             writing = None
             if not (arguments.skip_existing and frame.is_done):  # If it is, it still helps others.

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import threading
 import time
@@ -60,15 +61,19 @@ class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label, level, said = _subject.get()
         line = f"{label[:1].upper()}{label[1:]}: " * bool(label) + record.getMessage()
-        if record.levelno >= level and line not in (said or ()):
+        gist = label + re.sub(r"[\d.]+", "", record.getMessage())
+        if record.levelno >= level and gist not in (said or ()):
             say(line)
             if said is not None:
-                said.add(line)
+                said.add(gist)
 
 
 @contextmanager
 def about(label: str, level: int = logging.NOTSET, said: set[str] | None = None) -> Iterator[None]:
-    """Put a label before the block's notes. Hide those under a level, and those already `said`."""
+    """Put a label before the block's notes, and hide those under a level.
+
+    With `said`, which it fills, also hide those that differ from an earlier one only in numbers.
+    """
     token = _subject.set((label, level, said))
     try:
         yield

@@ -71,7 +71,9 @@ def _created(path: Path, output: Output) -> Iterator[Any]:
     # With the index in front, a player can start before the file has arrived.
     flags = "+faststart" + "+use_metadata_tags" * output.any_tags
     flags += "+write_colr" * (output.encoding.codec == "ffv1")  # Its frames state no colours.
-    options = {"movflags": flags} if output.muxer in ("mp4", "mov") else None
+    options = {"movflags": flags} if output.muxer in ("mp4", "mov") else {}
+    # Sound may begin before zero, to prime its decoder. Matroska would delay all streams by that.
+    options["avoid_negative_ts"] = "disabled" if output.muxer in ("matroska", "webm") else "auto"
     container = opened(path, "w", output.muxer, options)
     error_of_ffmpeg = library().FFmpegError
     try:
