@@ -73,6 +73,37 @@ def test_match_finds_the_nearest_patches(backend, shape, search, jitter):
         assert set(found.tolist()) == set(sorted(distances, key=distances.get)[: search.members])
 
 
+@pytest.mark.parametrize(
+    ("shape", "size", "window"),
+    [
+        ((1, 20, 60), (5, 5), (8, 8)),
+        ((3, 14, 45), (3, 10), (6, 5)),
+        ((1, 7, 9, 40), (3,) * 3, (3, 4, 8)),
+    ],
+)
+def test_match_windows_finds_the_nearest_patches_in_them(backend, shape, size, window):
+    guide, space, rng = randn(1, *shape), shape[1:], np.random.default_rng(0)
+    counts = np.array(space) - size + 1
+    starts = rng.integers(counts - window + 1, size=(9, 3, len(space)))
+    starts[..., -1] = starts[..., -1] % 3 + np.arange(3) * (window[-1] + 2)  # They lie apart.
+    references = starts[:, 0] + rng.integers(window, size=(9, len(space)))
+    flat = [
+        torch.tensor(np.ravel_multi_index(p.T, space).T).contiguous() for p in (references, starts)
+    ]
+    groups = backend.match_windows(guide, *flat, size, window, 11)
+    for own, firsts, found in zip(flat[0], starts, groups, strict=True):
+        places = (
+            p for first in firsts for p in itertools.product(*map(range, first, first + window))
+        )
+        target = guide[0][box(own, space, size)]
+        distances = {
+            corner: float((guide[0][box(corner, space, size)] - target).square().sum())
+            for corner in (np.ravel_multi_index(place, space) for place in places)
+        }
+        assert found[0] == own
+        assert sorted(found.tolist()) == sorted(sorted(distances, key=distances.get)[:11])
+
+
 def test_match_is_exact_among_tied_integers(backend):
     guide, search = (3 * rand(1, 20, 20)).floor(), Search(3, 20, 4, 18)
     patches, corners = search.patches(guide[None]), search.match(guide[None], backend)

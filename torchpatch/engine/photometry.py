@@ -29,7 +29,9 @@ def conserve_flux(
     """
     first = captures[0]
     altered = any(layer.alters_data() for layer in layers_of(first)[:1])
-    if of_sources and len(captures) == 1 and not altered and not first.data.is_complex():
+    # A sequence's sources get their flux from all its frames. One frame would only add its noise.
+    alone = len(captures) == 1 and not first.in_time
+    if of_sources and alone and not altered and not first.data.is_complex():
         result = with_source_flux(result, first, crop)
     image = result.image
     if (floor := floor_of(captures, image)) is not None:

@@ -29,7 +29,8 @@ def with_risk(result: Restoration, captures: Sequence[Capture], restore: Restore
     means, first, found = result.variance.detach().flatten(1).mean(1), captures[0], []
     for place, one in enumerate(result.diagnostics):
         risk: Callable[[], float] = partial(float, means[place])
-        if len(captures) == 1 and first.plain and one.verdict != "unchanged":
+        # A frame of a sequence cannot be restored again without the others.
+        if len(captures) == 1 and first.plain and not first.in_time and one.verdict != "unchanged":
             capture = replace(first[[place]], noises=(result.noise[place],))
             if not _takes_off(capture.noises[0]):
                 sample = sampled([capture])[0]

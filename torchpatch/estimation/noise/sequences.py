@@ -10,6 +10,7 @@ from torchpatch.backends.indexing import flat_index
 from torchpatch.backends.interface import Shape
 from torchpatch.estimation.noise.candidates import GAUSSIAN, selected_models
 from torchpatch.estimation.noise.captures import SMOOTHING
+from torchpatch.estimation.noise.persistence import LEAST_FIXED, left_in_mean
 from torchpatch.estimation.noise.stacks import Frame, core_of, typical_model, with_core
 from torchpatch.estimation.registration.tracking import Tracks
 from torchpatch.observation.noise.gaussian import White
@@ -66,8 +67,11 @@ def _with_differences(model: Noise, frames: Tensor, places: list[int], space: Sh
     fresh = found[(len(found) - 1) // 2]
     while isinstance(fresh, Untouched):
         fresh = fresh.inner[0]
-    plausible = isinstance(fresh, White | Measured) and fresh.sigma >= FRESH * model.sigma
-    return fresh if plausible else model
+    if not isinstance(fresh, White | Measured) or fresh.sigma < FRESH * model.sigma:
+        return model
+    # What the differences lack is texture, or else a fixed pattern, which the frames' mean shows.
+    lacking = 1 - float(fresh.sigma / model.sigma) ** 2
+    return model if left_in_mean(frames[places]) > lacking / 2 > LEAST_FIXED else fresh
 
 
 def _without_texture(pair: Tensor, sigma: float) -> Tensor:

@@ -9,7 +9,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Unpack
 
@@ -46,7 +46,8 @@ from torchpatch.methods.progressive.low_rank import LowRank, has_low_rank
 from torchpatch.methods.progressive.multiscale import multiscale_schedule
 from torchpatch.methods.progressive.refinement import Refinement
 from torchpatch.methods.progressive.refinement_features import Scene
-from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule, Trace
+from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule
+from torchpatch.methods.progressive.sequence import sequence_schedule, solve_sequence
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.patches import Extent
@@ -184,26 +185,44 @@ class ProgressiveBayes(FittedRestorer):
         return channels < MANY_CHANNELS and self._may_batch(BatchRestorer)
 
     def _solve_batch(self, problem: ProblemBatch, variance: bool) -> Restoration:
-        if problem.known is not None and isinstance(problem.structure, Correlation):
+        in_time = problem.in_time and len(problem) > 1
+        if problem.known is not None and (in_time or isinstance(problem.structure, Correlation)):
             return self._fill_then_denoise(problem, variance)
+        solve = partial(self._solved, variance=variance)
+        result = solve_sequence(problem, self.quality, solve) if in_time else solve(problem)
+        if self.strength >= 1 or problem.task != Task.DENOISING:
+            return result
+        grain = (1 - self.strength) * (problem.data - result.image)
+        spread = None if result.variance is None else result.variance + grain.square()
+        return replace(result, image=result.image + grain, variance=spread)
+
+    def _solved(
+        self, problem: ProblemBatch, tracks: Tracks | None = None, *, variance: bool
+    ) -> Restoration:
+        """Run each entry's schedule and the network, and calibrate the variance."""
         assumed = problem
         if self.strength > 1:
             assumed = problem.with_noise(problem.noise_variance * self.strength**2)
-        network = self._network_for(problem)
-        groups, results = places_by_key(self._schedules_for(assumed)), []
-        options = Options(self.schedules, variance, self.aggregation, self._changes)
-        if problem.in_time and len(problem) > 1 and problem.known is None:
-            noise = problem.typical_noise().mean() / problem.channels
-            tracks = Tracks.of(problem.data.mean(1, keepdim=True), noise, 7)
-            options, network = options._replace(tracks=tracks), None
+        # The networks have learned the errors of single pictures only.
+        network = None if tracks else self._network_for(problem)
+        groups, results = places_by_key(self._schedules_for(assumed, tracks)), []
+        options = Options(self.schedules, variance, self.aggregation, self._changes, tracks)
         for schedule, places in steps(list(groups.items())):
             trace = schedule.run(own := picked(assumed, places), options)
+            image, spread = trace.last.image, None
             if network is not None:
-                trace = trace._replace(correction=self._correction(network, own, trace.last.image))
-            results.append(self._finish(picked(problem, places), schedule, trace, variance))
+                image = image + self._correction(network, own, image)
+            if variance:
+                weights = self.schedules.table(schedule.name, image, "variance")
+                spread = calibrated_variance(picked(problem, places), trace, weights)
+            results.append(with_precision(image, spread))
         return in_order(results, list(groups.values()))
 
-    def _schedules_for(self, problem: ProblemBatch) -> Sequence[Schedule]:
+    def _schedules_for(
+        self, problem: ProblemBatch, tracks: Tracks | None = None
+    ) -> Sequence[Schedule]:
+        if tracks:
+            return [sequence_schedule(problem, self.quality)] * len(problem)
         white = not isinstance(problem.structure, PowerSpectrum)
         if self.quality == "best" and white and self._refines() and is_refinable(problem):
             return [BEFORE_NETWORK[problem.channels]] * len(problem)
@@ -216,28 +235,12 @@ class ProgressiveBayes(FittedRestorer):
         with torch_on_all_threads():
             return placed(network, pilot)(scene, VIEWS[self.quality])
 
-    def _finish(
-        self, problem: ProblemBatch, schedule: Schedule, trace: Trace, variance: bool
-    ) -> Restoration:
-        """Calibrate the variance, and leave the grain that is wanted."""
-        image, spread = trace.last.image, None
-        image = image if trace.correction is None else image + trace.correction
-        if variance:
-            weights = self.schedules.table(schedule.name, image, "variance")
-            spread = calibrated_variance(problem, trace, weights)
-        result = with_precision(image, spread)
-        if self.strength >= 1 or problem.task != Task.DENOISING:
-            return result
-        grain = (1 - self.strength) * (problem.data - image)
-        spread = None if spread is None else spread + grain.square()
-        return replace(result, image=image + grain, variance=spread)
-
     def _fill_then_denoise(self, problem: ProblemBatch, variance: bool) -> Restoration:
-        """Treat correlated noise as part of the picture in the gaps, and then remove it all."""
+        """Fill the gaps as if the noise were part of the picture, and then remove it all."""
         assert problem.known is not None
-        exact = replace(problem, structure=Independent.GAUSSIAN).with_noise(NOISE_FLOOR)
+        exact = replace(problem, structure=Independent.GAUSSIAN, in_time=False)
         with share(0, 0.8):
-            filled = self._solve_batch(exact, variance)
+            filled = self._solve_batch(exact.with_noise(NOISE_FLOOR), variance)
         with share(0.8, 1):
             data = problem.data.where(problem.known, filled.image)
             noise = problem.noise_variance.where(problem.known, problem.typical_noise())

@@ -72,13 +72,11 @@ class Trace(NamedTuple):
         last: The estimate, with the last pass's own variance.
         noise_variance: The noise level that this variance refers to.
         halfway: The estimate halfway through the passes.
-        correction: What the refinement network adds to the estimate, if there is one.
     """
 
     last: Restoration
     noise_variance: Tensor
     halfway: Tensor
-    correction: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,20 @@ from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.methods.progressive.denoising import SCAN, Denoising
 from torchpatch.methods.progressive.descent import Constants
 from torchpatch.methods.progressive.multiscale import Link
-from torchpatch.methods.progressive.schedule import Options, Pass, Schedule
+from torchpatch.methods.progressive.schedule import Pass, Schedule
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
 from torchpatch.training.loop import Plan, descend
 from torchpatch.training.recipes.resuming import fingerprint
 from torchpatch.training.recipes.tables import Tables, chosen
-from torchpatch.training.recipes.trials import DENOISING, MULTISCALE, Trial, schedule_of, simulated
+from torchpatch.training.recipes.trials import (
+    DENOISING,
+    MULTISCALE,
+    Trial,
+    options_for,
+    schedule_of,
+    simulated,
+)
 from torchpatch.training.simulation.scenes import Picture, photographs
 
 SLOPE_RATE = 0.35  # The slopes' learning rate, over the values'.
@@ -140,9 +147,12 @@ def _descended(
 
 
 def _cropped(trial: Trial, rng: Generator, side: int) -> Trial:
-    """Return the more detailed of two crops. A signal's has as many samples. Scans stay whole."""
+    """Return the more detailed of two crops. A signal's has as many samples.
+
+    Scans and sequences stay whole.
+    """
     problem, space = trial.problem, trial.truth.shape[2:]
-    if problem.ndim == 3:
+    if problem.ndim == 3 or problem.in_time:
         return trial
     length = min(side**2 if problem.ndim == 1 else side, *space)
     starts = rng.integers(np.array(space) - length + 1, size=(2, len(space)))
@@ -157,7 +167,8 @@ def _cropped(trial: Trial, rng: Generator, side: int) -> Trial:
 def log_error(name: str, trial: Trial, constants: ScheduleConstants) -> Tensor:
     """Return the loss of one trial: the log of its squared error, over that of its data."""
     problem = replace(trial.problem, backend=backends.choose(None, *constants.buffers()))
-    image = _sparser(schedule_of(name, problem)).run(problem, Options(constants)).last.image
+    options = options_for(name, problem, constants)
+    image = _sparser(schedule_of(name, problem)).run(problem, options).last.image
     border = (slice(BORDER, -BORDER),) * problem.ndim * (problem.ndim < 3)
     error = cut(trial.error(image), border).square().mean()
     flat = FLAT_ERROR_MEASURED if name in MULTISCALE else FLAT_ERROR

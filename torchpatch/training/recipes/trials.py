@@ -19,9 +19,10 @@ from torchpatch.engine.stages.tile import Entry
 from torchpatch.engine.stages.validate import validate
 from torchpatch.estimation.noise.automatic import automatic
 from torchpatch.estimation.noise.measuring import Measurement
-from torchpatch.methods.progressive import denoising, inverse, multiscale
+from torchpatch.methods.progressive import denoising, inverse, multiscale, sequence
 from torchpatch.methods.progressive.bayes import default_method, schedules_for
-from torchpatch.methods.progressive.schedule import QUALITIES, Schedule
+from torchpatch.methods.progressive.constants import ScheduleConstants
+from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule
 from torchpatch.observation.noise.layered import Estimate, Layered
 from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
@@ -30,14 +31,15 @@ from torchpatch.observation.noise.tones import Untouched
 from torchpatch.observation.observation import Observation
 from torchpatch.tasks import estimate_noise
 from torchpatch.training.recipes.refinement import target_of
-from torchpatch.training.simulation import observations, scans
+from torchpatch.training.simulation import observations, scans, sequences
 from torchpatch.training.simulation.observations import Simulation, randn
 from torchpatch.training.simulation.scenes import Picture, between
 from torchpatch.training.simulation.shots import Shot, shoot
 
 _OTHERS = denoising.GIVEN_CORRELATION, denoising.ESTIMATED_CORRELATION, denoising.SIGNAL
 _SPLITTINGS = inverse.GAPS, inverse.SCATTERED, inverse.MOSAIC, inverse.MIXED, inverse.BLUR
-DENOISING = {
+IN_TIME = {one.name: one for one in (*sequence.GREY.values(), *sequence.COLOUR.values())}
+DENOISING = IN_TIME | {
     one.name: one
     for one in (*denoising.GREY.values(), *denoising.COLOUR.values(), *_OTHERS, denoising.SCAN)
 }
@@ -53,6 +55,8 @@ NAMES = (*DENOISING, *REFINED, *SPLITTING, "light", "series")
 _SIMULATIONS: dict[str, Simulation] = {
     **dict.fromkeys(QUALITIES, observations.grey),
     **{f"{quality}-colour": observations.colour for quality in QUALITIES},
+    **{one.name: sequences.grey for one in sequence.GREY.values()},
+    **{one.name: sequences.colour for one in sequence.COLOUR.values()},
     "best-refined": observations.grey,
     "best-refined-colour": observations.colour,
     "balanced-correlated": observations.correlated,
@@ -79,7 +83,7 @@ def _unchanged(image: Tensor) -> Tensor:
 
 
 class Trial(NamedTuple):
-    """A batch of one in standard units.
+    """A batch of one, or a sequence, in standard units.
 
     Attributes:
         problem: What the schedule is given.
@@ -121,6 +125,12 @@ def schedule_of(name: str, problem: ProblemBatch) -> Schedule:
     return usual
 
 
+def options_for(name: str, problem: ProblemBatch, constants: ScheduleConstants) -> Options:
+    """Return what the named schedule runs with."""
+    tracks = sequence.tracks_of(problem, quality_of(name)) if problem.in_time else None
+    return Options(constants, tracks=tracks)
+
+
 def simulated(
     name: str, photos: Sequence[Picture], rng: Generator, side: int, refined: bool = False
 ) -> Trial:
@@ -141,6 +151,8 @@ def simulated(
         seen, clean = [Observation(shot.noisy, noise=noise)], shot.truth
     else:
         seen, clean = _SIMULATIONS[name](photos, rng, side)
+    if name in IN_TIME:
+        return _frames(seen[0], clean)
     posed = _posed(seen)
     return Trial(posed.problem, truth := _standard(clean, posed), truth)
 
@@ -205,8 +217,17 @@ def _measured(name: str, photos: Sequence[Picture], rng: Generator, refined: boo
 
 
 def _white(noisy: Tensor, variance: float) -> ProblemBatch:
-    shaped = noisy.new_full([1] * noisy.ndim, variance)
+    shaped = noisy.new_full([len(noisy), *[1] * (noisy.ndim - 1)], variance)
     return ProblemBatch(noisy.contiguous(), shaped, backends.choose(None, noisy))
+
+
+def _frames(seen: Observation, clean: Tensor) -> Trial:
+    """Return a sequence, whose frames share their units."""
+    assert seen.noise is not None
+    centre, scale = seen.data.mean((0, 2, 3), keepdim=True), seen.data.var((2, 3)).mean().sqrt()
+    problem = _white((seen.data - centre) / scale, float(seen.noise.sigma / scale) ** 2)
+    truth = (clean - centre) / scale
+    return Trial(replace(problem, in_time=True), truth, truth)
 
 
 def _scan(rng: Generator) -> Trial:

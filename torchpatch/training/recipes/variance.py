@@ -14,7 +14,6 @@ from torchpatch.methods.progressive.bayes import default_method
 from torchpatch.methods.progressive.calibration import error_features
 from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.methods.progressive.inverse import EXACT
-from torchpatch.methods.progressive.schedule import Options
 from torchpatch.reporting import share
 from torchpatch.reporting import steps as each_step
 from torchpatch.training.loop import Plan, descend
@@ -112,7 +111,8 @@ def solved(
 ) -> tuple[Tensor, Tensor]:
     """Return `(pixels, features)`, and each pixel's squared error over the reference noise."""
     problem, method = trial.problem, default_method(trials.quality_of(name))
-    trace = trials.schedule_of(name, problem).run(problem, Options(constants, variance=True))
+    options = trials.options_for(name, problem, constants)._replace(variance=True)
+    trace = trials.schedule_of(name, problem).run(problem, options)
     pilot = trace.last.image
     if name not in trials.REFINED or (network := method._network_for(problem)) is None:
         error = trial.inside(pilot) - trial.truth
