@@ -10,6 +10,7 @@ import torchpatch as tp
 from tests.clips import panning, still
 from tests.pictures import grainy, noisy, photo, rand, randn, rms
 from tests.pretend_gpu import PretendGPU
+from torchpatch.ops.dct import cosine_basis
 from torchpatch.ops.filters import gaussian_filter
 
 
@@ -191,3 +192,19 @@ def test_dense_impulses_are_filled_and_time_still_helps():
 def test_what_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         tp.denoise(randn(4, 16, 16), 1, **options)
+
+
+def test_noise_that_a_codec_left_in_some_blocks_is_found_between_frames():
+    clean, basis = panning(12, (1, 2), 96), cosine_basis(8, torch.ones(1))
+    coefficients = 12 * randn(12, 1, 12, 12, 8, 8)
+    kept = coefficients * (coefficients.abs() > 14) * (rand(12, 1, 12, 12, 1, 1) < 0.6)
+    y = clean + (basis.T @ kept @ basis).transpose(3, 4).reshape(clean.shape)
+    assert rms(tp.denoise(y, None, "fast", time_axis=0), clean) < 0.6 * rms(y, clean)
+
+
+@pytest.mark.parametrize("unrelated", [False, True])
+def test_a_clean_sequence_stays_as_it_is(unrelated):
+    scene = panning(12, (1, 3), 112)
+    clean = torch.nn.functional.avg_pool2d(scene, 2)  # It moves by halves of a pixel.
+    clean = torch.stack([x.rot90(t * unrelated, (1, 2)) for t, x in enumerate(clean)])
+    assert rms(tp.denoise(clean, None, "fast", time_axis=0), clean) < 2

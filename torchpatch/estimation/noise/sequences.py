@@ -10,6 +10,7 @@ from torchpatch.backends.indexing import flat_index
 from torchpatch.backends.interface import Shape
 from torchpatch.estimation.noise.candidates import GAUSSIAN, selected_models
 from torchpatch.estimation.noise.captures import SMOOTHING
+from torchpatch.estimation.noise.flicker import flicker_sigmas
 from torchpatch.estimation.noise.persistence import LEAST_FIXED, left_in_mean
 from torchpatch.estimation.noise.stacks import Frame, core_of, typical_model, with_core
 from torchpatch.estimation.registration.tracking import Tracks
@@ -24,6 +25,8 @@ from torchpatch.ops.patches import Patches
 SAME_SOURCE = 1.35  # Estimates of one camera's sigma lie within this factor of the typical one.
 # With a smaller share of a frame's sigma in the differences, the rest is noise that frames share.
 FRESH = 0.87
+BEYOND_DOUBT = 1.2  # A scene's own changes seldom raise the flicker over the noise by this factor.
+OF_FLICKER = 1.2  # The flicker is measured in the flattest blocks, where a codec leaves the least.
 PAIRS = 3  # A cut or a flash spoils one pair of frames, and leaves the median alone.
 
 
@@ -33,6 +36,7 @@ def of_sequence(noises: Sequence[Noise], frames: Tensor, space: Shape) -> list[N
     Frames that agree share a model, and keep only their own impulses and patterns. Those of another
     shot, or far into a fade, get another model. The frames may be samples of larger ones.
     """
+    noises = list(map(_at_least, noises, frames, flicker_sigmas(frames)))
     seen, shared = list(map(Frame.of, noises, frames)), list(noises)
     left = list(range(len(seen)))
     while left:
@@ -43,6 +47,15 @@ def of_sequence(noises: Sequence[Noise], frames: Tensor, space: Shape) -> list[N
             shared[place] = with_core(noises[place], common)
         left = [place for place in left if place not in alike]
     return shared
+
+
+def _at_least(noise: Noise, frame: Tensor, flicker: float) -> Noise:
+    """Replace an estimate that is clearly under what flickers, even where it is strongest."""
+    if core_of(noise) is not noise or not flicker:  # Impulses and stripes flicker too.
+        return noise
+    strongest = Frame.of(noise, frame).sigmas(noise).flatten().sort().values
+    too_low = flicker > BEYOND_DOUBT * strongest[int(0.9 * len(strongest))]
+    return White(OF_FLICKER * flicker) if too_low else noise
 
 
 def _could_be(frame: Frame, model: Noise) -> bool:
