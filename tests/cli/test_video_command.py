@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import torchpatch as tp
-from tests import clips
+from tests import videos
 from torchpatch.cli import lockstep, paths, terminal
 from torchpatch.cli.arguments import parse
 from torchpatch.io.video import planes
@@ -34,55 +34,59 @@ def untouched(monkeypatch):
 
 
 def test_luma_and_chroma_are_each_the_librarys_sequence(cli):
-    frames = clips.scene("yuv420p10le", sigma=10)
-    clips.save("a.mkv", frames, extras=True)
+    frames = videos.scene("yuv420p10le", sigma=10)
+    videos.save("a.mkv", frames, extras=True)
     assert cli("denoise", "a.mkv", "-o", "b.mkv", "--quality", "fast", "--sigma", 40)[0] == 0
-    noisy, result = clips.planes(frames), clips.planes(clips.decoded("b.mkv"))
+    noisy, result = videos.planes(frames), videos.planes(videos.decoded("b.mkv"))
     for part in (slice(1), slice(1, 3)):
         data = np.stack(noisy[part], 1).astype(np.uint16)
         expected = tp.denoise(data, 40, "fast", time_axis=0, channel_axis=1)
         np.testing.assert_array_equal(np.stack(result[part], 1), expected)
-    assert clips.packets_of("b.mkv", "audio") == clips.packets_of("a.mkv", "audio")
+    assert videos.packets_of("b.mkv", "audio") == videos.packets_of("a.mkv", "audio")
 
 
 def test_blind_and_lossy_by_default_it_beats_frames_alone(cli):
-    clips.save("a.mp4", clips.scene(sigma=15), "libx264", {"crf": "0"})
-    clean, errors = clips.planes(clips.scene())[0], {}
+    videos.save("a.mp4", videos.scene(sigma=15), "libx264", {"crf": "0"})
+    clean, errors = videos.planes(videos.scene())[0], {}
     for name, flags in {"time.mp4": (), "alone.mp4": ("--no-time",)}.items():
         status, _, notes = cli("denoise", "a.mp4", "-o", name, "--quality", "fast", *flags)
         assert (status, notes.count("Luma: Estimated"), notes.count("Chroma: Est")) == (0, 1, 1)
         assert "written as h264 at CRF 14" in notes
-        errors[name] = (clips.planes(clips.decoded(name))[0] - clean).std()
+        errors[name] = (videos.planes(videos.decoded(name))[0] - clean).std()
     assert errors["time.mp4"] < 0.9 * errors["alone.mp4"] < 9
 
 
 def test_a_named_noise_is_measured_for_each_field(cli):
-    clips.save("a.mp4", clips.scene(count=2, sigma=10), "libx264", {"flags": "+ildct", "crf": "1"})
+    videos.save(
+        "a.mp4", videos.scene(count=2, sigma=10), "libx264", {"flags": "+ildct", "crf": "1"}
+    )
     status, _, notes = cli("denoise", "a.mp4", "-o", "b.mp4", "--noise", "white", *FAST[:2])
     assert status == 0 and "field by field" in notes
     assert "Luma, bottom field: Estimated noise: white" in notes
 
 
 def test_a_warning_is_not_repeated_for_each_frame(cli):
-    clips.save("a.mkv", clips.scene("gray", 3, sigma=2))
+    videos.save("a.mkv", videos.scene("gray", 3, sigma=2))
     notes = cli("denoise", "a.mkv", "-o", "b.mkv", "--no-time", "--sigma", 60, *FAST[:2])[2]
     assert notes.count("does not explain the data") == 1
 
 
 def test_only_a_run_of_frames_is_held(cli, untouched, monkeypatch):
-    frames, held = clips.scene(count=90, size=(16, 16)), [0]
+    frames, held = videos.scene(count=90, size=(16, 16)), [0]
     parts_of, put_parts = planes.parts_of, planes.put_parts
     monkeypatch.setattr(planes, "parts_of", lambda *a: held.append(held[-1] + 1) or parts_of(*a))
     monkeypatch.setattr(planes, "put_parts", lambda *a: held.append(held[-1] - 1) or put_parts(*a))
-    assert cli("denoise", clips.save("a.mkv", frames), "-o", "b.mkv")[0] == 0
+    assert cli("denoise", videos.save("a.mkv", frames), "-o", "b.mkv")[0] == 0
     assert max(held) <= 34
-    np.testing.assert_array_equal(clips.planes(clips.decoded("b.mkv"))[1], clips.planes(frames)[1])
+    np.testing.assert_array_equal(
+        videos.planes(videos.decoded("b.mkv"))[1], videos.planes(frames)[1]
+    )
 
 
 def test_a_folder_of_videos_goes_on_past_a_damaged_one(cli, untouched):
     Path("in").mkdir()
-    clips.save("in/a.mkv", clips.scene())
-    clips.save("in/c.mov", clips.scene(), "libx264")
+    videos.save("in/a.mkv", videos.scene())
+    videos.save("in/c.mov", videos.scene(), "libx264")
     Path("in/b.mkv").write_bytes(Path("in/a.mkv").read_bytes()[:3000])
     np.save("in/d.npy", np.zeros((16, 16)))
     status, _, notes = cli("denoise", "in", "-o", "out", "--crf", 20, *FAST)
@@ -101,7 +105,7 @@ def test_an_interrupted_run_leaves_nothing(cli, untouched, monkeypatch, error, e
             raise error
 
     monkeypatch.setattr(planes, "put_parts", put_parts)
-    assert cli("denoise", clips.save("a.mkv", clips.scene()), "-o", "b.mkv")[0] == expected
+    assert cli("denoise", videos.save("a.mkv", videos.scene()), "-o", "b.mkv")[0] == expected
     assert left_behind() == ["a.mkv"]
 
 
@@ -121,7 +125,7 @@ def test_an_interrupted_run_leaves_nothing(cli, untouched, monkeypatch, error, e
     ],
 )
 def test_refusals(cli, words, message):
-    clips.save("a.mkv", clips.scene(count=1))
+    videos.save("a.mkv", videos.scene(count=1))
     np.save("a.npy", np.zeros((16, 16)))
     status, _, notes = cli(*words.split())
     assert status == 1 and message in notes
@@ -129,7 +133,7 @@ def test_refusals(cli, words, message):
 
 
 def test_without_the_extra(cli, monkeypatch):
-    clips.save("a.mkv", clips.scene(count=1))
+    videos.save("a.mkv", videos.scene(count=1))
     monkeypatch.setitem(sys.modules, "av", None)
     for words in (("denoise", "a.mkv", "-o", "b.mkv"), ("info", "a.mkv")):
         status, _, notes = cli(*words)
@@ -137,8 +141,8 @@ def test_without_the_extra(cli, monkeypatch):
 
 
 def test_info(cli):
-    frames = clips.scene("yuv444p10le", sigma=10, size=(64, 64))
-    clips.save("a.mkv", frames, extras=True, color_range=2, color_trc=16)
+    frames = videos.scene("yuv444p10le", sigma=10, size=(64, 64))
+    videos.save("a.mkv", frames, extras=True, color_range=2, color_trc=16)
     status, text, _ = cli("info", "a.mkv")
     facts = (
         "MKV, ffv1",
@@ -155,7 +159,7 @@ def test_the_bar_counts_frames(cli, untouched, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("COLUMNS", "200")
     monkeypatch.setenv("TERM", "xterm")
-    notes = cli("denoise", clips.save("a.mkv", clips.scene()), "-o", "b.mkv")[2]
+    notes = cli("denoise", videos.save("a.mkv", videos.scene()), "-o", "b.mkv")[2]
     assert "6/6, " in notes and " frames/s, 0:00:00 left" in notes
 
 

@@ -32,16 +32,16 @@ def test_more_frames_score_higher(cli, task, alone):
 
 
 def test_subfolders_and_videos_are_clips(cli):
-    from tests import clips
+    from tests import videos
 
-    frames = clips.scene("gray", 4)
+    frames = videos.scene("gray", 4)
     Path("data/b").mkdir(parents=True)
-    clips.save("data/a.mkv", frames)
+    videos.save("data/a.mkv", frames)
     for number, frame in zip((1, 2, 10, 11), frames, strict=True):
-        np.save(f"data/b/{number}.npy", clips.views(frame)[0])
+        np.save(f"data/b/{number}.npy", videos.views(frame)[0])
     for name in ("a.mkv", "b"):
         clip = datasets.load_clip(Path("data", name), 3)
-        np.testing.assert_array_equal(clip[:, 0], clips.planes(frames)[0][:3])
+        np.testing.assert_array_equal(clip[:, 0], videos.planes(frames)[0][:3])
     found = scores(cli, "runs", "task=video", "data.root=data", "data.crop=24", "data.grey=true")
     assert found.keys() == {"a.mkv", "b"} and min(found.values()) > 26
 
