@@ -37,10 +37,15 @@ def scene(kind="yuv420p", count=6, sigma=0, size=(32, 48)):
 
 def save(path, frames, codec="ffv1", options=None, times=None, dress=None, extras=False, **tags):
     """Write frames at 25 a second. `dress` gets the container and the stream, to add to them."""
-    flags = {"movflags": "+faststart+use_metadata_tags"} if str(path).endswith("4") else {}
+    flags = (
+        {"movflags": "+faststart+use_metadata_tags", "movie_timescale": "30000"}
+        if str(path).endswith("4")
+        else {}
+    )
+    tick = tags.pop("time_base", TICK)
     with av.open(str(path), "w", container_options=flags) as file:
         size = {"width": frames[0].width, "height": frames[0].height}
-        stream = file.add_stream(codec, 25, options, time_base=TICK, **size)
+        stream = file.add_stream(codec, 25, options, time_base=tick, **size)
         stream.pix_fmt = frames[0].format.name
         for name, value in tags.items():
             setattr(stream.codec_context, name, value)
@@ -48,7 +53,7 @@ def save(path, frames, codec="ffv1", options=None, times=None, dress=None, extra
             dress(file, stream)
         packets = _extras(file) if extras else []
         for index, frame in enumerate(frames):
-            frame.pts, frame.time_base = times[index] if times else 40 * index, TICK
+            frame.pts, frame.time_base = times[index] if times else 40 * index, tick
             file.mux(stream.encode(frame))
         file.mux([*stream.encode(), *packets])
     return path

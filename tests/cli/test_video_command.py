@@ -116,6 +116,7 @@ def test_an_interrupted_run_leaves_nothing(cli, untouched, monkeypatch, error, e
         ("denoise a.mkv -o b.mkv --dtype float32", "--dtype is not for video files"),
         ("denoise a.mkv -o b.mkv --ndim 3", "--ndim 3 is not for video files"),
         ("denoise a.mkv -o b.mkv method=nl_bayes", "this is NLBayes: pass --no-time"),
+        ("denoise a.mkv -o b.mkv --refine", "--refine is for a network"),
         ("denoise a.mkv -o b.png", "a video stays a video"),
         ("denoise a.mkv -o a.mkv --overwrite", "is an input"),
         ("denoise a.mkv a.npy -o b.mp4", "several inputs need a folder"),

@@ -153,6 +153,15 @@ def test_sound_that_begins_before_zero_delays_nothing_in_matroska():
     assert [frame.pts for frame in videos.decoded("b.mkv")] == [0, 40, 80, 120, 160, 200]
 
 
+def test_a_late_start_is_not_rounded():
+    times = [2002, 3003, 4004]
+    videos.save(
+        "a.mp4", videos.scene(count=3), "libx264", times=times, time_base=Fraction(1, 30000)
+    )
+    rewritten("a.mp4", "b.mp4")
+    assert [frame.pts for frame in videos.decoded("b.mp4")] == times
+
+
 def test_hdr10_is_kept_or_named():
     display = "G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,1)"
     options = {"x265-params": f"log-level=none:master-display={display}:max-cll=1000,400"}

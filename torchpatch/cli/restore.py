@@ -66,7 +66,7 @@ def _check_flags_of_time(jobs: list[Job], arguments: Namespace, method: Restorer
     if arguments.command != "denoise":
         return
     if arguments.time:
-        check_follows_time(method, "leave out --time")
+        check_follows_time(method, arguments, "leave out --time")
     given = [name for name in ("codec", "crf") if getattr(arguments, name) is not None]
     if given and not any(is_video(job.sources[0]) for job in jobs):
         raise ValueError(f"--{given[0]} is for video files, and {jobs[0].name} is none")

@@ -19,8 +19,12 @@ from torchpatch.observation.observation import Observation
 from torchpatch.reporting import steps
 
 
-def check_follows_time(method: Restorer, advice: str) -> None:
-    """Refuse a method that takes each frame alone."""
+def check_follows_time(method: Restorer, arguments: Namespace, advice: str) -> None:
+    """Refuse a method, or a network, that takes each frame alone."""
+    if flag := next((name for name in ("weights", "refine") if getattr(arguments, name)), None):
+        raise ValueError(
+            f"--{flag} is for a network, and those know only single pictures: {advice}"
+        )
     if not method._follows_time():
         raise ValueError(
             f"only the default method, without a fusion, uses time, and this is "

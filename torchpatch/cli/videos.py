@@ -10,7 +10,7 @@ from torchpatch.cli import lockstep, terminal
 from torchpatch.cli.paths import Job
 from torchpatch.cli.sequences import check_follows_time
 from torchpatch.engine.restorer import Restorer
-from torchpatch.io.video import planes
+from torchpatch.io.video import planes, tags
 from torchpatch.io.video.planning import plan
 from torchpatch.io.video.reading import Frame, Video
 from torchpatch.io.video.writing import write
@@ -24,11 +24,14 @@ def denoise_video(job: Job, arguments: Namespace, method: Restorer) -> None:
     arguments = copy(arguments)
     arguments.time = arguments.time is not False
     if arguments.time:
-        check_follows_time(method, "pass --no-time")
+        check_follows_time(method, arguments, "pass --no-time")
     with Video(job.sources[0], arguments.max_pixels) as video:
         output, lost = plan(video, job.output, arguments.codec, arguments.crf)
         if lost:
             log.warning("%s will not keep: %s", job.output, "; ".join(lost))
+        for name, stream in tags.labelled(video):
+            if name.startswith("video") and stream.index in output.copied:
+                log.warning("Only the first video stream is denoised: %s is copied", name)
         how = "one sequence" if arguments.time else "pictures, each alone"
         how += ", field by field" * video.interlaced
         size = f"time {video.count}, height {video.first.height}, width {video.first.width}"

@@ -1,6 +1,7 @@
 """Encoding frames into a new file, with the other streams of their video copied untouched."""
 
 import errno
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
@@ -37,7 +38,7 @@ def write(video: Video, frames: Iterable[Frame], output: Output, path: Path) -> 
     """Write frames that have the size, the format and the times of the video's own."""
     frames = iter(frames)
     first_frames = list(islice(frames, _FEWEST_FOR_B_FRAMES))
-    with _created(path, output) as container:
+    with _created(path, output, video.stream.time_base.denominator) as container:
         container.metadata.update(tags.lasting(video.container.metadata))
         container.set_chapters(video.container.chapters())
         streams = {
@@ -67,13 +68,15 @@ def write(video: Video, frames: Iterable[Frame], output: Output, path: Path) -> 
 
 
 @contextmanager
-def _created(path: Path, output: Output) -> Iterator[Any]:
+def _created(path: Path, output: Output, ticks: int) -> Iterator[Any]:
     # With the index in front, a player can start before the file has arrived.
     flags = "+faststart" + "+use_metadata_tags" * output.any_tags
     flags += "+write_colr" * (output.encoding.codec == "ffv1")  # Its frames state no colours.
-    options = {"movflags": flags} if output.muxer in ("mp4", "mov") else {}
-    # Sound may begin before zero, to prime its decoder. Matroska would delay all streams by that.
-    options["avoid_negative_ts"] = "disabled" if output.muxer in ("matroska", "webm") else "auto"
+    # A stream's start is counted in the movie's ticks a second, which would be only a thousand.
+    options = {"movflags": flags, "movie_timescale": str(ticks * math.ceil(1000 / ticks))}
+    if output.muxer in ("matroska", "webm"):
+        # Sound may begin before zero, to prime its decoder. All streams would be delayed by that.
+        options = {"avoid_negative_ts": "disabled"}
     container = opened(path, "w", output.muxer, options)
     error_of_ffmpeg = library().FFmpegError
     try:
