@@ -57,6 +57,14 @@ def test_time_and_depth_together_in_any_order(cli, any_size):
     np.testing.assert_allclose(tifffile.imread("b.ome.tif").swapaxes(0, 1), expected, atol=1e-3)
 
 
+def test_niftis_fourth_axis_is_time_even_without_a_unit(cli):
+    nibabel, data = pytest.importorskip("nibabel"), movie(3, 6, size=(12, 12), dtype=np.float32)
+    nibabel.save(nibabel.Nifti1Image(data.T, np.eye(4)), "a.nii")
+    assert cli("denoise", "a.nii", "-o", "b.nii", *FAST)[0] == 0
+    result = nibabel.load("b.nii").get_fdata().T
+    np.testing.assert_allclose(result, in_time(data, ndim=3), atol=1e-3)
+
+
 def test_a_plain_stack_keeps_its_gaps(cli, any_size):
     data = movie(5, dtype=np.float32)
     data[2, 3:6, 4] = np.nan

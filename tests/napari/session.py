@@ -72,6 +72,11 @@ seen["notes"] = press(widget.run)
 seen["after running"], seen["bar"] = names(), widget.bar.value
 seen["error"] = float((viewer.layers["a denoised"].data - clean).std())
 
+widget.time.value = True
+seen["in time"] = press(widget.run)
+viewer.layers.pop(), viewer.layers.pop()
+widget.time.value = False
+
 widget.task.value = "Inpaint"
 seen["without a mask"] = press(widget.run)
 press(widget.new_mask)

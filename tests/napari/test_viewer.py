@@ -52,6 +52,7 @@ def test_a_session_in_the_viewer(display, tmp_path):
     assert "press New mask" in seen["without a mask"]
     assert seen["before painting on"] == "a inpainted preview"
     assert seen["after painting on"] == "a mask"
+    assert seen["in time"].startswith("One sequence of 2 planes") and "Done" in seen["in time"]
     assert seen["filled what was painted"]
     assert seen["closed"].endswith("Cancelled")
 

@@ -145,9 +145,9 @@ def denoise_frames(job: Job, arguments: Namespace, method: Restorer, inputs: Inp
     results = lockstep.denoised(map(prepared, job.frames), noises, method, arguments, variance)
     count = terminal.frame_counter(len(job.frames))
     with io.Outputs(overwrite=arguments.overwrite) as outputs:
-        for (file, writing), parts in results:
+        for (file, writing), restored in results:
             if writing:
-                writing.stage(outputs, _batches(file, parts), None)
+                writing.stage(outputs, _batches(file, restored), None)
             count()
 
 
@@ -174,7 +174,8 @@ def _batches(file: _File, parts: Sequence[Restoration[Any]]) -> list[Restoration
         data = picture.batch(ndim)
         own = list(islice(rest, len(data)))
         image = np.stack([one.image for one in own])
-        variance = None if own[0].variance is None else np.stack([one.variance for one in own])
+        variances = [one.variance for one in own if one.variance is not None]
+        variance = np.stack(variances) if variances else None
         names = [name for name in own[0].maps if all(name in one.maps for one in own)]
         maps = {name: np.stack([one.maps[name] for one in own]) for name in names}
         if file.job.maps:

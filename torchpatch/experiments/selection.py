@@ -81,6 +81,6 @@ def prepare(picture: Tensor, data: DataConfig) -> Tensor:
     if data.crop is not None:
         if data.crop < 1:
             raise ValueError(f"data.crop must be positive, got {data.crop}")
-        starts = [max(length - data.crop, 0) // 2 for length in picture.shape[-2:]]
-        picture = picture[(..., *(slice(start, start + data.crop) for start in starts))]
+        top, left = (max(length - data.crop, 0) // 2 for length in picture.shape[-2:])
+        picture = picture[..., top : top + data.crop, left : left + data.crop]
     return datasets.grey(picture) if data.grey else picture

@@ -85,8 +85,9 @@ class Burst(Frames):
         data, sigma = self.noisy(clean, seed), None if self.blind else self.sigma
 
         def fused(method: Restorer) -> Restoration:
-            options = {"align": self.align, "channel_axis": 0, "method": method}
-            return fuse(list(data), sigma, variance=True, **options)
+            return fuse(
+                list(data), sigma, variance=True, align=self.align, channel_axis=0, method=method
+            )
 
         first = Observation(data[0], noise=self.noise, channel_axis=0)
         return Trial([first], clean[0], data[0], run=fused)

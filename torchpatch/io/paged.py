@@ -91,8 +91,7 @@ class Spool:
     def put(self, numbers: Pixels, planes: Pixels) -> None:
         """Store `(*frames, H, W, samples)` under numbers in the shape of its frames."""
         for place in np.ndindex(numbers.shape):
-            rest = memoryview(np.ascontiguousarray(planes[place], self._plane.dtype).view(np.uint8))
-            rest = rest.cast("B")
+            rest = memoryview(np.asarray(planes[place], self._plane.dtype).tobytes())
             try:
                 self._file.seek(int(numbers[place]) * self._plane.nbytes)
                 while rest:

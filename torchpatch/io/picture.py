@@ -209,10 +209,12 @@ class Picture:
         That is T, or else an axis without a name, or else Z: ImageJ calls any plain stack so.
         """
         depth = self.depth_axis() if ndim == 3 else None
+        # NIfTI's fourth axis is read as channels if the header has no unit of time.
+        order = "TCQIZ" if self.source == "NIfTI" else "TQIZ"
         found = [
-            ("TQIZ".index(axis), index)
+            (order.index(axis), index)
             for index, axis in enumerate(self.frame_axes)
-            if axis in "TQIZ" and index != depth and self.pixels.shape[index] > 1
+            if axis in order and index != depth and self.pixels.shape[index] > 1
         ]
         return min(found)[1] if found else None
 

@@ -83,7 +83,8 @@ def _created(path: Path, output: Output, ticks: int) -> Iterator[Any]:
         yield container
         container.close()
     except error_of_ffmpeg as error:
-        if isinstance(error, OSError | MemoryError) and error.errno != errno.ENOTSUP:
+        # The system's errors stay. PyAV also takes an encoder's "not supported" for one.
+        if error.errno != errno.ENOTSUP and isinstance(error, OSError | MemoryError):
             raise
         raise FileError(f"it could not be encoded ({error.strerror})") from error
     finally:
