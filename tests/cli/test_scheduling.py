@@ -76,7 +76,7 @@ def test_notes_and_errors_stay_with_their_file(cli, events):
     Path("in/4.npy").write_text("hello")
     events.hooks = {("write", 1): fill_the_disk, ("compute", 2): lambda: events.wait("read", 3)}
     status, _, notes = cli(*WORDS)
-    expected = []
+    expected = ["in: if these files are the frames of a sequence"]
     for n in range(4):
         last = "torchpatch: in/1.npy: cannot write" if n == 1 else f"in/{n}.npy -> out/{n}.npy"
         expected += [f"read {n}", f"compute {n}", "Checked", f"write {n}", last]
