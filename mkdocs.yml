@@ -17,6 +17,7 @@ nav:
   - First results: start.md
   - Tasks:
       - tasks/denoising.md
+      - video.md
       - tasks/inpainting.md
       - tasks/deblurring.md
       - tasks/zoom-and-demosaicking.md

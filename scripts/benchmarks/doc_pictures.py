@@ -6,6 +6,7 @@ import skimage.data
 import torch
 from matplotlib.figure import Figure
 from measuring import with_noise
+from PIL import Image, ImageDraw
 from shakes import shake
 from torch import Tensor
 
@@ -61,6 +62,31 @@ def denoising(face: Tensor, man: Tensor) -> None:
     )
 
 
+def video() -> None:
+    """Draw a clip that pans there and back, as an animation."""
+    scene = datasets.packaged("astronaut")
+    clean = torch.stack(
+        [scene[:, 30 + 2 * t : 190 + 2 * t, 110 + 3 * t : 310 + 3 * t] for t in range(12)]
+    )
+    noisy = with_noise(clean, 35)
+    panels = {
+        "noisy": noisy,
+        "frames alone": tp.denoise(noisy),
+        "in time": tp.denoise(noisy, time_axis=0),
+    }
+    frames = []
+    for row in torch.cat(list(panels.values()), 3).clamp(0, 255).byte().permute(0, 2, 3, 1):
+        frames.append(Image.fromarray(row.numpy()))
+        for place, title in enumerate(panels):
+            ImageDraw.Draw(frames[-1]).text(
+                (200 * place + 5, 3), title, stroke_width=1, stroke_fill="black"
+            )
+    rest = frames[1:] + frames[-2:0:-1]
+    frames[0].save(
+        FOLDER / "video.webp", save_all=True, append_images=rest, duration=80, quality=75
+    )
+
+
 def inverse_problems(face: Tensor, man: Tensor) -> None:
     """Draw the other tasks' pictures."""
     missing = torch.zeros(face.shape[1:], dtype=torch.bool)
@@ -113,4 +139,5 @@ if __name__ == "__main__":
         datasets.packaged("camera")[:, 70:230, 170:330],
     )
     denoising(*crops)
+    video()
     inverse_problems(*crops)

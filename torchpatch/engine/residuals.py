@@ -25,6 +25,7 @@ WIDTHS = (1.0, 2.0, 4.0, 8.0)  # In pixels: the Gaussians by which structure is 
 # In standard deviations, over the largest value that noise alone is expected to reach. Fewer than
 # one picture of pure noise in a hundred goes beyond it.
 MARGIN = 0.7
+FRAMES = 1000  # A sequence counts as one picture of so many frames: no spot may flash up in it.
 # A factor on that limit for noise that is not white, whose strength is known less well at each
 # place. It was checked on the real captures, which stay under the limit.
 UNEVEN_NOISE = 1.6
@@ -139,7 +140,8 @@ def _chance(problem: ProblemBatch, means: Tensor, white_variance: float) -> Tens
         variance = variance * UNEVEN_NOISE**2
     elif problem.channels > 1:  # A band's own structure must not raise its limit.
         variance = median(variance.flatten(1)).view_as(variance[:, :1])
-    threshold = math.sqrt(2 * math.log(max(means[0].numel(), 2))) + MARGIN
+    count = max(means[0].numel(), 2) * (FRAMES if problem.in_time else 1)
+    threshold = math.sqrt(2 * math.log(count)) + MARGIN
     return threshold * variance.clamp(min=white_variance).sqrt()
 
 

@@ -192,7 +192,8 @@ class _Waiting:
 
     def take(self, source: Iterator[Any]) -> bool:
         """Read one more frame, or return False at the end."""
-        if (frame := next(source, self)) is self:
+        frame: Any = next(source, self)
+        if frame is self:
             return False
         try:
             layout = Layout.of(frame, self._ndim, self._channel_axis)

@@ -71,7 +71,7 @@ def denoise(
         True
     """
     method = _denoiser(quality, strength, method, refine, weights)
-    usual = device is dtype is time_axis is None
+    usual = device is None and dtype is None and time_axis is None
     if is_dynamo_compiling() and usual and is_own(method.restore):
         return Restorer.forward(method, y, sigma, ndim=ndim, channel_axis=channel_axis)
     seen = observe(y, Identity(), sigma, ndim, channel_axis, time_axis)

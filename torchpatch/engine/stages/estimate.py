@@ -73,6 +73,7 @@ def _completed(capture: Capture, sample: Capture, space: Shape, algorithm: Algor
         else:
             each = [own.operator.map_fields(partial(of_picture, index=n)) for n in range(len(own))]
             noises += noises_through(each, values)
+    shared: Sequence[Noise]
     if capture.in_time:
         shared = of_sequence(noises, sample.values().detach(), space)
     else:

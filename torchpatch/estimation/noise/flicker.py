@@ -20,7 +20,7 @@ GAP, EVERY = 2, 4  # Frames this far apart are compared, once in so many frames.
 FLATTEST = 0.25  # The share of the blocks that count: those with the least detail in common.
 # A difference also holds the scene's own change. That is taken as this share of the common detail,
 # which a subpixel shift leaves, and this multiple of what is coarser than white noise.
-MISALIGNED, COARSE = 0.03, 2.0
+MISALIGNED, COARSE = 0.08, 2.0
 
 
 @torch.no_grad()
@@ -31,7 +31,7 @@ def flicker_sigmas(frames: Tensor) -> list[float]:
     starts = range(0, len(frames) - GAP, EVERY)
     found = torch.stack([_between(frames[n : n + GAP + 1]) for n in starts]).sqrt().tolist()
     # Between two comparisons there may be a cut, so the quieter one counts.
-    firsts = (min(time // EVERY, len(found) - 1) for time in range(len(frames)))
+    firsts = (min(time // EVERY, max(len(found) - 2, 0)) for time in range(len(frames)))
     return [min(found[first : first + 2]) for first in firsts]
 
 

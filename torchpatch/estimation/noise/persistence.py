@@ -63,7 +63,7 @@ def persistence(frames: Tensor, noise: Tensor, tracks: Tracks) -> Persistence:
         return box_mean(energies.unflatten(2, counts), (WINDOW[ndim],) * ndim)
 
     if noise[0].numel() > 1:
-        noise = downsample(noise, SPACING, ndim)[(..., *map(slice, counts))]
+        noise = downsample(noise, SPACING, ndim)[tuple(map(slice, (len(noise), 1, *counts)))]
     present = smoothed(_energy(own[:, None])).minimum(noise) + 1e-12
     in_place = smoothed(_energy(own.diff(dim=0)[:, None])) / 2
     followed = smoothed(_energy(along.sub_(own[:, None]))).amin(1, keepdim=True) / 2

@@ -83,7 +83,7 @@ class Deconvolution(Schedule):
             return richardson_lucy(system, floor, start, self.rounds, prior, precision)
 
         def denoise(now: Iterate[Tensor]) -> Restoration:
-            _, variance, aggregation, changes = options.for_pass(now.last)
+            _, variance, aggregation, changes, _ = options.for_pass(now.last)
             data = to_opponent(root.forward(now.consistent))
             pilot = to_opponent(root.forward(now.ahead)).lerp(data, 0.5)
             step, phase = CYCLE[now.number % len(CYCLE)], now.number * 5 // 4

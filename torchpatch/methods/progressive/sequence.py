@@ -100,7 +100,7 @@ def _in_time(problem: ProblemBatch, quality: str, solve: Solver) -> Restoration:
     with share(0, 1 if carried is None else 0.6):
         result = solve(fresh, tracks)
     strength = fresh.channel_noise() * _luma_power(problem, (0.3, 0.4, 0.3, 0)) * problem.channels
-    result = with_stillness(data, strength, _with_exposure(result, data, noise), still)
+    result = _with_exposure(with_stillness(data, strength, result, still), data, noise)
     if carried is None:
         return result
     left = noise * (carried * (1 + LEFT_OF_FRESH * (1 - carried))).clamp(min=1e-4)

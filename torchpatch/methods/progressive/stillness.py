@@ -15,7 +15,7 @@ from torchpatch.ops.filters import box_mean
 from torchpatch.ops.resampling import downsample, upsample
 
 CELL, WINDOW = 4, 3  # Energies are means over windows of so many cells of so many pixels.
-WIDE = 8  # Changes that are wider than this, such as bleaching, stay however faint they are.
+WIDE = 16  # Changes that are wider than this, such as bleaching, stay however faint they are.
 SAMPLED = 7  # So many frames show what a place usually looks like.
 # In variances of the noise: the change that the passes' own flicker seldom reaches, in the usual
 # frame and in any.

@@ -201,7 +201,8 @@ def mottled(scene: Picture, rng: Generator, contrast: float) -> Picture:
 
 def fibrous(scene: Picture, rng: Generator) -> Picture:
     """Cover a scene with fine fibres, as in a cell, whose direction changes by patches."""
-    side, total, weights = len(scene), np.float32(0), np.float32(1e-6)
+    side, total = len(scene), np.zeros_like(scene[..., :1])
+    weights = total + np.float32(1e-6)
     width, length = between(rng, 0.9, 2), between(rng, 5, 16)
     for _ in range(3):
         fibres = blur(rng.standard_normal((side, side, 1), np.float32), width, length)
