@@ -277,7 +277,7 @@ class _Denoiser:
 
     def __call__(self, now: Iterate[Tensor]) -> Restoration:
         """Denoise the proximal step's result, as if it had noise of this level."""
-        _, variance, aggregation, changes = self.options.for_pass(now.last)
+        _, variance, aggregation, changes, _ = self.options.for_pass(now.last)
         data = pilot = to_opponent(now.consistent)
         if self.wanted is None:
             model = now.ahead if self.schedule.runs_ahead else now.estimate
