@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
@@ -24,6 +25,26 @@ class _Given(argparse.Action):
     def __call__(self, _: object, namespace: object, value: object, *__: object) -> None:  # type: ignore[override]
         setattr(namespace, self.dest, value)
         setattr(namespace, f"{self.dest}_given", True)
+
+
+def _strength(text: str) -> float | tuple[float, ...]:
+    with suppress(ValueError):
+        if len(parts := tuple(map(float, text.split(",")))) <= 2:
+            return parts if parts[1:] else parts[0]
+    raise argparse.ArgumentTypeError(f"give one number, or two as in 0.6,1, got {text!r}")
+
+
+def _jpeg_quality(text: str) -> int:
+    if text.isdecimal() and 1 <= int(text) <= 100:
+        return int(text)
+    raise argparse.ArgumentTypeError(f"give a whole number from 1 to 100, got {text!r}")
+
+
+def _crop(text: str) -> tuple[int, ...]:
+    parts = text.split(",")
+    if len(parts) in (2, 4) and all(map(str.isdecimal, parts)) and all(map(int, parts[2:])):
+        return tuple(map(int, parts))
+    raise argparse.ArgumentTypeError(f"give X,Y or X,Y,WIDTH,HEIGHT in pixels, got {text!r}")
 
 
 NOISES = (
@@ -76,6 +97,22 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "choices": ["float32"],
         "help": "write floats, in the input's units (default: the input's type)",
     },
+    "--jpeg-quality": {
+        "type": _jpeg_quality,
+        "metavar": "Q",
+        "help": "1 to 100 (default: a little above a JPEG input's, and else 98)",
+    },
+    "--dither": {
+        "action": argparse.BooleanOptionalAction,
+        "default": True,
+        "help": "dither 8-bit colour photographs where rounding would show as bands",
+    },
+    "--crop": {
+        "type": _crop,
+        "action": "append",
+        "metavar": "X,Y[,W,H]",
+        "help": "a crop's top left corner and size; repeat it (default: flat, detailed and dark)",
+    },
     "--overwrite": {"action": "store_true", "help": "replace existing outputs"},
     "--skip-existing": {"action": "store_true", "help": "skip inputs whose output exists"},
     "--max-pixels": {
@@ -94,14 +131,18 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--ancillary": {
         "action": argparse.BooleanOptionalAction,
         "default": True,
-        "help": "use the file's own errors, weights and bad-pixel flags",
+        "help": "use the file's own errors, weights, bad-pixel flags and JPEG tables",
     },
     "--quiet": {"action": "store_true", "help": "print only warnings and errors"},
     "--noise": {
         "choices": NOISES,
         "help": "the kind of noise to estimate (default: found from the data)",
     },
-    "--strength": {"type": float, "help": "below 1 keeps some grain, above 1 smooths more"},
+    "--strength": {
+        "type": _strength,
+        "metavar": "S[,C]",
+        "help": "below 1 keeps some grain, above 1 smooths more; 0.6,1 is brightness and colour",
+    },
     "--weights": {"metavar": "FILE", "help": "a network from torchpatch train"},
     "--refine": {
         "action": argparse.BooleanOptionalAction,
@@ -165,7 +206,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "--preview": {"type": Path, "metavar": "FILE", "help": "default: OUTPUT.preview.png"},
 }
 _SHARED = "--noise --quality --dtype --uncertainty --maps --overwrite --skip-existing --max-pixels"
-_SHARED += " --series --ancillary --quiet"
+_SHARED += " --series --ancillary --jpeg-quality --quiet"
+_PREVIEW = "--crop --sigma --noise --strength --quality --ndim --weights --refine --series"
+_PREVIEW += " --ancillary --overwrite --max-pixels --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _BLUR += " --voxel-size"
 _TRAINING = "--clean --repeats --single --sigma --quality --minutes --steps --seed --checkpoint"
@@ -190,14 +233,20 @@ def _restoring(summary: str, options: str, *more: str) -> Command:
 COMMANDS = {
     "denoise": _restoring(
         "remove noise",
-        "--sigma --strength --ndim --time --codec --crf --scheduler --weights --refine",
+        "--sigma --strength --ndim --time --codec --crf --scheduler --weights --refine --dither",
+    ),
+    "preview": Command(
+        "write a page that shows denoising on a few crops",
+        "preview",
+        _PREVIEW.split(),
+        output="NAME.preview.html",
     ),
     "inpaint": _restoring("fill holes and missing pixels", "--mask --texture --sigma --ndim"),
     "deblur": _restoring(
         "undo camera shake, defocus or a known blur",
-        f"{_BLUR} --save-kernel --boundary --nonnegative --sigma --ndim --scheduler",
+        f"{_BLUR} --save-kernel --boundary --nonnegative --sigma --ndim --scheduler --dither",
     ),
-    "upscale": _restoring("enlarge", "--factor --sigma --scheduler"),
+    "upscale": _restoring("enlarge", "--factor --sigma --scheduler --dither"),
     "demosaic": _restoring("turn a Bayer mosaic into colour", "--pattern --sigma --scheduler"),
     "hdr": _restoring("recover irradiance from one shot with several exposures", _CAMERA),
     "fuse": _restoring(

@@ -1,16 +1,15 @@
 """One self-contained page, and a CSV file, about stored runs."""
 
-import base64
 import csv
 import io
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from string import Template
 
 from matplotlib.figure import Figure
 
 from torchpatch.experiments.records import FILE_NAME, VIEWS, Record, Score, view_path
+from torchpatch.experiments.viewer import embedded, image, page, viewer
 
 TEMPLATE = Path(__file__).with_name("report.html")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -60,39 +59,18 @@ def as_html(runs: Runs) -> str:
             _viewer(folder, score, opened=not index) for index, score in enumerate(record.pictures)
         )
         sections.append(f'<h3 id="run-{number}">{number}. {label}</h3>\n' + "\n".join(viewers))
-    fields = {"rows": "\n".join(rows), "plot": _plot(runs), "sections": "\n".join(sections)}
-    return Template(TEMPLATE.read_text(encoding="utf-8")).substitute(fields)
-
-
-def _embedded(content: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(content).decode()
+    return page(TEMPLATE, rows="\n".join(rows), plot=_plot(runs), sections="\n".join(sections))
 
 
 def _viewer(folder: Path, score: Score, opened: bool) -> str:
     paths = {view: view_path(folder, score, view) for view in VIEWS}
-    images = {
-        view: f'<img class="{view}" alt="{view}" src="{_embedded(path.read_bytes())}">'
-        for view, path in paths.items()
-        if path.is_file()
+    images = {view: image(view, p.read_bytes()) if p.is_file() else "" for view, p in paths.items()}
+    others = {
+        "residual: estimate less truth, -32 to 32": images["residual"],
+        "uncertainty: standard deviation, 0 to 32": images["uncertainty"],
     }
-    frames = {
-        "before | after": images.get("after", "")
-        + f'<div class="curtain">{images.get("before", "")}</div>',
-        "residual: estimate less truth, -32 to 32": images.get("residual"),
-        "uncertainty: standard deviation, 0 to 32": images.get("uncertainty"),
-    }
-    figures = "".join(
-        f'<figure><div class="frame">{content}</div><figcaption>{caption}</figcaption></figure>'
-        for caption, content in frames.items()
-        if content
-    )
-    return (
-        f'<details class="viewer"{" open" * opened}><summary>{escape(score.name)}: '
-        f"{score.psnr:.2f} dB, SSIM {score.ssim:.4f}, {score.seconds:.2f} s</summary>"
-        '<label>Divider <input class="split" type="range" value="50"></label> '
-        '<label>Zoom <input class="zoom" type="range" min="1" max="12" value="1"></label>'
-        f'<div class="views">{figures}</div></details>'
-    )
+    title = f"{score.name}: {score.psnr:.2f} dB, SSIM {score.ssim:.4f}, {score.seconds:.2f} s"
+    return viewer(title, images["before"], images["after"], others, opened)
 
 
 def _plot(runs: Runs) -> str:
@@ -112,4 +90,4 @@ def _plot(runs: Runs) -> str:
     figure.legend(loc="outside right upper")
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=120)
-    return _embedded(content.getvalue())
+    return embedded(content.getvalue())

@@ -16,10 +16,10 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from torchpatch.io import exif
 from torchpatch.io.content import Content, Format, Plan, starting_with
+from torchpatch.io.formats.jpeg_coding import HIGHEST_QUALITY, Coding, following
 from torchpatch.io.picture import FileError, Picture, check_size
 from torchpatch.io.pillow import described, read_with
 
-QUALITY = 98  # With full-resolution colour, the loss is about one grey level.
 LONGEST_SIDE = 65500
 _LONGEST_SEGMENT = 65533
 _APP0, _APP1, _APP2, _COMMENT, _END = 0xE0, 0xE1, 0xE2, 0xFE, 0xD9
@@ -28,6 +28,7 @@ _XMP, _INDEX = b"http://ns.adobe.com/xap/1.0/\0", b"MPF\0"
 _INDEX_ENTRIES = 0xB002
 _FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # The markers that start a frame.
 _LOSSLESS, _PROFILE = 0xC3, b"ICC_PROFILE\0"
+_QUALITY = "JPEG quality"
 _FURTHER = "second picture or gain map"
 _CREDENTIALS = "content credentials (C2PA) or JPEG XT layers"  # Both are tied to the old pixels.
 _WRITTEN_ANEW = (b"JFIF\0", exif.PREFIX, _XMP, _PROFILE, b"Adobe")
@@ -74,9 +75,14 @@ def _frame_header(content: bytes) -> int | None:
     return None
 
 
+def _header(content: bytes, at: int) -> JpegImageFile:
+    """Have Pillow find the metadata, in a copy that claims to have 8 bits."""
+    return JpegImageFile(io.BytesIO(content[:at] + b"\x08" + content[at + 1 :]))
+
+
 def _read_deep(content: bytes, at: int, max_pixels: int) -> Content:
-    """Read more than 8 bits. Pillow finds the metadata, in a copy that claims to have 8."""
-    header = JpegImageFile(io.BytesIO(content[:at] + b"\x08" + content[at + 1 :]))
+    """Read more than 8 bits."""
+    header = _header(content, at)
     check_size((header.height, header.width), 1, max_pixels)
     if header.mode == "CMYK":
         raise FileError(f"CMYK JPEG of {content[at]} bits is not supported")
@@ -98,6 +104,10 @@ def read(path: Path, max_pixels: int) -> Content:
     else:
         decoded = read_with(JpegImageFile, path, max_pixels, lossy=True)
     segments, tail = _split(content)
+    if at and content[at - 3] != _LOSSLESS:
+        size = len(content) - len(tail) - sum(len(body) for _, body in segments)
+        picture, coding = decoded.series[0], Coding.of(_header(content, at), size)
+        decoded = decoded.with_active([replace(picture, native=picture.native | {"coding": coding})])
     segments = [s for s in segments if s[0] == _COMMENT or not s[1].startswith(_WRITTEN_ANEW)]
     lost = {_CREDENTIALS} & set(map(_name, segments))
     segments = [segment for segment in segments if _name(segment) not in lost]
@@ -146,13 +156,20 @@ def _joined(segments: list[Segment]) -> bytes:
     return b"".join(struct.pack(">BBH", 255, kind, len(body) + 2) + body for kind, body in segments)
 
 
+def with_quality(content: Content, quality: int | None) -> Content:
+    """Return a content that gets this quality if it is written as JPEG. None follows the input."""
+    return replace(content, native=content.native | {_QUALITY: quality}) if quality else content
+
+
 def plan(content: Content, path: Path) -> Plan:
     """See `Format.plan`."""
-    picture = content.series[0]
+    picture, quality = content.series[0], content.native.get(_QUALITY)
     if picture.pixels.dtype != np.uint8 and content.source != FORMAT.name:  # Few viewers open it.
         raise FileError(
             f"JPEG cannot hold {picture.pixels.dtype}: give {path.name} the suffix .tif"
         )
+    if quality and picture.pixels.dtype != np.uint8 and not picture.native["lossy"]:
+        raise FileError(f"a lossless JPEG stays lossless, so leave out --jpeg-quality {quality}")
     if (side := max(picture.pixels.shape)) > LONGEST_SIDE:
         raise FileError(
             f"JPEG cannot hold a side of {side} pixels: give {path.name} the suffix .tif"
@@ -174,22 +191,35 @@ def plan(content: Content, path: Path) -> Plan:
     except struct.error:  # The index is damaged.
         segments = [segment for segment in segments if _name(segment) != _FURTHER]
         tail, dropped = b"", [*dropped, _FURTHER]
-    return Plan({path: partial(_write, picture, segments, tail, distance)}, tuple(dropped))
+    write = partial(_write, picture, quality, segments, tail, distance)
+    return Plan({path: write}, tuple(dropped))
 
 
-def _encoded(picture: Picture) -> bytes:
+def _encoded(picture: Picture, quality: int | None) -> bytes:
+    """Encode at a given quality, or else at one that follows a JPEG input, as subsampling does."""
+    coding: Coding | None = picture.native.get("coding")
+    encoder = _encoded_bytes if picture.pixels.dtype == np.uint8 else _encoded_deep
+    encode = partial(encoder, picture, coding.ratios() if coding else "4:4:4")
+    if quality or coding is None:
+        return encode(quality or HIGHEST_QUALITY)
+    # The colour profile is among the encoded bytes, and was not among those of the input.
+    size = coding.size + len(picture.icc_profile or b"")
+    return following(coding._replace(size=size), picture.zoom, encode)
+
+
+def _encoded_bytes(picture: Picture, ratios: str, quality: int) -> bytes:
     height, width, samples = picture.pixels.shape
     mode = {1: "L", 3: "RGB", 4: "CMYK"}[samples]
     image, file = Image.frombytes(mode, (width, height), picture.pixels.tobytes()), io.BytesIO()
     options = {"icc_profile": picture.icc_profile, "dpi": picture.dpi or (0, 0)}
-    image.save(file, "JPEG", quality=QUALITY, subsampling=0, **options)
+    image.save(file, "JPEG", quality=quality, subsampling=ratios, **options)
     return file.getvalue()
 
 
-def _encoded_deep(picture: Picture) -> bytes:
+def _encoded_deep(picture: Picture, ratios: str, quality: int) -> bytes:
     """Encode more than 8 bits: without loss, if the input was so."""
     pixels = picture.pixels.ravel().reshape(picture.pixels.shape)
-    lossy: dict[str, Any] = {"level": QUALITY, "subsampling": "444", "optimize": True}
+    lossy: dict[str, Any] = {"level": quality, "subsampling": ratios.replace(":", ""), "optimize": True}
     options = lossy if picture.native["lossy"] else {"lossless": True}
     bare = bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=picture.bits or 16, **options))
     at, head = 2, []
@@ -204,9 +234,9 @@ def _encoded_deep(picture: Picture) -> bytes:
 
 
 def _write(
-    picture: Picture, segments: list[Segment], tail: bytes, distance: int, path: Path
+    picture: Picture, quality: int | None, segments: list[Segment], tail: bytes, distance: int, path: Path
 ) -> None:
-    bare = _encoded(picture) if picture.pixels.dtype == np.uint8 else _encoded_deep(picture)
+    bare = _encoded(picture, quality)
     at = 4 + int.from_bytes(bare[4:6]) if bare[3] == _APP0 else 2  # JFIF's segment stays first.
     path.write_bytes(_reindexed(bare[:at] + _joined(segments) + bare[at:], distance) + tail)
 
