@@ -112,6 +112,14 @@ class Algorithm(nn.Module):
         """Return whether `_solve_batch` lets the frames of a sequence help each other."""
         return False
 
+    def _knows_mosaics(self) -> bool:
+        """Return whether `_solve_batch` takes a structure of `Colours`."""
+        return False
+
+    def _changes_nothing(self) -> bool:
+        """Return whether the user has asked for a strength of zero."""
+        return False
+
     def _traces(self, channels: int) -> bool:
         """Return whether denoising white noise reads no value, so that a graph can hold it."""
         return False

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.system import LinearSystem
+from torchpatch.observation.filter_array import FilterArray
 from torchpatch.ops.batches import picked
 from torchpatch.ops.filters import box_mean
 
@@ -50,7 +51,19 @@ class PowerSpectrum(NamedTuple):
     coarse_colour: bool = False
 
 
-NoiseStructure = Independent | Correlation | PowerSpectrum
+class Colours(NamedTuple):
+    """Independent noise on a sensor's mosaic.
+
+    Attributes:
+        indices: `(batch, 1, H, W)`: 0, 1 or 2, where a pixel measures red, green or blue.
+        array: The pattern. A tile may start anywhere in it.
+    """
+
+    indices: Tensor
+    array: FilterArray
+
+
+NoiseStructure = Independent | Correlation | PowerSpectrum | Colours
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,8 @@ class ProblemBatch:
         structure = self.structure
         if isinstance(structure, PowerSpectrum):
             structure = structure._replace(octaves=picked(structure.octaves, places))
+        elif isinstance(structure, Colours):
+            structure = structure._replace(indices=picked(structure.indices, places))
         data, noise = picked(self.data, places), picked(self.noise_variance, places)
         optional = self.known, self.floor, self.limits
         known, floor, limits = (None if t is None else picked(t, places) for t in optional)

@@ -13,6 +13,7 @@ from torchpatch.backends.interface import Backend
 from torchpatch.backends.modes import is_tracing
 from torchpatch.engine.batch import (
     NOISE_FLOOR,
+    Colours,
     Correlation,
     Independent,
     NoiseStructure,
@@ -21,6 +22,7 @@ from torchpatch.engine.batch import (
 )
 from torchpatch.engine.capture import Capture
 from torchpatch.estimation.validity.survey import without_glare
+from torchpatch.observation.filter_array import OnMosaic
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import Map
 from torchpatch.observation.noise.measured import has_coarse_colour
@@ -174,6 +176,8 @@ class PixelEvidence:
 
 def _structure(capture: Capture) -> NoiseStructure:
     first = capture.noises[0]
+    if mosaics := [noise for noise in capture.noises if isinstance(noise, OnMosaic)]:
+        return Colours(torch.stack([noise.colours for noise in mosaics]), mosaics[0].array)
     if capture.plain and first.octaves() is not None:
         octaves = [found for noise in capture.noises if (found := noise.octaves()) is not None]
         return PowerSpectrum(torch.stack(octaves), has_coarse_colour(octaves[0]))

@@ -1,7 +1,11 @@
 """The one pass of a batch through the engine."""
 
+import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+
+import torch
 
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.modes import UNTRACED, is_tracing
@@ -20,7 +24,11 @@ from torchpatch.engine.stages.screen import screen
 from torchpatch.engine.stages.solve import solve
 from torchpatch.engine.stages.tile import tile
 from torchpatch.engine.stages.verify import verify
+from torchpatch.estimation.noise.readout import without_readout
+from torchpatch.observation.filter_array import FilterArray
+from torchpatch.observation.layout import cast
 from torchpatch.observation.noise.gaussian import Map
+from torchpatch.observation.operators.sampling import Mosaic
 from torchpatch.reporting import reached, share, steps
 
 Solve = Callable[[Normalised, Algorithm, bool], list[Restoration]]
@@ -36,6 +44,8 @@ def restore(
     again = None if fits else partial(run_stages, algorithm=algorithm, variance=variance)
     probe = partial(_result, algorithm=algorithm, variance=False)
     with arithmetic_for(algorithm, captures[0].data):
+        if algorithm.check and not is_tracing():
+            captures = list(map(_without_readout, captures))
         screening, results = screen(captures, algorithm), []
         for valid in steps(screening.parts):
             weighted, own = without_misfits(valid, algorithm), []
@@ -48,6 +58,17 @@ def restore(
                 )
             results.append(weighted.put_back(own))
         return screening.put_back(results)
+
+
+def _without_readout(capture: Capture) -> Capture:
+    """Take banding and unequal greens off a mosaic, where demosaicking would make mazes of them."""
+    if not isinstance(capture.operator, Mosaic):
+        return capture
+    array, given = FilterArray(capture.operator.pattern), capture.values()[:, 0].unbind()
+    even = [without_readout(mosaic, array) for mosaic in given]
+    if all(map(operator.is_, even, given)) or capture.data.shape[1] > 1:
+        return capture
+    return replace(capture, data=cast(torch.stack(even)[:, None], capture.data.dtype))
 
 
 def _result(captures: Sequence[Capture], algorithm: Algorithm, variance: bool) -> Restoration:

@@ -12,7 +12,7 @@ from torchpatch.aggregation.restoration import Restoration, entry_of
 from torchpatch.backends.devices import Device, usable
 from torchpatch.backends.modes import refuse_unsupported_transforms
 from torchpatch.backends.settings import front_door, standard_settings
-from torchpatch.engine import joint, lazy, masked, pipeline, sequence
+from torchpatch.engine import joint, lazy, masked, mosaics, pipeline, sequence
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.batch import ProblemBatch, Task
 from torchpatch.engine.problem import Problem
@@ -110,10 +110,11 @@ class Restorer(Algorithm):
                 Restorer.restore, self, seen, *more, variance=variance, device=device
             )
         every, target = tuple(map(self._with_noise, (seen, *more))), usable(device)
-        if any(getattr(one, "time_axis", None) is not None for one in every):
-            if more:
-                raise ValueError(f"time_axis takes one observation, got {len(every)}")
-            return sequence.restore(every[0], self, variance, target)
+        for field, driver in (("pattern", mosaics), ("time_axis", sequence)):
+            if any(getattr(one, field, None) is not None for one in every):
+                if more:
+                    raise ValueError(f"{field} takes one observation, got {len(every)}")
+                return driver.restore(every[0], self, variance, target)  # type: ignore[no-any-return]
         if any(lazy.is_lazy(getattr(one, "data", None)) for one in every):
             return lazy.restore(every, self, variance, target)
         ndim = getattr(seen, "ndim", None) or self.ndim

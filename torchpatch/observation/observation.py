@@ -25,6 +25,8 @@ class Observation(Generic[Data]):
             None says so for photon noise.
         time_axis: The axis that holds the frames of a sequence, which then help each other. It
             takes the batch's place, and is for denoising only.
+        pattern: For denoising a sensor's mosaic as a mosaic: the colours of the top left 2 x 2,
+            4 x 4 or 6 x 6 pixels by rows, such as `"RGGB"`.
 
     Examples:
         >>> import torch, torchpatch as tp
@@ -41,6 +43,7 @@ class Observation(Generic[Data]):
     channel_axis: int | None = None
     nonnegative: bool | None = None
     time_axis: int | None = None
+    pattern: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.operator, Operator):

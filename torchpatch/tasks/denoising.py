@@ -17,6 +17,7 @@ from torchpatch.estimation.noise.named import estimate
 from torchpatch.estimation.validity.screening import for_noise_model
 from torchpatch.methods.progressive.bayes import ProgressiveBayes, default_method
 from torchpatch.methods.progressive.schedule import QUALITIES
+from torchpatch.methods.progressive.strength import Strength, checked
 from torchpatch.observation.fields import is_own
 from torchpatch.observation.layout import Array, Data, Layout
 from torchpatch.observation.noise.gaussian import Sigma, as_noise
@@ -34,7 +35,7 @@ def denoise(
     sigma: Sigma = None,
     quality: str = "balanced",
     *,
-    strength: float = 1.0,
+    strength: Strength = 1.0,
     ndim: int = 2,
     channel_axis: int | None = None,
     method: Restorer | None = None,
@@ -43,13 +44,15 @@ def denoise(
     refine: bool = True,
     weights: str | os.PathLike[str] | None = None,
     time_axis: int | None = None,
+    pattern: str | None = None,
 ) -> Data:
     """Remove noise.
 
     Args:
         y: The noisy data.
         sigma: The noise, in the data's units. None measures it.
-        strength: Below 1 keeps some grain, and above 1 smooths more. For the default method.
+        strength: Below 1 keeps some grain, and above 1 smooths more. A pair sets brightness and
+            colour apart. For the default method.
         ndim: The number of space axes.
         channel_axis: The channels' axis, if they do not come before space.
         quality: How much time to spend.
@@ -60,6 +63,8 @@ def denoise(
         weights: A file from `torchpatch.train`, for the default method. Each call reads it.
         time_axis: The axis that holds the frames of a video or a time-lapse, which then help each
             other. `sigma` may then be one number for each frame, or a map of one frame.
+        pattern: For a sensor's mosaic, the colours of its top left square by rows, such as
+            `"RGGB"`, or the 36 of X-Trans. The result is a mosaic too.
 
     Returns:
         The estimate, shaped like `y`.
@@ -71,11 +76,11 @@ def denoise(
         True
     """
     method = _denoiser(quality, strength, method, refine, weights)
-    usual = device is None and dtype is None and time_axis is None
+    usual = device is None and dtype is None and time_axis is None and pattern is None
     if is_dynamo_compiling() and usual and is_own(method.restore):
         return Restorer.forward(method, y, sigma, ndim=ndim, channel_axis=channel_axis)
     seen = observe(y, Identity(), sigma, ndim, channel_axis, time_axis)
-    output = OutputType.of(dtype)
+    seen, output = replace(seen, pattern=pattern), OutputType.of(dtype)
     return output.cast(method.restore(output.observed(seen), variance=False, **on(device)).image)
 
 
@@ -84,7 +89,7 @@ def denoise_stream(
     sigma: Sigma = None,
     quality: str = "balanced",
     *,
-    strength: float = 1.0,
+    strength: Strength = 1.0,
     ndim: int = 2,
     channel_axis: int | None = None,
     variance: bool = False,
@@ -136,7 +141,7 @@ def denoise_stream(
 
 def _denoiser(
     quality: str,
-    strength: float,
+    strength: Strength,
     method: Restorer | None,
     refine: bool = True,
     weights: str | os.PathLike[str] | None = None,
@@ -151,7 +156,7 @@ def _denoiser(
     elif method is None and strength == 1 and quality in QUALITIES:
         method = _DEFAULTS[quality]
     elif method is None:
-        method = default_method(quality, strength)
+        method = default_method(quality, checked(strength))
     elif strength != 1:
         raise ValueError(
             f"strength={strength!r} is a setting of the default method: with method=, pass "

@@ -49,6 +49,8 @@ def validate(
             raise TypeError(f"expected a tp.Observation, got {type(one).__name__}")
         if one.time_axis is not None:
             raise ValueError(f"only denoising can use time, got time_axis={one.time_axis}")
+        if one.pattern is not None:
+            raise ValueError(f"only denoising takes a pattern, got {one.pattern!r}: use Mosaic")
         refuse_unsupported_transforms(one.data)
     if seen[0].ndim is not None:
         ndim = seen[0].ndim

@@ -24,6 +24,7 @@ from torchpatch.backends.modes import is_tracing
 from torchpatch.backends.threads import torch_on_all_threads
 from torchpatch.engine.batch import (
     NOISE_FLOOR,
+    Colours,
     Correlation,
     Independent,
     PowerSpectrum,
@@ -43,11 +44,13 @@ from torchpatch.methods.progressive.denoising import BEFORE_NETWORK, denoising_s
 from torchpatch.methods.progressive.fitted import FittedRestorer
 from torchpatch.methods.progressive.inverse import splitting_schedules
 from torchpatch.methods.progressive.low_rank import LowRank, has_low_rank
+from torchpatch.methods.progressive.mosaics import Sensor
 from torchpatch.methods.progressive.multiscale import multiscale_schedule
 from torchpatch.methods.progressive.refinement import Refinement
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule
 from torchpatch.methods.progressive.sequence import sequence_schedule, solve_sequence
+from torchpatch.methods.progressive.strength import Strength, checked, of_channels, pair, with_grain
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.patches import Extent
@@ -69,7 +72,8 @@ class ProgressiveBayes(FittedRestorer):
     Args:
         quality: `"fast"`, `"balanced"` or `"best"`.
         strength: In denoising, below 1 removes only that share of the noise, leaving even grain.
-            Above 1 assumes that much more noise.
+            Above 1 assumes that much more noise. A pair, such as `(0.6, 1)`, sets brightness and
+            colour apart.
         aggregation: Replaces the last pass's tapered average; see `torchpatch.aggregation`.
         patch_size: Replaces the extent of each pass's patches, as for thick slices or video.
         window: Replaces the extent of each pass's search.
@@ -94,7 +98,7 @@ class ProgressiveBayes(FittedRestorer):
         self,
         quality: str = "balanced",
         *,
-        strength: float = 1.0,
+        strength: Strength = 1.0,
         aggregation: str | Aggregation | None = None,
         patch_size: Extent | None = None,
         window: Extent | None = None,
@@ -106,9 +110,7 @@ class ProgressiveBayes(FittedRestorer):
         super().__init__(**engine)
         if quality not in QUALITIES:
             raise ValueError(f"quality must be one of {', '.join(QUALITIES)}, got {quality!r}")
-        if not 0 <= strength < float("inf"):
-            raise ValueError(f"strength must be a number of at least 0, got {strength!r}")
-        self.quality, self.strength = quality, strength
+        self.quality, self.strength = quality, checked(strength)
         self.aggregation = None if aggregation is None else resolve(aggregation)
         self._changes = SearchSettings.checked(patch_size, None, None, window)
         for name, flag in {"refine": refine, "trainable": trainable}.items():
@@ -173,13 +175,19 @@ class ProgressiveBayes(FittedRestorer):
         return ranked_models(pictures, space)
 
     def _assumes(self) -> float:
-        return max(self.strength, 1) ** 2
+        return max(pair(self.strength)[0], 1) ** 2
 
     def _mostly_loops(self) -> bool:
         return self.aggregation is None or self.aggregation.averages
 
     def _follows_time(self) -> bool:
         return self._may_batch(BatchRestorer)
+
+    def _knows_mosaics(self) -> bool:
+        return self._may_batch(BatchRestorer)
+
+    def _changes_nothing(self) -> bool:
+        return self.strength == 0
 
     def _traces(self, channels: int) -> bool:
         return channels < MANY_CHANNELS and self._may_batch(BatchRestorer)
@@ -188,21 +196,41 @@ class ProgressiveBayes(FittedRestorer):
         in_time = problem.in_time and len(problem) > 1
         if problem.known is not None and (in_time or isinstance(problem.structure, Correlation)):
             return self._fill_then_denoise(problem, variance)
-        solve = partial(self._solved, variance=variance)
-        result = solve_sequence(problem, self.quality, solve) if in_time else solve(problem)
-        if self.strength >= 1 or problem.task != Task.DENOISING:
+
+        def at(strength: float) -> Restoration:
+            solve = partial(self._solved, variance=variance, strength=strength)
+            return solve_sequence(problem, self.quality, solve) if in_time else solve(problem)
+
+        (brightness, chroma), colour = (max(one, 1) for one in pair(self.strength)), of_channels
+        if isinstance(problem.structure, Colours) and isinstance(self.strength, tuple):
+            colour = Sensor(problem.structure, problem.data).colour
+        result = at(brightness)
+        if chroma != brightness and (problem.channels > 1 or colour is not of_channels):
+            with share(1, 1):
+                result = replace(
+                    result, image=result.image + colour(at(chroma).image - result.image)
+                )
+        if min(pair(self.strength)) >= 1 or problem.task != Task.DENOISING:
             return result
-        grain = (1 - self.strength) * (problem.data - result.image)
-        spread = None if result.variance is None else result.variance + grain.square()
-        return replace(result, image=result.image + grain, variance=spread)
+        image = with_grain(problem.data, result.image, self.strength, colour)
+        if result.variance is None:
+            return replace(result, image=image)
+        return replace(
+            result, image=image, variance=result.variance + (image - result.image).square()
+        )
 
     def _solved(
-        self, problem: ProblemBatch, tracks: Tracks | None = None, *, variance: bool
+        self,
+        problem: ProblemBatch,
+        tracks: Tracks | None = None,
+        *,
+        variance: bool,
+        strength: float,
     ) -> Restoration:
         """Run each entry's schedule and the network, and calibrate the variance."""
         assumed = problem
-        if self.strength > 1:
-            assumed = problem.with_noise(problem.noise_variance * self.strength**2)
+        if strength > 1:
+            assumed = problem.with_noise(problem.noise_variance * strength**2)
         # The networks have learned the errors of single pictures only.
         network = None if tracks else self._network_for(problem)
         groups, results = places_by_key(self._schedules_for(assumed, tracks)), []
@@ -252,14 +280,15 @@ class ProgressiveBayes(FittedRestorer):
 
 
 @lru_cache(8)
-def default_method(quality: str, strength: float = 1.0, check: bool = True) -> ProgressiveBayes:
+def default_method(quality: str, strength: Strength = 1.0, check: bool = True) -> ProgressiveBayes:
     """Return the method of a task that was given none. It is shared, and must not be changed."""
     return ProgressiveBayes(quality, strength=strength, check=check)
 
 
 def is_refinable(problem: ProblemBatch) -> bool:
     """Return whether these are problems of the kind that the refinement networks know."""
-    plain = problem.task == Task.DENOISING and not isinstance(problem.structure, Correlation)
+    known = isinstance(problem.structure, Independent | PowerSpectrum)
+    plain = problem.task == Task.DENOISING and known
     return plain and problem.ndim == 2 and problem.channels in (1, 3)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from torchpatch.engine.batch import Correlation, Independent, ProblemBatch
+from torchpatch.engine.batch import Colours, Correlation, Independent, ProblemBatch
 from torchpatch.methods.progressive.descent import (
     Descent,
     State,
@@ -11,6 +11,7 @@ from torchpatch.methods.progressive.descent import (
     in_data_channels,
     noise_level,
 )
+from torchpatch.methods.progressive.mosaics import Sensor
 from torchpatch.methods.progressive.schedule import Options, Pass, Schedule, Trace
 from torchpatch.ops.colour import to_opponent
 from torchpatch.ops.wavelets import wavelet_wiener
@@ -51,6 +52,29 @@ MAGNITUDE = (
     Pass("members", 8, 16, 8, 24),
     Pass("pixels", 5, 24, 5, 24),
 )
+BAYER = (
+    Pass("members", 9, 16, 7, 16, view="planes"),
+    Pass("pixels", 6, 56, 6, 32, view="planes"),
+    Pass("members", 10, 16, 8, 24),
+    Pass("pixels", 5, 48, 5, 24, view="planes"),
+    Pass("pixels", 6, 40, 6, 32),
+    Pass("pixels", 5, 48, 5, 16, view="planes"),
+)
+BAYER_FAST = (
+    Pass("members", 7, 16, 7, 16, view="planes"),
+    Pass("members", 8, 8, 8, 16),
+    Pass("pixels", 5, 32, 5, 16, view="planes"),
+)
+# For X-Trans and any other pattern.
+CELLS = (
+    Pass("members", 12, 16, 9, 16),
+    Pass("members", 7, 16, 6, 16, view="cells"),
+    Pass("pixels", 7, 48, 7, 32),
+    Pass("pixels", 6, 48, 4, 24, view="cells"),
+    Pass("members", 8, 24, 7, 24),
+    Pass("pixels", 5, 40, 4, 24, view="cells"),
+    Pass("pixels", 5, 40, 5, 24),
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +98,9 @@ class Denoising(Schedule):
         adaptive = len(self.passes) >= WORTH_ADAPTING and problem.ndim == 2
         adaptive = adaptive and correlation is None and options.may_adapt
         observed, noise = to_opponent(problem.data), problem.channel_noise()
-        descent = Descent(observed, noise, problem.backend, correlation, adaptive=adaptive)
+        colours = problem.structure
+        sensor = Sensor(colours, observed) if isinstance(colours, Colours) else None
+        descent = Descent(observed, noise, problem.backend, correlation, 1.0, adaptive, sensor)
         return in_data_channels(self.descend(descent, problem, options))
 
     def descend(self, descent: Descent, problem: ProblemBatch, options: Options) -> Trace:
@@ -108,6 +134,11 @@ GIVEN_CORRELATION = Denoising("balanced-correlated", BALANCED)
 ESTIMATED_CORRELATION = Denoising("balanced-camera", BALANCED)
 SIGNAL = Denoising("balanced-signal", BALANCED)
 SCAN = Denoising("magnitude", MAGNITUDE)
+MOSAICS = {
+    "fast": Denoising("fast-bayer", BAYER_FAST),
+    "bayer": Denoising("balanced-bayer", BAYER),
+    "other": Denoising("balanced-cells", CELLS),
+}
 
 
 def denoising_schedule(problem: ProblemBatch, quality: str) -> Denoising:
@@ -115,6 +146,10 @@ def denoising_schedule(problem: ProblemBatch, quality: str) -> Denoising:
     structure, grey = problem.structure, problem.channels == 1
     if isinstance(structure, Correlation):
         schedule = ESTIMATED_CORRELATION if structure.estimated else GIVEN_CORRELATION
+    elif isinstance(structure, Colours):
+        if structure.array.is_bayer and quality == "fast":
+            return MOSAICS["fast"]
+        schedule = MOSAICS["bayer" if structure.array.is_bayer else "other"]
     elif problem.ndim == 1:
         schedule = SIGNAL
     elif structure is Independent.RICIAN and problem.ndim == 3 and grey and quality != "fast":

@@ -13,6 +13,7 @@ from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import Backend, Shape
 from torchpatch.engine.batch import ProblemBatch
 from torchpatch.methods.progressive.adaptive_stride import flat_places
+from torchpatch.methods.progressive.mosaics import FilterInMosaic, Sensor
 from torchpatch.methods.progressive.passes import (
     FilterInTime,
     GroupFilter,
@@ -99,6 +100,7 @@ class Descent:
         correlation: The noise's correlations, if it has any.
         residual: The variance that a perfect estimate leaves at a pixel, over `noise`.
         adaptive: Whether flat places get fewer references.
+        sensor: The colours, if the pictures are mosaics.
     """
 
     observed: Tensor
@@ -107,6 +109,7 @@ class Descent:
     correlation: Tensor | None = None
     residual: Tensor | float = 1.0
     adaptive: bool = False
+    sensor: Sensor | None = None
 
     def run(
         self,
@@ -128,11 +131,13 @@ class Descent:
             if self.adaptive and flat is None and state.estimate is not None:
                 flat = flat_places(downsample(state.estimate), self.noise)
             search = step, changes, state.pilot, self.backend, 3 * index
-            groups = (
-                FilterInTime.matched(*search, tracks)
-                if tracks
-                else GroupFilter.matched(*search, flat=flat)
-            )
+            groups: GroupFilter | FilterInTime | FilterInMosaic
+            if self.sensor:
+                groups = FilterInMosaic.matched(*search, self.sensor, flat)
+            elif tracks:
+                groups = FilterInTime.matched(*search, tracks)
+            else:
+                groups = GroupFilter.matched(*search, flat=flat)
             noise = self._assumed(state, constants, groups.size)
             average = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
             result = groups(state.data, state.pilot, noise, average, constants.pilot_mean, variance)
@@ -153,7 +158,7 @@ class Descent:
             steps_and_sides = zip(strides(variance.shape[2:]), size, strict=True)
             variance = variance.roll(-sum(step * (side // 2) for step, side in steps_and_sides))
         if channels == 1 and self.correlation is None:
-            return PassNoise(variance)
+            return PassNoise(variance, constants.chroma.exp() if self.sensor else None)
         is_chroma = torch.arange(channels, device=variance.device).view(-1, *[1] * len(size)) > 0
         by_channel = (constants.chroma * is_chroma).exp()
         if self.correlation is None:

@@ -48,6 +48,7 @@ class GroupFilter:
         backend: The hot loops.
         corners: The groups.
         active: Which of them count, or None for all.
+        bundle: The most channels that one Gaussian spans.
     """
 
     step: Pass
@@ -56,6 +57,7 @@ class GroupFilter:
     backend: Backend
     corners: Tensor
     active: Tensor | None
+    bundle: int = BUNDLE
 
     @classmethod
     def matched(
@@ -105,7 +107,7 @@ class GroupFilter:
         """Filter across members channel by channel, or across the pixels of a few channels."""
         across, size, results = self.step.across, self.size, []
         match = partial(self.search.match, self.guide, self.backend)
-        for bundle in bundles(data.shape[1], 1 if across == "members" else BUNDLE):
+        for bundle in bundles(data.shape[1], 1 if across == "members" else self.bundle):
             own, level, correlation = data[:, bundle], noise.variance, None
             if across == "members" and noise.by_channel is not None:
                 level = level * noise.by_channel[:, bundle]

@@ -21,7 +21,7 @@ class Pass(NamedTuple):
     """One run of the group filter, as it is set for a grey picture.
 
     In a sequence it searches so many `frames`. With a `window` of zero it searches nothing: a group
-    is then the patches on one track.
+    is then the patches on one track. In a mosaic it takes a `view`; see `mosaics.py`.
     """
 
     across: Literal["pixels", "members"]
@@ -30,6 +30,7 @@ class Pass(NamedTuple):
     stride: int
     window: int
     frames: int = 7
+    view: Literal["grey", "planes", "cells"] = "grey"
 
     def search(self, ndim: int, channels: int) -> Search:
         """Return a search of about the same cost and patch volume, for any kind of data."""

@@ -13,6 +13,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch import backends
+from torchpatch.engine.batch import Colours
 from torchpatch.engine.capture import crop as cut
 from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.methods.progressive.denoising import SCAN, Denoising
@@ -149,10 +150,10 @@ def _descended(
 def _cropped(trial: Trial, rng: Generator, side: int) -> Trial:
     """Return the more detailed of two crops. A signal's has as many samples.
 
-    Scans and sequences stay whole.
+    Scans, sequences and mosaics stay whole.
     """
     problem, space = trial.problem, trial.truth.shape[2:]
-    if problem.ndim == 3 or problem.in_time:
+    if problem.ndim == 3 or problem.in_time or isinstance(problem.structure, Colours):
         return trial
     length = min(side**2 if problem.ndim == 1 else side, *space)
     starts = rng.integers(np.array(space) - length + 1, size=(2, len(space)))

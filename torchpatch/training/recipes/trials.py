@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch import backends
-from torchpatch.engine.batch import PowerSpectrum, ProblemBatch
+from torchpatch.engine.batch import Colours, PowerSpectrum, ProblemBatch
 from torchpatch.engine.capture import crop
 from torchpatch.engine.stages.estimate import estimate
 from torchpatch.engine.stages.normalise import Posed, normalise
@@ -23,6 +23,7 @@ from torchpatch.methods.progressive import denoising, inverse, multiscale, seque
 from torchpatch.methods.progressive.bayes import default_method, schedules_for
 from torchpatch.methods.progressive.constants import ScheduleConstants
 from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule
+from torchpatch.observation.filter_array import FilterArray
 from torchpatch.observation.noise.layered import Estimate, Layered
 from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
@@ -39,10 +40,15 @@ from torchpatch.training.simulation.shots import Shot, shoot
 _OTHERS = denoising.GIVEN_CORRELATION, denoising.ESTIMATED_CORRELATION, denoising.SIGNAL
 _SPLITTINGS = inverse.GAPS, inverse.SCATTERED, inverse.MOSAIC, inverse.MIXED, inverse.BLUR
 IN_TIME = {one.name: one for one in (*sequence.GREY.values(), *sequence.COLOUR.values())}
-DENOISING = IN_TIME | {
-    one.name: one
-    for one in (*denoising.GREY.values(), *denoising.COLOUR.values(), *_OTHERS, denoising.SCAN)
-}
+MOSAICS = {one.name: one for one in denoising.MOSAICS.values()}
+DENOISING = (
+    IN_TIME
+    | MOSAICS
+    | {
+        one.name: one
+        for one in (*denoising.GREY.values(), *denoising.COLOUR.values(), *_OTHERS, denoising.SCAN)
+    }
+)
 MULTISCALE = {
     one.name: one
     for family in (multiscale.GREY, multiscale.COLOUR, multiscale.LUMA)
@@ -68,6 +74,8 @@ _SIMULATIONS: dict[str, Simulation] = {
     "blur": observations.blur,
     "light": observations.light,
 }
+X_TRANS = "GGRGGB GGBGGR BRGRBG GGBGGR GGRGGB RBGBRG"
+QUAD_BAYER = "RRGG RRGG GGBB GGBB"
 SHOT_SIDE = 192  # Of a picture whose noise is measured. The estimate needs that many pixels.
 COLOUR_KINDS = ("camera", "phone", "grain")
 GREY_KINDS = ("camera", "grain", "stabilised", "stabilised", "photons")
@@ -143,6 +151,8 @@ def simulated(
         return _measured(name, photos, rng, refined)
     if name == denoising.SCAN.name:
         return _scan(rng)
+    if name in MOSAICS:
+        return _mosaic(name, photos, rng, side)
     if name == "series":
         return _series(rng)
     if name == denoising.ESTIMATED_CORRELATION.name:
@@ -228,6 +238,19 @@ def _frames(seen: Observation, clean: Tensor) -> Trial:
     problem = _white((seen.data - centre) / scale, float(seen.noise.sigma / scale) ** 2)
     truth = (clean - centre) / scale
     return Trial(replace(problem, in_time=True), truth, truth)
+
+
+def _mosaic(name: str, photos: Sequence[Picture], rng: Generator, side: int) -> Trial:
+    others = QUAD_BAYER if rng.random() < 0.15 else X_TRANS
+    array = FilterArray.of("RGGB" if name.endswith("bayer") else others)
+    clean = observations.stabilised_mosaic(photos, rng, side, array)[None]
+    scale = math.hypot(1, clean.std())
+    truth, colours = (
+        (clean - clean.mean()) / scale,
+        Colours(array.colours(clean)[None, None], array),
+    )
+    problem = _white(truth + randn(rng, *truth.shape) / scale, scale**-2)
+    return Trial(replace(problem, structure=colours), truth, truth)
 
 
 def _scan(rng: Generator) -> Trial:

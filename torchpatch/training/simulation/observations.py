@@ -7,6 +7,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchpatch.observation.filter_array import FilterArray
 from torchpatch.observation.noise.correlated import Correlated
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.poisson import PoissonGaussian
@@ -58,6 +59,18 @@ def grey(photos: Sequence[Picture], rng: Generator, side: int) -> Observed:
 def colour(photos: Sequence[Picture], rng: Generator, side: int) -> Observed:
     """A colour picture with white noise."""
     return _with_white_noise(_picture(photos, rng, side, colour=True), rng)
+
+
+def stabilised_mosaic(
+    photos: Sequence[Picture], rng: Generator, side: int, array: FilterArray
+) -> Tensor:
+    """Return a sensor's clean `(1, side, side)`, in the units in which its noise has sigma one."""
+    light = (_picture(photos, rng, side, colour=True) / 255) ** 2.2
+    # A sensor's filters overlap, and pass unequal shares of the light.
+    light = light.lerp(light.mean(0), rng.uniform(0, 0.6))
+    light = light * torch.tensor([between(rng, 0.35, 1), 1, between(rng, 0.35, 1)]).view(3, 1, 1)
+    photons = between(rng, 25, 3000) * light.gather(0, array.colours(light)[None].long())
+    return 2 * (photons + between(rng, 0.7, 5) ** 2).sqrt()
 
 
 def signal(photos: Sequence[Picture], rng: Generator, side: int) -> Observed:
