@@ -68,7 +68,8 @@ def test_deep_shadows_stay_unbiased_in_each_colour_and_flat(sigma, level):
     clean[:, :96] = BLACK + level * torch.tensor([[0.5, 1], [1, 0]]).repeat(48, 48)
     y = exposed(clean)
     error = BAYER.planes((tp.denoise(y, sigma, "fast", pattern="RGGB") - clean)[:, :80])
-    assert error.mean((1, 2)).abs().max() < 0.06 * READ
+    chance = BAYER.planes((y - clean)[:, :80]).mean((1, 2))
+    assert (error.mean((1, 2)) - chance).abs().max() < 0.04 * READ
     assert error.std() < 0.15 * READ
 
 
@@ -139,10 +140,12 @@ def test_batches_maps_other_methods_and_devices():
     assert (
         rms(tp.denoise(y[1], torch.full((48, 48), 20.0), "fast", pattern="RGGB"), expected[1]) < 0.5
     )
-    assert rms(tp.denoise(y, 20, method=tp.NLBayes(), pattern="RGGB"), clean) < 12
+    planes = pixel_shuffle(tp.NLBayes()(pixel_unshuffle(y, 2), 20), 2)
+    assert rms(tp.denoise(y, 20, method=tp.NLBayes(), pattern="RGGB"), planes) < 1
+    blind = tp.denoise(y, None, "fast", pattern="RGGB")
     with PretendGPU("mps"):
         assert rms(tp.denoise(y, 20, "fast", pattern="RGGB", device="mps"), expected) < 0.5
-        assert rms(tp.denoise(y, None, "fast", pattern="RGGB", device="mps"), expected) < 3
+        assert rms(tp.denoise(y, None, "fast", pattern="RGGB", device="mps"), blind) < 0.5
 
 
 @pytest.mark.parametrize(

@@ -28,9 +28,11 @@ from torchpatch.observation.noise.poisson import Anscombe, PoissonGaussian
 from torchpatch.observation.observation import Observation
 from torchpatch.observation.operators.operator import Identity
 from torchpatch.ops.filters import wide_mean
+from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import steps
 
 FLUX_CELL = 64  # Each colour keeps its mean over three such cells of the mosaic along each axis.
+BLOCK = 8  # In a plane's pixels. One pixel's level would carry its own noise into its weight.
 CLIPPED = 8  # So many samples at the highest value show that the sensor clips there.
 ROWS = 512  # So many are transformed at once, which bounds the memory.
 
@@ -77,17 +79,17 @@ def _restored(
         report(noise := sensor_noise(data, array))
     else:
         noise = capture.noises[0]
-    transform = Anscombe(_down_to_no_noise(photons)) if (photons := noise.photons()) else None
-    if transform:
-        even = torch.cat([transform.forward(rows[None])[0][0] for rows in data.split(ROWS)])
-        sigma = even.new_ones(1, 1)
-    else:
-        even, sigma = data, variance_at(noise.independent(), data[None])[0].sqrt().to(data.dtype)
     colours, defects = array.colours(data), torch.zeros_like(highest)
+    photons, sigma = noise.photons(), data.new_ones(1, 1)
+    if not photons:
+        sigma = variance_at(noise.independent(), data[None])[0].sqrt().to(data.dtype)
     if algorithm.check and sigma.any():
-        even, defects = without_defects(even, sigma, colours, array.period)
+        data, defects = without_defects(data, photons or sigma, colours, array.period)
         if count := int(defects.sum()):
             log.info("Replaced %d hot or dead pixels", count)
+    transform, even = photons and Anscombe(_down_to_no_noise(photons)), data
+    if transform:
+        even = torch.cat([transform.forward(rows[None])[0][0] for rows in data.split(ROWS)])
 
     result = _solved(even, OnMosaic(sigma[None], array, colours[None]), algorithm, variance)
     del even
@@ -100,11 +102,8 @@ def _restored(
             concatenate([_in_counts(one, transform) for one in bands], 2),
             diagnostics=result.diagnostics,
         )
-    # The transform bends, and the prior favours grey. Either would tint the shadows.
     image, clipped = result.image[0, 0], highest & ~defects & (highest.sum() >= CLIPPED)
-    lost = array.planes((data - image).masked_fill_(defects | clipped, 0))
-    image = image + array.mosaic(wide_mean(lost, FLUX_CELL // array.period), image)
-    del lost
+    image = _unbiased(image, data, clipped, noise, array)
     kept = clipped | algorithm._changes_nothing()
     image = capture.data.where(kept, cast(image, capture.data.dtype))
     maps = result.maps | (
@@ -114,6 +113,21 @@ def _restored(
         replace(one, invalid=float(defects.sum()) / defects.numel()) for one in result.diagnostics
     )
     return Restoration(image, result.variance, maps, (noise,), found)
+
+
+def _unbiased(
+    image: Tensor, data: Tensor, unused: Tensor, noise: Noise, array: FilterArray
+) -> Tensor:
+    """Give each colour its data's wide mean. The transform and the prior would tint the shadows."""
+    residual = array.planes((data - image).masked_fill_(unused, 0))
+    lost, side = downsample(residual, BLOCK), max(FLUX_CELL // array.period // BLOCK, 1)
+    weights = torch.ones_like(lost)
+    if noise.photons():  # Else the highlights' noise would spill into the shadows.
+        levels = downsample(array.planes(image.detach()), BLOCK)
+        variances = variance_at(noise.independent(), levels)
+        weights = (variances.min() / variances).square().to(lost.dtype)
+    shift = wide_mean(lost * weights, side) / wide_mean(weights, side)
+    return image + array.mosaic(upsample(shift, residual.shape[1:], BLOCK), image)
 
 
 def _down_to_no_noise(photons: PhotonNoise) -> PoissonGaussian:
