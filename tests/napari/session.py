@@ -72,7 +72,17 @@ seen["notes"] = press(widget.run)
 seen["after running"], seen["bar"] = names(), widget.bar.value
 seen["error"] = float((viewer.layers["a denoised"].data - clean).std())
 
+full = viewer.layers["a denoised"].data
+widget.strength.value = 0.25
+seen["solving for the slider"] = not widget.run.enabled
+seen["off the blend"] = float(abs(viewer.layers["a denoised"].data - (full + 3 * noisy) / 4).max())
+widget.strength.value = 1
+seen["back at full strength"] = np.array_equal(viewer.layers["a denoised"].data, full)
+
+widget.method.value, widget.noise.value = "NLBayes", "white"
 widget.time.value = True
+seen["another method in time"] = press(widget.run)
+widget.method.value, widget.noise.value = "ProgressiveBayes", "auto"
 seen["in time"] = press(widget.run)
 viewer.layers.pop(), viewer.layers.pop()
 widget.time.value = False

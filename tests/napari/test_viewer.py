@@ -49,6 +49,9 @@ def test_a_session_in_the_viewer(display, tmp_path):
     assert "[0] Estimated noise" in seen["notes"] and seen["bar"] == 100
     assert seen["after running"] == ["a", "a denoised", "a denoised uncertainty"]
     assert seen["error"] < 8  # The noise is 15.
+    assert seen["off the blend"] < 1e-3 and not seen["solving for the slider"]
+    assert seen["back at full strength"]
+    assert "Error" in seen["another method in time"] and "NLBayes" in seen["another method in time"]
     assert "press New mask" in seen["without a mask"]
     assert seen["before painting on"] == "a inpainted preview"
     assert seen["after painting on"] == "a mask"

@@ -8,6 +8,18 @@ from numpy.typing import NDArray
 Box = tuple[slice, ...]
 
 TASKS = {"Denoise": "denoised", "Deblur": "deblurred", "Inpaint": "inpainted"}
+METHODS = ("ProgressiveBayes", "NLBayes", "AdaptiveNLMeans", "HBE", "EPLL", "PLE", "GMM", "HDMI")
+NOISES = (
+    "auto",
+    "white",
+    "poisson-gaussian",
+    "correlated",
+    "impulse",
+    "speckle",
+    "stripes",
+    "rician",
+)
+DEVICES = ("auto", "cpu", "cuda")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,9 @@ class Job:
         sigma: The noise. None measures it, or in inpainting keeps the other pixels as they are.
         quality: How much time to spend.
         time: The axis of frames that help each other, in denoising.
+        noise: The kind of noise to measure in denoising, as in `torchpatch.estimate_noise`.
+        method: The name of its class. Only the first of `METHODS` has a quality.
+        device: Where to compute. `"auto"` takes a CUDA GPU if there is one.
     """
 
     task: str
@@ -35,6 +50,9 @@ class Job:
     sigma: float | None = None
     quality: str = "balanced"
     time: int | None = None
+    noise: str = "auto"
+    method: str = METHODS[0]
+    device: str = "auto"
 
     @property
     def shape(self) -> tuple[int, ...]:

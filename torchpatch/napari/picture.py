@@ -1,6 +1,5 @@
 """Restoring any box of one plane or volume as it would come out of the whole."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,18 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from torchpatch import _api
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine import tiling
 from torchpatch.engine.lazy import sampled_pictures
 from torchpatch.estimation.noise.named import estimate, report
 from torchpatch.estimation.noise.stacks import Frame
 from torchpatch.estimation.noise.through import noise_through
-from torchpatch.napari.job import Box, Job, lengths, whole, within
+from torchpatch.experiments.devices import device_named
+from torchpatch.napari.job import METHODS, Box, Job, lengths, whole, within
 from torchpatch.observation.layout import Layout
+from torchpatch.observation.noise.boxes import in_box
 from torchpatch.observation.noise.gaussian import White
-from torchpatch.observation.noise.layered import Layered
-from torchpatch.observation.noise.measured import Measured
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.rician import Rician
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Identity, Mask
 from torchpatch.reporting import share
@@ -51,11 +52,24 @@ class PictureRestorer:
     def __init__(self, job: Job, place: Sequence[int | slice]) -> None:
         self.job, self.ndim = job, len(job.space)
         self.shape = tuple(job.shape[axis] for axis in job.space)
-        data = _lazy(job.data)[tuple(place)]
+        data = lazy(job.data)[tuple(place)]
         self.channels = np.moveaxis(data, -1, 0) if job.rgb else data[None]
         self.data = self.channels[:COLOURS]
         if job.task == "Inpaint":
-            self.mask = np.broadcast_to(_lazy(job.mask), job.shape)[tuple(place)]
+            self.mask = np.broadcast_to(lazy(job.mask), job.shape)[tuple(place)]
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The method and the device, as the tasks take them."""
+        device = device_named(self.job.device)
+        if self.job.method == METHODS[0]:
+            return {"quality": self.job.quality, "device": device}
+        return {"method": getattr(_api, self.job.method)(), "device": device}
+
+    @property
+    def _kind(self) -> str:
+        """Left to themselves, the other methods take all noise as white."""
+        return "white" if self.job.noise == "auto" and "method" in self.options else self.job.noise
 
     def restore(self, box: Box) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return a box with the data's axes, and the root of its variance over the colours."""
@@ -74,10 +88,10 @@ class PictureRestorer:
     def as_frame(self) -> Frame:
         """Return this picture's own noise, to compare with that of the others."""
         sample = next(sampled_pictures(self.data, Layout.of(self.data, self.ndim, 0), None))
-        return Frame.of(estimate([sample], space=self.shape), sample)
+        return Frame.of(estimate([sample], self._kind, self.shape), sample)
 
     def _restored(self, data: NDArray[Any], extent: Box) -> Restoration[Any]:
-        run = partial(restore, quality=self.job.quality)
+        run = partial(restore, **self.options)
         seen = Observation(data, ndim=self.ndim, channel_axis=0)
         if self.job.task == "Inpaint":
             missing = self._missing(extent)
@@ -86,10 +100,10 @@ class PictureRestorer:
             seen = replace(seen, operator=Mask(~missing), noise=White(self.job.sigma or 0.0))
             return run(seen, texture=True)
         if isinstance(blur := self._operator, EstimatedBlur):
-            return restore_blind(replace(seen, operator=blur), run, True, self._noise)
-        if extent == whole(self.shape) and self.job.sigma is None:
+            return restore_blind(replace(seen, operator=blur), run, True, self.noise)
+        if extent == whole(self.shape) and self.job.sigma is None and self.job.noise == "auto":
             return run(replace(seen, operator=blur))
-        return run(replace(seen, operator=blur, noise=_in_box(self._noise, extent)))
+        return run(replace(seen, operator=blur, noise=in_box(self.noise, extent)))
 
     @cached_property
     def _operator(self) -> Any:
@@ -102,16 +116,16 @@ class PictureRestorer:
         return blur_of(as_batch(np.asarray(middle), 0), None)
 
     @cached_property
-    def _noise(self) -> Noise:
+    def noise(self) -> Noise:
         """The noise of the whole picture, so that every box is treated alike."""
         given, blur = None if self.job.sigma is None else White(self.job.sigma), self._operator
         samples = sampled_pictures(self.data, Layout.of(self.data, self.ndim, 0), None)
         if isinstance(blur, EstimatedBlur):
             return total_noise(Observation(next(samples), blur, given, ndim=2, channel_axis=0))
         if given:
-            return given
+            return Rician(given.sigma) if self.job.noise == "rician" else given
         if isinstance(blur, Identity):
-            noise = estimate_noise(self.data, ndim=self.ndim, channel_axis=0)
+            noise = estimate_noise(self.data, self._kind, ndim=self.ndim, channel_axis=0)
         else:
             noise = noise_through(blur, next(samples))
         report(noise)
@@ -164,19 +178,7 @@ def shown(
     return image, np.sqrt(result.variance[core].mean(0))
 
 
-def _in_box(noise: Noise, box: Box) -> Noise:
-    """Return a picture's estimated noise as that of a box of it."""
-    noise = copy.copy(noise)
-    if isinstance(noise, Layered):
-        noise.inner = tuple(_in_box(inner, box) for inner in noise.inner)
-    elif isinstance(noise, Measured) and noise.place is not None:
-        rows, columns = noise.place.centres
-        centres = rows - box[0].start, columns - box[1].start
-        noise.place = noise.place._replace(centres=centres, space=lengths(box))
-    return noise
-
-
-def _lazy(data: Any) -> Any:
+def lazy(data: Any) -> Any:
     """Return an array whose slices read nothing yet."""
     if isinstance(data, np.ndarray | dask.array.Array):
         return data

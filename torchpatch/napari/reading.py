@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchpatch.napari.job import Box, Job, lengths
+from torchpatch.napari.job import METHODS, Box, Job, lengths
 from torchpatch.napari.tensors import without_torch
 
 if TYPE_CHECKING:
@@ -29,6 +29,9 @@ def job_of(
     sigma: str = "",
     quality: str = "balanced",
     time: bool = False,
+    noise: str = "auto",
+    method: str = METHODS[0],
+    device: str = "auto",
 ) -> Job:
     """Return the job that the widget's settings stand for, or say what is wrong with them."""
     if layer is None:
@@ -49,7 +52,11 @@ def job_of(
             beside = " beside the volume's depth" * (len(space) == 3)
             shape = tuple(data.shape)
             raise ValueError(f"Time needs an axis of frames{beside}, but {layer.name!r} is {shape}")
-    return Job(task, data, space, layer.rgb, holes, kernel, _sigma(sigma), quality, frames)
+    level, kind = _sigma(sigma), noise if task == "Denoise" else "auto"
+    if level is not None and kind not in ("auto", "white", "rician"):
+        raise ValueError(f"{kind} noise is always measured: clear Noise, which is {level:g}")
+    settings = level, quality, frames, kind, method, device
+    return Job(task, data, space, layer.rgb, holes, kernel, *settings)
 
 
 def described(job: Job, labels: Sequence[str] = ()) -> str:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from torchpatch.napari.job import Box, Job, within
 from torchpatch.napari.picture import COLOURS, PictureRestorer, shown
+from torchpatch.observation.noise.boxes import in_box
 from torchpatch.reporting import reached
 from torchpatch.tasks.denoising import denoise_stream
 
@@ -21,17 +22,23 @@ def restored_frames(
     time = job.time
     assert time is not None
     indices = range(max(span.start - CONTEXT, 0), min(span.stop + CONTEXT, job.shape[time]))
-    pictures = (PictureRestorer(job, (*place[:time], t, *place[time + 1 :])) for t in indices)
+
+    def frame(index: int) -> PictureRestorer:
+        return PictureRestorer(job, (*place[:time], index, *place[time + 1 :]))
+
+    # A named kind of noise is measured in the middle frame. Else the frames are measured together.
+    middle = frame(job.shape[time] // 2)
+    noise = job.sigma if job.noise == "auto" else in_box(middle.noise, middle.extent(box))
     waiting = deque[tuple[NDArray[Any], Box]]()
 
     def frames() -> Iterator[NDArray[Any]]:
-        for picture in pictures:
+        for picture in map(frame, indices):
             extent = picture.extent(box)
             waiting.append((channels := picture.read(extent), within(box, extent)))
             yield channels[:COLOURS]
 
     results = denoise_stream(
-        frames(), job.sigma, job.quality, ndim=len(job.space), channel_axis=0, variance=True
+        frames(), noise, ndim=len(job.space), channel_axis=0, variance=True, **middle.options
     )
     for count, (index, result) in enumerate(zip(indices, results, strict=True), 1):
         channels, core = waiting.popleft()

@@ -37,9 +37,9 @@ def result_layers(layer: "Image", task: str, result: Result) -> list[dict[str, A
     """Return the arguments of `add_image` for the restored layer and for its uncertainty."""
     name = f"{layer.name} {TASKS[task]}"
     common = {**placement(layer), **_settings(layer, RENDERING), "multiscale": layer.multiscale}
-    image = {"data": _levels(result.image, layer), "name": name, "metadata": dict(layer.metadata)}
+    image = {"data": levels(result.image, layer), "name": name, "metadata": dict(layer.metadata)}
     error = {
-        "data": _levels(result.error, layer),
+        "data": levels(result.error, layer),
         "name": f"{name} uncertainty",
         "rgb": False,
         "colormap": "magma",
@@ -60,7 +60,7 @@ def _settings(layer: "Image", names: tuple[str, ...]) -> dict[str, Any]:
     return {name: getattr(layer, name) for name in names}
 
 
-def _levels(array: NDArray[Any], layer: "Image") -> Any:
+def levels(array: NDArray[Any], layer: "Image") -> Any:
     """Return the array, or views of it at about the levels of a multiscale layer."""
     if not layer.multiscale:
         return array

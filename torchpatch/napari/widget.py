@@ -2,13 +2,14 @@
 
 import time
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from magicgui.widgets import (
     CheckBox,
     ComboBox,
     Container,
+    FloatSlider,
     LineEdit,
     ProgressBar,
     PushButton,
@@ -16,7 +17,7 @@ from magicgui.widgets import (
 )
 
 from torchpatch.napari import reading, showing
-from torchpatch.napari.job import TASKS, Box, Result, lengths
+from torchpatch.napari.job import DEVICES, METHODS, NOISES, TASKS, Box, Job, Result, lengths
 from torchpatch.napari.worker import Worker
 
 if TYPE_CHECKING:
@@ -27,6 +28,16 @@ POLL_MILLISECONDS = 100
 PREVIEW = "torchpatch preview"  # This key in a layer's metadata marks it as a preview.
 
 
+class _Denoised(NamedTuple):
+    """The layer that the strength acts on, and what it was made from."""
+
+    layer: "Image"
+    source: "Image"
+    job: Job
+    box: Box | None
+    result: Result
+
+
 class RestoreWidget(Container):
     """Denoises, deblurs or inpaints an image layer."""
 
@@ -35,6 +46,7 @@ class RestoreWidget(Container):
 
         self._viewer = napari_viewer
         self._worker: Worker | None = None
+        self._denoised: _Denoised | None = None
         self.task = ComboBox(label="Task", choices=list(TASKS))
         self.image = ComboBox(label="Image", choices=lambda _: self._layers("Image"))
         self.psf = ComboBox(
@@ -57,6 +69,24 @@ class RestoreWidget(Container):
             text="Time", tooltip="The frames of a video or a time-lapse help each other"
         )
         self.sigma = LineEdit(label="Noise", tooltip="The standard deviation, in the data's units")
+        self.noise = ComboBox(
+            label="Kind of noise", choices=NOISES, tooltip="auto finds it from the data"
+        )
+        self.strength, self.colour = (
+            FloatSlider(label=label, tooltip=tooltip, value=1, min=0, max=1, step=0.01)
+            for label, tooltip in (
+                (
+                    "Strength",
+                    "The share of the noise that goes. It acts at once on the last result",
+                ),
+                ("Colour alone", "The same for colour blotches. It follows Strength until moved"),
+            )
+        )
+        self._colour_follows = True
+        self.method = ComboBox(label="Method", choices=METHODS)
+        self.device = ComboBox(
+            label="Device", choices=DEVICES, tooltip="auto takes a CUDA GPU if there is one"
+        )
         self.quality = ComboBox(
             label="Quality", choices=["fast", "balanced", "best"], value="balanced"
         )
@@ -67,7 +97,8 @@ class RestoreWidget(Container):
         self.notes = TextEdit()
         self.notes.read_only = True
         settings = [self.task, self.image, self.psf, self.mask, self.new_mask]
-        form = Container(widgets=[*settings, self.axes, self.time, self.sigma, self.quality])
+        settings += [self.axes, self.time, self.noise, self.sigma, self.strength, self.colour]
+        form = Container(widgets=[*settings, self.method, self.quality, self.device])
         actions = [self.preview, self.run, self.cancel]
         buttons = Container(widgets=actions, layout="horizontal", labels=False)
         form.margins = buttons.margins = (0, 0, 0, 0)
@@ -75,7 +106,11 @@ class RestoreWidget(Container):
 
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
-        self.task.changed.connect(self._show_settings)
+        for menu in (self.task, self.image, self.method):
+            menu.changed.connect(self._show_settings)
+        self.strength.changed.connect(self._set_strength)
+        self.colour.changed.connect(self._set_colour)
+        napari_viewer.layers.events.removed.connect(self._forget_removed)
         self.new_mask.clicked.connect(self._add_mask)
         self.preview.clicked.connect(lambda: self._start(preview=True))
         self.run.clicked.connect(lambda: self._start(preview=False))
@@ -96,10 +131,35 @@ class RestoreWidget(Container):
 
     def _show_settings(self) -> None:
         inpaints = self.task.value == "Inpaint"
-        self.time.visible = self.task.value == "Denoise"
+        denoises, is_default = self.task.value == "Denoise", self.method.value == METHODS[0]
+        self.time.visible = self.noise.visible = self.strength.visible = denoises
+        self.colour.visible = denoises and bool(getattr(self.image.value, "rgb", False))
+        self.quality.visible = is_default
         self.psf.visible = self.task.value == "Deblur"
         self.mask.visible = self.new_mask.visible = inpaints
         self.sigma.native.setPlaceholderText("none" if inpaints else "measure it")
+
+    def _set_strength(self, value: float) -> None:
+        if self._colour_follows:
+            with self.colour.changed.blocked():
+                self.colour.value = value
+        self._blend()
+
+    def _set_colour(self) -> None:
+        self._colour_follows = False
+        self._blend()
+
+    def _blend(self) -> None:
+        if self._denoised is not None:
+            from torchpatch.napari.blending import at_strength  # A run has loaded torch by now.
+
+            layer, source, job, box, result = self._denoised
+            image = at_strength(job, box, result.image, (self.strength.value, self.colour.value))
+            layer.data = image if box else showing.levels(image, source)
+
+    def _forget_removed(self, event: Any) -> None:
+        if self._denoised is not None and event.value is self._denoised.layer:
+            self._denoised = None
 
     def _say(self, *lines: str) -> None:
         for line in lines:
@@ -131,6 +191,9 @@ class RestoreWidget(Container):
                 sigma=self.sigma.value,
                 quality=self.quality.value,
                 time=self.time.value,
+                noise=self.noise.value,
+                method=self.method.value,
+                device=self.device.value,
             )
             box, cut = reading.visible_box(layer, job, *self._view()) if preview else (None, False)
         except ValueError as error:
@@ -181,28 +244,34 @@ class RestoreWidget(Container):
             self.bar.value = 0
             self._say(f"Error: {worker.error}" if worker.error else "Cancelled")
         else:
-            self._show(self._source, worker.job.task, worker.result, worker.box)
+            layer = self._show(self._source, worker.job.task, worker.result, worker.box)
+            if worker.job.task == "Denoise":
+                self._denoised = _Denoised(
+                    layer, self._source, worker.job, worker.box, worker.result
+                )
+                self._blend()
             self._say(f"Done in {time.perf_counter() - self._started:.1f} s")
 
     def _remove_preview(self, _: object = None) -> None:
         for old in [layer for layer in self._viewer.layers if PREVIEW in layer.metadata]:
             self._viewer.layers.remove(old)
 
-    def _show(self, source: "Image", task: str, result: Result, box: Box | None) -> None:
+    def _show(self, source: "Image", task: str, result: Result, box: Box | None) -> "Image":
         layers = self._viewer.layers
         active = layers.selection.active
         self._remove_preview()
         if box is not None:
             preview = showing.preview_layer(source, task, result, box)
-            self._viewer.add_image(**preview, metadata={PREVIEW: True})
+            image = self._viewer.add_image(**preview, metadata={PREVIEW: True})
             if task == "Inpaint" and self.mask.value is not None:  # It would hide new strokes.
                 self.mask.value.events.paint.connect(self._remove_preview)
             if active in layers:  # The mask stays selected, so that the user can paint on.
                 layers.selection.active = active
-            return
+            return image
         image, _ = (
             self._viewer.add_image(**one) for one in showing.result_layers(source, task, result)
         )
         layers.selection.active = image
         if source.blending in ("additive", "minimum") or source.opacity < 1:
             source.visible = False  # It would show through its result.
+        return image
