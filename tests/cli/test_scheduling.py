@@ -110,7 +110,7 @@ def test_large_files_are_in_memory_one_at_a_time(cli, events, monkeypatch):
 def test_the_defaults_are_those_of_the_configuration():
     def state(settings):
         method, device = configured(Namespace(settings=settings))
-        return type(method), vars(method), device
+        return type(method), vars(method) | {"_modules": repr(method)}, device
 
     assert state([]) == state(["device=auto"])
 

@@ -155,13 +155,15 @@ class ProgressiveBayes(FittedRestorer):
             return None
         return "adapted" if "adapted" in self.refinements else NETWORKS[self.quality][measured]
 
-    def _network_for(self, problem: ProblemBatch) -> Refinement | None:
-        """Return the network that follows the passes, if any does."""
+    def _network_for(self, problem: ProblemBatch, alone: bool = True) -> Refinement | None:
+        """Return the network that follows the passes, if any does. All know single pictures only."""
         measured = isinstance(problem.structure, PowerSpectrum)
-        if is_refinable(problem) and (name := self._network_name(measured)):
+        if alone and is_refinable(problem) and (name := self._network_name(measured)):
             return self.refinements[name]  # type: ignore[return-value]
         if "adapted" in self.refinements and not is_tracing():
-            log.warning("The weights are not used: they serve for denoising grey and RGB pictures")
+            log.warning(
+                "The weights are not used: they serve for denoising single grey and RGB pictures"
+            )
         return None
 
     def extra_repr(self) -> str:
@@ -231,8 +233,7 @@ class ProgressiveBayes(FittedRestorer):
         assumed = problem
         if strength > 1:
             assumed = problem.with_noise(problem.noise_variance * strength**2)
-        # The networks have learned the errors of single pictures only.
-        network = None if tracks else self._network_for(problem)
+        network = self._network_for(problem, alone=not tracks)
         groups, results = places_by_key(self._schedules_for(assumed, tracks)), []
         options = Options(self.schedules, variance, self.aggregation, self._changes, tracks)
         for schedule, places in steps(list(groups.items())):
