@@ -29,9 +29,14 @@ NO_GHOST, GHOST = 4.0, 6.5
 NEAR_CELL, NEAR_BONUS = 4, 3.0
 BAND_SAMPLES = 256
 SPIKE = 6.0  # A difference over this multiple of its neighbours' mean size is a lone spike.
+# Sigma clipping rejects beyond this multiple of this quantile of the differences, which for Gaussian
+# noise is 5.2 sigmas, and so many steps of the data more, which spares the tail of sparse counts.
+CLIP, CLIP_QUANTILE, CLIP_STEPS = 2.4, 0.97, 3
 
 
-def deghosting_weight(template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor) -> Tensor:
+def deghosting_weight(
+    template: Tensor, frame: Tensor, valid: Tensor, variance: Tensor, step: float = 0.0
+) -> Tensor:
     """Return a `(1, H, W)` weight from zero to one.
 
     Args:
@@ -39,6 +44,7 @@ def deghosting_weight(template: Tensor, frame: Tensor, valid: Tensor, variance: 
         frame: Registered to it, and with its exposure.
         valid: Where the frame has data.
         variance: That of the difference at each pixel, up to a factor.
+        step: The least gap between the data's values, such as one photon.
     """
     difference = (frame - template) * (valid * (variance.mean() / variance).sqrt())
     difference = _without_bands_and_spikes(difference)
@@ -46,19 +52,31 @@ def deghosting_weight(template: Tensor, frame: Tensor, valid: Tensor, variance: 
     if counted.numel() < LEAST_CELLS:
         return valid
     power = downsample(difference.square().mean(0, keepdim=True))
-    scores, difference = _deviations(power, brightness, counted, SPREADS[0]), downsample(difference)
+    least = step**2 / 12  # Rounding alone gives this. Sparse counts have none in most windows.
+    scores = _deviations(power, brightness, counted, SPREADS[0], least)
+    difference = downsample(difference)
     for factor in FACTORS:
         # What a finer scale has found is taken out, or it would spread over the wider windows.
         kept = counted * (1 - dilate(_ghost_probability(scores)))
         power = downsample(difference * kept, factor).square().mean(0, keepdim=True)
-        found = _deviations(
-            power, downsample(brightness, factor), downsample(kept, factor), SPREADS[1]
-        )
+        tones, whole = downsample(brightness, factor), downsample(kept, factor)
+        found = _deviations(power, tones, whole, SPREADS[1], least / (2 * factor) ** 2)
         scores = scores.maximum(upsample(found, scores.shape[1:], factor))
     # Beside a change, less evidence is enough: parts of a moving thing resemble what they cover.
     near = binomial_filter(downsample(_ghost_probability(scores), NEAR_CELL)).mul(3).clamp(max=1)
     ghost = _ghost_probability(scores + NEAR_BONUS * upsample(near, scores.shape[1:], NEAR_CELL))
     return valid * (1 - upsample(dilate(ghost), valid.shape[1:]))
+
+
+def sigma_clipped(weight: Tensor, difference: Tensor, variance: Tensor, step: float) -> Tensor:
+    """Return a weight that is also zero around single pixels that differ, such as cosmic rays.
+
+    `variance` is one where the noise is as usual, and higher elsewhere.
+    """
+    size = difference.abs() / variance.sqrt()
+    usual = subsample(size.where(weight > 0.5, torch.nan)).nanquantile(CLIP_QUANTILE)
+    beyond = (size > CLIP * usual + CLIP_STEPS * step).any(0, keepdim=True)
+    return weight * ~dilate(beyond)
 
 
 def _without_bands_and_spikes(difference: Tensor) -> Tensor:
@@ -77,14 +95,16 @@ def _ghost_probability(deviations: Tensor) -> Tensor:
     return ((deviations - NO_GHOST) / (GHOST - NO_GHOST)).clamp(0, 1)
 
 
-def _deviations(power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float) -> Tensor:
+def _deviations(
+    power: Tensor, brightness: Tensor, counted: Tensor, white_spread: float, least: float
+) -> Tensor:
     """Return by how many standard deviations the local power exceeds that of noise."""
     power, brightness = binomial_filter(power), binomial_filter(brightness)
     (whole,) = (subsample(counted) > 0.99).nonzero(as_tuple=True)
     if len(whole) < LEAST_CELLS:
         return torch.zeros_like(power)
     noise = _noise_power(subsample(power)[whole], subsample(brightness)[whole], brightness)
-    roots = (power / noise) ** (1 / 3)
+    roots = (power / noise.clamp(min=least)) ** (1 / 3)
     low, quiet = subsample(roots)[whole].quantile(upload([0.1, QUIET], roots))
     spread = ((quiet - low) / 0.757).clamp(white_spread, MOST_SPREAD * white_spread)
     # A standard normal's two quantiles lie 0.757 apart, and the upper one 0.524 below zero.

@@ -6,6 +6,7 @@ in units of half its longer side, so that one matrix serves all levels of the py
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,6 +27,9 @@ LEAST_SIDE = 24  # Smaller pictures are taken as aligned.
 # The pyramid runs from this side up to this many pixels. Optical flow corrects what is finer.
 SEARCH_SIDE, MOST_PIXELS = 96, 100_000
 ROTATIONS = (0, -4, 4, -8, 8, -12, 12, -16, 16)  # The search tries these angles, in degrees.
+# It also tries them upside down, as after a telescope's meridian flip. Many scenes look much the
+# same that way, so such a match counts for this share.
+UPSIDE_DOWN = 0.85
 ROUNDS, CONVERGED = 10, 0.01  # Gauss-Newton stops after a step of under this many pixels.
 # Each motion model may change these entries of the flattened matrix.
 SHIFT, AFFINE, PROJECTIVE = slice(2, 6, 3), slice(6), slice(8)
@@ -60,6 +64,13 @@ def largest_shift(matrix: Tensor, space: Sequence[int]) -> Tensor:
     return (apply_homography(matrix, corners, space) - corners).norm(dim=0).max()
 
 
+class Match(NamedTuple):
+    """The simplest motion that explains a frame, or None, and whether it shows above the noise."""
+
+    motion: Tensor | None
+    sure: bool
+
+
 class Registration:
     """Finds the homographies from one grey `(1, H, W)` reference to other frames."""
 
@@ -77,23 +88,29 @@ class Registration:
         return [(factor, binomial_filter(size)) for factor, size in used]
 
     def find(self, frame: Tensor) -> Tensor | None:
-        """Return the simplest motion that explains a frame, or None if it did not move."""
+        """Return the simplest motion that explains a frame, or None if it is not seen to move."""
+        return self.match(frame).motion
+
+    def match(self, frame: Tensor) -> Match:
+        """Do as `find` does, but tell a frame that did not move from one that does not match."""
         if min(self.space) < LEAST_SIDE:
-            return None
+            return Match(None, True)
         pictures = [picture for _, picture in self._pyramid(frame)]
         matrix = self.levels[0].refine(pictures[0], self.levels[0].search(pictures[0]), AFFINE)
         for level, picture in zip(self.levels, pictures, strict=True):
             matrix = level.refine(picture, matrix, PROJECTIVE)
         matches = self.levels[0].correlation(pictures[0], matrix) >= LEAST_CORRELATION
         if matches.is_cpu and not matches:  # The shortcut would make a GPU wait.
-            return None
+            return Match(None, False)
         still = torch.eye(3, dtype=frame.dtype, device=frame.device)
         shift = still.clone()
+        shift[:2, :2] *= matrix[0, 0].sign()
         shift[:2, 2] = matrix[:2, 2]
         candidates = [still, level.refine(picture, shift, SHIFT, 3), matrix]
         best = level.simplest(picture, candidates)
         matrix = torch.stack(candidates).index_select(0, best[None])[0]
-        return matrix if matches & (largest_shift(matrix, self.space) > CONVERGED) else None
+        sure, moved = torch.stack([matches, largest_shift(matrix, self.space) > CONVERGED]).tolist()
+        return Match(matrix if sure and moved else None, sure)
 
 
 class _Level:
@@ -120,12 +137,14 @@ class _Level:
         wanted = torch.fft.rfft2(_normalised_detail(self.smooth), size).conj()
         angles = [(math.cos(angle), math.sin(angle)) for angle in map(math.radians, ROTATIONS)]
         rotations = upload([[[c, -s, 0], [s, c, 0], [0, 0, 1]] for c, s in angles], frame)
-        scores = []
+        details = []
         for rotation in rotations:
             seen, valid = self._warp(frame, rotation)
-            spectrum = torch.fft.rfft2(_normalised_detail(seen) * valid, size)
-            scores.append(torch.fft.irfft2(spectrum * wanted, size))
-        peak = torch.cat(scores).argmax()
+            details.append(_normalised_detail(seen) * valid)
+        upright = torch.cat(details)
+        spectra = torch.fft.rfft2(torch.cat([upright, UPSIDE_DOWN * upright.flip(1, 2)]), size)
+        peak = torch.fft.irfft2(spectra * wanted, size).argmax()
+        rotations = torch.cat([rotations, rotations * upload([-1, -1, 1], frame)])
         x, y = (peak + width) % size[1] - width, (peak // size[1] + height) % size[0] - height
         shift = torch.eye(3, dtype=frame.dtype, device=frame.device)
         shift[:2, 2] = torch.stack([x, y]) / self.unit

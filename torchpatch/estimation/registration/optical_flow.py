@@ -1,99 +1,117 @@
-"""Optical flow for what a homography leaves: parallax, a rolling shutter, things that sway.
+"""Optical flow by Lucas-Kanade steps from coarse to fine, for sequences and for bursts.
 
-Lucas-Kanade steps run from coarse to fine on a grid of cells. A step is kept only where it
-explains more than noise would, so that a rigid scene keeps the homography's precision.
+Pictures are `(pairs, 1, *space)`, in 2 or 3 dimensions. A flow is `(pairs, ndim, *space)`: the
+shifts, in pixels, at which the second picture shows the first.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchpatch.estimation.registration.warping import (
-    gradients,
-    pixel_grid,
-    subsample,
-    warp_smoothing,
-)
-from torchpatch.ops.filters import binomial_filter, dilate
+from torchpatch.ops.filters import box_mean
 from torchpatch.ops.resampling import downsample, upsample
 
-CELL = 4  # A cell is this many pixels wide. A window is five cells wide, and tapered.
-LEAST_SIDE, MOST_LEVELS = 24, 5
-FULL_SIZE_UP_TO = 300_000  # The flow of a picture with more pixels is found at half its size.
-ROUNDS = 3
-# A window hardly moves if its squared gradient is under this share of the noise's power.
-DAMPING = 0.1
-OCCLUSION = 4.0  # The residual that remains near by counts against a step with this weight.
-# A step fades in as the residual that it removes goes between these shares of the noise's power.
-REJECTED, ACCEPTED = 0.2, 0.5
+LEAST_SIDE, ROUNDS = 12, 3
+WINDOW, SHADING, EVIDENCE = ({2: 5, 3: 3}, {2: 9, 3: 5}, {2: 9, 3: 5})  # Boxes' sides, in cells.
+DAMPING = 0.3  # A window hardly moves if its squared gradient is under this share of the noise.
+# A flow fades in as the misfit that it removes goes between these shares of the noise's power.
+REJECTED, ACCEPTED = 0.3, 0.6
 
 
-def optical_flow(template: Tensor, frame: Tensor, valid: Tensor) -> Tensor | None:
-    """Return the `(2, H, W)` shifts at which a grey frame shows the template, or None for none."""
-    factor = 1 if template.numel() <= FULL_SIZE_UP_TO else 2
-    levels = [downsample(torch.cat([template, frame, valid]), factor)]
-    if min(levels[0].shape[1:]) < LEAST_SIDE:
-        return None
-    while len(levels) < MOST_LEVELS and min(levels[-1].shape[1:]) >= 2 * LEAST_SIDE:
-        levels.append(downsample(levels[-1]))
-    flow = None
-    for level in reversed(levels):
-        start = None if flow is None else 2 * upsample(flow, level.shape[1:])
-        flow = _Level(level).improve(start)
-    if flow is None or not flow.any():
-        return None
-    return factor * upsample(flow, template.shape[1:], factor)
+class Found(NamedTuple):
+    """A flow, and the squared difference of the pictures, less their shading, without and with it."""
+
+    flow: Tensor
+    still: Tensor
+    moved: Tensor
 
 
-class _Level:
-    """The two pictures at one level of the pyramid."""
+def optical_flow(first: Tensor, second: Tensor, noise: Tensor, cell: int = 1) -> Found:
+    """Return the flow, which in plain areas follows the noise: see `acceptance`.
 
-    def __init__(self, level: Tensor) -> None:
-        template, self.frame = binomial_filter(level[:2], 1).split(1)
-        self.valid, self.space = (level[2:] > 0.99).to(level.dtype), level.shape[1:]
-        self.pixels = pixel_grid(level)
-        self.template, self.unmoved = warp_smoothing(
-            torch.cat([template, self.frame]), self.pixels
-        ).split(1)
+    Args:
+        first: The pictures in whose view the flow is.
+        second: The pictures that are searched.
+        noise: The variance of either's noise.
+        cell: A power of two. Windows are made of cells of so many pixels a side.
+    """
+    ndim, levels = first.ndim - 2, [torch.cat([first, second], 1)]
+    while min(levels[-1].shape[-2:]) >= 2 * LEAST_SIDE:
+        levels.append(downsample(levels[-1], ndim=ndim))
+    flow = first.new_zeros(len(first), ndim, *levels[-1].shape[2:])
+    for depth, level in reversed(list(enumerate(levels))):
+        # The shading goes, since a flash is no motion.
+        first, second = (level - box_mean(level, (SHADING[ndim],) * ndim)).split(1, 1)
+        damping = DAMPING * noise / 2 ** (depth * ndim)
+        flow = _improved(first, second, flow, damping, max(cell >> depth, 1))
+        flow = 2 * upsample(flow, levels[depth - 1].shape[2:]) if depth else flow
+    # Interpolation lowers the noise, which must not count as a better fit.
+    part = flow - flow.floor()
+    smoothed = noise * (1 - (1 - 2 * part * (1 - part)).prod(1, keepdim=True))
+    moved = (first - sampled(second, grid(flow) + flow)).square() + smoothed
+    return Found(flow, (first - second).square(), moved)
 
-    def _window(self, values: Tensor) -> Tensor:
-        return binomial_filter(downsample(values * self.valid, CELL))
 
-    def _misfit(self, seen: Tensor) -> Tensor:
-        return self._window((seen - self.template).square())
+def acceptance(found: Found, noise: Tensor) -> Tensor:
+    """Return one where a flow explains more than noise would, so that a still scene has none."""
+    ndim = found.flow.shape[1]
+    gain = box_mean(found.still - found.moved, (EVIDENCE[ndim],) * ndim) / noise
+    return ((gain - REJECTED) / (ACCEPTED - REJECTED)).clamp(0, 1)
 
-    def _warp(self, flow: Tensor) -> Tensor:
-        return warp_smoothing(self.frame, self.pixels + flow)
 
-    def improve(self, start: Tensor | None) -> Tensor | None:
-        """Return the flow after this level's steps. None stands for zeros, and saves a warp."""
-        flow = first = torch.zeros_like(self.pixels) if start is None else start
-        seen = self.unmoved if start is None else self._warp(start)
-        still, before = self._misfit(self.unmoved), self._misfit(seen)
-        noise = subsample(before).median() + 1e-8
-        for _ in range(ROUNDS):
-            flow = self._step(flow, seen, DAMPING * noise)
-            seen = self._warp(flow)
-        after = self._misfit(seen)
-        # Where even the better fit is poor, something was occluded, and no flow can show it.
-        power = after.maximum(noise).maximum(OCCLUSION * (dilate(after, 2) - noise))
-        stepped = self._acceptance((before - after) / power)
-        moved = self._acceptance((still - after.minimum(before)) / power)
-        flow = first.lerp(flow, stepped) * moved
-        return None if flow.is_cpu and not flow.any() else flow  # A GPU would wait for the test.
+def _improved(first: Tensor, second: Tensor, flow: Tensor, damping: Tensor, cell: int) -> Tensor:
+    """Solve for each window's whole shift, which also smooths the flow."""
+    ndim, pixels = flow.shape[1], grid(flow)
 
-    def _acceptance(self, gain: Tensor) -> Tensor:
-        share = ((gain - REJECTED) / (ACCEPTED - REJECTED)).clamp(0, 1)
-        return upsample(dilate(share), self.space, CELL)
+    def window(values: Tensor) -> Tensor:
+        return box_mean(downsample(values, cell, ndim), (WINDOW[ndim],) * ndim)
 
-    def _step(self, flow: Tensor, seen: Tensor, damping: Tensor) -> Tensor:
-        """Solve for each window's whole shift, which also smooths the flow."""
-        gradient = gradients((self.template + seen) / 2)
-        gap = self.template - seen + (gradient * flow).sum(0, keepdim=True)
-        products = [gradient.square(), gradient[:1] * gradient[1:], gradient * gap]
-        xx, yy, xy, x, y = self._window(torch.cat(products))
-        usual = binomial_filter(downsample(flow, CELL))
-        damping = damping + 1e-3 * (xx + yy)
-        xx, yy = xx + damping, yy + damping
-        x, y = x + damping * usual[0], y + damping * usual[1]
-        solved = torch.stack([yy * x - xy * y, xx * y - xy * x]) / (xx * yy - xy * xy)
-        return upsample(usual + (solved - usual).clamp(-2, 2), self.space, CELL)
+    gradient = torch.cat([_slope(first, axis) for axis in range(2, first.ndim)], 1)
+    rows = [window(gradient * gradient[:, n, None]) for n in range(ndim)]
+    damping = damping + 0.02 * sum(row[:, n, None] for n, row in enumerate(rows))
+    inverse = _inverted(rows, damping)
+    for _ in range(ROUNDS):
+        gap = first - sampled(second, pixels + flow) + (gradient * flow).sum(1, keepdim=True)
+        usual = window(flow)
+        pull = window(gradient * gap) + damping * usual
+        solved = sum(row * pull[:, n, None] for n, row in enumerate(inverse))
+        flow = upsample(usual + (solved - usual).clamp(-1.5, 1.5), first.shape[2:], cell)
+    return flow
+
+
+def _inverted(rows: list[Tensor], ridge: Tensor) -> list[Tensor]:
+    """Invert a symmetric matrix at each pixel, by Gauss-Jordan steps. A solver is far slower."""
+    size = len(rows)
+    units = torch.eye(size, dtype=ridge.dtype, device=ridge.device)[(..., *[None] * size)]
+    both = [
+        torch.cat([row + ridge * unit, unit.expand_as(row)], 1)
+        for row, unit in zip(rows, units, strict=True)
+    ]
+    for n in range(size):
+        pivot = both[n] / both[n][:, n, None]
+        both = [pivot if m == n else row - row[:, n, None] * pivot for m, row in enumerate(both)]
+    return [row[:, size:] for row in both]
+
+
+def _slope(pictures: Tensor, axis: int) -> Tensor:
+    length = pictures.shape[axis]
+    ends = pictures.narrow(axis, 0, 1), pictures, pictures.narrow(axis, -1, 1)
+    padded = torch.cat(ends, axis)
+    return (padded.narrow(axis, 2, length) - padded.narrow(axis, 0, length)) / 2
+
+
+def grid(like: Tensor) -> Tensor:
+    """Return each pixel's own coordinates, as `(ndim, *space)`."""
+    axes = (torch.arange(n, dtype=like.dtype, device=like.device) for n in like.shape[2:])
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def sampled(pictures: Tensor, places: Tensor) -> Tensor:
+    """Interpolate a batch linearly at `(batch, ndim, ...)` coordinates."""
+    sides = enumerate(pictures.shape[2:])
+    grid = [(places[:, axis] + 0.5).mul_(2 / length).sub_(1) for axis, length in sides]
+    return functional.grid_sample(
+        pictures, torch.stack(grid[::-1], -1), "bilinear", "border", False
+    )

@@ -25,9 +25,9 @@ def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float
     smooth = binomial_filter(torch.cat([reference, frame]))
     coarse = binomial_filter(binomial_filter(smooth))
     band = smooth - coarse
-    outline = downsample(
-        gradients(coarse.mean(0, keepdim=True)).square().sum(0, keepdim=True), CELL
-    )
+    # An edge must be in both: one that a trail or a passer-by brings says nothing of the focus.
+    steepness = torch.stack([gradients(one).square().sum(0) for one in coarse.split(1)])
+    outline = downsample(steepness, CELL).amin(0)
     whole = (downsample(binomial_filter(valid), CELL).flatten() > 0.999).nonzero()[:, 0]
     if EDGES * len(whole) < FEWEST_EDGES:
         return 1.0

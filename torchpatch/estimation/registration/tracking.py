@@ -8,21 +8,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchpatch.backends.devices import upload
 from torchpatch.backends.indexing import flat_index
 from torchpatch.backends.interface import Shape
-from torchpatch.ops.filters import box_mean
-from torchpatch.ops.resampling import downsample, upsample
+from torchpatch.estimation.registration.optical_flow import acceptance, grid, optical_flow, sampled
+from torchpatch.ops.resampling import downsample
 
 CELL = 4  # The flow is found on means of this many pixels a side, which also lowers the noise.
 SPACING = 2 * CELL  # A track starts in each block of this side.
-LEAST_SIDE, ROUNDS = 12, 3
-WINDOW, SHADING, EVIDENCE = ({2: 5, 3: 3}, {2: 9, 3: 5}, {2: 9, 3: 5})  # Boxes' sides, in cells.
-DAMPING = 0.3  # A window hardly moves if its squared gradient is under this share of the noise.
-# A flow fades in as the misfit that it removes goes between these shares of the noise's power.
-REJECTED, ACCEPTED = 0.3, 0.6
 
 
 class Tracks(NamedTuple):
@@ -43,7 +37,7 @@ class Tracks(NamedTuple):
         """Follow two frames or more. `noise` is the variance of white noise as strong in a cell."""
         count, ndim, span = len(frames), frames.ndim - 2, min(span, len(frames))
         flows = _flows(frames, noise).chunk(2)
-        starts = downsample(_grid(flows[0]), ndim=ndim)
+        starts = downsample(grid(flows[0]), ndim=ndim)
         shifts = frames.new_zeros(count, span, *starts.shape)
         firsts = _firsts(count, span)
         for sign, flow in zip((1, -1), flows, strict=True):
@@ -56,7 +50,7 @@ class Tracks(NamedTuple):
                 rows = slice(kept[0], kept[-1] + 1)
                 times, places, slots = times[rows], places[rows], slots[rows]
                 first = times[0] + (gap - 1 if sign > 0 else -gap)
-                places = places + _sampled(flow[first : first + len(times)], places)
+                places = places + sampled(flow[first : first + len(times)], places)
                 index = upload([times, slots], frames, torch.long)
                 shifts[index[0], index[1]] = CELL * (places - starts)
         return cls(shifts, tuple(frames.shape[2:]))
@@ -87,83 +81,10 @@ def _firsts(count: int, span: int) -> list[int]:
 
 
 def _flows(frames: Tensor, noise: Tensor) -> Tensor:
-    """Return the shifts in cells from each frame to the next, then those back, by Lucas-Kanade."""
+    """Return the shifts in cells from each frame to the next, then those back."""
     ndim = frames.ndim - 2
-    levels = [downsample(downsample(frames, ndim=ndim), ndim=ndim)]
-    while min(levels[-1].shape[-2:]) >= 2 * LEAST_SIDE:
-        levels.append(downsample(levels[-1], ndim=ndim))
-    flow = None
-    for depth, level in reversed(list(enumerate(levels))):
-        level = level - box_mean(level, (SHADING[ndim],) * ndim)  # A flash is no motion.
-        first, second = torch.cat([level[:-1], level[1:]]), torch.cat([level[1:], level[:-1]])
-        if flow is None:
-            flow = first.new_zeros(len(first), ndim, *first.shape[2:])
-        else:
-            flow = 2 * upsample(flow, first.shape[2:])
-        power = noise / (CELL << depth) ** ndim + 1e-12
-        flow = _improved(first, second, flow, DAMPING * power)
-    assert flow is not None
-    return flow * _acceptance(first, second, flow, power)
-
-
-def _improved(first: Tensor, second: Tensor, flow: Tensor, damping: Tensor) -> Tensor:
-    """Solve for each window's whole shift, which also smooths the flow."""
-    ndim, grid = flow.shape[1], _grid(flow)
-    window = (WINDOW[ndim],) * ndim
-    gradient = torch.cat([_slope(first, axis) for axis in range(2, first.ndim)], 1)
-    rows = [box_mean(gradient * gradient[:, n, None], window) for n in range(ndim)]
-    damping = damping + 0.02 * sum(row[:, n, None] for n, row in enumerate(rows))
-    inverse = _inverted(rows, damping)
-    for _ in range(ROUNDS):
-        gap = first - _sampled(second, grid + flow) + (gradient * flow).sum(1, keepdim=True)
-        usual = box_mean(flow, window)
-        pull = box_mean(gradient * gap, window) + damping * usual
-        solved = sum(row * pull[:, n, None] for n, row in enumerate(inverse))
-        flow = usual + (solved - usual).clamp(-1.5, 1.5)
-    return flow
-
-
-def _inverted(rows: list[Tensor], ridge: Tensor) -> list[Tensor]:
-    """Invert a symmetric matrix at each pixel, by Gauss-Jordan steps. A solver is far slower."""
-    size = len(rows)
-    units = torch.eye(size, dtype=ridge.dtype, device=ridge.device)[(..., *[None] * size)]
-    both = [
-        torch.cat([row + ridge * unit, unit.expand_as(row)], 1)
-        for row, unit in zip(rows, units, strict=True)
-    ]
-    for n in range(size):
-        pivot = both[n] / both[n][:, n, None]
-        both = [pivot if m == n else row - row[:, n, None] * pivot for m, row in enumerate(both)]
-    return [row[:, size:] for row in both]
-
-
-def _acceptance(first: Tensor, second: Tensor, flow: Tensor, noise: Tensor) -> Tensor:
-    """Return one where a flow explains more than noise would, so that a still scene has none."""
-    ndim, part = flow.shape[1], flow - flow.floor()
-    # Interpolation lowers the noise, which must not count as a better fit.
-    smoothed = noise * (1 - (1 - 2 * part * (1 - part)).prod(1, keepdim=True))
-    moved = (first - _sampled(second, _grid(flow) + flow)).square() + smoothed
-    gain = box_mean((first - second).square() - moved, (EVIDENCE[ndim],) * ndim) / noise
-    return ((gain - REJECTED) / (ACCEPTED - REJECTED)).clamp(0, 1)
-
-
-def _slope(pictures: Tensor, axis: int) -> Tensor:
-    length = pictures.shape[axis]
-    ends = pictures.narrow(axis, 0, 1), pictures, pictures.narrow(axis, -1, 1)
-    padded = torch.cat(ends, axis)
-    return (padded.narrow(axis, 2, length) - padded.narrow(axis, 0, length)) / 2
-
-
-def _grid(like: Tensor) -> Tensor:
-    """Return each cell's own coordinates, as `(ndim, *cells)`."""
-    axes = (torch.arange(n, dtype=like.dtype, device=like.device) for n in like.shape[2:])
-    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
-
-
-def _sampled(pictures: Tensor, places: Tensor) -> Tensor:
-    """Interpolate a batch linearly at `(batch, ndim, ...)` coordinates."""
-    sides = enumerate(pictures.shape[2:])
-    grid = [(places[:, axis] + 0.5).mul_(2 / length).sub_(1) for axis, length in sides]
-    return functional.grid_sample(
-        pictures, torch.stack(grid[::-1], -1), "bilinear", "border", False
-    )
+    cells = downsample(downsample(frames, ndim=ndim), ndim=ndim)
+    power = noise / CELL**ndim + 1e-12
+    first, second = torch.cat([cells[:-1], cells[1:]]), torch.cat([cells[1:], cells[:-1]])
+    found = optical_flow(first, second, power)
+    return found.flow * acceptance(found, power)

@@ -1,6 +1,7 @@
-"""The first pass over a burst: a few numbers on how each frame relates to the reference."""
+"""A few numbers on how each frame relates to the reference."""
 
 import statistics
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,11 +12,7 @@ from torchpatch.backends.devices import in_rising_order, nanmedian
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
 from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
-from torchpatch.estimation.registration.homography import (
-    LEAST_OVERLAP,
-    Registration,
-    apply_homography,
-)
+from torchpatch.estimation.registration.homography import LEAST_OVERLAP, apply_homography
 from torchpatch.estimation.registration.sharpness import relative_sharpness
 from torchpatch.estimation.registration.warping import (
     CUBIC,
@@ -33,6 +30,7 @@ from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
 from torchpatch.reporting import steps
 from torchpatch.tasks.sequences.burst import Burst, grey
+from torchpatch.tasks.sequences.mosaics import plane_shifts
 
 BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpness is blurred.
 # Exposure and scene are compared on about this many cells a side, and need this many in all.
@@ -56,6 +54,7 @@ class Relation:
         ceiling: The value at which it saturates, if the reference does not there.
         sharpness: The strength of its fine detail, over the reference's.
         variance: Its noise's, in the reference's tones, up to a factor that all frames share.
+        mosaic: Whether its channels are the planes of a Bayer mosaic.
     """
 
     index: int
@@ -64,6 +63,7 @@ class Relation:
     ceiling: float | None = None
     sharpness: float = 1.0
     variance: float = 1.0
+    mosaic: bool = False
 
     @property
     def gain(self) -> float:
@@ -83,7 +83,11 @@ class Relation:
             if coordinates is None
             else inside(coordinates, frame.shape[1:])
         )
-        seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
+        if coordinates is not None and self.motion is not None and self.mosaic:
+            each = zip(frame.split(1), coordinates + plane_shifts(self.motion), strict=True)
+            seen = torch.cat([warp_spline(plane, at, spline) for plane, at in each])
+        else:
+            seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
         if self.ceiling is not None:
             valid = valid * (
                 binomial_filter((seen >= self.ceiling).any(0, keepdim=True).float()) < 0.2
@@ -114,19 +118,18 @@ class _Sample(NamedTuple):
 
 
 @torch.no_grad()
-def compare(burst: Burst, reference: int, align: bool) -> list[Relation]:
+def compare(burst: Burst, reference: int, motions: Mapping[int, Tensor | None]) -> list[Relation]:
     """Return the frames that show the reference's scene, itself first and then by nearness."""
     picture = burst[reference]
-    registration = Registration(grey(picture)) if align else None
     pixels, wanted = burst.sample(pixel_grid(picture)), burst.sample(picture)
     first = _Sample.of(wanted, torch.ones_like(wanted[:1]))
-    others = sorted(set(range(len(burst))) - {reference}, key=lambda i: (abs(i - reference), i))
+    others = sorted(set(motions) - {reference}, key=lambda i: (abs(i - reference), i))
     found, own, last = [Relation(reference)], [first.power()], None
     gaps: list[Tensor] = []
     shares: list[Tensor] = []
     for index in steps(others):
         frame = burst[index]
-        relation = Relation(index, registration.find(grey(frame)) if registration else None)
+        relation = Relation(index, motions[index], mosaic=bool(burst.mosaic))
         coordinates = relation.coordinates(pixels, burst.space)
         seen, valid = relation.warp(
             burst.sample(frame) if coordinates is None else frame, coordinates, CUBIC

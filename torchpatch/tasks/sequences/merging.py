@@ -1,26 +1,28 @@
-"""The second pass over a burst: robust merging into a running mean, with deghosting."""
+"""Robust merging of a burst into a running mean, with deghosting."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchpatch.estimation.registration.deghosting import deghosting_weight
 from torchpatch.estimation.registration.homography import apply_homography
-from torchpatch.estimation.registration.optical_flow import optical_flow
+from torchpatch.estimation.registration.local_motion import local_motion
 from torchpatch.estimation.registration.sharpness import lost_detail
 from torchpatch.estimation.registration.warping import inside, pixel_grid, warp_bilinear
-from torchpatch.ops.filters import binomial_filter
-from torchpatch.ops.resampling import downsample, upsample
-from torchpatch.reporting import steps
+from torchpatch.reporting import share, steps
 from torchpatch.tasks.sequences.burst import Burst, grey
 from torchpatch.tasks.sequences.comparison import Relation
+from torchpatch.tasks.sequences.consensus import Consensus, voters
 
 # A blurred reference gets this weight, so it counts only where no other frame has data.
 FILLER = 1e-3
-WINDOW_CELL = 4  # A misfit is measured over five cells of this many pixels a side.
 STILL = 0.99  # If this share of a frame agrees without warping, no optical flow is looked for.
 SHARP_ENOUGH, BLUR_POWER = 0.92, 4  # Below this sharpness, a frame's weight falls as this power.
+VOTED = 0.3  # The consensus takes this share of the merge's progress bar.
+
+Weigh = Callable[[Tensor, Tensor], Tensor]  # Takes a registered frame, and where it has data.
 
 
 class Merged:
@@ -29,7 +31,6 @@ class Merged:
     Attributes:
         mean: `(channels, H, W)`.
         anchor: The mean before any other frame was added.
-        agreed: For each frame's index, the share of its pixels that counted.
         resampled: Whether the camera moved, so that frames were warped.
     """
 
@@ -39,10 +40,10 @@ class Merged:
         self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
         self._signed = torch.zeros_like(burst.sample(like))
         self._signs = torch.zeros_like(self._signed[:1])
-        self.agreed: dict[int, float] = {}
+        self._agreed: dict[int, Tensor] = {}
 
     def add(self, seen: Tensor, weight: Tensor, variance: float) -> None:
-        """Take in a registered frame."""
+        """Take in a registered picture."""
         self._weight = self._weight + weight
         self._noise += weight.square() * variance
         self.mean = self.mean.lerp(seen, weight / self._weight.clamp(min=1e-30))
@@ -51,30 +52,21 @@ class Merged:
         self._signed += signed * self.burst.sample(seen.detach())
         self._signs += signed
 
+    def add_frame(self, frame: Relation, anchor: Relation, seen: Tensor, agreed: Tensor) -> None:
+        """Take in a registered frame as far as it agrees, with the weight that its noise gives."""
+        self.add(seen, agreed * precision_of(frame, anchor), frame.variance)
+        self._agreed[frame.index] = agreed.mean()
+        self.resampled |= frame.motion is not None
+
+    def agreed(self) -> dict[int, float]:
+        """Return for each added frame's index the share of its pixels that counted."""
+        shares = torch.stack([*self._agreed.values()]).tolist() if self._agreed else []
+        return dict(zip(self._agreed, shares, strict=True))
+
     def sharpen(self) -> None:
         """Give back the fine detail that the anchor, whose weight was one, has over the mean."""
         others = (1 - 1 / self._weight).clamp(min=0)
         self.mean = self.mean + lost_detail(self.mean, self.anchor, others)
-
-    def lean_on_anchor(self, anchor_variance: float, unit: float) -> None:
-        """Move towards the anchor where the mean differs from it by more than their noise.
-
-        Detail near the pixel's size does not survive interpolation. In clean frames, that costs
-        more than averaging gains.
-
-        Args:
-            anchor_variance: The anchor's `Relation.variance`.
-            unit: The most noise, in common units, that a `Relation.variance` of one may stand for.
-        """
-        gained = (anchor_variance - self.variance()).clamp(min=0)
-        misfit = (self.mean - self.anchor).detach().square().mean(0, keepdim=True)
-        noise, misfit = binomial_filter(
-            downsample(torch.cat([unit * gained, misfit]), WINDOW_CELL)
-        ).split(1)
-        share = (1 - noise / (misfit + 1e-20)).clamp(min=0)
-        share = upsample(share, gained.shape[1:], WINDOW_CELL)
-        self.mean = self.mean.lerp(self.anchor, share)
-        self._noise += share.square() * gained * self._weight.square()
 
     def variance(self) -> Tensor:
         """Return the mean's noise at each pixel, in the unit of `Relation.variance`."""
@@ -100,57 +92,91 @@ def merge(
     burst: Burst, reference: Relation, anchor: Relation, others: Sequence[Relation], align: bool
 ) -> Merged:
     """Start from the anchor in the reference's view, and add the others where they agree."""
-    frame = burst[reference.index]
-    merged, pixels = Merged(burst, frame.detach()), pixel_grid(frame)
-    if anchor is reference:
-        merged.add(frame, torch.ones_like(frame[:1]), anchor.variance)
-    else:
-        seen, valid = anchor.warp(burst[anchor.index], anchor.coordinates(pixels, burst.space))
-        merged.add(frame, FILLER * (1 - valid), anchor.variance)
-        merged.add(seen, valid, anchor.variance)
-        merged.resampled = anchor.motion is not None
-    merged.anchor, agreed = merged.mean, {}
+    merged = _started(burst, reference, anchor)
     for relation in steps(others):
-        seen, weight = _warped_and_weighted(burst[relation.index], relation, merged, pixels, align)
-        merged.add(seen, weight * precision_of(relation, anchor), relation.variance)
-        agreed[relation.index] = weight.mean()
-        merged.resampled |= relation.motion is not None
-    if others:
-        merged.agreed = dict(zip(agreed, torch.stack([*agreed.values()]).tolist(), strict=True))
-    if merged.resampled and others:
-        merged.sharpen()
+        weigh = _against(merged.mean, merged.variance() + relation.variance, burst)
+        seen, weight = _registered(burst[relation.index], relation, merged.mean, weigh, align)
+        merged.add_frame(relation, anchor, seen, weight)
     return merged
 
 
-def _warped_and_weighted(
-    frame: Tensor, relation: Relation, merged: Merged, pixels: Tensor, align: bool
+def merge_consensus(
+    burst: Burst, reference: Relation, anchor: Relation, others: Sequence[Relation], align: bool
+) -> Merged:
+    """Add each frame, the anchor too, where it agrees with the median of some of them."""
+    with torch.no_grad(), share(0, VOTED):
+        first = _started(burst, reference, anchor).mean
+        votes = [first]
+        for relation in steps(voters(sorted(others, key=lambda one: one.index))):
+            frame = burst[relation.index]
+            seen, valid = _registered(frame, relation, first, lambda _, valid: valid, align)
+            votes.append(seen.where(valid > 0, torch.nan))
+        consensus = Consensus.of(torch.stack(votes), burst.step)
+        del votes
+    merged, weigh = Merged(burst, first), partial(consensus.weight, step=burst.step)
+    merged.add(consensus.picture, torch.full_like(first[:1], FILLER), anchor.variance)
+    with share(VOTED, 1):
+        for relation in steps([anchor, *others]):
+            follows = align and relation is not reference  # The reference defines the view.
+            frame = burst[relation.index]
+            seen, weight = _registered(frame, relation, consensus.picture, weigh, follows)
+            merged.add_frame(relation, anchor, seen, weight)
+    return merged
+
+
+def _started(burst: Burst, reference: Relation, anchor: Relation) -> Merged:
+    """Return the mean of the anchor alone, in the reference's view."""
+    frame = burst[reference.index]
+    merged = Merged(burst, frame.detach())
+    if anchor is reference:
+        merged.add(frame, torch.ones_like(frame[:1]), anchor.variance)
+    else:
+        at = anchor.coordinates(pixel_grid(frame), burst.space)
+        seen, valid = anchor.warp(burst[anchor.index], at)
+        merged.add(frame, FILLER * (1 - valid), anchor.variance)
+        merged.add(seen, valid, anchor.variance)
+        merged.resampled = anchor.motion is not None
+    merged.anchor = merged.mean
+    return merged
+
+
+def _against(template: Tensor, variance: Tensor, burst: Burst) -> Weigh:
+    return partial(deghosting_weight, template.detach(), variance=variance, step=burst.step)
+
+
+def _registered(
+    frame: Tensor,
+    relation: Relation,
+    template: Tensor,
+    weigh: Weigh,
+    align: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Return a frame in the reference's view, and how well it agrees with the mean so far."""
-    expected = merged.variance() + relation.variance
+    """Return a frame in the template's view, and how well it agrees with that."""
+    pixels = pixel_grid(frame)
 
     def at(coordinates: Tensor | None) -> tuple[Tensor, Tensor]:
         seen, valid = relation.warp(frame, coordinates)
-        return seen, deghosting_weight(merged.mean.detach(), seen.detach(), valid, expected)
+        return seen, weigh(seen.detach(), valid)
 
     coordinates = relation.coordinates(pixels, frame.shape[1:])
     if coordinates is not None:
-        return at(_with_flow(coordinates, relation, frame.detach(), merged, pixels))
+        return at(_with_flow(coordinates, relation, frame.detach(), template, pixels))
     # On a tripod, flow is looked for only if much has changed: else it would follow the noise.
     seen, weight = at(None)
     if align and weight.mean() < STILL:
-        coordinates = _with_flow(None, relation, frame.detach(), merged, pixels)
+        coordinates = _with_flow(None, relation, frame.detach(), template, pixels)
     moved = None if coordinates is None else at(coordinates)
     return moved if moved and moved[1].mean() > weight.mean() else (seen, weight)
 
 
 def _with_flow(
-    coordinates: Tensor | None, relation: Relation, frame: Tensor, merged: Merged, pixels: Tensor
+    coordinates: Tensor | None, relation: Relation, frame: Tensor, template: Tensor, pixels: Tensor
 ) -> Tensor | None:
     """Add the optical flow to the coordinates that the homography gives."""
     seen = grey(relation.exposure(frame) if relation.exposure else frame)
     valid = inside(pixels if coordinates is None else coordinates, frame.shape[1:])
     seen = seen if coordinates is None else warp_bilinear(seen, *coordinates)
-    if (flow := optical_flow(grey(merged.mean), seen, valid)) is None:
+    if (flow := local_motion(grey(template), seen, valid)) is None:
         return coordinates
     if relation.motion is None:
         return pixels + flow

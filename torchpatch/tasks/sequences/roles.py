@@ -10,12 +10,15 @@ from torchpatch.reporting import share
 from torchpatch.tasks.sequences.burst import Burst, grey
 from torchpatch.tasks.sequences.comparison import BLURRED, Relation, compare
 from torchpatch.tasks.sequences.merging import SHARP_ENOUGH, precision_of
+from torchpatch.tasks.sequences.motions import Motions, find_motions
+from torchpatch.tasks.sequences.survey import survey
 
 # A soft frame is deblurred if its variance is under this share of that of the sharp frames' mean.
 CLEANER = 0.5
 WITHIN_BLUR = 1.0  # A blurred reference defines its view only to within this many pixels.
 LITTLE = 0.5  # A frame with less than this share of the usual weight gets a warning.
 FURTHER_TRIES = 2
+SURVEYED, REGISTERED = 0.1, 0.6  # These steps end at these shares of their part of the progress bar.
 
 log = logging.getLogger("torchpatch")
 
@@ -38,20 +41,40 @@ class Roles(NamedTuple):
 
 def matching(burst: Burst, align: bool) -> list[Relation]:
     """Compare the frames with the reference, or with another if it alone shows something else."""
-    reference = burst.reference
-    found = compare(burst, reference, align)
-    rest = [index for index in range(len(burst)) if index != reference]
+    with share(0, SURVEYED):
+        indices, defects = survey(burst)
+    defects = defects if burst.check else None
+    if defects:
+        burst.fill_in(defects)
+
+    def against(reference: int) -> tuple[Motions, list[Relation]]:
+        with share(0, REGISTERED):
+            motions = find_motions(burst, indices, reference) if align else unmoved
+        if defects:  # In a scene that stands still, a sharp point may be a part of it.
+            burst.fill_in(defects if motions.scene_moved(burst.space) else None)
+        with share(REGISTERED, 1):
+            return motions, compare(burst, reference, motions.each)
+
+    reference, unmoved = burst.reference, Motions(dict.fromkeys(indices))
+    with share(SURVEYED, 1):
+        motions, found = against(reference)
+    rest = [index for index in indices if index != reference]
     for other in rest[: min(FURTHER_TRIES, len(rest) - 1)] if len(found) == 1 else ():
         with share(1, 1):
-            retried = compare(burst, other, align)
-        if len(retried) > 1:
+            retried = against(other)
+        if len(retried[1]) > 1:
             names = burst.names[reference], burst.names[other]
             log.warning("No frame matches the reference %s: the result has the view of %s", *names)
-            found = retried
+            motions, found = retried
             break
-    for index in sorted(set(range(len(burst))) - {one.index for one in found}):
+    for index in sorted(set(indices) - {one.index for one in found}):
         names = burst.names[index], burst.names[found[0].index]
         log.warning("%s is left out: it is blank, or does not line up with the scene of %s", *names)
+    if not motions.sure and len(found) > 1:
+        log.warning(
+            "The frames show too little above their noise to be registered, and are taken as "
+            "aligned: expect blur if the camera moved"
+        )
     if not align and len(found) > 1:
         _warn_of_motion(burst, found[0].index, found[-1].index)
     return found

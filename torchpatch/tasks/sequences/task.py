@@ -8,13 +8,13 @@ from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.devices import Device
 from torchpatch.backends.settings import front_door
 from torchpatch.engine.restorer import Restorer
-from torchpatch.observation.layout import Data, Layout, as_tensor
+from torchpatch.observation.layout import Data, as_tensor
 from torchpatch.observation.noise.gaussian import Map, Sigma, White, as_noise
 from torchpatch.observation.noise.model import Noise
 from torchpatch.tasks.dtypes import DType, OutputType
 from torchpatch.tasks.restoring import method_for
 from torchpatch.tasks.sequences.burst import Burst
-from torchpatch.tasks.sequences.fusing import fuse_burst
+from torchpatch.tasks.sequences.fusing import Fusing, fuse_burst
 
 
 @overload
@@ -41,8 +41,11 @@ def fuse(
     sigma: Sigma = None,
     quality: str = "balanced",
     *,
-    reference: int = 0,
+    reference: int | None = None,
     align: bool = True,
+    moving: str = "keep",
+    denoise: bool = True,
+    pattern: str | None = None,
     channel_axis: int | None = None,
     variance: bool = False,
     method: Restorer | None = None,
@@ -51,16 +54,22 @@ def fuse(
 ) -> Any:
     """Register several pictures of one scene, and combine them into one with less noise.
 
-    Where something moved, the result shows the reference. A frame that is dark, blurred or of
-    another scene counts less, and the logger `torchpatch` names it in a warning. A blurred long
-    exposure beside noisy short ones is deblurred with their help.
+    A frame that is dark or blurred counts less, and one that repeats another or shows another
+    scene is left out. The logger `torchpatch` names each in a warning. A blurred long exposure
+    beside noisy short ones is deblurred with their help.
 
     Args:
         frames: Pictures of `(H, W)` or `(C, H, W)`: a list, an array whose first axis holds them,
             or any sequence that reads them on demand. Only a few are in memory at a time.
         sigma: The noise of the reference, or a number for each frame. None measures it.
-        reference: The index of the frame whose view and exposure the result has.
+        reference: The index of the frame whose view and exposure the result has. None is the
+            first, but captures from a still camera whose light flickers get their mean exposure.
         align: False takes the frames as aligned.
+        moving: `"keep"` shows what moved where the reference does. `"remove"` rejects what is in
+            few frames, such as trails and cosmic rays, also from the reference.
+        denoise: False returns the plain robust mean, with the variance of its noise.
+        pattern: For Bayer mosaics, the colours of the top left 2 x 2 pixels, such as `"RGGB"`.
+            The result is such a mosaic too.
         channel_axis: The channels' axis in one frame, if they do not come before space.
         variance: Whether to return a `Restoration`. Its variance is high where few frames agreed,
             and its map `"frames"` says how many did.
@@ -87,23 +96,25 @@ def fuse(
     if hasattr(frames, "ndim") and frames.ndim < 3 + (channel_axis is not None):
         shape = tuple(frames.shape)
         raise ValueError(f"got one array of {shape}: give a list of pictures, or stack them")
-    method, names = method_for(quality, method), [f"frame {n}" for n in range(len(frames))]
-    output = OutputType.of(dtype)
+    asked = Fusing(method_for(quality, method), align, variance, moving, denoise)
+    output, names = OutputType.of(dtype), [f"frame {n}" for n in range(len(frames))]
     burst = Burst(
         lambda index: output.widened(frames[index]),
         names,
         reference,
         channel_axis,
         device,
-        method.check,
+        asked.method.check,
+        pattern,
     )
-    result = fuse_burst(burst, method, _noises(sigma, len(burst), burst.layout), align, variance)
+    result = fuse_burst(burst, _noises(sigma, burst), asked).result
     image = output.cast(result.image)
     return replace(result, image=image) if variance else image
 
 
-def _noises(sigma: Sigma, count: int, layout: Layout) -> list[Noise]:
+def _noises(sigma: Sigma, burst: Burst) -> list[Noise]:
     """Return no model, the reference's, or one for each frame."""
+    count, layout = len(burst), burst.layout
     noise = as_noise(sigma, layout)
     if isinstance(noise, White):
         sigmas = as_tensor(noise.sigma, "sigma").flatten().tolist()
@@ -111,5 +122,6 @@ def _noises(sigma: Sigma, count: int, layout: Layout) -> list[Noise]:
             raise ValueError(f"got {len(sigmas)} values of sigma for {count} frames")
         return [White(value) for value in sigmas]
     if isinstance(noise, Map):
-        return [Map(layout.arrange(noise.sigma, "sigma")[0])]
+        sigmas = layout.arrange(noise.sigma, "sigma")[0]
+        return [Map(burst.planes(sigmas.expand(-1, *layout.batch_shape[-2:])))]
     return [] if noise is None else [noise]
