@@ -36,6 +36,18 @@ def with_bad_pixels_marked(content: io.Content, arguments: Namespace) -> io.Cont
     return replace(content, series=tuple(marked))
 
 
+def without_empty_series(content: io.Content) -> io.Content:
+    """Return a content whose series without any data pass through."""
+
+    def is_empty(picture: io.Picture) -> bool:
+        return (gaps := picture.gaps()) is not None and bool(gaps.all())
+
+    if all(empty := [is_empty(picture) for picture in content.active]):
+        raise ValueError("nothing is known: every pixel is NaN or marked as having no data")
+    pairs = zip(content.active, empty, strict=True)
+    return content.with_active([replace(picture, passive=flag) for picture, flag in pairs])
+
+
 def noise_maps(content: io.Content, arguments: Namespace) -> list[Pixels | None]:
     """Return each active series' own noise map, unless an option describes the noise."""
     stated = arguments.noise or getattr(arguments, "sigma", None) is not None

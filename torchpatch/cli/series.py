@@ -13,13 +13,14 @@ from torch import Tensor
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.cli.axes import for_series, say_how_taken
-from torchpatch.cli.bursts import BurstFiles, is_burst
+from torchpatch.cli.bursts import read_bursts
 from torchpatch.cli.contents import (
     noise_maps,
     read_chosen,
     say_units,
     say_which,
     with_bad_pixels_marked,
+    without_empty_series,
 )
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
@@ -53,10 +54,11 @@ def read_series(
 
     A job's only input may have been `read` already.
     """
-    burst = is_burst(job, arguments)
-    paths = [job.sources[arguments.reference]] if burst else job.sources
+    if found := read_bursts(job, arguments):
+        return found[0], [SeriesTask(Measurement([], b.template), 2, b.fused) for b in found[1]]
+    paths = job.sources
     contents = [with_bad_pixels_marked(read_chosen(p, arguments, read), arguments) for p in paths]
-    contents = [_without_empty_series(content) for content in contents]
+    contents = [without_empty_series(content) for content in contents]
     if len(counts := {len(content.active) for content in contents}) > 1:
         raise ValueError(f"the captures must have as many series each, but have {sorted(counts)}")
     check_has_time(contents[0].active, arguments)
@@ -68,23 +70,9 @@ def read_series(
             pictures = tuple(picture.as_floats() for picture in pictures)
         own = for_series(pictures[0], arguments)
         own.noise_map = maps[index]
-        if burst:
-            frames = BurstFiles(job.sources, index, pictures[0], own)
-            tasks.append(SeriesTask(Measurement([], pictures[0]), 2, frames.fused))
-        else:
-            tasks.append(_measured(pictures, own))
+        tasks.append(_measured(pictures, own))
     parts = tuple(part for content in contents for part in content.parts)
     return replace(contents[0], parts=parts), tasks
-
-
-def _without_empty_series(content: io.Content) -> io.Content:
-    def is_empty(picture: io.Picture) -> bool:
-        return (gaps := picture.gaps()) is not None and bool(gaps.all())
-
-    if all(empty := [is_empty(picture) for picture in content.active]):
-        raise ValueError("nothing is known: every pixel is NaN or marked as having no data")
-    pairs = zip(content.active, empty, strict=True)
-    return content.with_active([replace(picture, passive=flag) for picture, flag in pairs])
 
 
 def describe(content: io.Content, tasks: Sequence[SeriesTask], arguments: Namespace) -> None:

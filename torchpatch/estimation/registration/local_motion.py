@@ -27,7 +27,10 @@ def local_motion(template: Tensor, frame: Tensor, valid: Tensor) -> Tensor | Non
     box, covered = (EVIDENCE[2],) * 2, downsample(valid)
     power = box_mean((first - second).square(), box)[0].where(covered > 0.99, torch.nan)
     noise = subsample(power).nanquantile(QUIET).nan_to_num() / 2 + 1e-8
-    found = optical_flow(first, second, noise, CELL)
+    # The template may be a mean. Then the frame has more than half of the difference's noise, by
+    # as much as its neighbouring pixels differ more.
+    rougher = subsample(box_mean(second.diff().square() - first.diff().square(), box)).median()
+    found = optical_flow(first, second, (noise + rougher / 4).clamp(noise, 2 * noise), CELL)
     # Where even the better fit is poor, something was occluded, and no flow can show it.
     left = OCCLUSION * (dilate(box_mean(found.moved, box), REACH) - 2 * noise)
     flow = (found.flow * dilate(acceptance(found, noise.maximum(left)), REACH))[0]

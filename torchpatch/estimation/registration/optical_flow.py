@@ -34,7 +34,7 @@ def optical_flow(first: Tensor, second: Tensor, noise: Tensor, cell: int = 1) ->
     Args:
         first: The pictures in whose view the flow is.
         second: The pictures that are searched.
-        noise: The variance of either's noise.
+        noise: The variance of the second one's noise.
         cell: A power of two. Windows are made of cells of so many pixels a side.
     """
     ndim, levels = first.ndim - 2, [torch.cat([first, second], 1)]

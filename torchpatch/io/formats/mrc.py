@@ -148,6 +148,9 @@ def plan(content: Content, path: Path) -> Plan:
         header["ispg"] = 0 if depth == 1 else 1 if depth == count else _VOLUME_STACKS[0]
         header["cella"]["z"], header["mz"] = _steps(header)[2] * depth, depth
     header["nx"], header["ny"], header["nz"] = width, height, count
+    if (combined := picture.native.get("frames_combined")) and 0 <= header["nlabl"] < 10:
+        header["label"][header["nlabl"]] = f"torchpatch: {combined} frames combined"
+        header["nlabl"] += 1
 
     if is_own and pixels.dtype == np.uint8:
         dtype = pixels.dtype

@@ -43,7 +43,9 @@ class Consensus(NamedTuple):
         deviation = _median((frames - middle).abs()).mean(0, keepdim=True)
         # The median of few photons lies under their mean. That of local means does not.
         smooth = binomial_filter(torch.where(frames.isnan(), middle, frames))
-        picture = middle + _median(smooth.where(~frames.isnan(), torch.nan)) - binomial_filter(middle)
+        picture = (
+            middle + _median(smooth.where(~frames.isnan(), torch.nan)) - binomial_filter(middle)
+        )
         spread = binomial_filter(deviation)
         usual = (UNUSUAL * subsample(spread).median()).clamp(min=max(step, 1e-6))
         return cls(picture, (spread / usual).clamp(min=1).square())

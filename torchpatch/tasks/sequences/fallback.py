@@ -25,7 +25,9 @@ ALIKE = 1.25  # Two estimates of one sigma agree within this factor.
 
 
 @torch.no_grad()
-def share_of_reference(fused: Restoration, alone: Restoration, data: Tensor, sigma: float) -> Tensor:
+def share_of_reference(
+    fused: Restoration, alone: Restoration, data: Tensor, sigma: float
+) -> Tensor:
     """Return a `(1, H, W)` share from zero to one.
 
     Args:

@@ -1,40 +1,48 @@
-"""Repeated captures of a still scene, whose light flickers or bleaches, get their mean exposure.
+"""Repeated captures of a still scene whose light flickers or bleaches, as under a microscope.
 
-No single one of them has the true brightness, and a measurement wants their mean.
+No single one has the true brightness, and a measurement wants their mean. So the result gets their
+mean exposure, and with it their mean position, as their plain mean has.
 """
 
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, rescale
-from torchpatch.estimation.registration.homography import largest_shift
+from torchpatch.estimation.registration.exposure import Exposure
+from torchpatch.estimation.registration.homography import apply_homography, largest_shift
+from torchpatch.estimation.registration.warping import pixel_grid, warp_spline
 from torchpatch.tasks.sequences.burst import Burst
-from torchpatch.tasks.sequences.comparison import Relation, with_exposure
 from torchpatch.tasks.sequences.roles import Roles
 
 FLICKER = 1.5  # Exposures that differ by more than this factor were meant to.
-STILL = 1.5  # A camera that moves by fewer pixels than this stands still.
+STILL = 1.0  # A camera that moves by fewer pixels than this stands still.
+ROUNDS = 3
 
 
-def at_mean_exposure(result: Restoration, burst: Burst, roles: Roles) -> Restoration:
-    """Return a result in the reference's tones in those of the frames' mean, if that applies."""
+def averaged_over_flicker(result: Restoration, burst: Burst, roles: Roles) -> Restoration:
+    """Return a result in the frames' mean tones and position, if they are such captures."""
     used = [roles.anchor, *roles.others]
-    if not any(one.exposure for one in used) or any(
-        not 1 / FLICKER < one.gain < FLICKER for one in used
-    ):
+    alike = all(1 / FLICKER < one.gain < FLICKER for one in used)
+    if not alike or not any(one.exposure for one in used):
         return result
-    moved = [largest_shift(one.motion, burst.space) for one in used if one.motion is not None]
-    if moved and torch.stack(moved).max() > STILL:
+    motions = [one.motion for one in used if one.motion is not None]
+    if motions and torch.stack([largest_shift(m, burst.space) for m in motions]).max() > STILL:
         return result
     image = burst.in_common_units(result.image)
-    with torch.no_grad():
-        own = burst.sample(image)
-        mean = torch.zeros_like(own)
-        for one in used:
-            mean += burst.sample(burst[one.index]) / len(used)
-        exposure = with_exposure(Relation(0), mean, own, torch.ones_like(own[:1]), own).exposure
-    if exposure is None:
-        return result
-    result = replace(result, image=burst.in_data_units(exposure(image)))
-    return rescale(result, image.new_full((), exposure.gain))
+    if motions:
+        pixels = pixel_grid(image)
+        shift = sum(apply_homography(matrix, pixels, burst.space) - pixels for matrix in motions)
+        image = warp_spline(image, pixels - shift / len(used))
+    change = sum(_undone(one.exposure, image) - image for one in used if one.exposure)
+    result = replace(result, image=burst.in_data_units(image + change / len(used)))
+    return rescale(result, image.new_full((), sum(1 / one.gain for one in used) / len(used)))
+
+
+def _undone(exposure: Exposure, picture: Tensor) -> Tensor:
+    """Return a picture in a frame's own tones, by fixed-point steps: the curve is nearly a line."""
+    own = picture
+    for _ in range(ROUNDS):
+        own = own + (picture - exposure(own)) / exposure.gain
+    return own

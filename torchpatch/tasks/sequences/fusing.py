@@ -19,7 +19,7 @@ from torchpatch.reporting import share
 from torchpatch.tasks.sequences.burst import Burst
 from torchpatch.tasks.sequences.consensus import FEWEST_VOTERS
 from torchpatch.tasks.sequences.fallback import blended, share_of_reference, typical_sigma
-from torchpatch.tasks.sequences.flicker import at_mean_exposure
+from torchpatch.tasks.sequences.flicker import averaged_over_flicker
 from torchpatch.tasks.sequences.highlights import shared_overlays, with_highlights
 from torchpatch.tasks.sequences.long_exposures import long_exposure, with_hidden_blur
 from torchpatch.tasks.sequences.merging import STILL, merge, merge_consensus
@@ -89,7 +89,7 @@ def fuse_burst(burst: Burst, noises: Sequence[Noise], asked: Fusing) -> Fused:
         mean = _merged(burst, roles, noises, asked)
     result = _denoised(mean, burst, roles, noises, asked) if asked.denoise else _plain(mean, burst)
     if not burst.chosen:
-        result = at_mean_exposure(result, burst, roles)
+        result = averaged_over_flicker(result, burst, roles)
     result = result if asked.variance else replace(result, variance=None, maps={})
     result = with_highlights(result, burst, roles)
     removes = asked.moving == "remove"
@@ -135,7 +135,11 @@ def _denoised(
 ) -> Restoration:
     """Restore the mean, with any long exposure, and fall back on the reference where that wins."""
     noise = mean.noise if (mean.factor - 1).abs().max() < 1e-3 else uneven(mean.noise, mean.factor)
-    seen = [Observation(mean.picture, noise=noise, ndim=2, channel_axis=0, nonnegative=asked.nonnegative)]
+    seen = [
+        Observation(
+            mean.picture, noise=noise, ndim=2, channel_axis=0, nonnegative=asked.nonnegative
+        )
+    ]
     if roles.long:
         given = noises[roles.long.index] if len(noises) > 1 else None
         with share(MERGED, KERNEL_FOUND):

@@ -37,7 +37,9 @@ class Motions(NamedTuple):
         if not moved:
             return False
         points = (pixel_grid(moved[0]) + 0.5) * upload(space[::-1], moved[0])[:, None, None] / 3
-        seen = [points if m is None else apply_homography(m, points, space) for m in self.each.values()]
+        seen = [
+            points if m is None else apply_homography(m, points, space) for m in self.each.values()
+        ]
         places = torch.stack(seen)
         distances = (places - median(places, 0)).norm(dim=1).mean((1, 2))
         return bool((distances > APART).sum() > len(places) / 3)

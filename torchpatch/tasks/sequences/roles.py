@@ -18,7 +18,10 @@ CLEANER = 0.5
 WITHIN_BLUR = 1.0  # A blurred reference defines its view only to within this many pixels.
 LITTLE = 0.5  # A frame with less than this share of the usual weight gets a warning.
 FURTHER_TRIES = 2
-SURVEYED, REGISTERED = 0.1, 0.6  # These steps end at these shares of their part of the progress bar.
+SURVEYED, REGISTERED = (
+    0.1,
+    0.6,
+)  # These steps end at these shares of their part of the progress bar.
 
 log = logging.getLogger("torchpatch")
 

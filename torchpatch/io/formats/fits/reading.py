@@ -34,7 +34,8 @@ def read(path: Path, max_pixels: int) -> Content:
     for picture in series:
         bayer = picture.channels == 1 and picture.native["fits"].get("BAYERPAT")
         if bayer and not picture.passive:
-            log.warning("%s is a colour mosaic (%s), which only demosaic heeds", path, bayer)
+            words = "%s is a colour mosaic (%s), which only demosaic and fuse heed"
+            log.warning(words, path, bayer, extra={"about_mosaic": True})
     if len(series) == 1:  # No choice can make it pass through, so its bytes are not needed.
         index = series[0].native["fits_index"]
         found[index] = found[index]._replace(data=b"")

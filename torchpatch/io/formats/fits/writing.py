@@ -48,6 +48,8 @@ def plan(content: Content, path: Path) -> Plan:
         try:
             for part in parts:
                 if isinstance(part, Image):
+                    if count := part.picture.native.get("frames_combined"):
+                        part.header["NCOMBINE"] = count, "number of frames combined"
                     part.header.tostring()
         except (fits.VerifyError, ValueError) as error:
             raise FileError(f"a card of its header cannot be written: {error}") from error
@@ -100,6 +102,9 @@ def _own_image(picture: Picture, before: Any) -> Image:
     header, (*_, height, width, samples) = picture.native["fits"].copy(), picture.pixels.shape
     was = units.image_shape(before)
     shape = (*was[:-2], height, width) if len(was) > 1 or height > 1 else (width,)
+    if (axis := picture.native.get("axis_combined")) is not None:
+        shape = _collapsed(shape, axis + picture.native["fits_colours"])
+        header.remove(f"NAXIS{len(shape) + 1}", ignore_missing=True)
     if samples > 1 and not picture.native["fits_colours"]:
         shape = (samples, *shape)
         header.remove("BAYERPAT", ignore_missing=True)
@@ -114,6 +119,12 @@ def _own_image(picture: Picture, before: Any) -> Image:
         done = "The uncertainty of a restoration" if picture.measure else "Restored"
         header.add_history(f"{done} by torchpatch")
     return Image(header, picture, shape, before)
+
+
+def _collapsed(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    """Give one of the axes longer than one that length. Only the slowest may go: cards count them."""
+    place = [index for index, length in enumerate(shape) if length > 1][axis]
+    return (*shape[:place], *[1] * (place > 0), *shape[place + 1 :])
 
 
 def _new_image(fits: Any, picture: Picture, is_first: bool) -> Unit | Image:
