@@ -12,7 +12,7 @@ from torchpatch.estimation.blur.pairs import kernel_between
 from torchpatch.estimation.noise.captures import noise_beside
 from torchpatch.estimation.registration.exposure import find_exposure
 from torchpatch.estimation.registration.homography import Registration, apply_homography
-from torchpatch.estimation.registration.optical_flow import optical_flow
+from torchpatch.estimation.registration.local_motion import local_motion
 from torchpatch.estimation.registration.warping import CUBIC, QUINTIC, pixel_grid, warp_spline
 from torchpatch.noise import White
 
@@ -60,7 +60,7 @@ def test_noise_alone_is_no_motion(sigma):
 
 def test_flow_follows_a_scene_that_bends():
     bend = np.stack([0 * STILL[0], 2 * np.sin(STILL[0] / 20)])
-    flow = optical_flow(frame(STILL + bend, 5, 0), frame(STILL, 5, 1), torch.ones(1, SIDE, SIDE))
+    flow = local_motion(frame(STILL + bend, 5, 0), frame(STILL, 5, 1), torch.ones(1, SIDE, SIDE))
     assert (flow.flip(0) - torch.tensor(bend))[MIDDLE].norm(dim=0).median() < 0.3
 
 

@@ -100,7 +100,7 @@ def _frame(stack: io.Picture, axis: int, index: int) -> io.Picture:
 
 
 def _decoded(path: Path, max_pixels: int) -> np.ndarray:
-    """Return `(frames, H, W, samples)` in a temporary file: they are read often, and out of order."""
+    """Return `(frames, H, W, samples)` in a temporary file, to be read often and in any order."""
     with tempfile.TemporaryFile() as file:
         count, frame = 0, None
         for frame in video.frames(path, max_pixels):

@@ -29,8 +29,8 @@ NO_GHOST, GHOST = 4.0, 6.5
 NEAR_CELL, NEAR_BONUS = 4, 3.0
 BAND_SAMPLES = 256
 SPIKE = 6.0  # A difference over this multiple of its neighbours' mean size is a lone spike.
-# Sigma clipping rejects beyond this multiple of this quantile of the differences, which for Gaussian
-# noise is 5.2 sigmas, and so many steps of the data more, which spares the tail of sparse counts.
+# Sigma clipping rejects beyond this multiple of this quantile of the differences: 5.2 sigmas of
+# Gaussian noise. So many steps of the data are added, which spares the tail of sparse counts.
 CLIP, CLIP_QUANTILE, CLIP_STEPS = 2.4, 0.97, 3
 
 

@@ -5,7 +5,6 @@ They would hold a registration at zero. Pictures are `(channels, H, W)`.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 

@@ -20,7 +20,7 @@ REACH, OCCLUSION = 2, 10.0
 
 
 def local_motion(template: Tensor, frame: Tensor, valid: Tensor) -> Tensor | None:
-    """Return the `(2, H, W)` x and y by which a grey frame is off the template, or None for none."""
+    """Return the `(2, H, W)` x and y by which a grey frame is off the template, or else None."""
     first, second = downsample(torch.stack([template, template.lerp(frame, valid)])).split(1)
     if min(first.shape[2:]) < LEAST_SIDE:
         return None

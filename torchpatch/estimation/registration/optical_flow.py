@@ -21,7 +21,7 @@ REJECTED, ACCEPTED = 0.3, 0.6
 
 
 class Found(NamedTuple):
-    """A flow, and the squared difference of the pictures, less their shading, without and with it."""
+    """A flow, and the squared difference of the pictures' detail, without and with it."""
 
     flow: Tensor
     still: Tensor

@@ -30,7 +30,7 @@ from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
 from torchpatch.reporting import steps
 from torchpatch.tasks.sequences.burst import Burst, grey
-from torchpatch.tasks.sequences.mosaics import plane_shifts
+from torchpatch.tasks.sequences.mosaics import warp_planes
 
 BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpness is blurred.
 # Exposure and scene are compared on about this many cells a side, and need this many in all.
@@ -83,9 +83,8 @@ class Relation:
             if coordinates is None
             else inside(coordinates, frame.shape[1:])
         )
-        if coordinates is not None and self.motion is not None and self.mosaic:
-            each = zip(frame.split(1), coordinates + plane_shifts(self.motion), strict=True)
-            seen = torch.cat([warp_spline(plane, at, spline) for plane, at in each])
+        if coordinates is not None and self.mosaic:
+            seen = warp_planes(frame, coordinates, self.motion, spline)
         else:
             seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
         if self.ceiling is not None:

@@ -77,7 +77,7 @@ class _Mean(NamedTuple):
 
 
 def fuse_burst(burst: Burst, noises: Sequence[Noise], asked: Fusing) -> Fused:
-    """Return the scene in the reference's view. `noises` are none, the reference's, or each one's."""
+    """Return the scene in the reference's view. `noises` are none, its own, or each frame's."""
     with share(0, COMPARED):
         found = with_given_variances(matching(burst, asked.align), noises)
         with share(1, 1):

@@ -26,7 +26,7 @@ APART = 0.75
 
 
 class Motions(NamedTuple):
-    """Each frame's homography or None, by its index, and whether any motion could have been seen."""
+    """Each frame's homography or None, by its index, and whether a motion would have shown."""
 
     each: dict[int, Tensor | None]
     sure: bool = True

@@ -122,7 +122,7 @@ def _own_image(picture: Picture, before: Any) -> Image:
 
 
 def _collapsed(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
-    """Give one of the axes longer than one that length. Only the slowest may go: cards count them."""
+    """Shorten one of the long axes to one. Only the slowest may go, since cards count them."""
     place = [index for index, length in enumerate(shape) if length > 1][axis]
     return (*shape[:place], *[1] * (place > 0), *shape[place + 1 :])
 
