@@ -15,6 +15,7 @@ FEWEST_EDGES = 16
 CLEARLY = 1.1  # Interpolation and a slightly wrong exposure change detail by less than this factor.
 SIGNIFICANT = 4.0  # A difference counts from this many standard errors on.
 MOST_BOOST = 1.0
+CHANGED = 8.0  # Noise keeps the gradients of a difference under this multiple of their usual power.
 
 
 def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float:
@@ -25,14 +26,17 @@ def relative_sharpness(reference: Tensor, frame: Tensor, valid: Tensor) -> float
     smooth = binomial_filter(torch.cat([reference, frame]))
     coarse = binomial_filter(binomial_filter(smooth))
     band = smooth - coarse
-    # An edge must be in both: one that a trail or a passer-by brings says nothing of the focus.
-    steepness = torch.stack([gradients(one).square().sum(0) for one in coarse.split(1)])
-    outline = downsample(steepness, CELL).amin(0)
-    whole = (downsample(binomial_filter(valid), CELL).flatten() > 0.999).nonzero()[:, 0]
+    outline, change = (
+        downsample(gradients(one).square().sum(0), CELL).flatten()
+        for one in (coarse.mean(0, keepdim=True), coarse.diff(dim=0))
+    )
+    # An edge that a trail or a passer-by brings to one picture says nothing of the focus.
+    shared = change <= outline.maximum(CHANGED * change.median())
+    whole = ((downsample(binomial_filter(valid), CELL).flatten() > 0.999) & shared).nonzero()[:, 0]
     if EDGES * len(whole) < FEWEST_EDGES:
         return 1.0
     products = downsample(torch.cat([band.square(), band[:1] * band[1:]]), CELL).flatten(1)
-    products = products[:, whole][:, outline.flatten()[whole].argsort(stable=True)]
+    products = products[:, whole][:, outline[whole].argsort(stable=True)]
     ratios = _over_plain_cells(products[:2]), _over_shared_detail(products[:2], products[2])
     return max(torch.stack(ratios).tolist(), key=lambda ratio: abs(math.log(ratio)))
 

@@ -64,7 +64,7 @@ class Burst:
         self.check, self.mosaic = check, None if pattern is None else Mosaic(pattern)
         self._given = self._validated(self.reference)
         self.layout, self.dtype = self._given.layout, self._given.captures[0].data.dtype
-        self.fill_in(None)
+        self._reset(None)
         first = self.read(self.reference).detach()
         self.space = tuple(first.shape[1:])
         values = self.sample(first).to(float_type(first.dtype, first.device))
@@ -80,6 +80,10 @@ class Burst:
 
     def fill_in(self, defects: Defects | None) -> None:
         """From now on, replace these samples of every frame."""
+        if defects is not self._defects:
+            self._reset(defects)
+
+    def _reset(self, defects: Defects | None) -> None:
         self._defects, self._suspect = defects, set(range(len(self) * self.check))
         self._clean = set(range(len(self))) - self._suspect  # Frames without misfits.
         self._first = self._screened(self.reference)

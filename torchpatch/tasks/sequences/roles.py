@@ -46,15 +46,14 @@ def matching(burst: Burst, align: bool) -> list[Relation]:
     """Compare the frames with the reference, or with another if it alone shows something else."""
     with share(0, SURVEYED):
         indices, defects = survey(burst)
-    defects = defects if burst.check else None
-    if defects:
-        burst.fill_in(defects)
+    defects = defects if align and burst.check else None
 
     def against(reference: int) -> tuple[Motions, list[Relation]]:
+        burst.fill_in(defects)
         with share(0, REGISTERED):
             motions = find_motions(burst, indices, reference) if align else unmoved
-        if defects:  # In a scene that stands still, a sharp point may be a part of it.
-            burst.fill_in(defects if motions.scene_moved(burst.space) else None)
+        if defects and not motions.scene_moved(burst.space):
+            burst.fill_in(None)  # In a scene that stands still, a sharp point may be a part of it.
         with share(REGISTERED, 1):
             return motions, compare(burst, reference, motions.each)
 
