@@ -39,6 +39,8 @@ NOISE_AREA = 16  # After smoothing, about this many pixels share one value of th
 EVIDENCE = 40.0
 # A registration with less correlation or overlap is refused: noise alone gives nearly as much.
 LEAST_CORRELATION, LEAST_OVERLAP = 0.5, 0.25
+# Values stay nearly as they are up to this multiple of this quantile of their deviations.
+LINEAR, BULK = 2.0, 0.8
 
 
 def apply_homography(
@@ -85,7 +87,7 @@ class Registration:
             picture = downsample(picture)
             sizes.insert(0, (2 * sizes[0][0], picture))
         used = sizes[:1] + [size for size in sizes[1:] if size[1].numel() <= MOST_PIXELS]
-        return [(factor, binomial_filter(size)) for factor, size in used]
+        return [(factor, binomial_filter(_compressed(size))) for factor, size in used]
 
     def find(self, frame: Tensor) -> Tensor | None:
         """Return the simplest motion that explains a frame, or None if it is not seen to move."""
@@ -209,6 +211,14 @@ class _Level:
         floor = torch.stack([subsample(misfit).median() for misfit in misfits]).min() + 1e-8
         costs = [2 * ((misfit + floor).log() * valid).sum() / NOISE_AREA for misfit in misfits]
         return torch.stack([cost + EVIDENCE * index for index, cost in enumerate(costs)]).argmin()
+
+
+def _compressed(picture: Tensor) -> Tensor:
+    """Flatten what is far brighter than the rest, or one trail would outweigh all the stars."""
+    centred = picture - subsample(picture).median()
+    sizes = subsample(centred).abs()
+    usual = sizes.quantile(BULK).maximum(sizes.mean() / 4) + 1e-12
+    return usual * LINEAR * (centred / (usual * LINEAR)).asinh()
 
 
 def _normalised_detail(picture: Tensor) -> Tensor:

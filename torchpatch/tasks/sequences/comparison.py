@@ -37,6 +37,7 @@ BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpne
 COARSE_CELLS, FEWEST_CELLS = 64, 100
 # Two views of one scene reach this share of the correlation that their noise allows.
 LEAST_CORRELATION = 0.6
+FAINT = 0.6  # In a faint picture, the scene makes less than this share of the cells' variance.
 PLAIN = 0.7  # This share of the cells gives a noise level. In the others, objects may have moved.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
 RESAMPLING = 0.03  # Interpolation alone may change this share of a frame's fine power.
@@ -133,13 +134,15 @@ def compare(burst: Burst, reference: int, motions: Mapping[int, Tensor | None]) 
         seen, valid = relation.warp(
             burst.sample(frame) if coordinates is None else frame, coordinates, CUBIC
         )
-        if not _same_scene(wanted, seen, valid):
+        same, faint = _same_scene(wanted, seen, valid, burst.step)
+        if not same:
             continue
-        relation = with_exposure(relation, wanted, seen, valid, burst.sample(frame))
+        if not faint:  # Else noise would pass for a change of the exposure or of the focus.
+            relation = with_exposure(relation, wanted, seen, valid, burst.sample(frame))
         seen, unclipped = relation.warp(seen, None)
         valid = valid * unclipped
         sample = _Sample.of(seen, valid)
-        sharpness = relative_sharpness(grey(wanted), grey(seen), valid)
+        sharpness = 1.0 if faint else relative_sharpness(grey(wanted), grey(seen), valid)
         found.append(replace(relation, sharpness=sharpness))
         own.append(sample.power())
         gaps.append(sample.power(first))
@@ -151,6 +154,8 @@ def compare(burst: Burst, reference: int, motions: Mapping[int, Tensor | None]) 
         variances = [(sigma * one.gain) ** 2 for sigma, one in zip(sigmas, found, strict=True)]
     else:
         variances = _variances(*(torch.stack(x).tolist() if x else [] for x in (own, gaps, shares)))
+        # Sparse counts leave the plainer cells empty, and say no more than rounding would.
+        variances = [max(variance, burst.step**2 / 48) for variance in variances]
     variances = _relative_variances(variances)
     found = [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
     return _with_long_exposure(burst, found) if len(found) > 2 else found
@@ -175,25 +180,27 @@ def _cell_size(picture: Tensor) -> int:
     return max(4, min(min(picture.shape[1:]) // 14, 8), min(picture.shape[1:]) // COARSE_CELLS)
 
 
-def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
-    """Return whether two pictures correlate as well as their noise lets them."""
+def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor, step: float) -> list[bool]:
+    """Return whether two pictures correlate as well as noise lets them, and if both are faint."""
     overlaps, size = valid.mean() >= LEAST_OVERLAP, _cell_size(reference)
     cells = downsample(torch.cat([grey(reference), grey(seen)]), size)
     whole = downsample(valid, size)[0] > 0.99
     if min(whole.shape) < 2:
-        return bool(overlaps)
+        return [bool(overlaps), False]
     # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
     detail = only(cells.diff(dim=1).diff(dim=2).abs() / 2, whole[1:, 1:])
     noise = MAD_TO_SIGMA * nanmedian(detail.flatten(1), 1)
+    noise = noise.clamp(min=step / size**2)  # Most cells of sparse counts are empty.
     values = only(cells, whole).flatten(1)
     variance = (values - values.nanmean(1, keepdim=True)).square().nansum(1) / (whole.sum() - 1)
     signal = (1 - noise.square() / (variance + 1e-12)).clamp(min=0) * (variance > 1e-12)
-    undecidable = (whole.sum() < FEWEST_CELLS) | (signal.max() < 0.6)
+    faint = signal.max() < FAINT
+    undecidable = (whole.sum() < FEWEST_CELLS) | faint
     # The correlation of ranks is disturbed neither by a tone curve nor by one bright object.
     ranks = values.nan_to_num(torch.inf).argsort(stable=True).argsort().float().view_as(cells)
     correlation = weighted_correlation(ranks, whole).maximum(weighted_correlation(cells, whole))
     alike = (signal.min() > 0.2) & (correlation > LEAST_CORRELATION * signal.prod().sqrt())
-    return bool(overlaps & (undecidable | alike))
+    return torch.stack([overlaps & (undecidable | alike), faint]).tolist()
 
 
 def with_exposure(

@@ -8,6 +8,10 @@ Stein's lemma estimates the share of its own result `B` that gives the least err
 The second term takes out what `B` has of the noise in `y`, over what `A` has.
 """
 
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -21,7 +25,25 @@ BLOCK = 10  # The share is estimated over three blocks of this side.
 MARGIN = 1.1  # The variances get this factor, since they are estimates too.
 # The share is noisy, and mostly near an end. It counts from the first number, fully at the second.
 NO_HARM, HARM = 0.1, 0.53
+# So does the reference's share in the mean. Such a rim is far noisier than the rest of the mean,
+# and is denoised better among its like.
+HELPED, UNHELPED = 0.55, 0.85
 ALIKE = 1.25  # Two estimates of one sigma agree within this factor.
+
+
+@contextmanager
+def unreported() -> Iterator[None]:
+    """Drop this thread's notes. Those on the reference alone would pass for notes on the result."""
+    log, thread = logging.getLogger("torchpatch"), threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    log.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        log.removeFilter(from_elsewhere)
 
 
 @torch.no_grad()
@@ -47,6 +69,11 @@ def share_of_reference(
     products = [(data - fused.image) * gap - MARGIN * kept.clamp(min=0), gap.square()]
     gain, power = wide_mean(torch.stack(products).mean(1), BLOCK).split(1)
     return (((gain / power).nan_to_num(0, 0, 0) - NO_HARM) / (HARM - NO_HARM)).clamp(0, 1)
+
+
+def unhelped(share_in_mean: Tensor) -> Tensor:
+    """Return one where the mean is little more than the reference, as at a rim."""
+    return ((share_in_mean - HELPED) / (UNHELPED - HELPED)).clamp(0, 1)
 
 
 def blended(fused: Restoration, alone: Restoration, share: Tensor) -> Restoration:

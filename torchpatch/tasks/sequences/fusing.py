@@ -18,7 +18,7 @@ from torchpatch.observation.observation import Observation
 from torchpatch.reporting import share
 from torchpatch.tasks.sequences.burst import Burst
 from torchpatch.tasks.sequences.consensus import FEWEST_VOTERS
-from torchpatch.tasks.sequences.fallback import blended, share_of_reference, typical_sigma
+from torchpatch.tasks.sequences.fallback import blended, share_of_reference, typical_sigma, unhelped, unreported
 from torchpatch.tasks.sequences.flicker import averaged_over_flicker
 from torchpatch.tasks.sequences.highlights import shared_overlays, with_highlights
 from torchpatch.tasks.sequences.long_exposures import long_exposure, with_hidden_blur
@@ -64,6 +64,7 @@ class _Mean(NamedTuple):
         noise: Its noise, but for the `factor`.
         factor: On the noise's variance, at each pixel.
         frames: How many usual frames each pixel is worth.
+        anchor_share: The anchor's share in each pixel.
         anchor_sigma: The noise of the anchor alone.
         may_be_biased: Whether frames were warped or disagreed.
     """
@@ -72,6 +73,7 @@ class _Mean(NamedTuple):
     noise: Noise
     factor: Tensor
     frames: Tensor
+    anchor_share: Tensor
     anchor_sigma: float
     may_be_biased: bool
 
@@ -118,6 +120,7 @@ def _merged(burst: Burst, roles: Roles, noises: Sequence[Noise], asked: Fusing) 
         noise,
         unit * variance,
         (usual / variance).expand_as(picture).to(picture.dtype),
+        merged.anchor_share(),
         typical_sigma(noise.sigma) * (unit * roles.anchor.variance) ** 0.5,
         bool(agreed) and (merged.resampled or min(agreed.values()) < STILL),
     )
@@ -144,8 +147,10 @@ def _denoised(
         given = noises[roles.long.index] if len(noises) > 1 else None
         with share(MERGED, KERNEL_FOUND):
             seen.append(long_exposure(burst, roles.long, seen[0], given, asked.align))
-    # The reference is no standard if it is blurred, or if its own trails are to go.
-    checks = mean.may_be_biased and roles.anchor is roles.reference and asked.moving == "keep"
+    # A blurred reference is no standard.
+    checks = mean.may_be_biased and roles.anchor is roles.reference
+    part, keeps = unhelped(mean.anchor_share), asked.moving == "keep"
+    checks = checks and (keeps or bool(part.any()))
     with share(KERNEL_FOUND, DENOISED if checks else 1):
         result = asked.method.restore(*seen, variance=asked.variance or checks)
     result = replace(result, maps=result.maps | {"frames": mean.frames})
@@ -154,7 +159,9 @@ def _denoised(
     index = roles.reference.index
     data = burst.read(index).to(mean.picture.dtype)
     given = noises[index if len(noises) > 1 else 0] if noises else None
-    with share(DENOISED, 1):
+    with share(DENOISED, 1), unreported():
         alone = asked.method.restore(replace(seen[0], data=data, noise=given))
     alone = replace(alone, maps=alone.maps | {"frames": mean.frames.clamp(max=1)})
-    return blended(result, alone, share_of_reference(result, alone, data, mean.anchor_sigma))
+    if keeps:  # Else the reference's own trails would pass for the others' bias.
+        part = part.maximum(share_of_reference(result, alone, data, mean.anchor_sigma))
+    return blended(result, alone, part)

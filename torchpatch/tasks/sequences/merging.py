@@ -40,6 +40,7 @@ class Merged:
         self._weight, self._noise = torch.zeros_like(like[:1]), torch.zeros_like(like[:1])
         self._signed = torch.zeros_like(burst.sample(like))
         self._signs = torch.zeros_like(self._signed[:1])
+        self._anchors = torch.ones_like(self._weight)
         self._agreed: dict[int, Tensor] = {}
 
     def add(self, seen: Tensor, weight: Tensor, variance: float) -> None:
@@ -56,6 +57,8 @@ class Merged:
         """Take in a registered frame as far as it agrees, with the weight that its noise gives."""
         self.add(seen, agreed * precision_of(frame, anchor), frame.variance)
         self._agreed[frame.index] = agreed.mean()
+        if frame is anchor:
+            self._anchors = agreed
         self.resampled |= frame.motion is not None
 
     def agreed(self) -> dict[int, float]:
@@ -67,6 +70,10 @@ class Merged:
         """Give back the fine detail that the anchor, whose weight was one, has over the mean."""
         others = (1 - 1 / self._weight).clamp(min=0)
         self.mean = self.mean + lost_detail(self.mean, self.anchor, others)
+
+    def anchor_share(self) -> Tensor:
+        """Return the anchor's share in the mean at each pixel."""
+        return self._anchors / self._weight
 
     def variance(self) -> Tensor:
         """Return the mean's noise at each pixel, in the unit of `Relation.variance`."""

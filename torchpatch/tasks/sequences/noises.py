@@ -12,6 +12,7 @@ from torchpatch.estimation.noise.named import report
 from torchpatch.estimation.noise.photon import are_counts
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Clipped
 from torchpatch.tasks.sequences.comparison import Relation
 from torchpatch.tasks.sequences.merging import Merged
@@ -37,18 +38,19 @@ def noise_of_merged(
     if len(noises) > 1:
         return noises[anchor.index], anchor.gain**2 / anchor.variance
     if noises:
-        return noises[0], 1 / roles.reference.variance
+        return _for_mean(noises[0], 1 / roles.reference.variance, variance)
 
     def estimate(sample: Tensor) -> Noise:
         return method._estimate_noises(sample[None], burst.space)[0]
 
     if merged.resampled:
-        # Interpolation correlates white noise, which then passes for a camera's grain.
+        # Interpolation correlates the noise, which then passes for a camera's grain.
         sample = burst.sample(burst.read(anchor.index)).detach().to(burst.centre.dtype)
-        if _is_white(noise := estimate(sample), sample):
+        noise = estimate(sample)
+        if _is_white(noise, sample) or (isinstance(noise, PoissonGaussian) and not anchor.exposure):
             report(noise, f"Estimated noise of {burst.names[anchor.index]}")
             noise = noise.inner[0] if isinstance(noise, Clipped) and anchor.exposure else noise
-            return noise, anchor.gain**2 / anchor.variance
+            return _for_mean(noise, anchor.gain**2 / anchor.variance, variance)
 
     mean, (difference, known) = burst.sample(merged.mean.detach()), merged.difference()
     factor = variance / variance.median()
@@ -57,6 +59,17 @@ def noise_of_merged(
     several = f"the mean of {1 + len(roles.others)} captures"
     report(noise, f"Estimated noise of {several if roles.others else burst.names[anchor.index]}")
     return noise, 1 / float(variance.median())
+
+
+def _for_mean(noise: Noise, unit: float, variance: Tensor) -> tuple[Noise, float]:
+    """Give photon noise the mean's gain. The transform for one frame would bias a mean of many."""
+    if not isinstance(noise, PoissonGaussian):
+        return noise, unit
+    usual = float(variance.median())
+    gain, read_variance = (unit * usual * one for one in (noise.gain, noise.read_variance))
+    of_mean = PoissonGaussian(gain, read_variance, noise.black_level)
+    of_mean.sigma = noise.sigma * (unit * usual) ** 0.5
+    return of_mean, 1 / usual
 
 
 def _is_white(noise: Noise, sample: Tensor) -> bool:
