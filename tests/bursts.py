@@ -34,3 +34,22 @@ def shaken(picture=None, count=5):
 
 def with_noise(clean, sigma=15.0, seed=0):
     return np.float32(clean + sigma * np.random.default_rng(seed).normal(size=np.shape(clean)))
+
+
+def sky(poses, side=64):
+    """Return stars over 200 counts, seen by a camera that is shifted by each pose."""
+    rng, points = np.random.default_rng(5), np.zeros((side + 16, side + 16))
+    points[tuple(rng.integers(4, side + 12, (2, 25)))] = 10 ** rng.uniform(3, 4, 25)
+    wide = 200 + ndimage.gaussian_filter(points, 1.4)
+    moved = (ndimage.shift(wide, np.negative(pose), order=5, mode="reflect") for pose in poses)
+    return np.stack([one[:side, :side] for one in moved])
+
+
+def counts(light, seed=0):
+    return np.float32(np.random.default_rng(seed).poisson(light))
+
+
+def mosaic(colours):
+    """Sample `(..., H, W, 3)` by the pattern RGGB."""
+    rows, columns = np.indices(colours.shape[-3:-1])
+    return colours[..., rows, columns, rows % 2 + columns % 2]

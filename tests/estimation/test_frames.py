@@ -34,7 +34,7 @@ def test_interpolation_is_scipys(spline, order):
     assert rms(warp_spline(picture, at, spline)[0], wanted) < 1e-3
 
 
-@pytest.mark.parametrize("pose", [(0.3, -0.4, 0), (5.5, 2.2, 1.5), (-17, 12, -9)])
+@pytest.mark.parametrize("pose", [(0.3, -0.4, 0), (5.5, 2.2, 1.5), (-17, 12, -9), (3, 4, 177)])
 def test_the_camera_is_found_to_a_fraction_of_a_pixel(pose):
     moved = frame(places(*pose), 15, 1)
     matrix = Registration(moved).find(0.6 * frame(STILL, 15, 0) + 1)
@@ -62,6 +62,12 @@ def test_flow_follows_a_scene_that_bends():
     bend = np.stack([0 * STILL[0], 2 * np.sin(STILL[0] / 20)])
     flow = local_motion(frame(STILL + bend, 5, 0), frame(STILL, 5, 1), torch.ones(1, SIDE, SIDE))
     assert (flow.flip(0) - torch.tensor(bend))[MIDDLE].norm(dim=0).median() < 0.3
+
+
+def test_flow_does_not_follow_the_noise_of_a_frame_beside_a_clean_mean():
+    template, noisy = (tensor(with_noise(0 * STILL[0], s, s)) for s in (15, 60))
+    flow = local_motion(template, noisy, torch.ones(1, SIDE, SIDE))
+    assert flow is None or flow.abs().mean() < 0.05
 
 
 def test_exposure_is_found_despite_a_thing_that_moved():

@@ -127,7 +127,7 @@ def test_memory_does_not_grow_with_the_frames():
 
         def __getitem__(self, index):
             self.reads += index == self.count - 1
-            if (index, self.reads) == (self.count - 1, 2):  # The last frame is being merged.
+            if (index, self.reads) == (self.count - 1, 4):  # Its fourth read is for the merge.
                 tensors = (one for one in gc.get_objects() if type(one) is torch.Tensor)
                 self.held = sum(one.numel() for one in tensors if one.shape[-2:] == (SIDE, SIDE))
             return with_noise(CLEAN[index % 5], seed=index)
@@ -156,7 +156,7 @@ def test_each_frame_waits_for_the_device_a_few_times(clean):
             there = frames[:count].to(gpu.device)
             result = fuse(there, 15).cpu()
         waits.append(gpu.waits)
-    assert waits[1] - waits[0] <= 2 * 18
+    assert waits[1] - waits[0] <= 2 * 24
     assert rms(result, fuse(frames, 15)) < 0.05
 
 

@@ -12,6 +12,7 @@ from torchpatch.estimation.noise.named import report
 from torchpatch.estimation.noise.photon import are_counts
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
+from torchpatch.observation.noise.periodic import Periodic
 from torchpatch.observation.noise.poisson import PoissonGaussian
 from torchpatch.observation.noise.tones import Clipped
 from torchpatch.tasks.sequences.comparison import Relation
@@ -56,6 +57,8 @@ def noise_of_merged(
     factor = variance / variance.median()
     difference = burst.scale * known * difference / burst.sample(factor).sqrt()
     noise = noise_beside(burst.in_data_units(mean), difference, estimate)
+    if merged.resampled and isinstance(noise, Periodic):  # A lattice that moved with the scene.
+        noise = noise.inner[0]
     several = f"the mean of {1 + len(roles.others)} captures"
     report(noise, f"Estimated noise of {several if roles.others else burst.names[anchor.index]}")
     return noise, 1 / float(variance.median())
