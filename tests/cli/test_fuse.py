@@ -41,14 +41,16 @@ def test_a_folder_is_aligned_and_its_dark_frame_is_named(cli):
 
 @pytest.mark.parametrize("kind", ["jpeg", "aligned before"])
 def test_frames_that_were_processed_beat_their_mean(cli, kind):
+    truth = CLEAN[0]
     if kind == "jpeg":
         save(with_noise(np.stack([CLEAN[0]] * 4), 10), "jpg", quality=95)
     else:
         taken = np.stack([ndimage.shift(CLEAN[0], -0.4, mode="reflect")] * 4)
         save([ndimage.shift(y, 0.4, mode="reflect") for y in with_noise(taken, 10)])
+        truth = ndimage.shift(taken[0], 0.4, mode="reflect")
     mean = np.mean([np.array(Image.open(path)) for path in Path("burst").iterdir()], 0)
     assert cli(*COMMAND)[0] == 0
-    assert rms(result(), CLEAN[0]) < rms(mean, CLEAN[0])
+    assert rms(result(), truth) < rms(mean, truth)
 
 
 @pytest.mark.parametrize(

@@ -76,3 +76,14 @@ def test_other_sensors_and_patterns_are_refused(cli, pattern, message):
     np.savetxt("rows.txt", [[1], [4]])
     for command in (["demosaic"], ["hdr", "--exposure", "rows.txt", *CAMERA]):
         assert message in cli(*command, "in.dng", "-o", "out.tif", "--pattern", "RGGB")[2]
+
+
+def test_a_raw_burst_is_merged_before_it_is_developed(cli, tmp_path):
+    noise = np.random.default_rng(0).normal(size=(4, *ROWS.shape))
+    for index, own in enumerate(noise):
+        save_dng(orientation=6, exposure=1 + 0.05 * own)
+        (tmp_path / "in.dng").rename(f"{index}.dng")
+    save_dng(orientation=6, exposure=1 + 0.05 * noise.mean(0))
+    frames = [f"{index}.dng" for index in range(4)]
+    assert cli("fuse", *frames, "-o", "out.tif", "--no-denoise")[0] == 0
+    assert np.abs(tifffile.imread("out.tif") - developed(16)).mean() < 100

@@ -56,7 +56,7 @@ def test_captures_that_flicker_and_jitter_equal_their_denoised_mean():
     poses = [(0.3, 0, 0), (0, 0.1, 0), (-0.3, 0, 0), (0, -0.1, 0)]
     gains = np.array([0.85, 1, 1.15, 1])[:, None, None]
     clean = gains * np.stack([view(scene(), places(*pose)) for pose in poses])
-    frames, truth = 2 * counts(clean / 2), view(scene(), places(0, 0, 0))
+    frames, truth = 2 * counts(clean.clip(0) / 2), view(scene(), places(0, 0, 0))
     assert rms(fuse(frames), truth) < 1.05 * rms(denoised(frames.mean(0)), truth)
     assert stack(frames, reference=0).mean() == pytest.approx(clean[0].mean(), rel=0.005)
 
@@ -174,7 +174,11 @@ def test_mosaics_are_merged_as_mosaics(flipped):
     result = fuse(frames, pattern="rggb", variance=True)
     assert result.image.shape == result.variance.shape == (77, 80)
     assert np.median(result.maps["frames"]) > 3
-    assert rms(result.image, clean[0]) < 0.6 * rms(frames[0], clean[0])
+    cells = [np.s_[row:76:2, column::2] for row in (0, 1) for column in (0, 1)]
+    fused, first, truth = (
+        np.stack([x[c] for c in cells]) for x in (result.image, frames[0], clean[0])
+    )
+    assert rms(fused, truth) < 0.8 * rms(tp.denoise(first, None, "fast", channel_axis=0), truth)
 
 
 @pytest.mark.parametrize("faint", [False, True])

@@ -52,7 +52,7 @@ def deghosting_weight(
     if counted.numel() < LEAST_CELLS:
         return valid
     power = downsample(difference.square().mean(0, keepdim=True))
-    least = step**2 / 12  # Rounding alone gives this. Sparse counts have none in most windows.
+    least = (step / 2) ** 2  # Sparse counts show no noise in most windows, and a cluster in a few.
     scores = _deviations(power, brightness, counted, SPREADS[0], least)
     difference = downsample(difference)
     for factor in FACTORS:

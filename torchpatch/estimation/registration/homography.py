@@ -41,6 +41,7 @@ EVIDENCE = 40.0
 LEAST_CORRELATION, LEAST_OVERLAP = 0.5, 0.25
 # Values stay nearly as they are up to this multiple of this quantile of their deviations.
 LINEAR, BULK = 2.0, 0.8
+ONE_SIDED = 10.0  # Noise seldom makes the local power of two frames differ by this factor.
 
 
 def apply_homography(
@@ -196,7 +197,12 @@ class _Level:
         seen, valid = self._warp(frame, matrix)
         pair = torch.cat([seen, self.smooth])
         detail = torch.cat([_normalised_detail(seen), _normalised_detail(self.smooth)])
-        best = weighted_correlation(pair, valid).maximum(weighted_correlation(detail, valid))
+        # Where one picture has far more contrast than the other, it alone shows something there.
+        ratio = _local_power(_detail(pair)).add(1e-12).log().diff(dim=0)
+        shared = valid * ((ratio - subsample(ratio).median()).abs() < math.log(ONE_SIDED))
+        shared = shared.where(shared.mean() >= LEAST_OVERLAP, valid)
+        each = [(pair, valid), (detail, valid), (detail, shared)]
+        best = torch.stack([weighted_correlation(*one) for one in each]).max()
         return best * (valid.mean() >= LEAST_OVERLAP)
 
     def simplest(self, frame: Tensor, candidates: Sequence[Tensor]) -> Tensor:
@@ -223,6 +229,13 @@ def _compressed(picture: Tensor) -> Tensor:
 
 def _normalised_detail(picture: Tensor) -> Tensor:
     """Return detail of even contrast, so that one bright thing that moves cannot take the lead."""
-    detail = picture - binomial_filter(binomial_filter(picture))
-    power = binomial_filter(binomial_filter(detail.square()))
+    power = _local_power(detail := _detail(picture))
     return detail / (power + power.mean() / 2 + 1e-12).sqrt()
+
+
+def _detail(picture: Tensor) -> Tensor:
+    return picture - binomial_filter(binomial_filter(picture))
+
+
+def _local_power(detail: Tensor) -> Tensor:
+    return binomial_filter(binomial_filter(detail.square()))

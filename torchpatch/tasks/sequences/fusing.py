@@ -18,7 +18,13 @@ from torchpatch.observation.observation import Observation
 from torchpatch.reporting import share
 from torchpatch.tasks.sequences.burst import Burst
 from torchpatch.tasks.sequences.consensus import FEWEST_VOTERS
-from torchpatch.tasks.sequences.fallback import blended, share_of_reference, typical_sigma, unhelped, unreported
+from torchpatch.tasks.sequences.fallback import (
+    blended,
+    share_of_reference,
+    typical_sigma,
+    unhelped,
+    unreported,
+)
 from torchpatch.tasks.sequences.flicker import averaged_over_flicker
 from torchpatch.tasks.sequences.highlights import shared_overlays, with_highlights
 from torchpatch.tasks.sequences.long_exposures import long_exposure, with_hidden_blur
