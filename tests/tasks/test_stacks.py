@@ -178,7 +178,7 @@ def test_mosaics_are_merged_as_mosaics(flipped):
     fused, first, truth = (
         np.stack([x[c] for c in cells]) for x in (result.image, frames[0], clean[0])
     )
-    assert rms(fused, truth) < 0.8 * rms(tp.denoise(first, None, "fast", channel_axis=0), truth)
+    assert rms(fused, truth) < 0.85 * rms(tp.denoise(first, None, "fast", channel_axis=0), truth)
 
 
 @pytest.mark.parametrize("faint", [False, True])

@@ -37,6 +37,8 @@ BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpne
 COARSE_CELLS, FEWEST_CELLS = 64, 100
 # Two views of one scene reach this share of the correlation that their noise allows.
 LEAST_CORRELATION = 0.6
+# Without this share of the cells, where they differ most, they reach this share of it.
+TRIMMED, LEAST_TRIMMED = 0.25, 0.9
 FAINT = 0.6  # In a faint picture, the scene makes less than this share of the cells' variance.
 PLAIN = 0.7  # This share of the cells gives a noise level. In the others, objects may have moved.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
@@ -199,7 +201,12 @@ def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor, step: float) -> 
     # The correlation of ranks is disturbed neither by a tone curve nor by one bright object.
     ranks = values.nan_to_num(torch.inf).argsort(stable=True).argsort().float().view_as(cells)
     correlation = weighted_correlation(ranks, whole).maximum(weighted_correlation(cells, whole))
-    alike = (signal.min() > 0.2) & (correlation > LEAST_CORRELATION * signal.prod().sqrt())
+    # Among stars, most ranks are noise. There the cells of a bright trail must be left out.
+    gaps = (values[0] - values[1]).abs().view_as(whole)
+    trimmed = weighted_correlation(cells, gaps <= gaps.nanquantile(1 - TRIMMED))
+    most = signal.prod().sqrt()
+    alike = (correlation > LEAST_CORRELATION * most) | (trimmed > LEAST_TRIMMED * most)
+    alike &= signal.min() > 0.2
     return torch.stack([overlaps & (undecidable | alike), faint]).tolist()
 
 

@@ -153,8 +153,8 @@ def _denoised(
         given = noises[roles.long.index] if len(noises) > 1 else None
         with share(MERGED, KERNEL_FOUND):
             seen.append(long_exposure(burst, roles.long, seen[0], given, asked.align))
-    # A blurred reference is no standard.
-    checks = mean.may_be_biased and roles.anchor is roles.reference
+    # A blurred reference is no standard, and a deblurring's variance is too rough to compare with.
+    checks = mean.may_be_biased and roles.anchor is roles.reference and not roles.long
     part, keeps = unhelped(mean.anchor_share), asked.moving == "keep"
     checks = checks and (keeps or bool(part.any()))
     with share(KERNEL_FOUND, DENOISED if checks else 1):
