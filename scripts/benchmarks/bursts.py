@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from doc_pictures import save
 from measuring import measure, pictures, run_sections
+from PIL import Image
 from scipy import ndimage
 
 import torchpatch as tp
@@ -116,6 +117,32 @@ def pairs(data: Path) -> None:
         print(f"{name:38}{value:6.2f} dB")
 
 
+def grey_picture(path: Path) -> np.ndarray:
+    """Return a file's luma."""
+    with Image.open(path) as picture:
+        return np.asarray(picture.convert("L"), "f4")
+
+
+def video(data: Path) -> None:
+    """Seven grey frames of each clip at sigma 20, at `fast`, against the middle one denoised."""
+    for clip in sorted((data / "video").iterdir()):
+        clean = np.stack([grey_picture(path) for path in sorted(clip.iterdir())[1:8]])
+        frames = (clean + np.random.default_rng(0).normal(0, 20, clean.shape)).astype("f4")
+        results = tp.denoise(frames[3], 20, "fast"), tp.fuse(frames, 20, "fast", reference=3)
+        alone, fused = (psnr(result, clean[3]) for result in results)
+        print(f"{clip.name:18}alone {alone:6.2f} dB, fused {fused:6.2f} dB")
+
+
+def micrographs(data: Path) -> None:
+    """Four real captures of each still field, blind, at `fast`, against their mean denoised."""
+    for path in sorted((data / "microscopy").glob("*_mean.png")):
+        field, takes = path.name.removesuffix("_mean.png"), ("real", "again2", "again3", "again4")
+        frames = np.stack([grey_picture(path.with_name(f"{field}_{take}.png")) for take in takes])
+        results = tp.denoise(frames.mean(0), quality="fast"), tp.fuse(frames, quality="fast")
+        mean, fused = (psnr(result, grey_picture(path)) for result in results)
+        print(f"{field:18}mean {mean:6.2f} dB, fused {fused:6.2f} dB")
+
+
 def real(data: Path) -> None:
     """Eight hand-held frames of 1080 x 720: time and memory, beside denoising one."""
     frames = [frame.byte() for frame in pictures(data / "burst")]
@@ -123,7 +150,7 @@ def real(data: Path) -> None:
     for name, task, given in (
         ("denoise one", tp.denoise, frames[0]),
         ("fuse 8", tp.fuse, frames),
-        ("fuse 24", tp.fuse, 3 * frames),
+        ("fuse 24", tp.fuse, [frame.roll(n, 2) for n in range(3) for frame in frames]),
     ):
         started = time.process_time()
         _, seconds, mebibytes = measure(task, given)
@@ -152,4 +179,4 @@ def picture(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, simulated, pairs, real, picture)
+    run_sections(__doc__, simulated, pairs, video, micrographs, real, picture)

@@ -82,14 +82,14 @@ def _of_stack(stack: io.Picture, reference: int | None) -> Frames:
 
 def _frame(stack: io.Picture, axis: int, index: int) -> io.Picture:
     """Return one frame. Other formats' own tags describe the stack, and so cannot stay."""
-    at, letter = (*[slice(None)] * axis, index), stack.frame_axes[axis]
-    valid = stack.valid
+    letter, valid = stack.frame_axes[axis], stack.valid
     if valid is not None:
-        valid = np.broadcast_to(valid, (*stack.pixels.shape[:-1], valid.shape[-1]))[at]
+        valid = np.broadcast_to(valid, (*stack.pixels.shape[:-1], valid.shape[-1]))
+        valid = np.moveaxis(valid, axis, 0)[index]
     collapses = stack.source in COLLAPSING
     return replace(
         stack,
-        pixels=np.array(stack.pixels[at]),
+        pixels=np.array(np.moveaxis(stack.pixels, axis, 0)[index]),
         frame_axes=stack.frame_axes[:axis] + stack.frame_axes[axis + 1 :],
         valid=valid,
         spacing={name: step for name, step in stack.spacing.items() if name != letter},

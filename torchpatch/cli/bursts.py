@@ -117,11 +117,13 @@ class SeriesBurst:
         """Return the result as a batch. Frames of several pages are fused page by page."""
         given, names, pages = self.arguments, self.frames.names, []
         asked = Fusing(method, given.align, variance, self.moving, given.denoise, given.nonnegative)
+        # A FITS header has the reference's coordinates and zero point, which must stay true.
+        chosen = self.reference if self.template.source == "FITS" else given.reference
         for page in steps(range(len(self.template.batch(2)))):
             read, pattern = partial(self._frame, page), self.pattern and ANY_BAYER
-            burst = Burst(read, names, given.reference, 0, given.device, method.check, pattern)
+            burst = Burst(read, names, chosen, 0, given.device, method.check, pattern)
             pages.append(fuse_burst(burst, self._noises(page), asked))
-        count = min(page.count for page in pages)
+        count = min(page.frames for page in pages)
         how = ", without what is in few of them" * (self.moving == "remove")
         log.info("Combined %d of %d frames%s", count, len(names), how)
         self.template.native["frames_combined"] = count

@@ -25,12 +25,12 @@ from torchpatch.tasks.sequences.fallback import (
     unhelped,
     unreported,
 )
-from torchpatch.tasks.sequences.flicker import averaged_over_flicker
 from torchpatch.tasks.sequences.highlights import shared_overlays, with_highlights
 from torchpatch.tasks.sequences.long_exposures import long_exposure, with_hidden_blur
 from torchpatch.tasks.sequences.merging import STILL, merge, merge_consensus
 from torchpatch.tasks.sequences.noises import noise_of_merged, with_given_variances
 from torchpatch.tasks.sequences.roles import Roles, assign, matching, name_weak_frames
+from torchpatch.tasks.sequences.still_scenes import as_their_mean
 
 # The steps end at these shares of the progress bar.
 COMPARED, MERGED, KERNEL_FOUND, DENOISED = 0.2, 0.45, 0.5, 0.75
@@ -59,7 +59,7 @@ class Fused(NamedTuple):
     """The scene in the container and dtype of one frame, and the number of frames that went in."""
 
     result: Restoration
-    count: int
+    frames: int
 
 
 class _Mean(NamedTuple):
@@ -97,7 +97,7 @@ def fuse_burst(burst: Burst, noises: Sequence[Noise], asked: Fusing) -> Fused:
         mean = _merged(burst, roles, noises, asked)
     result = _denoised(mean, burst, roles, noises, asked) if asked.denoise else _plain(mean, burst)
     if not burst.chosen:
-        result = averaged_over_flicker(result, burst, roles)
+        result = as_their_mean(result, burst, roles)
     result = result if asked.variance else replace(result, variance=None, maps={})
     result = with_highlights(result, burst, roles)
     removes = asked.moving == "remove"
@@ -158,7 +158,7 @@ def _denoised(
     part, keeps = unhelped(mean.anchor_share), asked.moving == "keep"
     checks = checks and (keeps or bool(part.any()))
     with share(KERNEL_FOUND, DENOISED if checks else 1):
-        result = asked.method.restore(*seen, variance=asked.variance or checks)
+        result = asked.method.restore(*seen, variance=asked.variance or mean.may_be_biased)
     result = replace(result, maps=result.maps | {"frames": mean.frames})
     if not checks:
         return result

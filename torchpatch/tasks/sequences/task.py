@@ -63,7 +63,7 @@ def fuse(
             or any sequence that reads them on demand. Only a few are in memory at a time.
         sigma: The noise of the reference, or a number for each frame. None measures it.
         reference: The index of the frame whose view and exposure the result has. None is the
-            first, but captures from a still camera whose light flickers get their mean exposure.
+            first, but captures from a camera that stands still get their mean of both.
         align: False takes the frames as aligned.
         moving: `"keep"` shows what moved where the reference does. `"remove"` rejects what is in
             few frames, such as trails and cosmic rays, also from the reference.
@@ -122,6 +122,6 @@ def _noises(sigma: Sigma, burst: Burst) -> list[Noise]:
             raise ValueError(f"got {len(sigmas)} values of sigma for {count} frames")
         return [White(value) for value in sigmas]
     if isinstance(noise, Map):
-        sigmas = layout.arrange(noise.sigma, "sigma")[0]
-        return [Map(burst.planes(sigmas.expand(-1, *layout.batch_shape[-2:])))]
+        field = layout.arrange(noise.sigma, "sigma")[0].expand(-1, *layout.batch_shape[-2:])
+        return [Map(burst.planes(field))]
     return [] if noise is None else [noise]

@@ -1,7 +1,7 @@
-"""Repeated captures of a still scene whose light flickers or bleaches, as under a microscope.
+"""Repeated captures from a still camera, whose light flickers and whose stage jitters.
 
-No single one has the true brightness, and a measurement wants their mean. So the result gets their
-mean exposure, and with it their mean position, as their plain mean has.
+No single one has the true brightness or position, and a measurement wants their mean. So the result
+gets their mean exposure and position, as their plain mean has.
 """
 
 from dataclasses import replace
@@ -21,21 +21,24 @@ STILL = 1.0  # A camera that moves by fewer pixels than this stands still.
 ROUNDS = 3
 
 
-def averaged_over_flicker(result: Restoration, burst: Burst, roles: Roles) -> Restoration:
+def as_their_mean(result: Restoration, burst: Burst, roles: Roles) -> Restoration:
     """Return a result in the frames' mean tones and position, if they are such captures."""
     used = [roles.anchor, *roles.others]
-    alike = all(1 / FLICKER < one.gain < FLICKER for one in used)
-    if not alike or not any(one.exposure for one in used):
-        return result
     motions = [one.motion for one in used if one.motion is not None]
+    exposures = [one.exposure for one in used if one.exposure]
+    if not (motions or exposures) or any(not 1 / FLICKER < one.gain < FLICKER for one in used):
+        return result
     if motions and torch.stack([largest_shift(m, burst.space) for m in motions]).max() > STILL:
         return result
     image = burst.in_common_units(result.image)
-    if motions:
+    if motions and result.variance is not None:
         pixels = pixel_grid(image)
         shift = sum(apply_homography(matrix, pixels, burst.space) - pixels for matrix in motions)
-        image = warp_spline(image, pixels - shift / len(used))
-    change = sum(_undone(one.exposure, image) - image for one in used if one.exposure)
+        moved = warp_spline(image, pixels - shift / len(used))
+        # The result must also stay a picture of the reference's view, within its own error.
+        if (moved - image).square().mean() * burst.scale**2 < result.variance.mean():
+            image = moved
+    change = sum(_undone(exposure, image) - image for exposure in exposures)
     result = replace(result, image=burst.in_data_units(image + change / len(used)))
     return rescale(result, image.new_full((), sum(1 / one.gain for one in used) / len(used)))
 
