@@ -1,6 +1,7 @@
-"""The first pass over a burst: a few numbers on how each frame relates to the reference."""
+"""A few numbers on how each frame relates to the reference."""
 
 import statistics
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,11 +12,7 @@ from torchpatch.backends.devices import in_rising_order, nanmedian
 from torchpatch.estimation.noise.captures import one_cameras_sigmas
 from torchpatch.estimation.noise.white import white_sigma
 from torchpatch.estimation.registration.exposure import Exposure, find_exposure
-from torchpatch.estimation.registration.homography import (
-    LEAST_OVERLAP,
-    Registration,
-    apply_homography,
-)
+from torchpatch.estimation.registration.homography import LEAST_OVERLAP, apply_homography
 from torchpatch.estimation.registration.sharpness import relative_sharpness
 from torchpatch.estimation.registration.warping import (
     CUBIC,
@@ -33,12 +30,16 @@ from torchpatch.ops.filters import binomial_filter
 from torchpatch.ops.resampling import downsample
 from torchpatch.reporting import steps
 from torchpatch.tasks.sequences.burst import Burst, grey
+from torchpatch.tasks.sequences.mosaics import warp_planes
 
 BLURRED = 0.8  # A frame with less than this share of the sharpest one's sharpness is blurred.
 # Exposure and scene are compared on about this many cells a side, and need this many in all.
 COARSE_CELLS, FEWEST_CELLS = 64, 100
 # Two views of one scene reach this share of the correlation that their noise allows.
 LEAST_CORRELATION = 0.6
+# Without this share of the cells, where they differ most, they reach this share of it.
+TRIMMED, LEAST_TRIMMED = 0.25, 0.9
+FAINT = 0.6  # In a faint picture, the scene makes less than this share of the cells' variance.
 PLAIN = 0.7  # This share of the cells gives a noise level. In the others, objects may have moved.
 ALIKE = 1.3  # Variances within this factor of the usual one count as that.
 RESAMPLING = 0.03  # Interpolation alone may change this share of a frame's fine power.
@@ -56,6 +57,7 @@ class Relation:
         ceiling: The value at which it saturates, if the reference does not there.
         sharpness: The strength of its fine detail, over the reference's.
         variance: Its noise's, in the reference's tones, up to a factor that all frames share.
+        mosaic: Whether its channels are the planes of a Bayer mosaic.
     """
 
     index: int
@@ -64,6 +66,7 @@ class Relation:
     ceiling: float | None = None
     sharpness: float = 1.0
     variance: float = 1.0
+    mosaic: bool = False
 
     @property
     def gain(self) -> float:
@@ -83,7 +86,10 @@ class Relation:
             if coordinates is None
             else inside(coordinates, frame.shape[1:])
         )
-        seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
+        if coordinates is not None and self.mosaic:
+            seen = warp_planes(frame, coordinates, self.motion, spline)
+        else:
+            seen = frame if coordinates is None else warp_spline(frame, coordinates, spline)
         if self.ceiling is not None:
             valid = valid * (
                 binomial_filter((seen >= self.ceiling).any(0, keepdim=True).float()) < 0.2
@@ -114,30 +120,31 @@ class _Sample(NamedTuple):
 
 
 @torch.no_grad()
-def compare(burst: Burst, reference: int, align: bool) -> list[Relation]:
+def compare(burst: Burst, reference: int, motions: Mapping[int, Tensor | None]) -> list[Relation]:
     """Return the frames that show the reference's scene, itself first and then by nearness."""
     picture = burst[reference]
-    registration = Registration(grey(picture)) if align else None
     pixels, wanted = burst.sample(pixel_grid(picture)), burst.sample(picture)
     first = _Sample.of(wanted, torch.ones_like(wanted[:1]))
-    others = sorted(set(range(len(burst))) - {reference}, key=lambda i: (abs(i - reference), i))
+    others = sorted(set(motions) - {reference}, key=lambda i: (abs(i - reference), i))
     found, own, last = [Relation(reference)], [first.power()], None
     gaps: list[Tensor] = []
     shares: list[Tensor] = []
     for index in steps(others):
         frame = burst[index]
-        relation = Relation(index, registration.find(grey(frame)) if registration else None)
+        relation = Relation(index, motions[index], mosaic=bool(burst.mosaic))
         coordinates = relation.coordinates(pixels, burst.space)
         seen, valid = relation.warp(
             burst.sample(frame) if coordinates is None else frame, coordinates, CUBIC
         )
-        if not _same_scene(wanted, seen, valid):
+        same, faint = _same_scene(wanted, seen, valid, burst.step)
+        if not same:
             continue
-        relation = with_exposure(relation, wanted, seen, valid, burst.sample(frame))
+        if not faint:  # Else noise would pass for a change of the exposure or of the focus.
+            relation = with_exposure(relation, wanted, seen, valid, burst.sample(frame))
         seen, unclipped = relation.warp(seen, None)
         valid = valid * unclipped
         sample = _Sample.of(seen, valid)
-        sharpness = relative_sharpness(grey(wanted), grey(seen), valid)
+        sharpness = 1.0 if faint else relative_sharpness(grey(wanted), grey(seen), valid)
         found.append(replace(relation, sharpness=sharpness))
         own.append(sample.power())
         gaps.append(sample.power(first))
@@ -149,6 +156,8 @@ def compare(burst: Burst, reference: int, align: bool) -> list[Relation]:
         variances = [(sigma * one.gain) ** 2 for sigma, one in zip(sigmas, found, strict=True)]
     else:
         variances = _variances(*(torch.stack(x).tolist() if x else [] for x in (own, gaps, shares)))
+        # Sparse counts leave the plainer cells empty, and say no more than rounding would.
+        variances = [max(variance, burst.step**2 / 48) for variance in variances]
     variances = _relative_variances(variances)
     found = [replace(one, variance=v) for one, v in zip(found, variances, strict=True)]
     return _with_long_exposure(burst, found) if len(found) > 2 else found
@@ -173,25 +182,32 @@ def _cell_size(picture: Tensor) -> int:
     return max(4, min(min(picture.shape[1:]) // 14, 8), min(picture.shape[1:]) // COARSE_CELLS)
 
 
-def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor) -> bool:
-    """Return whether two pictures correlate as well as their noise lets them."""
+def _same_scene(reference: Tensor, seen: Tensor, valid: Tensor, step: float) -> list[bool]:
+    """Return whether two pictures correlate as well as noise lets them, and if both are faint."""
     overlaps, size = valid.mean() >= LEAST_OVERLAP, _cell_size(reference)
     cells = downsample(torch.cat([grey(reference), grey(seen)]), size)
     whole = downsample(valid, size)[0] > 0.99
     if min(whole.shape) < 2:
-        return bool(overlaps)
+        return [bool(overlaps), False]
     # The finest diagonal detail bounds the noise of the cells, whether or not it is white.
     detail = only(cells.diff(dim=1).diff(dim=2).abs() / 2, whole[1:, 1:])
     noise = MAD_TO_SIGMA * nanmedian(detail.flatten(1), 1)
+    noise = noise.clamp(min=step / size**2)  # Most cells of sparse counts are empty.
     values = only(cells, whole).flatten(1)
     variance = (values - values.nanmean(1, keepdim=True)).square().nansum(1) / (whole.sum() - 1)
     signal = (1 - noise.square() / (variance + 1e-12)).clamp(min=0) * (variance > 1e-12)
-    undecidable = (whole.sum() < FEWEST_CELLS) | (signal.max() < 0.6)
+    faint = signal.max() < FAINT
+    undecidable = (whole.sum() < FEWEST_CELLS) | faint
     # The correlation of ranks is disturbed neither by a tone curve nor by one bright object.
     ranks = values.nan_to_num(torch.inf).argsort(stable=True).argsort().float().view_as(cells)
     correlation = weighted_correlation(ranks, whole).maximum(weighted_correlation(cells, whole))
-    alike = (signal.min() > 0.2) & (correlation > LEAST_CORRELATION * signal.prod().sqrt())
-    return bool(overlaps & (undecidable | alike))
+    # Among stars, most ranks are noise. There the cells of a bright trail must be left out.
+    gaps = (values[0] - values[1]).abs().view_as(whole)
+    trimmed = weighted_correlation(cells, gaps <= gaps.nanquantile(1 - TRIMMED))
+    most = signal.prod().sqrt()
+    alike = (correlation > LEAST_CORRELATION * most) | (trimmed > LEAST_TRIMMED * most)
+    alike &= signal.min() > 0.2
+    return torch.stack([overlaps & (undecidable | alike), faint]).tolist()
 
 
 def with_exposure(
