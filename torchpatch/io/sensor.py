@@ -1,84 +1,196 @@
-"""A raw file's Bayer mosaic, and the way from our own demosaicking of it to sRGB."""
+"""A raw file's samples, and what a reader must know to make sense of them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
+from torchpatch.io.formats.tiff.tags import Tags
 from torchpatch.io.picture import FileError, Picture, Pixels
 
 _BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
-_ORIENTATIONS = (1, 2, 4, 3, 5, 8, 6, 7)  # EXIF's, for each of LibRaw's flips.
-_XYZ_OF_SRGB = np.array(
-    [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
-)
-_UNCLIPPED = 0.99  # The share of pixels below white, as in LibRaw, so that `denoise` looks alike.
+_X_TRANS_PERIOD = 6
+# Bands of rows are worked on one at a time, to spare memory. Every pattern's period divides this.
+_BAND = 240
+_FEWEST_MASKED = 1000  # So many samples give a variance to about 5%.
+
+Box = tuple[int, int, int, int]  # Top, left, bottom and right.
+
+
+def bands(height: int) -> Iterator[slice]:
+    """Yield the rows of a picture, a band at a time."""
+    return (slice(top, min(top + _BAND, height)) for top in range(0, height, _BAND))
+
+
+def tiled(cells: Pixels, rows: slice, width: int) -> Pixels:
+    """Return these rows of a pattern that repeats from the top left."""
+    return cells[np.arange(rows.start, rows.stop) % len(cells)][
+        :, np.arange(width) % cells.shape[1]
+    ]
+
+
+@dataclass(frozen=True)
+class BlackLevels:
+    """DNG's model of black: a repeating `(rows, columns, samples)` pattern, and deltas.
+
+    Attributes:
+        pattern: It starts at the top left of the active area.
+        of_rows: A delta for each row of that area.
+        of_columns: Likewise for each column.
+    """
+
+    pattern: Pixels
+    of_rows: Pixels
+    of_columns: Pixels
+
+    @cached_property
+    def highest(self) -> float:
+        """The level that DNG's readers scale by."""
+        return float(self.pattern.max() + self.of_rows.max() + self.of_columns.max())
+
+    def shortfall(self, rows: slice) -> Pixels:
+        """Return how far each sample's black is under the highest, in these rows."""
+        deltas = self.of_rows[rows, None, None] + self.of_columns[:, None]
+        return self.highest - tiled(self.pattern, rows, len(self.of_columns)) - deltas
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """An unpacked `rawpy.RawPy`."""
+    """A raw file's content. Its pictures are in counts, with one black level for all samples.
 
-    raw: Any
+    Attributes:
+        stored: The `(H, W, samples)` counts, with the masked border, in the sensor's rows.
+        area: The active area.
+        masked: The areas that get no light, or may be thought to.
+        colours: A letter for each of the camera's colours. A grey sensor has none.
+        cells: The colour filter array's square, as indices into `colours`, from the active
+            area's top left. None if each pixel has all colours.
+        blacks: Each sample's black level.
+        white: The level at which samples clip.
+        balance: The as-shot multiplier of each colour. The least is one.
+        to_srgb: `(3, colours)`, from balanced colours to linear sRGB.
+        orientation: As in EXIF.
+        aspect: A pixel's width over its height.
+        tags: What a DNG says of the photograph as a whole, in its first directory.
+        raw_tags: What it says of the samples, apart from their layout and levels.
+    """
 
-    def check(self, command: str, given: str | None) -> None:
+    stored: Pixels
+    area: Box
+    masked: tuple[Box, ...]
+    colours: str
+    cells: Pixels | None
+    blacks: BlackLevels
+    white: int
+    balance: Pixels
+    to_srgb: Pixels
+    orientation: int
+    aspect: float
+    tags: Tags
+    raw_tags: Tags
+
+    @property
+    def black(self) -> float:
+        """The black level of `levelled`."""
+        return self.blacks.highest
+
+    @property
+    def span(self) -> float:
+        """The counts from black to white."""
+        return self.white - self.black
+
+    @property
+    def counts(self) -> Pixels:
+        """The active area, as it is stored."""
+        top, left, bottom, right = self.area
+        return self.stored[top:bottom, left:right]
+
+    @property
+    def pattern(self) -> str | None:
+        """The colour filters' letters, by rows."""
+        return None if self.cells is None else self._letters(self.cells)
+
+    @property
+    def is_bayer(self) -> bool:
+        """Whether the filters are two diagonal greens, a red and a blue."""
+        return self.pattern in _BAYER
+
+    @property
+    def is_x_trans(self) -> bool:
+        """Whether the filters are Fujifilm's square of 36."""
+        return self.cells is not None and len(self.cells) == _X_TRANS_PERIOD
+
+    def _letters(self, cells: Pixels) -> str:
+        return "".join(self.colours[index] for index in cells.ravel())
+
+    def check(self, command: str, given: str | None, x_trans: bool = False) -> None:
         """Refuse a sensor that is neither Bayer nor grey, and a pattern that is not its own."""
-        if self.raw.raw_image_visible.ndim != 2:
+        if self.cells is None and self.colours:
             raise FileError(
                 f"{command} needs a mosaic, and this raw file is demosaicked already, as a linear "
                 "DNG is: use denoise"
             )
-        period = len(self.raw.raw_pattern)
-        own = self._letters(self.raw.raw_colors_visible) if period == 2 else None
-        if period > 1 and own not in _BAYER:
-            found = own or ("X-Trans" if period == 6 else f"{period} x {period}")
+        own = "X-Trans" if self.is_x_trans else self.pattern or "grey"
+        if self.pattern and not (self.is_bayer or (x_trans and self.is_x_trans)):
             raise FileError(
-                f"{command} needs a Bayer mosaic, and this sensor's is {found}: use denoise"
+                f"{command} needs a Bayer mosaic, and this sensor's is {own}: use denoise"
             )
-        if given and given != own:
-            raise FileError(f"the file's pattern is {own or 'grey'}: leave out --pattern {given}")
-
-    def _letters(self, colours: Pixels) -> str:
-        return "".join(chr(self.raw.color_desc[index]) for index in colours[:2, :2].ravel())
+        if given and given != self.pattern:
+            raise FileError(f"the file's pattern is {own}: leave out --pattern {given}")
 
     def upright(self, values: Pixels) -> Pixels:
         """Turn `(H, W, samples)` values from the sensor's rows to the way that they are shown."""
-        orientation = _ORIENTATIONS[self.raw.sizes.flip]
-        return np.ascontiguousarray(Picture(values, orientation=orientation).upright().pixels)
+        return np.ascontiguousarray(Picture(values, orientation=self.orientation).upright().pixels)
 
-    def counts(self) -> Pixels:
-        """Return the mosaic as it is stored, as `(H, W, 1)`."""
-        return np.array(self.raw.raw_image_visible[..., None])
-
-    def pattern(self) -> str | None:
-        """Return the colours of the upright mosaic, or None for a grey sensor."""
-        if len(self.raw.raw_pattern) == 1:
+    def upright_pattern(self) -> str | None:
+        """Return the letters of the mosaic once it is upright."""
+        if self.cells is None:
             return None
-        return self._letters(self.upright(self.raw.raw_colors_visible[..., None]))
+        period = len(self.cells)
+        height, width = (period + length % period for length in self.counts.shape[:2])
+        turned = self.upright(tiled(self.cells, slice(0, height), width)[..., None])
+        return self._letters(turned[:period, :period])
 
-    def mosaic(self) -> Picture:
-        """Return the upright counts above black. Once they have three colours, they develop."""
-        black = np.array(self.raw.black_level_per_channel, np.float32)
-        signal = self.counts() - black[self.raw.raw_colors_visible[..., None]]
-        return Picture(self.upright(signal), native={"developed": True}, develop=self._develop)
+    def levelled(self, dtype: type = np.float32) -> Pixels:
+        """Return the active area with one black level, and with clipped samples at white."""
+        result: Pixels = np.empty(self.counts.shape, dtype)
+        for rows in bands(len(result)):
+            band = np.minimum(self.counts[rows] + self.blacks.shortfall(rows), self.white)
+            result[rows] = band if result.dtype.kind == "f" else band.round()
+        return result
 
-    def _develop(self, signal: Pixels) -> Picture:
-        balance = np.array(self.raw.camera_whitebalance[:3])
-        if not balance.min() > 0:
-            balance = np.array(self.raw.daylight_whitebalance[:3])
-        span = self.raw.white_level - min(self.raw.black_level_per_channel)
-        # Clipping after the balance keeps burnt highlights white.
-        balanced = (signal * (balance / balance.min() / span).astype(np.float32)).clip(0, 1)
-        linear = (balanced @ self._to_srgb().T.astype(np.float32)).clip(0, 1)
-        white = float(np.quantile(linear, _UNCLIPPED, axis=(0, 1)).max()) or 1
-        linear = (linear / white).clip(0, 1)
-        shown = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
-        return Picture(np.round(65535 * shown).astype(np.uint16), native={"developed": True})
+    def planes(self, mosaic: Pixels) -> Pixels:
+        """Give each cell of the filters' square a sample. A partial square borrows its rest."""
+        if self.cells is None:
+            return mosaic
+        period = len(self.cells)
+        for axis, length in enumerate(mosaic.shape[:2]):
+            if rest := -length % period:
+                borrowed = mosaic.take(range(length - period, length - period + rest), axis)
+                mosaic = np.concatenate([mosaic, borrowed], axis)
+        squares = mosaic.reshape(len(mosaic) // period, period, -1, period).swapaxes(1, 2)
+        return squares.reshape(*squares.shape[:2], -1)
 
-    def _to_srgb(self) -> Pixels:
-        """Return the file's own matrix, or else the one that LibRaw knows for its camera."""
-        if (own := self.raw.color_matrix[:, :3]).any():
-            return own
-        if not (of_srgb := self.raw.rgb_xyz_matrix[:3] @ _XYZ_OF_SRGB).any():
-            return np.eye(3)
-        return np.linalg.inv(of_srgb / of_srgb.sum(1, keepdims=True))
+    def at_full_size(self, pixels: Pixels) -> Pixels:
+        """Undo `planes`. A mosaic, or a picture in the camera's colours, stays as it is."""
+        height, width = self.counts.shape[:2]
+        if self.cells is None or pixels.shape[:2] == (height, width):
+            return pixels
+        squares = pixels.reshape(*pixels.shape[:2], *self.cells.shape).swapaxes(1, 2)
+        return squares.reshape(len(pixels) * len(self.cells), -1, 1)[:height, :width]
+
+    def masked_variance(self) -> float | None:
+        """Return the read noise's variance, if the border shows nothing else."""
+        step = 1 if self.cells is None else len(self.cells)
+        boxes = [self.stored[t:b, left:r].astype(np.float32) for t, left, b, r in self.masked]
+        # Differences within a row and a colour are free of banding and of the black pattern.
+        steps = [(box[:, step:] - box[:, :-step]).ravel() for box in boxes]
+        if sum(map(len, steps)) < _FEWEST_MASKED:
+            return None
+        squares = np.concatenate(steps) ** 2
+        variance = float(squares[squares <= 4 * np.quantile(squares, 0.99)].mean()) / 2
+        values = np.concatenate([box.ravel() for box in boxes])
+        # Some borders are lit, filled with a constant, or clipped at zero.
+        is_dark = (np.median(values) - self.black) ** 2 < variance
+        return variance if is_dark and np.quantile(values, 0.02) > 0 else None
