@@ -3,6 +3,7 @@
 import logging
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -13,6 +14,8 @@ from torchpatch.cli.burst_frames import Frames, read_frames
 from torchpatch.cli.observing import check_units, given_noise, refuse_gaps
 from torchpatch.cli.paths import Job
 from torchpatch.engine.restorer import Restorer
+from torchpatch.io.formats.raw.interpolation import in_colour
+from torchpatch.io.sensor import Sensor
 from torchpatch.observation.layout import as_tensor
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
@@ -21,7 +24,6 @@ from torchpatch.reporting import steps
 from torchpatch.tasks.sequences.burst import Burst, checked_reference
 from torchpatch.tasks.sequences.consensus import FEWEST_VOTERS
 from torchpatch.tasks.sequences.fusing import Fusing, fuse_burst
-from torchpatch.tasks.sequences.mosaics import to_mosaic, to_planes
 
 REMOVING = ("FITS", "MRC")  # In astronomy and electron microscopy, what moves is a blemish.
 ANY_BAYER = "RGGB"  # Each cell of the pattern is merged alone, so their order does not matter.
@@ -71,12 +73,18 @@ class SeriesBurst:
         self.moving = arguments.moving or ("remove" if removes else "keep")
 
     def _prepared(self, picture: io.Picture) -> io.Picture:
-        """Keep a Bayer sensor's four planes undeveloped, and develop other camera raw files."""
-        if not (picture.develop and picture.channels == 4):
-            picture = picture.developed()
-            picture = picture.as_floats() if self.arguments.dtype else picture
+        """Keep a raw frame in counts, on the reference's black level."""
         refuse_gaps(picture, "a burst")
-        return picture
+        sensor, first = Sensor.of(picture), Sensor.of(self.frames.reference)
+        if bool(sensor) != bool(first):
+            kinds = f"{picture.source}, and the reference {self.frames.reference.source}"
+            raise ValueError(f"raw frames merge only with raw frames, but it is {kinds}")
+        if not sensor or not first:
+            return picture.as_floats() if self.arguments.dtype else picture
+        counts = picture.pixels + (first.black - sensor.black)
+        if sensor.cells is not None and len(sensor.cells) > 2:  # Its planes are too coarse to warp.
+            counts = in_colour(replace(sensor, blacks=first.blacks), counts)
+        return replace(picture, pixels=counts)
 
     def _picture(self, index: int) -> io.Picture:
         try:
@@ -100,10 +108,7 @@ class SeriesBurst:
             sizes = f"{path} has the shape {data.shape[1:]} and {first} {wanted.shape[1:]}"
             pages = f", in {len(data)} and {len(wanted)} pages" * (len(data) != len(wanted))
             raise ValueError(f"the captures must show the same picture, but {sizes}{pages}")
-        frame = as_tensor(data[page], "data")
-        return (
-            to_mosaic(frame, [2 * n for n in frame.shape[1:]]) if self.template.develop else frame
-        )
+        return as_tensor(data[page], "data")
 
     def _noises(self, page: int) -> list[Noise]:
         """Return what `--sigma` and `--noise` say: of each frame, of the reference, or nothing."""
@@ -127,16 +132,16 @@ class SeriesBurst:
         how = ", without what is in few of them" * (self.moving == "remove")
         log.info("Combined %d of %d frames%s", count, len(names), how)
         self.template.native["frames_combined"] = count
-        return concatenate([map_pictures(page.result, self._as_stored) for page in pages])
-
-    def _as_stored(self, picture: Tensor) -> Tensor:
-        return (to_planes(picture) if self.template.develop else picture)[None]
+        return concatenate([map_pictures(page.result, lambda one: one[None]) for page in pages])
 
 
 def _pattern(picture: io.Picture, given: str | None) -> str | None:
     """Return the colours of a mosaic's cell, as the file or else the user names them."""
-    if picture.develop:
-        return ANY_BAYER
+    sensor = Sensor.of(picture)
+    if sensor and given and given != sensor.pattern:
+        raise ValueError(f"the file's pattern is {sensor.filters}: leave out --pattern {given}")
+    if sensor:
+        return sensor.pattern if picture.channels == 1 else None
     own = picture.native.get("fits", {}).get("BAYERPAT") if picture.channels == 1 else None
     if not (own := str(own or "").strip().upper()) or own == "NONE":
         return given and Mosaic(given).pattern

@@ -20,6 +20,7 @@ from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import Measurement, check_units
 from torchpatch.cli.paths import Job
 from torchpatch.cli.recordings import is_tiff
+from torchpatch.cli.sensors import from_planes, in_planes
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
 from torchpatch.io import ancillary, choosing, members
@@ -93,7 +94,7 @@ class _File(NamedTuple):
     def parts(self) -> list[lockstep.Parts]:
         several = len(self.pictures) > 1
         return [
-            lockstep.parts_of(picture, ndim, f"Series {index}" * several)
+            lockstep.parts_of(in_planes(picture), ndim, f"Series {index}" * several)
             for index, (picture, ndim) in enumerate(zip(self.pictures, self.ndims, strict=True))
         ]
 
@@ -141,7 +142,7 @@ def denoise_frames(job: Job, arguments: Namespace, method: Restorer, inputs: Inp
                 writing.check([stand_in(Measurement([], one), ndim) for one, ndim in pairs])
         return (file, writing), {name: p for parts in file.parts() for name, p in parts.items()}
 
-    variance = bool(first.job.uncertainty or first.job.maps)
+    variance = first.job.needs_variance
     results = lockstep.denoised(map(prepared, job.frames), noises, method, arguments, variance)
     count = terminal.frame_counter(len(job.frames))
     with io.Outputs(overwrite=arguments.overwrite) as outputs:
@@ -171,7 +172,7 @@ def _batches(file: _File, parts: Sequence[Restoration[Any]]) -> list[Restoration
     """Return the results of a file's planes or volumes as a batch for each series."""
     batches, rest = [], iter(parts)
     for picture, ndim in zip(file.pictures, file.ndims, strict=True):
-        data = picture.batch(ndim)
+        data = in_planes(picture).batch(ndim)
         own = list(islice(rest, len(data)))
         image = np.stack([one.image for one in own])
         variances = [one.variance for one in own if one.variance is not None]
@@ -180,5 +181,5 @@ def _batches(file: _File, parts: Sequence[Restoration[Any]]) -> list[Restoration
         maps = {name: np.stack([one.maps[name] for one in own]) for name in names}
         if file.job.maps:
             maps["residual"] = np.nan_to_num(data.astype(np.float32) - image, posinf=0, neginf=0)
-        batches.append(Restoration(image, variance, maps))
+        batches.append(from_planes(Restoration(image, variance, maps), picture))
     return batches

@@ -15,11 +15,13 @@ from torchpatch.cli.axes import described
 from torchpatch.cli.main import USER_ERRORS, one_line
 from torchpatch.cli.observing import CHANNELS
 from torchpatch.cli.paths import sources_of
+from torchpatch.cli.sensors import in_planes, noise_of
 from torchpatch.cli.streaming import is_large
 from torchpatch.io import arrays, choosing
 from torchpatch.io.conventions import in_true_units
 from torchpatch.io.files import FEATURES
 from torchpatch.io.picture import Picture
+from torchpatch.io.sensor import Sensor
 from torchpatch.io.video import Video, is_video, planes, tags
 from torchpatch.io.video.containers import NAMES
 from torchpatch.tasks import estimate_noise
@@ -92,6 +94,8 @@ def _facts(picture: Picture, whole: bool) -> Iterator[tuple[str, str]]:
     kind = [picture.pixels.dtype.name, *[f"{picture.bits} bits used"] * bool(picture.bits)]
     kind += [f"times {picture.scale:g} plus {picture.offset:g}"] * picture.scaled
     yield "type", ", ".join(kind + ["with alpha"] * (picture.alpha is not None))
+    if sensor := Sensor.of(picture):
+        yield "sensor", f"filters {sensor.filters}, black {sensor.black:g}, white {sensor.white}"
     steps = [_step(axis, step) for axis, step in picture.spacing.items()]
     printed = f"{picture.dpi[0]:.4g} dpi" if picture.dpi else "not stated"
     yield "spacing", ", ".join(steps) or printed
@@ -102,7 +106,10 @@ def _facts(picture: Picture, whole: bool) -> Iterator[tuple[str, str]]:
         return
     if whole and (gaps := picture.gaps()) is not None:
         yield "no data", f"{100 * gaps.mean():.3g}% of the samples"
-    yield from (("noise", noise) for noise in _noises(picture, whole))
+    if own := noise_of(picture):
+        yield "noise", own.describe()
+    else:
+        yield from (("noise", noise) for noise in _noises(in_planes(picture), whole))
 
 
 def _step(axis: str, step: float) -> str:

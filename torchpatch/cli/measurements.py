@@ -72,7 +72,7 @@ def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
 
 
 MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] = {
-    "denoise": lambda pictures, given: single(pictures[0], Identity(), given),
+    "denoise": sensors.denoise,
     "inpaint": _inpaint,
     "deblur": _deblur,
     "upscale": _upscale,

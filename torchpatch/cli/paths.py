@@ -10,10 +10,12 @@ from pathlib import Path
 
 from torchpatch.io import registry, sidecars, stores
 from torchpatch.io.folders import is_one_picture, picture_files, video_files
+from torchpatch.io.formats import raw, tiff
 from torchpatch.io.outputs import Inputs
 from torchpatch.io.video.containers import MUXERS, is_video
 
 EXTRA_INPUTS = ("mask", "kernel", "exposure")
+DNG_COMMANDS = ("denoise", "demosaic")  # In a folder, these give a raw file a DNG.
 
 log = logging.getLogger("torchpatch")
 
@@ -36,6 +38,16 @@ class Job:
         if self.frames:
             return f"{self.sources[0]} to {self.sources[-1].name}"
         return ", ".join(map(str, self.sources))
+
+    @property
+    def writes_dng(self) -> bool:
+        """Whether the output holds a sensor's data."""
+        return registry.named(self.output) is raw.FORMAT
+
+    @property
+    def needs_variance(self) -> bool:
+        """Whether an output shows the result's variance, as a DNG's NoiseProfile does."""
+        return bool(self.uncertainty or self.maps or self.writes_dng)
 
     @property
     def is_done(self) -> bool:
@@ -120,7 +132,7 @@ def _names_a_file(path: Path) -> bool:
 
 def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     as_tiff = source.name if source.suffix.lower() in (".tif", ".tiff") else f"{source.name}.tif"
-    name = as_tiff if arguments.command == "hdr" else _output_name(source)
+    name = as_tiff if arguments.command == "hdr" else _output_name(source, arguments.command)
     preview = (arguments.preview or output) if arguments.command == "hdr" else None
     kernels = getattr(arguments, "save_kernel", None)
     return Job(
@@ -133,12 +145,18 @@ def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     )
 
 
-def _output_name(source: Path) -> str:
+def _output_name(source: Path, command: str) -> str:
     if is_video(source):
         return source.name + ".mkv" * (source.suffix.lower() not in MUXERS)
-    if registry.is_writable(source) or is_zarr(source):
+    named = kind = registry.named(source)
+    # Raw files hide under TIFF's suffixes too.
+    if is_zarr(source) or (registry.is_writable(source) and named not in (raw.FORMAT, tiff.FORMAT)):
         return source.name
-    kind = registry.named(source)
     with suppress(OSError, ValueError):  # Reading it will say what is wrong.
         kind = registry.recognised(source)
+    if kind is raw.FORMAT:
+        written = ".dng" if command in DNG_COMMANDS else ".tif"
+        return source.name + written * (source.suffix.lower() != written)
+    if named is tiff.FORMAT:
+        return source.name
     return source.name + ("" if kind and kind.bare else kind.written_as if kind else ".tif")

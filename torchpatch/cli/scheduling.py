@@ -122,7 +122,7 @@ class JobRunner:
         """Restore each series."""
         assert self._prepared is not None
         (tasks, writing), self._prepared = self._prepared, None
-        variance = bool(self.job.uncertainty or self.job.maps)
+        variance = self.job.needs_variance
         with self._step():
             terminal.expect_frames(sum(task.frames for task in tasks))
             results = (task.run(self._method, variance) for task in steps(tasks))

@@ -25,6 +25,7 @@ from torchpatch.cli.contents import (
 from torchpatch.cli.measurements import MEASUREMENTS
 from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
+from torchpatch.cli.sensors import with_its_noise
 from torchpatch.cli.sequences import Sequences, check_has_time
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.stacks import one_camera
@@ -101,6 +102,8 @@ def _restore(
 ) -> Restoration:
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
     run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
+    if not method._has_sigma:
+        seen = [with_its_noise(one, measurement.template) for one in seen]
     with one_camera():
         if arguments.command == "deblur":
             result = restore_blurred(seen[0], run, variance, arguments.device)

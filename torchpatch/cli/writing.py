@@ -16,9 +16,11 @@ from torchpatch.cli.paths import Job
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES
+from torchpatch.io.formats.raw import dng
 from torchpatch.io.outputs import Inputs
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.io.registry import format_for
+from torchpatch.io.sensor import Sensor
 
 
 def stand_in(measurement: Measurement, ndim: int) -> Restoration[Pixels]:
@@ -50,6 +52,8 @@ class Writing:
         files: set[Path] = set()
         if self.floats and format_for(self.job.output, self.content.source).name == "DICOM":
             raise ValueError("DICOM would round --dtype float32 again: write a .nii.gz or a .tif")
+        if self.floats and self.job.writes_dng:
+            raise ValueError("a DNG has 16 bits: leave out --dtype float32, or write an .exr")
         if self.job.kernel:
             if len(expected) > 1:
                 raise ValueError(f"--save-kernel takes one series, and there are {len(expected)}")
@@ -84,8 +88,7 @@ class Writing:
         self, results: Sequence[Restoration[Pixels]], rehearsal: bool
     ) -> Iterator[tuple[Path, Content]]:
         job, pairs = self.job, list(zip(self.templates, results, strict=True))
-        pictures = [template.with_batch(result.image) for template, result in pairs]
-        pictures = [p.like_developed() if rehearsal else p.developed() for p in pictures]
+        pictures = [self._picture(template, result, rehearsal) for template, result in pairs]
         pictures = [picture.as_floats() for picture in pictures] if self.floats else pictures
         yield job.output, self._holding(pictures, passive=True)
         if job.preview:
@@ -93,8 +96,19 @@ class Writing:
             shown = np.zeros(first.pixels.shape, np.uint8) if rehearsal else tone_map(first.pixels)
             yield job.preview, Content((Picture(shown, first.frame_axes, dpi=first.dpi),))
         if job.uncertainty:
-            spreads = [t.with_measure(_deviation(result, t, rehearsal)) for t, result in pairs]
+            spreads = [_measure(t, _deviation(result, t, rehearsal)) for t, result in pairs]
             yield job.uncertainty, self._holding(spreads, passive=False)
+
+    def _picture(self, template: Picture, result: Restoration[Pixels], rehearsal: bool) -> Picture:
+        """Return a result as a picture. A sensor's counts are developed, unless a DNG gets them."""
+        picture = template.with_batch(result.image)
+        if not picture.develop:
+            return picture
+        if self.job.writes_dng:
+            variance = None if result.variance is None else template.unbatch(result.variance)
+            return replace(picture, native=picture.native | {dng.VARIANCE: variance})
+        is_linear = format_for(self.job.output).name == "OpenEXR"
+        return picture.like_developed() if rehearsal else picture.developed(is_linear)
 
     def _holding(self, pictures: Sequence[Picture], passive: bool) -> Content:
         if pictures[0].source != self.content.source:  # It is no longer of the input's kind.
@@ -115,8 +129,14 @@ class Writing:
                 continue
             folder = self.job.maps / f"series-{index}" if len(results) > 1 else self.job.maps
             for name, values in ({"variance": result.variance} | result.maps).items():
-                shown = as_shades(template.with_measure(values.mean(1, keepdims=True)))
+                shown = as_shades(_measure(template, values.mean(1, keepdims=True)))
                 yield folder / f"{name}{'.tif' if shown.frame_axes else '.png'}", Content((shown,))
+
+
+def _measure(template: Picture, values: Pixels) -> Picture:
+    """Return a map about a result. A sensor's is turned upright, as that result is shown."""
+    picture, sensor = template.with_measure(values), Sensor.of(template)
+    return replace(picture, pixels=sensor.upright(picture.pixels)) if sensor else picture
 
 
 def _deviation(result: Restoration[Pixels], template: Picture, rehearsal: bool) -> Pixels:

@@ -68,6 +68,13 @@ def with_depth_for(picture: Picture, target: str) -> Picture:
     return replace(picture, pixels=pixels.astype(np.uint16), bits=bits)
 
 
+def with_tones_for(picture: Picture, target: str) -> Picture:
+    """Take the tone curve off a developed raw picture for OpenEXR, which holds linear light."""
+    if target != "OpenEXR" or picture.measure or "to linear" not in picture.native:
+        return picture
+    return replace(picture, pixels=picture.native["to linear"](picture.pixels), icc_profile=None)
+
+
 def with_stored_polarity(picture: Picture) -> Picture:
     """Undo the inversion that made white the high value."""
     if picture.mirror is None:

@@ -112,7 +112,8 @@ def _lost_meaning(kind: Format, picture: Picture) -> Iterator[str]:
 def _for(kind: Format, picture: Picture) -> Picture:
     """Return a picture so that it means the same in a format other than its own."""
     valued = conventions.in_true_units if _holds_values(kind) else conventions.uncalibrated
-    picture = conventions.with_alpha_for(valued(picture), kind.name)
+    picture = conventions.with_tones_for(valued(picture), kind.name)
+    picture = conventions.with_alpha_for(picture, kind.name)
     return replace(
         conventions.with_depth_for(picture, kind.name),
         orientation=1,

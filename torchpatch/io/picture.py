@@ -49,7 +49,7 @@ class Picture:
         exif: The EXIF block, without the JPEG prefix.
         source: The name of the file's format.
         native: What only that format's writer understands.
-        develop: For camera raw, turns the sensor's planes into a colour picture.
+        develop: For camera raw, turns the sensor's counts into sRGB, or into linear light.
         xmp: The XMP packet.
         name: What the file calls this series.
         spacing: The steps that the file states, by axis: Z, Y and X in micrometres, T in seconds.
@@ -78,7 +78,7 @@ class Picture:
     exif: bytes | None = None
     source: str = ""
     native: dict[str, Any] = field(default_factory=dict)
-    develop: "Callable[[Pixels], Picture] | None" = None
+    develop: "Callable[[Pixels, bool], Picture] | None" = None
     xmp: bytes | None = None
     name: str = ""
     spacing: dict[str, float] = field(default_factory=dict)
@@ -152,9 +152,9 @@ class Picture:
             return None
         return (self.pixels[..., self.alpha].astype(np.float32) / self.opaque).clip(0, 1)
 
-    def developed(self) -> "Picture":
+    def developed(self, linear: bool = False) -> "Picture":
         """Return a camera raw picture in colour, and any other as it is."""
-        return self.develop(self.pixels) if self.develop else self
+        return self.develop(self.pixels, linear) if self.develop else self
 
     def like_developed(self) -> "Picture":
         """Return a picture of the kind that `developed` gives, without the work."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from torchpatch.io.formats.tiff.tags import Tags
-from torchpatch.io.picture import FileError, Picture, Pixels
+from torchpatch.io.picture import Picture, Pixels
 
 _BAYER = ("RGGB", "BGGR", "GRBG", "GBRG")
 _X_TRANS_PERIOD = 6
@@ -90,6 +90,11 @@ class Sensor:
     tags: Tags
     raw_tags: Tags
 
+    @staticmethod
+    def of(picture: Picture) -> "Sensor | None":
+        """Return the sensor behind a picture of counts, or behind a measure of one."""
+        return picture.native.get("sensor")
+
     @property
     def black(self) -> float:
         """The black level of `levelled`."""
@@ -121,27 +126,17 @@ class Sensor:
         """Whether the filters are Fujifilm's square of 36."""
         return self.cells is not None and len(self.cells) == _X_TRANS_PERIOD
 
+    @property
+    def filters(self) -> str:
+        """What to call the colour filter array."""
+        return "X-Trans" if self.is_x_trans else self.pattern or "none"
+
     def _letters(self, cells: Pixels) -> str:
         return "".join(self.colours[index] for index in cells.ravel())
 
-    def check(self, command: str, given: str | None, x_trans: bool = False) -> None:
-        """Refuse a sensor that is neither Bayer nor grey, and a pattern that is not its own."""
-        if self.cells is None and self.colours:
-            raise FileError(
-                f"{command} needs a mosaic, and this raw file is demosaicked already, as a linear "
-                "DNG is: use denoise"
-            )
-        own = "X-Trans" if self.is_x_trans else self.pattern or "grey"
-        if self.pattern and not (self.is_bayer or (x_trans and self.is_x_trans)):
-            raise FileError(
-                f"{command} needs a Bayer mosaic, and this sensor's is {own}: use denoise"
-            )
-        if given and given != self.pattern:
-            raise FileError(f"the file's pattern is {own}: leave out --pattern {given}")
-
     def upright(self, values: Pixels) -> Pixels:
         """Turn `(H, W, samples)` values from the sensor's rows to the way that they are shown."""
-        return np.ascontiguousarray(Picture(values, orientation=self.orientation).upright().pixels)
+        return Picture(values, orientation=self.orientation).upright().pixels
 
     def upright_pattern(self) -> str | None:
         """Return the letters of the mosaic once it is upright."""
@@ -152,33 +147,12 @@ class Sensor:
         turned = self.upright(tiled(self.cells, slice(0, height), width)[..., None])
         return self._letters(turned[:period, :period])
 
-    def levelled(self, dtype: type = np.float32) -> Pixels:
-        """Return the active area with one black level, and with clipped samples at white."""
-        result: Pixels = np.empty(self.counts.shape, dtype)
+    def levelled(self) -> Pixels:
+        """Return the active area in floats, with one black level, and clipped samples at white."""
+        result = np.empty(self.counts.shape, np.float32)
         for rows in bands(len(result)):
-            band = np.minimum(self.counts[rows] + self.blacks.shortfall(rows), self.white)
-            result[rows] = band if result.dtype.kind == "f" else band.round()
+            result[rows] = np.minimum(self.counts[rows] + self.blacks.shortfall(rows), self.white)
         return result
-
-    def planes(self, mosaic: Pixels) -> Pixels:
-        """Give each cell of the filters' square a sample. A partial square borrows its rest."""
-        if self.cells is None:
-            return mosaic
-        period = len(self.cells)
-        for axis, length in enumerate(mosaic.shape[:2]):
-            if rest := -length % period:
-                borrowed = mosaic.take(range(length - period, length - period + rest), axis)
-                mosaic = np.concatenate([mosaic, borrowed], axis)
-        squares = mosaic.reshape(len(mosaic) // period, period, -1, period).swapaxes(1, 2)
-        return squares.reshape(*squares.shape[:2], -1)
-
-    def at_full_size(self, pixels: Pixels) -> Pixels:
-        """Undo `planes`. A mosaic, or a picture in the camera's colours, stays as it is."""
-        height, width = self.counts.shape[:2]
-        if self.cells is None or pixels.shape[:2] == (height, width):
-            return pixels
-        squares = pixels.reshape(*pixels.shape[:2], *self.cells.shape).swapaxes(1, 2)
-        return squares.reshape(len(pixels) * len(self.cells), -1, 1)[:height, :width]
 
     def masked_variance(self) -> float | None:
         """Return the read noise's variance, if the border shows nothing else."""

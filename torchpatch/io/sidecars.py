@@ -86,6 +86,8 @@ def _gdal_metadata(file: Path, change: Change) -> bytes | None:
 
 _OF_THE_FRAMES = _copied_if(lambda change: change.same_layout)
 _OF_THE_GRID = _copied_if(lambda change: change.same_layout and change.zoom == 1)
+# An editor's settings for a raw file hold its black and white levels, which the output changes.
+_XMP = _copied_if(lambda c: c.same_layout and c.zoom == 1 and c.source != "camera raw")
 _NEVER = _copied_if(lambda _: False)  # These repeat the old pixels, or the input's name.
 
 # By what follows the picture's name without its suffix.
@@ -95,7 +97,8 @@ _AFTER_STEM: dict[str, Rule] = {
     **dict.fromkeys(
         (".rpb", ".rpc", "_rpc.txt"), _copied_if(lambda change: change.is_map and change.zoom == 1)
     ),
-    **dict.fromkeys((".imd", ".xmp"), _OF_THE_GRID),
+    ".imd": _OF_THE_GRID,
+    ".xmp": _XMP,
     **dict.fromkeys((".bval", ".bvals", ".bvec", ".bvecs", ".tlt", ".rawtlt"), _OF_THE_FRAMES),
     # Beside NIfTI it describes the acquisition, as BIDS has it. Elsewhere it may hold anything.
     ".json": _copied_if(lambda c: c.source == "NIfTI" and c.same_layout and c.zoom == 1),
@@ -105,7 +108,7 @@ _AFTER_STEM: dict[str, Rule] = {
 # By what follows its whole name.
 _AFTER_NAME: dict[str, Rule] = {
     ".aux.xml": _gdal_metadata,
-    ".xmp": _OF_THE_GRID,
+    ".xmp": _XMP,
     **dict.fromkeys((".msk", ".ovr", ".aux", ".xml", ".points", ".vat.dbf"), _NEVER),
     **dict.fromkeys((".json", ".mdoc", ".pp3", ".dop"), _NEVER),
 }

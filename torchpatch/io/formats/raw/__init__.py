@@ -9,13 +9,15 @@ from torchpatch.io.content import Format
 from torchpatch.io.formats.raw.codes import DNG_VERSION, RAW_PHOTOMETRICS
 from torchpatch.io.formats.raw.dng import plan
 from torchpatch.io.formats.raw.metadata import pages_of
-from torchpatch.io.formats.raw.reading import read
+from torchpatch.io.formats.raw.reading import is_known_to_libraw, read
 from torchpatch.io.formats.tiff import SIGNATURES as TIFF_SIGNATURES
 from torchpatch.io.formats.tiff.sources import tifffile_errors_raised
 
 SUFFIXES = {".dng", ".cr2", ".cr3", ".crw", ".nef", ".nrw", ".arw", ".sr2", ".srf", ".orf", ".ori"}
 SUFFIXES |= {".rw2", ".rwl", ".raf", ".pef", ".srw", ".3fr", ".fff", ".iiq", ".erf", ".mef", ".mos"}
-SUFFIXES |= {".kdc", ".dcr", ".mrw", ".x3f"}
+SUFFIXES |= {".kdc", ".dcr", ".k25", ".kc2", ".mrw", ".mdc", ".x3f", ".bay", ".cs1", ".pxn", ".qtk"}
+SUFFIXES |= {".rdc", ".sti", ".ari", ".gpr"}
+_OF_ANYTHING = (".raw", ".cap", ".cine")  # Other programs use these too, so LibRaw is asked.
 # What only a raw file has, by its offset.
 _MARKS = {
     0: (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILM", b"\0MRM", b"FOVb"),
@@ -32,11 +34,13 @@ def recognises(start: bytes, path: Path) -> bool:
     if not start.startswith(TIFF_SIGNATURES):
         is_marked = any(start.startswith(marks, at) for at, marks in _MARKS.items())
         is_other = not start or start.startswith((b"\xff\xd8", b"\x89PNG"))
-        return is_marked or (named_so and not is_other)
+        if is_marked or is_other:
+            return is_marked
+        return named_so or (path.suffix.lower() in _OF_ANYTHING and is_known_to_libraw(path))
     # A reader will name any damage.
     with suppress(Exception), tifffile_errors_raised(), tifffile.TiffFile(path) as file:
         first = file.pages.first
-        if DNG_VERSION in first.tags or "Make" not in first.tags:
+        if DNG_VERSION in first.tags or not ("Make" in first.tags or first.is_reduced):
             return DNG_VERSION in first.tags
         return named_so or start.startswith(_MARKS_IN_TIFF, 8) or _hides_samples(file)
     return named_so

@@ -27,17 +27,16 @@ _OF_A_MOSAIC = (codes.CFA_LAYOUT, codes.GREEN_SPLIT, codes.MASKED_AREAS)
 class _Levels(NamedTuple):
     """Stored values are `gain * (counts + lift)`, and they clip at the count `white`."""
 
-    gain: float
+    gain: int
     lift: int
     white: int
 
     @classmethod
-    def of(cls, sensor: Sensor, headroom: float) -> "_Levels":
+    def of(cls, sensor: Sensor) -> "_Levels":
         """Choose a whole gain, so that whole counts and black levels stay exact."""
-        white = round(sensor.black + headroom * sensor.span)
         lift = max(math.ceil(_FOOTROOM * sensor.span - sensor.black), 0)
-        lift = min(lift, max(_TOP - white, 0))
-        return cls(_TOP // (white + lift) or _TOP / white, lift, white)
+        lift = min(lift, _TOP - sensor.white)
+        return cls(_TOP // (sensor.white + lift), lift, sensor.white)
 
     def stored(self, counts: Pixels) -> Pixels:
         """Return the 16-bit values of counts."""
@@ -48,12 +47,11 @@ class _Levels(NamedTuple):
 def plan(content: Content, path: Path) -> Plan:
     """See `Format.plan`."""
     picture, lost = content.series[0], list[str]()
-    if not picture.develop:
+    if not picture.develop or (sensor := Sensor.of(picture)) is None:
         raise FileError(
             f"a DNG holds sensor data, which only denoise, demosaic and fuse of raw files give: "
             f"give {path.name} the suffix .tif"
         )
-    sensor: Sensor = picture.native["sensor"]
     if 2 * max(picture.pixels.size, sensor.stored.size) > container.LARGEST:
         raise FileError(f"a DNG holds 4 GiB, which is too little for {picture.pixels.size} samples")
     kept = without(sensor.raw_tags, [codes.NOISE_PROFILE])
@@ -62,42 +60,31 @@ def plan(content: Content, path: Path) -> Plan:
         kept = opcodes.for_demosaicked(without(kept, _OF_A_MOSAIC), sensor.cells, lost)
     else:
         kept = opcodes.for_rescaled(kept, lost)
-    return Plan({path: partial(_write, picture, kept)}, tuple(lost))
+    return Plan({path: partial(_write, picture, sensor, kept)}, tuple(lost))
 
 
 def _is_demosaicked(sensor: Sensor, pixels: Pixels) -> bool:
-    return sensor.cells is not None and pixels.shape == (
-        *sensor.counts.shape[:2],
-        len(sensor.colours),
-    )
+    return sensor.cells is not None and pixels.shape[-1] > 1
 
 
-def _write(picture: Picture, kept: Tags, path: Path) -> None:
-    sensor: Sensor = picture.native["sensor"]
-    result = sensor.at_full_size(picture.pixels)
-    headroom = developing.headroom_of(sensor, result)
-    levels = _Levels.of(sensor, headroom)
+def _write(picture: Picture, sensor: Sensor, kept: Tags, path: Path) -> None:
+    result, levels = picture.pixels, _Levels.of(sensor)
     laid_out = _as_colours if _is_demosaicked(sensor, result) else _as_stored
     samples, own = laid_out(sensor, result, levels)
-    white = round(levels.gain * (levels.white + levels.lift))
+    white = levels.gain * (levels.white + levels.lift)
     own[codes.WHITE] = numeric(LONG, [white] * samples.shape[-1])
     if (variance := picture.native.get(VARIANCE)) is not None:
-        own[codes.NOISE_PROFILE] = noise_profiles.fitted(
-            sensor, result, sensor.at_full_size(variance), headroom * sensor.span, 1 / levels.gain
-        )
-    first, preview = _first_directory(sensor, headroom), developing.preview(sensor, result)
+        own[codes.NOISE_PROFILE] = noise_profiles.fitted(sensor, result, variance, 1 / levels.gain)
+    first, preview = _first_directory(sensor), developing.preview(sensor, result)
     with path.open("wb") as file:
         container.write(file, samples, first, kept | own, preview)
 
 
-def _first_directory(sensor: Sensor, headroom: float) -> Tags:
+def _first_directory(sensor: Sensor) -> Tags:
     names = [sensor.tags[c].string.strip() for c in (codes.MAKE, codes.MODEL) if c in sensor.tags]
     if len(names) == 2 and names[1].lower().split()[:1] == names[0].lower().split()[:1]:
         names = names[1:]  # The model repeats the make.
     first = {codes.UNIQUE_MODEL: text(b" ".join(names) or b"Unknown camera")} | sensor.tags
-    if headroom > 1:
-        stops = codes.values_of(first.get(codes.BASELINE_EXPOSURE), [0]) + math.log2(headroom)
-        first[codes.BASELINE_EXPOSURE] = rationals(stops, SIGNED_RATIONAL)
     return first | {
         exif.ORIENTATION: numeric(SHORT, sensor.orientation),
         SOFTWARE: text(f"torchpatch {__version__}"),

@@ -21,9 +21,9 @@ def stated(sensor: Sensor) -> tuple[float, float] | None:
     return (slope * sensor.span, max(offset, 0) * sensor.span**2) if slope > 0 else None
 
 
-def fitted(sensor: Sensor, result: Pixels, variance: Pixels, span: float, step: float) -> Tag:
-    """Return the profile of a result, which is stored in `step`s of a count up to black + `span`."""
-    height, width, samples = result.shape
+def fitted(sensor: Sensor, result: Pixels, variance: Pixels, step: float) -> Tag:
+    """Return the profile of a result with this variance, which is stored in `step`s of a count."""
+    (height, width, samples), span = result.shape, sensor.span
     rows = np.unique(np.random.default_rng(0).integers(height, size=_ROWS))
     rows = np.arange(height) if height <= _ROWS else rows
     signals = (result[rows] - sensor.black) / span

@@ -41,7 +41,7 @@ _STALE = (
 
 
 def read(path: Path, max_pixels: int) -> Content:
-    """Return one sample for each cell of the colour filter pattern, in the sensor's counts."""
+    """Return the active area in the sensor's counts and rows."""
     rawpy, data = optional("rawpy", "raw"), path.read_bytes()
     try:
         with rawpy.RawPy() as raw:
@@ -55,20 +55,34 @@ def read(path: Path, max_pixels: int) -> Content:
             else:
                 sensor = _described_as_dng(sensor, raw, found)
                 found.lost += ["the file's further frames"] * _has_more_frames(data)
+            found.lost += ["the input's own preview"] * _has_preview(raw)
     except rawpy.LibRawError as error:
         reason = error.args[0].decode() if isinstance(error.args[0], bytes) else error
         raise FileError(f"LibRaw cannot read it: it is damaged, or too new ({reason})") from error
     if sensor.span <= 0:
         raise FileError(f"its white level {sensor.white} is not above black, {sensor.black:g}")
-    own, lost = ["the undeveloped sensor data"], [*found.lost, "the camera's previews"]
+    own, lost = ["the undeveloped sensor data"], found.lost
     if found.notes and codes.PRIVATE_DATA not in sensor.tags:
         sensor = replace(sensor, tags=sensor.tags | {codes.PRIVATE_DATA: found.notes})
         lost = [name for name in lost if name != metadata.NOTES]
     own += [metadata.NOTES] * bool(found.notes or codes.PRIVATE_DATA in sensor.tags)
     own += ["the DNG's corrections (opcodes)"] * any(map(sensor.raw_tags.get, codes.OPCODE_LISTS))
     own += ["IPTC data"] * (tags.IPTC in sensor.tags)
-    picture = undeveloped(sensor, sensor.planes(sensor.levelled(np.uint16)))
-    return Content((picture,), own=tuple(own), lost=tuple(dict.fromkeys(lost)))
+    return Content((undeveloped(sensor),), own=tuple(own), lost=tuple(dict.fromkeys(lost)))
+
+
+def is_known_to_libraw(path: Path) -> bool:
+    """Return whether LibRaw, if it is installed, knows a file by its header or by its size."""
+    with suppress(Exception), optional("rawpy", "raw").RawPy() as raw:
+        raw.open_file(str(path))
+        return True
+    return False
+
+
+def _has_preview(raw: Any) -> bool:
+    with suppress(optional("rawpy", "raw").LibRawError, NotImplementedError):
+        return raw.extract_thumb() is not None
+    return False
 
 
 def _has_more_frames(data: bytes) -> bool:
@@ -89,11 +103,11 @@ def _as_libraw_sees_it(raw: Any, lost: list[str]) -> Sensor:
     stored = np.array(np.atleast_3d(raw.raw_image)[..., :count])
     pattern = np.array(raw.black_level_per_channel, np.float32)
     period = 1 if raw.raw_pattern is None else len(raw.raw_pattern)
-    balance, to_srgb = _balance(raw), _to_srgb(raw)
+    balance, to_srgb, aspect = _balance(raw), _to_srgb(raw), sizes.pixel_aspect
     if period > _LARGEST_PERIOD or area[2] > sizes.raw_height or area[3] > sizes.raw_width:
         lost.append("the mosaic, which is no small square of upright pixels: it is interpolated")
         stored, white, pattern = _interpolated(raw), 65535, np.zeros((1, 1, count), np.float32)
-        area = (0, 0, *stored.shape[:2])
+        area, aspect = (0, 0, *stored.shape[:2]), 1.0  # LibRaw has made the pixels square.
     elif period > 1 and count > 1:
         places = range(period)
         cells = np.array([[raw.raw_color(top + i, left + j) for j in places] for i in places])
@@ -114,7 +128,7 @@ def _as_libraw_sees_it(raw: Any, lost: list[str]) -> Sensor:
         balance,
         to_srgb,
         _ORIENTATIONS[sizes.flip],
-        sizes.pixel_aspect,
+        aspect,
         {},
         {},
     )
