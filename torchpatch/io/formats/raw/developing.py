@@ -13,7 +13,9 @@ from torchpatch.io.formats.tiff import tags
 from torchpatch.io.picture import Picture, Pixels
 from torchpatch.io.sensor import Sensor, bands
 
-_NEARLY_CLIPPED = 0.95  # From this share of white on, interpolation may have mixed clipped samples in.
+_NEARLY_CLIPPED = (
+    0.95  # From this share of white on, interpolation may have mixed clipped samples in.
+)
 _SQUARE = 0.005  # Pixels whose aspect ratio is this close to one are not stretched.
 _PREVIEW_SIDE = 1024
 
@@ -48,7 +50,9 @@ def _develop(sensor: Sensor, pixels: Pixels, stays_linear: bool) -> Picture:
         linear[rows, :, : len(sensor.to_srgb)] = _linear_srgb(sensor, linear[rows])
     linear = _with_square_pixels(linear[..., : len(sensor.to_srgb)], sensor.aspect)
     packet = sensor.tags.get(tags.XMP)
-    described = partial(Picture, exif=_exif(sensor), xmp=exif.xmp_made_upright(packet and packet.data))
+    described = partial(
+        Picture, exif=_exif(sensor), xmp=exif.xmp_made_upright(packet and packet.data)
+    )
     if stays_linear:
         return described(sensor.upright(linear))
     curve, shown = ToneCurve.of(linear), np.empty(linear.shape, np.uint16)
