@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -94,10 +95,7 @@ def _restored(
     result = _solved(even, OnMosaic(sigma[None], array, colours[None]), algorithm, variance)
     del even
     if transform:
-        bands = (
-            map_pictures(result, lambda one, n=n: one[:, :, n : n + ROWS])
-            for n in range(0, len(data), ROWS)
-        )  # type: ignore[misc]
+        bands = (map_pictures(result, partial(_band, top)) for top in range(0, len(data), ROWS))
         result = replace(
             concatenate([_in_counts(one, transform) for one in bands], 2),
             diagnostics=result.diagnostics,
@@ -135,6 +133,10 @@ def _down_to_no_noise(photons: PhotonNoise) -> PoissonGaussian:
     return PoissonGaussian(
         photons.gain, 0.0, photons.black_level - photons.read_variance / photons.gain
     )
+
+
+def _band(top: int, pictures: Tensor) -> Tensor:
+    return pictures[:, :, top : top + ROWS]
 
 
 def _in_counts(result: Restoration, transform: Anscombe) -> Restoration:

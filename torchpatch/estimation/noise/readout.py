@@ -13,8 +13,7 @@ from torchpatch.ops.resampling import downsample, upsample
 
 CELL = 6  # The greens are compared in cells of so many squares a side.
 FEWEST_CELLS, MOST_CELLS = 24, 20_000
-# The fit must explain this many times what chance would. No photograph of train_cc0 comes near.
-EVIDENCE = 8.0
+EVIDENCE = 8.0  # The fit must explain this many times what chance would.
 OUTLIER = 2.5  # In standard errors. A cell beyond it shows the scene's finest texture.
 
 log = logging.getLogger("torchpatch")
@@ -47,8 +46,8 @@ def _with_equal_greens(planes: Tensor, array: FilterArray) -> Tensor:
     levels = downsample(planes.detach(), CELL)[:, : len(mean), : mean.shape[1]]
     if mean.numel() < FEWEST_CELLS:
         return planes
-    host = (field.astype(float) for field in to_numpy(mean, spread, levels))
-    if (fit := _fitted(*host, first, second)) is None:
+    means, spreads, colours = (field.astype(float) for field in to_numpy(mean, spread, levels))
+    if (fit := _fitted(means, spreads, colours, first, second)) is None:
         return planes
     offset, gains = fit[0], upload(fit[1], planes)
     green = (planes[first] + planes[second]) / 2

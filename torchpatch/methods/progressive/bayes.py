@@ -50,7 +50,14 @@ from torchpatch.methods.progressive.refinement import Refinement
 from torchpatch.methods.progressive.refinement_features import Scene
 from torchpatch.methods.progressive.schedule import QUALITIES, Options, Schedule
 from torchpatch.methods.progressive.sequence import sequence_schedule, solve_sequence
-from torchpatch.methods.progressive.strength import Strength, checked, of_channels, pair, with_grain
+from torchpatch.methods.progressive.strength import (
+    Colour,
+    Strength,
+    checked,
+    of_channels,
+    pair,
+    with_grain,
+)
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.patches import Extent
@@ -156,7 +163,7 @@ class ProgressiveBayes(FittedRestorer):
         return "adapted" if "adapted" in self.refinements else NETWORKS[self.quality][measured]
 
     def _network_for(self, problem: ProblemBatch, alone: bool = True) -> Refinement | None:
-        """Return the network that follows the passes, if any does. All know single pictures only."""
+        """Return the network that follows the passes, if any. All know single pictures only."""
         measured = isinstance(problem.structure, PowerSpectrum)
         if alone and is_refinable(problem) and (name := self._network_name(measured)):
             return self.refinements[name]  # type: ignore[return-value]
@@ -203,7 +210,8 @@ class ProgressiveBayes(FittedRestorer):
             solve = partial(self._solved, variance=variance, strength=strength)
             return solve_sequence(problem, self.quality, solve) if in_time else solve(problem)
 
-        (brightness, chroma), colour = (max(one, 1) for one in pair(self.strength)), of_channels
+        brightness, chroma = (max(one, 1) for one in pair(self.strength))
+        colour: Colour = of_channels
         if isinstance(problem.structure, Colours) and isinstance(self.strength, tuple):
             colour = Sensor(problem.structure, problem.data).colour
         result = at(brightness)

@@ -13,7 +13,7 @@ Colour = Callable[[Tensor], Tensor]
 def checked(strength: Strength) -> float | tuple[float, float]:
     """Return a number, or a pair of different ones."""
     is_pair = isinstance(strength, Sequence) and not isinstance(strength, str)
-    parts = list(strength) if is_pair else [strength] * 2  # type: ignore[arg-type]
+    parts: list[float] = list(strength) if is_pair else [strength] * 2  # type: ignore[arg-type, list-item]
     numbers = len(parts) == 2 and all(isinstance(one, Real | Tensor) for one in parts)
     if not numbers or not all(0 <= one < math.inf for one in parts):
         raise ValueError(
