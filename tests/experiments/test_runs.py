@@ -2,8 +2,6 @@ import argparse
 import csv
 import inspect
 import json
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +11,7 @@ import pytest
 from omegaconf import OmegaConf
 from PIL import Image
 
+from tests.browser import seen_in
 from tests.pictures import photo
 from torchpatch.cli.run import _check_every_job
 from torchpatch.experiments import runner, schema
@@ -155,18 +154,17 @@ def test_version_1_results_open_and_newer_ones_are_refused(cli):
     assert "version 2" in cli("report", ".", "--overwrite")[2]
 
 
-DRIVE = """<script>
+DRIVE = """
 const order = () => [...document.querySelectorAll("tbody tr")].map(r => +r.cells[3].textContent);
 const heading = document.querySelectorAll("th")[3], slider = document.querySelector(".split");
 heading.click(); const rising = order(); heading.click();
 slider.value = 20; slider.dispatchEvent(new Event("input"));
-addEventListener("load", () => document.body.textContent = "RESULT" + JSON.stringify({
+return {
   rising, falling: order(), bold: document.querySelectorAll("b").length,
-  names: [...document.querySelectorAll("summary")].map(s => escape(s.textContent.split(":")[0])),
+  names: [...document.querySelectorAll("summary")].map(s => s.textContent.split(":")[0]),
   clip: getComputedStyle(document.querySelector(".curtain")).clipPath,
   shown: [...document.images].every(i => i.naturalWidth > 0 && i.src.startsWith("data:")),
-}) + "RESULT");
-</script>"""
+};"""
 
 
 def test_report_in_a_browser(cli, tmp_path):
@@ -178,19 +176,10 @@ def test_report_in_a_browser(cli, tmp_path):
     rows = csv.DictReader(Path("runs/report.csv").read_text().splitlines())
     assert {row["picture"] for row in rows} == {"<b>x.png", "'=1+1.png"}
 
-    if not (browser := shutil.which("chromium")):
-        pytest.skip("needs chromium on PATH")
-    page = tmp_path / "driven.html"
-    page.write_text(Path("runs/report.html").read_text() + DRIVE)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --dump-dom"
-    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=200).stdout
-    seen = json.loads(dom.split("RESULT")[1])
+    seen = seen_in(Path("runs/report.html"), DRIVE)
     assert seen["rising"] == sorted(seen["rising"]) == seen["falling"][::-1]
     assert (seen["bold"], seen["shown"], "80%" in seen["clip"]) == (0, True, True)
-    assert set(seen["names"]) == {"%3Cb%3Ex.png", "%3D1+1.png"}
+    assert set(seen["names"]) == {"<b>x.png", "=1+1.png"}
 
 
 def test_hydras_parser_gets_only_text_as_help_which_python_3_14_demands(cli, monkeypatch):

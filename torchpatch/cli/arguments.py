@@ -207,7 +207,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
 }
 _SHARED = "--noise --quality --dtype --uncertainty --maps --overwrite --skip-existing --max-pixels"
 _SHARED += " --series --ancillary --jpeg-quality --quiet"
-_PREVIEW = "--crop --sigma --noise --strength --quality --ndim --weights --refine --series"
+_PREVIEW = "--crop --sigma --noise --strength --quality --weights --refine --series"
 _PREVIEW += " --ancillary --overwrite --max-pixels --quiet"
 _BLUR = "--kernel --psf --aperture --wavelength --refractive-index --excitation --pinhole"
 _BLUR += " --voxel-size"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchpatch.io.picture import Pixels
+from torchpatch.io.picture import Picture, Pixels
 
 Crop = tuple[slice, slice]
 
@@ -24,7 +24,10 @@ def named(given: Sequence[tuple[int, ...]], shape: Sequence[int]) -> dict[str, C
                 f"and {shape[0]} high"
             )
         width, height = size or (SIDE, SIDE)
-        rows, columns = slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1]))
+        rows, columns = (
+            slice(top, min(top + height, shape[0])),
+            slice(left, min(left + width, shape[1])),
+        )
         crops[f"Crop {number}"] = rows, columns
     return crops
 
@@ -53,3 +56,24 @@ def picked(shades: Pixels, step: int, shape: Sequence[int]) -> dict[str, Crop]:
         top, left = row * CELL, column * CELL
         crops[name] = slice(top, min(top + SIDE, shape[0])), slice(left, min(left + SIDE, shape[1]))
     return {name: crops[name] for name in ("Flat", "Detailed", "Dark")}
+
+
+def undoing(orientation: int) -> int:
+    """Return the EXIF orientation that turns a picture back."""
+    return {6: 8, 8: 6}.get(orientation, orientation)
+
+
+def upright_shape(shape: Sequence[int], orientation: int) -> tuple[int, int]:
+    """Return the rows and columns of a picture once it is turned."""
+    return (shape[1], shape[0]) if orientation > 4 else (shape[0], shape[1])
+
+
+def turned(box: Crop, shape: Sequence[int], orientation: int) -> Crop:
+    """Return where a box of a picture of this shape lies once the picture is turned."""
+    inside = [np.zeros(length, bool) for length in shape[:2]]
+    for flags, span in zip(inside, box, strict=True):
+        flags[span] = True
+    lines = inside[0][:, None, None], inside[1][None, :, None]
+    down, across = (Picture(line, orientation=orientation).upright().pixels for line in lines)
+    rows, columns = map(np.flatnonzero, (across, down) if orientation > 4 else (down, across))
+    return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)

@@ -11,6 +11,7 @@ import numpy as np
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.cli import masks, sensors
 from torchpatch.cli.cutouts import CutOut, hidden_colours_replaced
+from torchpatch.cli.jpegs import with_its_tables
 from torchpatch.cli.kernels import blur_from_file, given_blur
 from torchpatch.cli.observing import Measurement, check_units, observed, single
 from torchpatch.io.picture import Picture
@@ -50,7 +51,9 @@ def _upscale(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
     operator, cut_out = Downsample(arguments.factor), CutOut.of(pictures[0])
     picture = pictures[0] if cut_out is None else cut_out.to_restore()
     measurement = single(picture, operator, arguments)._replace(zoom=arguments.factor)
-    return measurement if cut_out is None else measurement._replace(finish=cut_out.zoomed)
+    if cut_out is None:
+        return with_its_tables(measurement, arguments)
+    return measurement._replace(finish=cut_out.zoomed)
 
 
 def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
@@ -72,7 +75,7 @@ def _fuse(pictures: Sequence[Picture], arguments: Namespace) -> Measurement:
 
 
 MEASUREMENTS: dict[str, Callable[[Sequence[Picture], Namespace], Measurement]] = {
-    "denoise": sensors.denoise,
+    "denoise": lambda pictures, given: with_its_tables(sensors.denoise(pictures, given), given),
     "inpaint": _inpaint,
     "deblur": _deblur,
     "upscale": _upscale,

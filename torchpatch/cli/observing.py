@@ -17,6 +17,7 @@ from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
 from torchpatch.operators import Mosaic, Operator
 from torchpatch.tasks import estimate_noise
+from torchpatch.tasks.deblocking import Quantisation
 from torchpatch.tasks.restoring import observe
 
 CHANNELS = 1  # `Picture.batch` has its channels on this axis.
@@ -32,6 +33,7 @@ class Measurement(NamedTuple):
         kernel: The blur, for `--save-kernel`.
         zoom: How many times larger the result is.
         channels: How many channels the result has, if not the template's.
+        coded: A JPEG's tables, where they are its main noise.
     """
 
     seen: Sequence[Observation[Any]]
@@ -40,6 +42,7 @@ class Measurement(NamedTuple):
     kernel: Tensor | None = None
     zoom: int = 1
     channels: int | None = None
+    coded: Quantisation | None = None
 
 
 def given_noise(

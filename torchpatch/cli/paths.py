@@ -132,7 +132,7 @@ def _names_a_file(path: Path) -> bool:
 
 def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     as_tiff = source.name if source.suffix.lower() in (".tif", ".tiff") else f"{source.name}.tif"
-    name = as_tiff if arguments.command == "hdr" else _output_name(source, arguments.command)
+    name = as_tiff if arguments.command == "hdr" else output_name(source, arguments.command)
     preview = (arguments.preview or output) if arguments.command == "hdr" else None
     kernels = getattr(arguments, "save_kernel", None)
     return Job(
@@ -145,7 +145,8 @@ def _in_folders(source: Path, output: Path, arguments: Namespace) -> Job:
     )
 
 
-def _output_name(source: Path, command: str) -> str:
+def output_name(source: Path, command: str) -> str:
+    """Return what a command calls the result of a file, in a folder of results."""
     if is_video(source):
         return source.name + ".mkv" * (source.suffix.lower() not in MUXERS)
     named = kind = registry.named(source)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpatch import io
 from torchpatch.aggregation.restoration import Restoration, map_pictures
+from torchpatch.cli import jpegs
 from torchpatch.cli.axes import for_series, say_how_taken
 from torchpatch.cli.bursts import read_bursts
 from torchpatch.cli.contents import (
@@ -27,6 +28,7 @@ from torchpatch.cli.observing import Measurement
 from torchpatch.cli.paths import Job
 from torchpatch.cli.sensors import with_its_noise
 from torchpatch.cli.sequences import Sequences, check_has_time
+from torchpatch.engine.dithering import dithering
 from torchpatch.engine.restorer import Restorer
 from torchpatch.estimation.noise.stacks import one_camera
 from torchpatch.observation.layout import as_tensor, float_type
@@ -93,19 +95,24 @@ def _measured(pictures: Sequence[io.Picture], arguments: Namespace) -> SeriesTas
         measurement = MEASUREMENTS[arguments.command](pictures, arguments)
     frames = 0 if arguments.time_axis is None else len(measurement.seen[0].data)
     return SeriesTask(
-        measurement, arguments.ndim, partial(_restore, measurement, arguments), frames
+        measurement, arguments.ndim, partial(restore_measured, measurement, arguments), frames
     )
 
 
-def _restore(
+def restore_measured(
     measurement: Measurement, arguments: Namespace, method: Restorer, variance: bool
 ) -> Restoration:
+    """Run the task that a command's options ask for."""
     options = {"device": arguments.device, "texture": getattr(arguments, "texture", False)}
     run, seen = partial(restore, method=method, variance=variance, **options), measurement.seen
     if not method._has_sigma:
         seen = [with_its_noise(one, measurement.template) for one in seen]
-    with one_camera():
-        if arguments.command == "deblur":
+    picture = measurement.template
+    is_photograph = picture.channels == 3 and not picture.frame_axes and not picture.calibrated
+    with one_camera(), dithering(is_photograph and getattr(arguments, "dither", False)):
+        if measurement.coded and not method._has_sigma:
+            result = jpegs.restored(measurement, method, variance, arguments.device, run)
+        elif arguments.command == "deblur":
             result = restore_blurred(seen[0], run, variance, arguments.device)
         elif arguments.time_axis is not None:
             result = Sequences.of(measurement.template, arguments).restored(seen[0], run)

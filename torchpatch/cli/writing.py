@@ -16,6 +16,7 @@ from torchpatch.cli.paths import Job
 from torchpatch.io.content import Content
 from torchpatch.io.display import as_shades, tone_map
 from torchpatch.io.files import FEATURES
+from torchpatch.io.formats import jpeg
 from torchpatch.io.formats.raw import dng
 from torchpatch.io.outputs import Inputs
 from torchpatch.io.picture import Picture, Pixels
@@ -45,7 +46,7 @@ class Writing:
     ) -> None:
         self.job, self.content, self.templates = job, content, templates
         self.overwrite, self.inputs = arguments.overwrite, Inputs(content.parts, inputs)
-        self.floats = bool(arguments.dtype)
+        self.floats, self.quality = bool(arguments.dtype), arguments.jpeg_quality
 
     def check(self, expected: Sequence[Restoration[Pixels]]) -> set[Path]:
         """Refuse what cannot be written, say what will be dropped, and return the planned files."""
@@ -54,6 +55,11 @@ class Writing:
             raise ValueError("DICOM would round --dtype float32 again: write a .nii.gz or a .tif")
         if self.floats and self.job.writes_dng:
             raise ValueError("a DNG has 16 bits: leave out --dtype float32, or write an .exr")
+        if (
+            self.quality
+            and (kind := format_for(self.job.output, self.content.source)) is not jpeg.FORMAT
+        ):
+            raise ValueError(f"--jpeg-quality is for JPEG outputs, and this one is {kind.name}")
         if self.job.kernel:
             if len(expected) > 1:
                 raise ValueError(f"--save-kernel takes one series, and there are {len(expected)}")
@@ -90,7 +96,7 @@ class Writing:
         job, pairs = self.job, list(zip(self.templates, results, strict=True))
         pictures = [self._picture(template, result, rehearsal) for template, result in pairs]
         pictures = [picture.as_floats() for picture in pictures] if self.floats else pictures
-        yield job.output, self._holding(pictures, passive=True)
+        yield job.output, jpeg.with_quality(self._holding(pictures, passive=True), self.quality)
         if job.preview:
             first = pictures[0]
             shown = np.zeros(first.pixels.shape, np.uint8) if rehearsal else tone_map(first.pixels)

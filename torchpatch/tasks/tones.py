@@ -12,11 +12,12 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration, in_order, map_pictures
 from torchpatch.backends.devices import Device, move
 from torchpatch.backends.modes import is_tracing
+from torchpatch.engine.dithering import rounded
 from torchpatch.engine.lazy import is_lazy
 from torchpatch.estimation.blur.tones import GAMMA, find_origins
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.methods.progressive.bayes import default_method
-from torchpatch.observation.layout import Layout, as_tensor, cast, float_type
+from torchpatch.observation.layout import Layout, as_tensor, float_type
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.observation import Observation
@@ -112,7 +113,7 @@ def _through_curve(
     added = blur(light).maximum(least) ** (1 / GAMMA) - blur(light ** (1 / GAMMA))
     with share(0.5, 1):  # Saturated samples keep their value, by which they are known.
         result = restore(replace(seen, data=values - unit * added * (tones < 1)))
-    return replace(result, image=cast(result.image, seen.data.dtype))
+    return replace(result, image=rounded(result.image, seen.data, seen.data.dtype))
 
 
 def _carried_noise(seen: Observation[Tensor], blur: Blur, tones: Tensor, unit: Tensor) -> Noise:

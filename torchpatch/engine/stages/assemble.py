@@ -10,13 +10,14 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.engine.algorithm import Algorithm
 from torchpatch.engine.capture import Capture
+from torchpatch.engine.dithering import rounded
 from torchpatch.engine.mixing import MixedEvidence
 from torchpatch.engine.photometry import conserve_flux
 from torchpatch.engine.residuals import Figures
 from torchpatch.engine.stages.examine import Examined
 from torchpatch.engine.stages.normalise import Normalised
 from torchpatch.engine.tiling import Canvas
-from torchpatch.observation.layout import cast, float_type
+from torchpatch.observation.layout import float_type
 from torchpatch.observation.noise.model import Noise, variances
 from torchpatch.observation.operators.operator import Identity
 
@@ -98,10 +99,11 @@ class Assembly:
             [e.picture for e in batch.entries],
             [e.tile for e in batch.entries if e.tile],
         )
-        self.canvas.paste(replace(result, image=cast(result.image, self.dtype)), places, tiles)
+        image = rounded(result.image, batch.captures[0].data, self.dtype)
+        self.canvas.paste(replace(result, image=image), places, tiles)
         if examined:
-            rounded = _spoilt_by_rounding(result.image, batch.captures[0].data)
-            for place, one, spoilt in zip(places, examined, rounded, strict=True):
+            coarse = _spoilt_by_rounding(result.image, batch.captures[0].data)
+            for place, one, spoilt in zip(places, examined, coarse, strict=True):
                 self.entries[place].append(Findings(*one, spoilt))
 
     def result(self, captures: Sequence[Capture], noises: tuple[Noise, ...]) -> Assembled:

@@ -16,7 +16,7 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from torchpatch.io import exif
 from torchpatch.io.content import Content, Format, Plan, starting_with
-from torchpatch.io.formats.jpeg_coding import HIGHEST_QUALITY, Coding, following
+from torchpatch.io.jpeg_coding import HIGHEST_QUALITY, Coding, following
 from torchpatch.io.picture import FileError, Picture, check_size
 from torchpatch.io.pillow import described, read_with
 
@@ -107,7 +107,9 @@ def read(path: Path, max_pixels: int) -> Content:
     if at and content[at - 3] != _LOSSLESS:
         size = len(content) - len(tail) - sum(len(body) for _, body in segments)
         picture, coding = decoded.series[0], Coding.of(_header(content, at), size)
-        decoded = decoded.with_active([replace(picture, native=picture.native | {"coding": coding})])
+        decoded = decoded.with_active(
+            [replace(picture, native=picture.native | {"coding": coding})]
+        )
     segments = [s for s in segments if s[0] == _COMMENT or not s[1].startswith(_WRITTEN_ANEW)]
     lost = {_CREDENTIALS} & set(map(_name, segments))
     segments = [segment for segment in segments if _name(segment) not in lost]
@@ -219,7 +221,11 @@ def _encoded_bytes(picture: Picture, ratios: str, quality: int) -> bytes:
 def _encoded_deep(picture: Picture, ratios: str, quality: int) -> bytes:
     """Encode more than 8 bits: without loss, if the input was so."""
     pixels = picture.pixels.ravel().reshape(picture.pixels.shape)
-    lossy: dict[str, Any] = {"level": quality, "subsampling": ratios.replace(":", ""), "optimize": True}
+    lossy: dict[str, Any] = {
+        "level": quality,
+        "subsampling": ratios.replace(":", ""),
+        "optimize": True,
+    }
     options = lossy if picture.native["lossy"] else {"lossless": True}
     bare = bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=picture.bits or 16, **options))
     at, head = 2, []
@@ -234,7 +240,12 @@ def _encoded_deep(picture: Picture, ratios: str, quality: int) -> bytes:
 
 
 def _write(
-    picture: Picture, quality: int | None, segments: list[Segment], tail: bytes, distance: int, path: Path
+    picture: Picture,
+    quality: int | None,
+    segments: list[Segment],
+    tail: bytes,
+    distance: int,
+    path: Path,
 ) -> None:
     bare = _encoded(picture, quality)
     at = 4 + int.from_bytes(bare[4:6]) if bare[3] == _APP0 else 2  # JFIF's segment stays first.

@@ -21,7 +21,7 @@ _PREVIEW_SIDE = 1024
 
 
 def undeveloped(sensor: Sensor) -> Picture:
-    """Return the levelled counts. Their result may be a mosaic, or have all the camera's colours."""
+    """Return the levelled counts. Their result is a mosaic, or has all the camera's colours."""
     packet = sensor.tags.get(tags.XMP)
     return Picture(
         sensor.levelled(),
@@ -66,7 +66,7 @@ def _develop(sensor: Sensor, pixels: Pixels, stays_linear: bool) -> Picture:
 
 
 def _linear_srgb(sensor: Sensor, counts: Pixels) -> Pixels:
-    """Balance and mix the colours. A clipped one rises to the others, or highlights turn magenta."""
+    """Balance and mix the colours. A clipped one rises to the others, or white turns magenta."""
     signal = (counts - sensor.black) / sensor.span
     balanced = signal * sensor.balance
     if (near := signal.max(-1) > _NEARLY_CLIPPED).any():
