@@ -182,7 +182,7 @@ def test_gradients_reach_the_constants_of_the_passes(correlated):
         table = (0.2 * rand(3, len(Constants._fields), 2, 1, 1, 1)).to(dtype).requires_grad_()
         data, noise = y.to(dtype), torch.full((2, 1, 1, 1), 0.5, dtype=dtype)
         descent = Descent(data, noise, backend, correlation.to(dtype) if correlated else None)
-        result = descent.run(passes, table, State(data, data), Options(True)).last
+        result = descent.run(passes, table, State(data, data), Options(shipped(), True)).last
         (slopes,) = torch.autograd.grad((result.image.square() + result.variance).sum(), table)
         found.append(dict(zip(Constants._fields, slopes.unbind(1), strict=True)))
     assert_near(*found, 1e-3)

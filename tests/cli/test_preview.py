@@ -39,7 +39,7 @@ def test_a_crop_shows_what_its_command_gives(cli, name, orientation):
     Image.fromarray(NOISY if name == "in.png" else CLEAN).save(name, quality=30, exif=exif)
     status, _, said = cli("preview", name, "--crop", "90,70,50,60", *FAST)
     assert status == 0, said
-    before, after, *_ = pictures_in(f"{name}.preview.html")
+    after, *_, before = pictures_in(f"{name}.preview.html")
     words = command_in(f"{name}.preview.html")
     assert cli(*words[1:3], "-o", "out.png", *words[5:])[0] == 0
     given = np.array(ImageOps.exif_transpose(Image.open(name)))
@@ -52,7 +52,7 @@ def test_a_raw_file_is_shown_upright_and_in_colour(cli):
     pytest.importorskip("rawpy")
     raws.save("in.dng", raws.noisy(raws.light_of("GRBG")), more=[(274, "H", 1, 6)])
     assert cli("preview", "in.dng", "-o", "p.html", "--crop", "10,80,60,40", *FAST)[0] == 0
-    before, after, *_ = pictures_in("p.html")
+    after, *_, before = pictures_in("p.html")
     expected = raws.developed("in.dng")[80:120, 10:70]
     assert np.corrcoef(before.ravel(), expected.ravel())[0, 1] > 0.97
     assert np.diff(after, axis=0).std() < np.diff(before, axis=0).std()
@@ -64,7 +64,7 @@ def test_a_stack_shows_its_middle_picture(cli):
     stack[1, :, 24:] += 300
     tifffile.imwrite("in.tif", stack, photometric="minisblack")
     assert "middle one of 3" in cli("preview", "in.tif", "-o", "p.html", *FAST)[2]
-    before, after, *_ = pictures_in("p.html")
+    after, *_, before = pictures_in("p.html")
     assert before[:, 24:].mean() > 200 and after[:, :20].std() < before[:, :20].std() / 3
 
 

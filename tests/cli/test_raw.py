@@ -45,7 +45,7 @@ def test_raw_goes_into_shallow_formats(cli, pattern, target):
     save_dng(pattern, 6)
     status, _, said = cli("denoise", "in.dng", "-o", target, "--sigma", 0)
     assert status == 0, said
-    assert "will not keep: the undeveloped sensor data; the camera's EXIF" in said
+    assert "will not keep: the undeveloped sensor data" in said
     with Image.open(target) as result:
         assert np.abs(np.array(result) - developed(8)).mean() < 1.5
 

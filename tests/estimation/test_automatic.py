@@ -71,7 +71,7 @@ def test_the_network_is_small_and_versioned():
 def test_a_network_of_another_version_is_refused(monkeypatch):
     monkeypatch.setattr(network, "VERSION", "2")
     with pytest.raises(ValueError, match="version 1, not torchpatch.NoiseMeter 2"):
-        network.trained.__wrapped__(torch.device("cpu"))
+        network.shipped.__wrapped__()
 
 
 @pytest.mark.parametrize("width", [0.6, 1.2])

@@ -35,8 +35,9 @@ def names(group):
 def test_configs_repeat_the_methods_defaults(name):
     config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{name}.yaml"))
     parameters = inspect.signature(hydra.utils.get_class(config.pop("_target_"))).parameters
-    own = {k: p.default for k, p in parameters.items() if k not in ("aggregation", "engine")}
-    assert config == own | {"backend": None, "tile": None, "check": True}
+    apart = ("aggregation", "engine", "trainable")  # A run trains nothing.
+    own = {k: p.default for k, p in parameters.items() if k not in apart}
+    assert config == own | {"backend": None, "tile": None, "check": True, "sigma": None}
 
 
 @pytest.mark.parametrize("task", names("task"))

@@ -87,7 +87,7 @@ def test_a_bright_star_causes_no_large_correction(size):
 
 @pytest.mark.parametrize(("quality", "kind"), [("best", "white"), ("balanced", "grain")])
 def test_tiles_leave_no_seam(quality, kind):
-    clean = photo(128, 256, 3)
+    clean = datasets.packaged("astronaut")[:, 60:188, 120:376]
     y = clean + 15 * (randn(3, 128, 256) if kind == "white" else grain(3, 128, 256))
     sigma = 15 if kind == "white" else tp.estimate_noise(y)
     refined, plain = both(y, sigma, quality, tile=128)

@@ -38,8 +38,8 @@ def test_a_large_result_is_blended_only_where_it_is_read(container, monkeypatch)
 
 def test_the_kind_of_noise_and_the_method_are_the_librarys():
     assert job.NOISES == NOISES
-    found = restore_job(Job("Denoise", GREY, (0, 1), noise="correlated", method="NLBayes"))
-    expected = tp.denoise(GREY, tp.estimate_noise(GREY, "correlated"), method=tp.NLBayes())
+    found = restore_job(Job("Denoise", GREY, (0, 1), noise="poisson-gaussian", method="NLBayes"))
+    expected = tp.denoise(GREY, tp.estimate_noise(GREY, "poisson-gaussian"), method=tp.NLBayes())
     np.testing.assert_allclose(found.image, expected, atol=0.01)
     assert all(issubclass(getattr(tp, name), tp.Restorer) for name in job.METHODS)
 
