@@ -135,11 +135,11 @@ def test_undersampled_coils_beat_zero_filling():
     sampled = ((torch.arange(64) % 3 == 0) | (ramp.abs() < 0.2))[:, None].expand(64, 64)
     truth = FourierSampling(sampled, coils / coils.norm(dim=0))
     kspace = truth(clean) + 3 * randn(4, 64, 64, dtype=torch.complex64) * sampled
-    for operator, share in ((truth, 0.4), (FourierSampling.from_kspace(kspace, centre=12), 0.9)):
+    for operator in (truth, FourierSampling.from_kspace(kspace, centre=12)):
         image = tp.restore(tp.Observation(kspace, operator, tp.noise.White(3))).image
         assert image.dtype == torch.complex64
         zero_filled = rms(operator.adjoint(kspace).abs(), clean.abs())
-        assert rms(image.abs(), clean.abs()) < share * zero_filled
+        assert rms(image.abs(), clean.abs()) < 0.4 * zero_filled
 
 
 @pytest.mark.parametrize(("pattern", "seed"), [(None, None), (None, 1), ("RGGB", 1)])

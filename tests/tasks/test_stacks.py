@@ -52,12 +52,15 @@ def test_a_rim_that_few_frames_cover_is_no_worse_than_the_reference_alone(moving
         assert rms(result[part], clean[0][part]) < most * rms(alone[part], clean[0][part])
 
 
-def test_captures_that_flicker_and_jitter_equal_their_denoised_mean():
-    poses = [(0.3, 0, 0), (0, 0.1, 0), (-0.3, 0, 0), (0, -0.1, 0)]
+@pytest.mark.parametrize(("shake", "seen_at"), [(0.08, 0), (0.3, 0.3)])
+def test_captures_that_flicker_and_jitter_equal_their_denoised_mean(shake, seen_at):
+    """The result takes their mean position, unless it would then leave the reference's view."""
+    poses = [(shake, 0, 0), (0, 0.1, 0), (-shake, 0, 0), (0, -0.1, 0)]
     gains = np.array([0.85, 1, 1.15, 1])[:, None, None]
     clean = gains * np.stack([view(scene(), places(*pose)) for pose in poses])
     frames, truth = 2 * counts(clean.clip(0) / 2), view(scene(), places(0, 0, 0))
-    assert rms(fuse(frames), truth) < 1.05 * rms(denoised(frames.mean(0)), truth)
+    error = rms(fuse(frames), view(scene(), places(seen_at, 0, 0)))
+    assert error < 1.05 * rms(denoised(frames.mean(0)), truth)
     assert stack(frames, reference=0).mean() == pytest.approx(clean[0].mean(), rel=0.005)
 
 

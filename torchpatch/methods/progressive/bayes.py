@@ -7,7 +7,7 @@ squared error on simulations. Each kind of problem has a `Schedule`, in a file o
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -206,20 +206,19 @@ class ProgressiveBayes(FittedRestorer):
         if problem.known is not None and (in_time or isinstance(problem.structure, Correlation)):
             return self._fill_then_denoise(problem, variance)
 
-        def at(strength: float) -> Restoration:
+        def solver(strength: float) -> Callable[[ProblemBatch], Restoration]:
             solve = partial(self._solved, variance=variance, strength=strength)
-            return solve_sequence(problem, self.quality, solve) if in_time else solve(problem)
+            return partial(solve_sequence, quality=self.quality, solve=solve) if in_time else solve
 
         brightness, chroma = (max(one, 1) for one in pair(self.strength))
         colour: Colour = of_channels
         if isinstance(problem.structure, Colours) and isinstance(self.strength, tuple):
             colour = Sensor(problem.structure, problem.data).colour
-        result = at(brightness)
+        result = solver(brightness)(problem)
         if chroma != brightness and (problem.channels > 1 or colour is not of_channels):
             with share(1, 1):
-                result = replace(
-                    result, image=result.image + colour(at(chroma).image - result.image)
-                )
+                other = solver(chroma)(problem).image
+            result = replace(result, image=result.image + colour(other - result.image))
         if min(pair(self.strength)) >= 1 or problem.task != Task.DENOISING:
             return result
         image = with_grain(problem.data, result.image, self.strength, colour)

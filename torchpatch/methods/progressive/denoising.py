@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from torchpatch.engine.batch import Colours, Correlation, Independent, ProblemBatch
 from torchpatch.methods.progressive.descent import (
     Descent,
@@ -14,7 +16,6 @@ from torchpatch.methods.progressive.descent import (
 from torchpatch.methods.progressive.mosaics import Sensor
 from torchpatch.methods.progressive.schedule import Options, Pass, Schedule, Trace
 from torchpatch.ops.colour import to_opponent
-from torchpatch.ops.wavelets import wavelet_wiener
 
 WORTH_ADAPTING = 4  # With fewer passes, finding the flat places costs more than it saves.
 # Some kinds of data have one set of passes, and quality sets only their strides.
@@ -101,18 +102,13 @@ class Denoising(Schedule):
         colours = problem.structure
         sensor = Sensor(colours, observed) if isinstance(colours, Colours) else None
         descent = Descent(observed, noise, problem.backend, correlation, 1.0, adaptive, sensor)
-        return in_data_channels(self.descend(descent, problem, options))
+        table, start = self.constants_for(problem, options), State(observed, observed)
+        return in_data_channels(descent.run(self.passes, table, start, options))
 
-    def descend(self, descent: Descent, problem: ProblemBatch, options: Options) -> Trace:
-        """Run the passes at the problem's noise level, in the channels that `descent` holds."""
-        observed = descent.observed
-        table = options.constants.table(self.borrows or self.name, observed)
-        constants = at_covariates(table, noise_level(problem))
-        trace = descent.run(self.passes, constants, State(observed, observed), options)
-        if problem.ndim == 1 and descent.correlation is None:
-            averaged = wavelet_wiener(observed, trace.last.image, descent.noise)
-            trace = trace._replace(last=replace(trace.last, image=averaged))
-        return trace
+    def constants_for(self, problem: ProblemBatch, options: Options) -> Tensor:
+        """Return the passes' constants at each entry's noise level."""
+        table = options.constants.table(self.borrows or self.name, problem.data)
+        return at_covariates(table, noise_level(problem))
 
 
 GREY = {

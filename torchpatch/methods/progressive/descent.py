@@ -24,6 +24,7 @@ from torchpatch.methods.progressive.schedule import Options, Pass, Trace
 from torchpatch.ops.colour import to_channels
 from torchpatch.ops.filters import box_mean
 from torchpatch.ops.resampling import downsample
+from torchpatch.ops.wavelets import wavelet_wiener
 from torchpatch.reporting import steps
 
 RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
@@ -148,6 +149,8 @@ class Descent:
                 del groups, noise, result  # Their memory serves the next pass.
                 state = self._next_state(state, estimate, constants, perfect)
                 halfway = estimate if index == (len(passes) - 1) // 2 else halfway
+        if estimate.ndim == 3 and self.correlation is None:  # A signal has few similar patches.
+            estimate = wavelet_wiener(self.observed, estimate, self.noise)
         spread = None if result.variance is None else result.variance / _ridge(state, constants)
         return Trace(Restoration(estimate, spread), self.noise, halfway)
 

@@ -13,7 +13,7 @@ from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.engine.batch import Correlation, ProblemBatch
 from torchpatch.estimation.noise.pca import MANY_CHANNELS
 from torchpatch.methods.progressive.denoising import Denoising
-from torchpatch.methods.progressive.descent import Descent
+from torchpatch.methods.progressive.descent import Descent, State
 from torchpatch.methods.progressive.schedule import Options, Schedule, Trace
 from torchpatch.models.principal_components import PrincipalComponents
 from torchpatch.ops.batches import picked, places_by_key
@@ -50,7 +50,9 @@ class LowRank(Schedule):
         self, problem: ProblemBatch, components: PrincipalComponents, options: Options
     ) -> Trace:
         noise, strong = problem.channel_noise(), components.project(problem.data)
-        trace = self.inner.descend(Descent(strong, noise, problem.backend), problem, options)
+        descent, start = Descent(strong, noise, problem.backend), State(strong, strong)
+        table = self.inner.constants_for(problem, options)
+        trace = descent.run(self.inner.passes, table, start, options)
         weak, rank = problem.data - components.rebuild(strong), strong.shape[1]
         kept = _standing_out(weak, noise, problem.channels - rank)
         image = components.rebuild(trace.last.image).addcmul(weak, kept)

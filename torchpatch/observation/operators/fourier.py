@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpatch.observation.layout import ArrayLike, as_tensor
 from torchpatch.observation.operators.operator import Operator
 from torchpatch.observation.operators.pointwise import as_flags
+from torchpatch.observation.operators.sensitivities import refined_sensitivities
 
 _SPACE = (-2, -1)
 
@@ -45,7 +46,7 @@ class FourierSampling(Operator):
     def from_kspace(
         cls, kspace: ArrayLike, sampled: ArrayLike | None = None, *, centre: int = 24
     ) -> Self:
-        """Estimate smooth sensitivities from the fully sampled `centre` of `(coils, H, W)` data.
+        """Estimate sensitivities from the fully sampled `centre` of `(coils, H, W)` data.
 
         Without `sampled`, zeros count as not sampled.
         """
@@ -63,7 +64,10 @@ class FourierSampling(Operator):
         if not (mask.to(data.device) | (window == 0)).all():
             raise ValueError(f"the central {centre} x {centre} is not fully sampled: lower centre=")
         coils = _centred(torch.fft.ifft2, data.where(window > 0, 0) * window)
-        return cls(mask, torch.nn.functional.normalize(coils, dim=-3, eps=1e-30))
+        rough = torch.nn.functional.normalize(coils, dim=-3, eps=1e-30)
+        middle = data[..., rows > 0, :][..., columns > 0]
+        scans = (field.reshape(-1, *field.shape[-3:]) for field in (middle, rough))
+        return cls(mask, torch.stack(list(map(refined_sensitivities, *scans))).view_as(rough))
 
     def __call__(self, picture: Tensor) -> Tensor:
         """See `Operator.__call__`."""
