@@ -17,6 +17,8 @@ nav:
   - First results: start.md
   - Tasks:
       - tasks/denoising.md
+      - photographs.md
+      - raw.md
       - video.md
       - tasks/inpainting.md
       - tasks/deblurring.md

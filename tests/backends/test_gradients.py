@@ -12,7 +12,6 @@ from torchpatch.backends import chunks, fused, tensor
 from torchpatch.backends.interface import Groups, Sums, Weighting
 from torchpatch.methods.progressive.constants import shipped
 from torchpatch.methods.progressive.descent import Constants, Descent, State
-from torchpatch.methods.progressive.constants import shipped
 from torchpatch.methods.progressive.schedule import Options, Pass
 from torchpatch.ops.block_matching import Search
 

@@ -189,7 +189,9 @@ def test_the_calibrated_error_is_that_of_the_refined_result(photos, monkeypatch)
     best.refinements["large"] = network.requires_grad_(False)
     monkeypatch.setattr(variance, "default_method", lambda _: best)
     (seen,), clean = observations.grey(photos, np.random.default_rng(0), 32)
-    trial = trials.simulated("best-refined", photos, rng := np.random.default_rng(0), 32, refined=True)
+    trial = trials.simulated(
+        "best-refined", photos, rng := np.random.default_rng(0), 32, refined=True
+    )
     _, squares = variance.solved("best-refined", trial, shipped(), rng)
     refined, plain = (
         ((method(seen.data, seen.noise) - clean) / seen.noise.sigma).square().flatten()
