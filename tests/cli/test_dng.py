@@ -13,7 +13,7 @@ from PIL import Image
 from tests import raws
 from tests.raws import BLACK, GAIN, READ, WHITE, X_TRANS, developed, light_in, light_of, noisy
 
-pytest.importorskip("rawpy")
+rawpy = pytest.importorskip("rawpy")
 
 FAST = ("--quality", "fast")
 EACH_PATTERN = pytest.mark.parametrize("pattern", ["GRBG", X_TRANS], ids=["Bayer", "X-Trans"])
@@ -34,7 +34,8 @@ def rms(difference):
 
 @EACH_PATTERN
 def test_strength_zero_renders_as_the_input_does(cli, pattern):
-    raws.save("in.dng", noisy(light_of(pattern)), pattern, 12, more=[(274, "H", 1, 6)])
+    scene = np.tile(raws.SCENE, (5, 4, 1))  # LibRaw develops no X-Trans under 512 pixels a side.
+    raws.save("in.dng", noisy(light_of(pattern, scene)), pattern, 12, more=[(274, "H", 1, 6)])
     done(cli("denoise", "in.dng", "-o", "out.dng", "--strength", 0))
     np.testing.assert_allclose(light_in("out.dng"), light_in("in.dng"), atol=1e-6)
     assert np.abs(developed("out.dng") - developed("in.dng")).mean() < 0.3
@@ -109,13 +110,14 @@ def test_metadata_and_corrections_are_kept(cli):
 
 
 def test_demosaic_writes_a_linear_dng(cli):
-    raws.save("clean.dng", light_of("RGGB"), "RGGB")
     raws.save("in.dng", noisy(light_of("RGGB")), "RGGB")
     done(cli("demosaic", "in.dng", "-o", "out.dng", *FAST))
     with tifffile.TiffFile("out.dng") as file:
         assert raws.page_of(file).photometric == 34892
-    truth = developed("clean.dng")
-    assert rms(developed("out.dng") - truth) < 0.7 * rms(developed("in.dng") - truth)
+    as_sensed = {"use_camera_wb": False, "user_wb": [1] * 4, "output_color": rawpy.ColorSpace.raw}
+    truth = 255 * (1.055 * raws.SCENE.clip(0.0031) ** (1 / 2.4) - 0.055)
+    ours, libraws = (rms(developed(name, **as_sensed) - truth) for name in ("out.dng", "in.dng"))
+    assert ours < 0.7 * libraws
 
 
 def test_fuse_writes_a_mosaic(cli):

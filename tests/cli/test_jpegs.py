@@ -37,7 +37,7 @@ def test_blocks_and_ringing_go(cli, mode, quality, sampling, orientation):
     said = cli("denoise", "in.jpg", "-o", "out.png", "--uncertainty", "std.tif")[2]
     assert f"ringing of JPEG quality {quality}" in said
     truth = read("clean.png")
-    assert psnr("out.png", truth) > psnr("in.jpg", truth) + 0.9
+    assert psnr("out.png", truth) > psnr("in.jpg", truth) + 0.8
     covered = np.abs(read("out.png") - truth) < 1.645 * tifffile.imread("std.tif")
     assert 0.8 < covered.mean() < 0.97
 

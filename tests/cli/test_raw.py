@@ -86,4 +86,5 @@ def test_a_raw_burst_is_merged_before_it_is_developed(cli, tmp_path):
     save_dng(orientation=6, exposure=1 + 0.05 * noise.mean(0))
     frames = [f"{index}.dng" for index in range(4)]
     assert cli("fuse", *frames, "-o", "out.tif", "--no-denoise")[0] == 0
-    assert np.abs(tifffile.imread("out.tif") - developed(16)).mean() < 100
+    under_the_shoulder = developed(16) < 0.75 * 65535  # Above it, LibRaw clips and we do not.
+    assert np.abs(tifffile.imread("out.tif") - developed(16))[under_the_shoulder].mean() < 100

@@ -27,9 +27,11 @@ BLOCK, MID_GREY = 8, 128
 YCBCR = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 # These were set on the training pictures, coded at qualities from 20 to 80. A component's sigma is
 # its factor times its typical step to this power. Subsampled chroma also lacks its fine detail.
-POWER, OF_LUMA, OF_CHROMA, OF_SUBSAMPLED_CHROMA = 0.65, 0.69, 0.7, 1.6
+POWER, OF_LUMA, OF_CHROMA, OF_SUBSAMPLED_CHROMA = 0.65, 0.69, 1.0, 1.6
 DOUBT = 0.13  # The error of a denoised coefficient, as a share of its step.
-ERROR_OVER_VARIANCE = 3.0  # The method's variance knows nothing of the detail that was dropped.
+# The method's variance knows nothing of the detail that was dropped. These factors on it make the
+# 90% intervals hold: in grey, in colour, and with subsampled chroma.
+ERROR_OF_GREY, ERROR_OF_COLOUR, ERROR_OF_SUBSAMPLED = 3.6, 17.0, 25.0
 ROWS = 256  # So many are transformed at once, which bounds the memory.
 
 
@@ -56,6 +58,13 @@ class Quantisation:
         chroma = OF_CHROMA if self.subsampling == (1, 1) else OF_SUBSAMPLED_CHROMA
         return torch.tensor([OF_LUMA, chroma, chroma][: len(self.steps)]) * self.typical**POWER
 
+    @property
+    def error_over_variance(self) -> float:
+        """The true squared error, over the method's variance at luma's level."""
+        if len(self.steps) == 1:
+            return ERROR_OF_GREY
+        return ERROR_OF_COLOUR if self.subsampling == (1, 1) else ERROR_OF_SUBSAMPLED
+
 
 def deblocked(
     data: Tensor, coded: Quantisation, method: Restorer, variance: bool, device: Device = None
@@ -75,7 +84,7 @@ def deblocked(
         plane += _towards_its_intervals(plane, given, coded, index)
     image = mix_channels(colours.inverse(), image)
     if spread is not None:
-        spread = spread * (ERROR_OVER_VARIANCE * sigmas[0] ** 2)
+        spread = spread * (coded.error_over_variance * sigmas[0] ** 2)
     if min(pair(strength)) >= 1:
         return Restoration(image, spread)
     kept = with_grain(data.float(), image, strength)
