@@ -72,7 +72,8 @@ def test_the_noise_goes_and_the_profile_is_true_of_what_is_left(cli, pattern):
         assert len(np.unique(page.asarray() % 8)) == 8  # The spare bits are used.
     own, span = raws.colours_of(pattern, truth.shape), WHITE - BLACK
     stated = span**2 * (slopes[own] * truth / span + offsets[own])
-    assert 0.6 < np.mean(error**2 / stated) < 1.6
+    assert 0.6 < np.mean(error**2) / np.mean(stated) < 1.6
+    assert 0.8 < np.mean(error**2 < 1.645**2 * stated) < 0.95
 
 
 def test_clipped_samples_stay_clipped_and_darkness_stays_unbiased(cli):

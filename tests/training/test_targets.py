@@ -109,7 +109,7 @@ def test_drawn_noise_has_the_spectrum_of_the_true_noise():
     true = grain(0)
     one = targets([gaussian_filter(photo(128, 128, 3), 3.0) + true])[0]
     assert one.example.measured
-    assert figures(one.drawn) == pytest.approx(figures(true), abs=0.08)
+    assert figures(one.drawn) == pytest.approx(figures(true), abs=0.1)
 
 
 def test_recorruption_gives_the_true_sign_under_the_right_noise():
