@@ -26,11 +26,12 @@ def test_a_pickled_restorer_gives_its_old_result(stored, name):
     assert rms(result, stored["outputs"][name]) < 0.1 * rms(y, stored["outputs"][name])
 
 
-def test_a_pickled_blind_denoiser_keeps_its_settings(stored):
-    """The noise's estimate is not stored, and on so few pixels it differs between releases."""
+def test_a_pickled_denoiser_keeps_its_measured_noise(stored):
+    """A network follows the passes there, and each release ships its own."""
     y, old = stored["input"], stored["outputs"]["Denoise"]
-    result = stored["restorers"]["Denoise"](y)
-    assert result.equal(tp.denoise(y, quality="fast")) and rms(result, old) < 0.25 * rms(y, old)
+    result = (restorer := stored["restorers"]["Denoise"])(y)
+    assert result.equal(tp.denoise(y, restorer.sigma, "fast"))
+    assert rms(result, old) < 0.25 * rms(y, old)
 
 
 def test_pickled_noise_models_give_their_old_results(stored):

@@ -1,6 +1,6 @@
 """Restoring any box of one plane or volume as it would come out of the whole."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -91,7 +91,7 @@ class PictureRestorer:
         return Frame.of(estimate([sample], self._kind, self.shape), sample)
 
     def _restored(self, data: NDArray[Any], extent: Box) -> Restoration[Any]:
-        run = partial(restore, **self.options)
+        run: Callable[..., Restoration[Any]] = partial(restore, **self.options)
         seen = Observation(data, ndim=self.ndim, channel_axis=0)
         if self.job.task == "Inpaint":
             missing = self._missing(extent)

@@ -84,7 +84,7 @@ def _with_square_pixels(linear: Pixels, aspect: float) -> Pixels:
     height, width, samples = linear.shape
     size = int(width * max(aspect, 1) + 0.5), int(height / min(aspect, 1) + 0.5)
     planes = (Image.fromarray(linear[..., sample]) for sample in range(samples))
-    return np.dstack([plane.resize(size, Image.Resampling.BILINEAR) for plane in planes])
+    return np.dstack([np.asarray(one.resize(size, Image.Resampling.BILINEAR)) for one in planes])
 
 
 def preview(sensor: Sensor, pixels: Pixels) -> Pixels:

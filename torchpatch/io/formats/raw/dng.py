@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpatch import __version__
 from torchpatch.io import exif
 from torchpatch.io.content import Content, Plan
 from torchpatch.io.formats.raw import codes, container, developing, noise_profiles, opcodes
@@ -87,7 +86,7 @@ def _first_directory(sensor: Sensor) -> Tags:
     first = {codes.UNIQUE_MODEL: text(b" ".join(names) or b"Unknown camera")} | sensor.tags
     return first | {
         exif.ORIENTATION: numeric(SHORT, sensor.orientation),
-        SOFTWARE: text(f"torchpatch {__version__}"),
+        SOFTWARE: text("torchpatch"),
     }
 
 

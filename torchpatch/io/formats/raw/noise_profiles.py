@@ -8,7 +8,7 @@ from torchpatch.io.picture import Pixels
 from torchpatch.io.sensor import Sensor, tiled
 
 _ROWS = 192  # So many rows of the picture are enough for a line's two numbers.
-_BINS = 16
+_BINS, _ROUNDS = 16, 5
 _LEAST_SLOPE = 1e-12  # Adobe's reader refuses a profile whose slope is zero.
 
 
@@ -46,6 +46,8 @@ def _line(signals: Pixels, variances: Pixels) -> tuple[float, float]:
 
     bins = np.array_split(np.argsort(signals), min(_BINS, len(signals)))
     levels, means = (np.array([v[b].mean(dtype=float) for b in bins]) for v in (signals, variances))
-    terms = np.column_stack([levels.clip(min=0), np.ones(len(bins))]) / means[:, None]
-    slope, offset = nnls(terms, np.ones(len(bins)))[0]
+    terms, scale = np.column_stack([levels.clip(min=0), np.ones(len(bins))]), means
+    for _ in range(_ROUNDS):  # Errors relative to the means themselves would favour the low ones.
+        slope, offset = line = nnls(terms / scale[:, None], means / scale)[0]
+        scale = np.maximum(terms @ line, means.min())
     return max(slope, _LEAST_SLOPE), offset

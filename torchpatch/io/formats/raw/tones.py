@@ -54,7 +54,9 @@ def srgb_profile(grey: bool) -> bytes:
     if grey:
         profile[16:20] = b"GRAY"
         entries = [profile[at : at + 12] for at in range(132, 132 + 12 * profile[131], 12)]
-        kept = [entry for entry in entries if entry[:4] in (b"desc", b"cprt", b"wtpt", b"chad")]
+        kept = [
+            entry for entry in entries if bytes(entry[:4]) in (b"desc", b"cprt", b"wtpt", b"chad")
+        ]
         kept += [bytearray(b"kTRC") + entry[4:] for entry in entries if entry[:4] == b"gTRC"]
         profile[131 : 132 + 12 * len(kept)] = bytes([len(kept)]) + b"".join(kept)
     return bytes(profile)
