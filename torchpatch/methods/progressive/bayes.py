@@ -66,7 +66,7 @@ from torchpatch.storing import replacing
 
 # The size of the refinement network for white noise, and for noise with a measured spectrum.
 NETWORKS = {"fast": (None, "small"), "balanced": (None, "medium"), "best": ("large", "medium")}
-VIEWS = {"fast": 1, "balanced": 1, "best": 4}
+VIEWS = {"fast": 1, "balanced": 1, "best": 3}
 
 log = logging.getLogger("torchpatch")
 
