@@ -24,9 +24,9 @@ from torchpatch.tasks.deblocking import Quantisation, deblocked
 from torchpatch.tasks.sequences.fallback import typical_sigma, unreported
 
 # Under this sigma, which is quality 90, the tables leave less than any camera's noise.
-FINEST = 1.4
-NOISY = 1.5  # Above this multiple of the tables' sigma, the measured noise is the camera's.
-LEFT = 0.5  # A zoom takes this share of the tables' sigma as still there after the deblocking.
+FINEST = 1.6
+NOISY = 1.3  # Above this multiple of the tables' sigma, the measured noise is the camera's.
+LEFT = 0.43  # A zoom takes this share of the tables' sigma as still there after the deblocking.
 
 log = logging.getLogger("torchpatch")
 

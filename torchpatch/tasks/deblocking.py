@@ -27,11 +27,11 @@ BLOCK, MID_GREY = 8, 128
 YCBCR = ((0.299, 0.587, 0.114), (-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 # These were set on the training pictures, coded at qualities from 20 to 80. A component's sigma is
 # its factor times its typical step to this power. Subsampled chroma also lacks its fine detail.
-POWER, OF_LUMA, OF_CHROMA, OF_SUBSAMPLED_CHROMA = 0.65, 0.69, 1.0, 1.6
-DOUBT = 0.13  # The error of a denoised coefficient, as a share of its step.
+POWER, OF_LUMA, OF_CHROMA, OF_SUBSAMPLED_CHROMA = 0.65, 0.8, 1.0, 1.6
+DOUBT = 0.18  # The error of a denoised coefficient, as a share of its step.
 # The method's variance knows nothing of the detail that was dropped. These factors on it make the
 # 90% intervals hold: in grey, in colour, and with subsampled chroma.
-ERROR_OF_GREY, ERROR_OF_COLOUR, ERROR_OF_SUBSAMPLED = 3.6, 17.0, 25.0
+ERROR_OF_GREY, ERROR_OF_COLOUR, ERROR_OF_SUBSAMPLED = 2.9, 13.5, 20.0
 ROWS = 256  # So many are transformed at once, which bounds the memory.
 
 
