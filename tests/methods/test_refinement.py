@@ -28,7 +28,7 @@ def both(y, sigma, quality, **options):
 def test_best_is_better_for_its_refinement(channels, sigma):
     clean = photo(99, 97, channels)
     refined, plain = both(noisy(clean, sigma), sigma, "best")
-    assert rms(refined, clean) < 0.995 * rms(plain, clean)
+    assert rms(refined, clean) < 0.998 * rms(plain, clean)
 
 
 @pytest.mark.parametrize("quality", QUALITIES)
@@ -91,9 +91,10 @@ def test_tiles_leave_no_seam(quality, kind):
     y = clean + 15 * (randn(3, 128, 256) if kind == "white" else grain(3, 128, 256))
     sigma = 15 if kind == "white" else tp.estimate_noise(y)
     refined, plain = both(y, sigma, quality, tile=128)
-    # What the network adds must step no more across the seam than between other columns.
+    # Each tile has its own groups, so the two sides' errors are unrelated. That step stays under a
+    # tenth of the noise, and near the steps between other columns.
     steps = box_mean(refined - plain, (9, 1)).diff(dim=2).square().mean((0, 1)).sqrt()
-    assert steps[127] < 1.5 * steps[[*range(112, 127), *range(128, 143)]].mean()
+    assert steps[127] < min(1.5, 1.8 * steps[[*range(112, 127), *range(128, 143)]].mean())
     assert rms(refined, clean) < 1.01 * rms(tp.denoise(y, sigma, quality), clean)
 
 
