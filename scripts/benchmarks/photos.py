@@ -47,12 +47,13 @@ def jpeg(data: Path) -> None:
 
 
 def _timed(*words: str) -> str:
+    """The child reports its own peak: the system's count would include that of this process."""
+    program = "import sys, measuring; from torchpatch.cli.main import main; "
+    program += "assert not main(sys.argv[1:]); print(measuring.memory('VmHWM'))"
     started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "torchpatch", *words, "--quiet"])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{words} ended with the status {status}")
-    return f"{time.perf_counter() - started:.1f} s, {usage.ru_maxrss / 2**20:.2f} GiB"
+    command = [sys.executable, "-c", program, *words, "--quiet"]
+    peak = float(subprocess.check_output(command, cwd=Path(__file__).parent))
+    return f"{time.perf_counter() - started:.1f} s, {peak / 1024:.2f} GiB"
 
 
 def large(data: Path) -> None:

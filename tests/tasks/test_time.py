@@ -208,3 +208,11 @@ def test_a_clean_sequence_stays_as_it_is(unrelated):
     clean = torch.nn.functional.avg_pool2d(scene, 2)  # It moves by halves of a pixel.
     clean = torch.stack([x.rot90(t * unrelated, (1, 2)) for t, x in enumerate(clean)])
     assert rms(tp.denoise(clean, None, "fast", time_axis=0), clean) < 2
+
+
+def test_a_moving_edge_casts_no_shadow_on_a_flat_ground():
+    clean = torch.zeros(12, 1, 64, 96)
+    for number, frame in enumerate(clean):
+        frame[:, 20:30, 8 * number : 8 * number + 8] = 200
+    result = tp.denoise(noisy(clean), 20, time_axis=0)
+    assert result[..., 38:46, :].diff(dim=0).std() < 1.5

@@ -35,7 +35,7 @@ from torchpatch.reporting import steps
 FLUX_CELL = 64  # Each colour keeps its mean over three such cells of the mosaic along each axis.
 BLOCK = 8  # In a plane's pixels. One pixel's level would carry its own noise into its weight.
 CLIPPED = 8  # So many samples at the highest value show that the sensor clips there.
-ROWS = 512  # So many are transformed at once, which bounds the memory.
+ROWS = 128  # So many are transformed at once, which bounds the memory.
 
 log = logging.getLogger("torchpatch")
 
@@ -86,7 +86,7 @@ def _restored(
         sigma = variance_at(noise.independent(), data[None])[0].sqrt().to(data.dtype)
     if algorithm.check and sigma.any():
         data, defects = without_defects(data, photons or sigma, colours, array.period)
-        if count := int(defects.sum()):
+        if count := int(defects.count_nonzero()):
             log.info("Replaced %d hot or dead pixels", count)
     transform, even = photons and Anscombe(_down_to_no_noise(photons)), data
     if transform:
@@ -95,12 +95,8 @@ def _restored(
     result = _solved(even, OnMosaic(sigma[None], array, colours[None]), algorithm, variance)
     del even
     if transform:
-        bands = (map_pictures(result, partial(_band, top)) for top in range(0, len(data), ROWS))
-        result = replace(
-            concatenate([_in_counts(one, transform) for one in bands], 2),
-            diagnostics=result.diagnostics,
-        )
-    image, clipped = result.image[0, 0], highest & ~defects & (highest.sum() >= CLIPPED)
+        result = _in_counts(result, transform)
+    image, clipped = result.image[0, 0], highest & ~defects & (highest.count_nonzero() >= CLIPPED)
     image = _unbiased(image, data, clipped, noise, array)
     kept = clipped | algorithm._changes_nothing()
     image = capture.data.where(kept, cast(image, capture.data.dtype))
@@ -108,7 +104,8 @@ def _restored(
         {"invalid": defects.to(data.dtype)[None, None]} if variance and defects.any() else {}
     )
     found = tuple(
-        replace(one, invalid=float(defects.sum()) / defects.numel()) for one in result.diagnostics
+        replace(one, invalid=float(defects.count_nonzero()) / defects.numel())
+        for one in result.diagnostics
     )
     return Restoration(image, result.variance, maps, (noise,), found)
 
@@ -118,14 +115,16 @@ def _unbiased(
 ) -> Tensor:
     """Give each colour its data's wide mean. The transform and the prior would tint the shadows."""
     residual = array.planes((data - image).masked_fill_(unused, 0))
-    lost, side = downsample(residual, BLOCK), max(FLUX_CELL // array.period // BLOCK, 1)
+    lost, space = downsample(residual, BLOCK), residual.shape[1:]
+    del residual
+    side = max(FLUX_CELL // array.period // BLOCK, 1)
     weights = torch.ones_like(lost)
     if noise.photons():  # Else the highlights' noise would spill into the shadows.
         levels = downsample(array.planes(image.detach()), BLOCK)
         variances = variance_at(noise.independent(), levels)
         weights = (variances.min() / variances).square().to(lost.dtype)
     shift = wide_mean(lost * weights, side) / wide_mean(weights, side)
-    return image + array.mosaic(upsample(shift, residual.shape[1:], BLOCK), image)
+    return array.mosaic(upsample(shift, space, BLOCK), image).add_(image)
 
 
 def _down_to_no_noise(photons: PhotonNoise) -> PoissonGaussian:
@@ -135,13 +134,25 @@ def _down_to_no_noise(photons: PhotonNoise) -> PoissonGaussian:
     )
 
 
+def _in_counts(result: Restoration, transform: Anscombe) -> Restoration:
+    """Undo the transform in place, band by band: a large sensor's copies would fill the memory."""
+    if result.image.requires_grad:
+        image, slope = transform.inverse(result.image)
+        return rescale(replace(result, image=image), slope)
+    for top in range(0, result.image.shape[2], ROWS):
+        band = map_pictures(result, partial(_band, top))
+        image, slope = transform.inverse(band.image)
+        scaled = rescale(band, slope)
+        band.image.copy_(image)
+        if band.variance is not None and scaled.variance is not None:
+            band.variance.copy_(scaled.variance)
+        for name, one in scaled.maps.items():
+            band.maps[name].copy_(one)
+    return result
+
+
 def _band(top: int, pictures: Tensor) -> Tensor:
     return pictures[:, :, top : top + ROWS]
-
-
-def _in_counts(result: Restoration, transform: Anscombe) -> Restoration:
-    image, slope = transform.inverse(result.image)
-    return rescale(Restoration(image, result.variance, result.maps), slope)
 
 
 def _solved(mosaic: Tensor, noise: OnMosaic, algorithm: Algorithm, variance: bool) -> Restoration:

@@ -48,7 +48,9 @@ def with_stillness(
 
     steady = spread(still * quiet)
     baseline = (steady * image).sum(0, keepdim=True) / (steady.sum(0, keepdim=True) + 1e-12)
-    wide = upsample(downsample(image - baseline, WIDE, ndim), space, WIDE)
+    # Only steady places count, or a moving edge would cast a shadow on those beside it.
+    drift, counted = (downsample(x, WIDE, ndim) for x in (steady * (image - baseline), steady))
+    wide = upsample(drift, space, WIDE) / (upsample(counted, space, WIDE) + 1e-6)
     image = image.lerp(baseline + wide, steady)
     # Least squares: the multiple of an event's own shape that the data still holds. What the
     # residual has in all frames is no part of the event.
