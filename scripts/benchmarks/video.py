@@ -1,6 +1,5 @@
 """Sequences: clips beside frames alone and ffmpeg's filters, transients, shared noise, memory."""
 
-import resource
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measuring import measure, pictures, run_sections, with_noise
+from measuring import measure, memory, pictures, run_sections, with_noise
 from PIL import Image
 from torch import Tensor
 
@@ -22,13 +21,16 @@ SIGMA = 20.0
 STILL = 2.0  # A place is still where clean frames differ by under this many levels, in 9 x 9.
 H264 = "-c:v", "libx264", "-pix_fmt", "yuv420p", "-crf"
 PEERS = {
-    "hqdn3d": [f"hqdn3d={s}:{s}:{t}:{t}" for s in (15, 25, 40) for t in (8, 20, 40)],
-    "nlmeans": [f"nlmeans=s={s}:p={p}:r=15" for s in (10, 13, 16) for p in (5, 7)],
-    "bm3d": [
-        f"split[a][b];[a]bm3d=sigma={s}:block=8:bstep=4:group=8[c];"
-        f"[b][c]bm3d=sigma={s * share}:block=8:bstep=4:group=16:estim=final:ref=1"
-        for s in (20, 40, 80)
-        for share in (1, 2)
+    "hqdn3d": [f"hqdn3d={s}:{s}:{t}:{t}" for s in (25, 40, 60, 90) for t in (20, 40, 60, 90)],
+    "nlmeans": [f"nlmeans=s={s}:p={p}:r=15" for s in (6, 8, 10, 13) for p in (5, 7)],
+    # Its sigma is not in grey levels, and its first step fails with groups of more than one block.
+    "bm3d": [f"bm3d=sigma={s}" for s in (50, 65, 80)]
+    + [
+        f"split[a][b];[a]bm3d=sigma={s}[c];"
+        f"[b][c]bm3d=sigma={s * share}:group={group}:estim=final:ref=1"
+        for s in (50, 65, 80)
+        for share in (1, 2, 4)
+        for group in (1, 16)
     ],
 }
 
@@ -191,7 +193,7 @@ def _panning(count: int) -> Iterator[np.ndarray]:
 def _stream(count: int) -> None:
     started = time.perf_counter()
     done = sum(1 for _ in tp.denoise_stream(_panning(count), 10, "fast", channel_axis=-1))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = memory("VmHWM") / 1024
     print(f"{done} frames: {time.perf_counter() - started:.1f} s, {peak:.2f} GiB", flush=True)
 
 

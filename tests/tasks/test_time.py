@@ -213,6 +213,6 @@ def test_a_clean_sequence_stays_as_it_is(unrelated):
 def test_a_moving_edge_casts_no_shadow_on_a_flat_ground():
     clean = torch.zeros(12, 1, 64, 96)
     for number, frame in enumerate(clean):
-        frame[:, 20:30, 8 * number : 8 * number + 8] = 200
+        frame[:, :30, 8 * number : 8 * number + 24] = 200
     result = tp.denoise(noisy(clean), 20, time_axis=0)
-    assert result[..., 38:46, :].diff(dim=0).std() < 1.5
+    assert result[..., 34:42, :].diff(dim=0).std() < 1.5

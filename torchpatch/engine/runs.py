@@ -15,7 +15,7 @@ from torchpatch.aggregation.restoration import Restoration, map_pictures
 from torchpatch.observation.layout import cast, float_type
 
 LONGEST, SHORTEST = 32, 8
-MOST_VALUES = 10**8  # In a run of more than the fewest frames: 16 frames of 1080p in RGB.
+MOST_VALUES = 82 * 10**6  # In a run of more than the fewest frames: 13 frames of 1080p in RGB.
 
 
 class Run(NamedTuple):
