@@ -11,8 +11,10 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--device", default="cpu", help="a torch device, or pretend-cuda")
 
 
-def pytest_configure() -> None:
-    """Give each parallel worker one thread, and its child processes too."""
+def pytest_configure(config: pytest.Config) -> None:
+    """Give each parallel worker one thread, and interpret Triton's kernels without a GPU."""
+    if not config.getoption("--device").startswith("cuda"):
+        os.environ["TRITON_INTERPRET"] = "1"
     if "PYTEST_XDIST_WORKER" in os.environ:
         # Importing napari starts Numba's threads, which sets OpenMP's count to Numba's.
         os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"

@@ -70,6 +70,8 @@ class PretendGPU(TorchFunctionMode):
         }
         self._patches.enter_context(mock.patch.multiple(torch.cuda, **answers))
         self._patches.enter_context(mock.patch.object(torch, "Generator", Generator))
+        # Kernels take raw pointers, so only `tensor` can be held to a device's rules.
+        self._patches.enter_context(mock.patch("torchpatch.backends.for_gpu", lambda _: "tensor"))
         self._patches.enter_context(inside_operators())
         return super().__enter__()
 

@@ -42,8 +42,10 @@ class OnDevice:
 
 @pytest.fixture(params=backends.NAMES)
 def backend(request, device):
+    if request.param == "triton" and not request.config.getoption("--device").startswith("cuda"):
+        pytest.skip("the interpreter is too slow for these: see test_triton.py")
     backend = backends.Dispatcher(request.param)
-    return OnDevice(backend, device) if request.param == "tensor" else backend
+    return backend if request.param == "fused" else OnDevice(backend, device)
 
 
 def box(corner, space, size):
@@ -207,3 +209,23 @@ def test_conditioning_matches_dense_algebra(backend, kept):
         for result, wanted in zip(found[:4], expected, strict=True):
             torch.testing.assert_close(result[i], wanted, atol=1e-3, rtol=1e-3)
     torch.testing.assert_close(found.precision_sums, sums, atol=1e-3, rtol=1e-3)
+
+
+def test_out_of_memory_halves_the_chunks_and_goes_on(monkeypatch):
+    from torchpatch.backends.tensor import filtering
+
+    data, tensor, solve = randn(1, 1, 40, 40), backends.Dispatcher("tensor"), filtering.precision_of
+    groups = Groups(data, data, Search(8, 40, 2, 12).match(data, tensor), (8, 8), rand(1, 1, 1, 1))
+    wanted, room = tensor.filter_groups(groups, Weighting(torch.ones(64)), False).value, [50]
+
+    def cramped(samples, *rest):
+        if len(samples) > room[0]:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return solve(samples, *rest)
+
+    monkeypatch.setattr(filtering, "precision_of", cramped)
+    found = tensor.filter_groups(groups, Weighting(torch.ones(64)), False).value
+    torch.testing.assert_close(found, wanted, atol=1e-3, rtol=1e-4)
+    room[0] = 0
+    with pytest.raises(torch.OutOfMemoryError):
+        tensor.filter_groups(groups, Weighting(torch.ones(64)), False)

@@ -1,34 +1,40 @@
-"""The hot loops, each written twice: as batched tensor operations and as compiled CPU loops."""
+"""The hot loops, as batched tensor operations, as compiled CPU loops, and as GPU kernels."""
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.modes import is_transformed
 from torchpatch.backends.operators import Dispatcher
+from torchpatch.backends.safety import for_gpu, triton_trouble
 
 __all__ = ["NAMES", "Dispatcher", "check_name", "choose"]
 
-NAMES = ("fused", "tensor")
+NAMES = ("fused", "tensor", "triton")
 
 
 def check_name(name: str | None) -> str | None:
     """Return `name` if it is a back end's, or None for the automatic choice."""
     if name is not None and name not in NAMES:
-        raise ValueError(f"backend must be 'fused', 'tensor' or None, got {name!r}")
+        raise ValueError(f"backend must be 'fused', 'tensor', 'triton' or None, got {name!r}")
     return name
 
 
 def choose(name: str | None, *inputs: Tensor) -> Dispatcher:
     """Return the back end for these inputs, of which the first sets the device and the dtype.
 
-    That is `fused` on a CPU, and `tensor` elsewhere. But `fused` computes in float32 and outside
-    torch, so for gradients in float64, and under `torch.func`, it does the block matching only.
+    That is `fused` on a CPU, `triton` on a GPU where it passes its self-check, and else `tensor`.
+    The first two compute outside torch, so under `torch.func`, and for gradients in float64, they
+    do the block matching only.
     """
     device = inputs[0].device
     if check_name(name) == "fused" and device.type != "cpu":
         raise ValueError(f"backend='fused' runs on the CPU only, and the data is on {device}")
-    if name == "tensor" or device.type != "cpu":
-        return Dispatcher("tensor")
+    if name == "triton" and (trouble := triton_trouble(device)):
+        raise ValueError(f"backend='triton' needs a CUDA or ROCm GPU, and on {device}: {trouble}")
+    fast = name or {"cpu": "fused", "cuda": "triton"}.get(device.type, "tensor")
+    fast = for_gpu(device) if fast == "triton" else fast
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     in_float64 = name is None and gradient and inputs[0].dtype.to_real() == torch.float64
-    return Dispatcher("tensor", "fused") if in_float64 or is_transformed() else Dispatcher("fused")
+    if fast != "tensor" and (in_float64 or is_transformed()):
+        return Dispatcher("tensor", fast)
+    return Dispatcher(fast)

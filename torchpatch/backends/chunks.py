@@ -1,6 +1,8 @@
 """Chunk sizes that suit the device."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 
@@ -8,11 +10,23 @@ CPU_ELEMENTS = 2**20  # Fastest of 2**18 to 2**22: a chunk's temporaries stay in
 GPU_ELEMENTS = 2**24  # Enough to fill a GPU. Sums repeat as long as memory allows this size.
 GPU_BYTES_PER_ELEMENT = 256  # Leaves room for a dozen temporaries, indices and other programs.
 
+_halvings = ContextVar("torchpatch_halvings", default=0)
+
+
+@contextmanager
+def halved() -> Iterator[None]:
+    """Make the chunks half as large inside the block."""
+    token = _halvings.set(_halvings.get() + 1)
+    try:
+        yield
+    finally:
+        _halvings.reset(token)
+
 
 def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
     """Cut `count` items into slices whose largest temporary fits the device."""
     budget = _cuda_budget(device) if device.type == "cuda" else CPU_ELEMENTS
-    return slices(count, elements_each, budget)
+    return slices(count, elements_each, budget >> _halvings.get())
 
 
 def slices(count: int, elements_each: int, budget: int) -> Iterator[slice]:

@@ -43,8 +43,11 @@ def upload(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tenso
 
 
 def add_at(total: Tensor, index: Tensor, values: Tensor, axis: int = 0) -> Tensor:
-    """Do as `index_add_` does, in a fixed order: on CUDA that one's atomic sums do not repeat."""
-    if total.device.type == "cpu":
+    """Do as `index_add_` does, in a fixed order: on CUDA that one's atomic sums do not repeat.
+
+    That order takes a sort of the indices, which only CUDA gets.
+    """
+    if total.device.type != "cuda":
         return total.index_add_(axis, index, values)
     total.movedim(axis, 0).index_put_((index,), values.movedim(axis, 0), accumulate=True)
     return total

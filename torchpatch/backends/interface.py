@@ -1,4 +1,4 @@
-"""What a back end computes. `tensor` is the reference, and `fused` is its compiled twin.
+"""What a back end computes. `tensor` is the reference, and `fused` and `triton` are its twins.
 
 Pictures are `(batch, channels, *space)`. A corner is the flat index, in `(batch, *space)`, of a
 patch's first pixel. No patch, group or window reaches from one entry of the batch into another.
@@ -181,7 +181,7 @@ class NeighbourSums(NamedTuple):
 
 
 class Backend(Protocol):
-    """The hot loops."""
+    """The hot loops. A back end's package also has `filter_gradients`, which autograd calls."""
 
     def match(
         self, guide: Tensor, references: References, size: Shape, window: Shape, members: int
@@ -225,12 +225,3 @@ class Backend(Protocol):
 
     def weigh_neighbours(self, pixels: Neighbourhoods) -> NeighbourSums:
         """Sum each pixel's neighbours, weighted by `exp(-distance / (2 * threshold))`."""
-
-
-class Implementation(Backend, Protocol):
-    """A back end's package: the hot loops, and the closed form that autograd calls."""
-
-    def filter_gradients(
-        self, groups: Groups, weighting: Weighting, upstream: Sums
-    ) -> FilterGradients:
-        """Take a loss's gradients with respect to the sums of `filter_groups` to its inputs."""

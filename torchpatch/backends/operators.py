@@ -1,10 +1,9 @@
 """The hot loops as `torch.library` operators, which the back ends implement."""
 
-import importlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +11,6 @@ from torchpatch.backends.chunks import chunks
 from torchpatch.backends.interface import (
     Conditioned,
     Groups,
-    Implementation,
     Neighbourhoods,
     NeighbourSums,
     Pairs,
@@ -22,6 +20,7 @@ from torchpatch.backends.interface import (
     Weighting,
 )
 from torchpatch.backends.library import Arguments, LibraryOperator, as_outputs
+from torchpatch.backends.safety import run
 
 Outputs = tuple[Tensor, ...]
 Calls = Iterator[tuple[Arguments, Sequence[Tensor]]]
@@ -91,15 +90,10 @@ class Dispatcher:
         return NeighbourSums(*WEIGH_NEIGHBOURS.call(self.name, *settings, *pixels[:5]))
 
 
-def implementation(name: str) -> Implementation:
-    """Import a back end. Numba stays out of programs that never use it."""
-    return cast(Implementation, importlib.import_module(f"torchpatch.backends.{name}"))
-
-
 def _match(backend: str, guide: Tensor, *rest: Any) -> Tensor:
     *references, size, window, members = rest
     search = References(*references), tuple(size), tuple(window), members
-    return implementation(backend).match(guide, *search)
+    return run(backend, "match", guide, *search)
 
 
 def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tensor:
@@ -109,7 +103,7 @@ def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tenso
 def _match_windows(backend: str, guide: Tensor, *rest: Any) -> Tensor:
     references, starts, size, window, members = rest
     search = references, starts, tuple(size), tuple(window), members
-    return implementation(backend).match_windows(guide, *search)
+    return run(backend, "match_windows", guide, *search)
 
 
 def _fake_match_windows(_: str, guide: Tensor, references: Tensor, *rest: Any) -> Tensor:
@@ -127,15 +121,15 @@ def _filter_inputs(arguments: Arguments) -> tuple[Groups, Weighting]:
 
 
 def _filter_groups(*arguments: Any) -> Outputs:
-    backend, (variance, data) = implementation(arguments[0]), arguments[5:7]
-    sums = backend.filter_groups(*_filter_inputs(arguments), variance)
+    variance, data = arguments[5:7]
+    sums = run(arguments[0], "filter_groups", *_filter_inputs(arguments), variance)
     return as_outputs([*sums[:2], data.new_zeros(0) if sums.variance is None else sums.variance])
 
 
 def _filter_gradients(gradients: Sequence[Tensor], arguments: Arguments) -> list[Tensor | None]:
     backend, _, _, _, _, variance, _, pilot, noise, *settings = arguments
     upstream = Sums(gradients[0], gradients[1], gradients[2] if variance else None)
-    found = implementation(backend).filter_gradients(*_filter_inputs(arguments), upstream)
+    found = run(backend, "filter_gradients", *_filter_inputs(arguments), upstream)
 
     def as_given(by_entry: Tensor | None, setting: Tensor) -> Tensor | None:
         """Add up the entries' gradients if they share the setting."""
@@ -166,7 +160,7 @@ def _split_groups(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
 
 
 def _condition(backend: str, shift: bool, variance: bool, weights: Any, *pairs: Tensor) -> Outputs:
-    return as_outputs(implementation(backend).condition(Pairs(*pairs), shift, variance, weights))
+    return as_outputs(run(backend, "condition", Pairs(*pairs), shift, variance, weights))
 
 
 def _fake_condition(_: str, shift: bool, variance: bool, weights: Any, *fields: Tensor) -> Outputs:
@@ -195,7 +189,7 @@ def _weigh_neighbours(backend: str, steps: list[int], size: Shape, *rest: Any) -
     shifts = [tuple(steps[at : at + len(size)]) for at in range(0, len(steps), len(size))]
     pictures = data, guide, precision, noise_variance, inside
     pixels = Neighbourhoods(*pictures, tuple(size), shifts, threshold)
-    return as_outputs(implementation(backend).weigh_neighbours(pixels))
+    return as_outputs(run(backend, "weigh_neighbours", pixels))
 
 
 def _fake_weigh_neighbours(*arguments: Any) -> Outputs:

@@ -38,8 +38,8 @@ class Restorer(Algorithm):
 
     Args:
         ndim: 1 for signals, 2 for pictures, 3 for volumes, unless a call says otherwise.
-        backend: `"fused"`, `"tensor"`, or None for `fused` on a CPU, except for gradients in
-            float64.
+        backend: `"fused"` for a CPU, `"triton"` for CUDA or ROCm, `"tensor"` for any device, or
+            None for the fastest that serves.
         tile: The side of the tiles that a large picture is cut into. None picks one or two
             million pixels, and fewer beyond eight channels.
         check: Whether to look for invalid pixels before the work, and to check the result against
