@@ -85,7 +85,7 @@ def test_a_signal_takes_a_row_or_a_column(cli, text):
         ("deblur in.tif --psf widefield --aperture 1", "needs --wavelength, --refractive-index"),
         (f"deblur in.tif {WIDEFIELD} --pinhole 1", "only --psf confocal takes --pinhole"),
         (f"deblur in.tif {WIDEFIELD} --ndim 1", "not for --ndim 1"),
-        (f"deblur k.tif {WIDEFIELD} --ndim 3", "no voxel size for Z: give --voxel-size Z,Y,X"),
+        (f"deblur k.tif {WIDEFIELD} --ndim 3", "for Z, Y, X: give --voxel-size Z,Y,X"),
         (f"deblur in.tif {WIDEFIELD}", "got 100 from the file: give the right one with --voxel"),
         (f"deblur in.tif {WIDEFIELD} --voxel-size 0.3,0.1,0.1", "a stack needs --ndim 3"),
         (f"deblur in.tif {WIDEFIELD} --voxel-size 65nm", "in micrometres, got '65nm'"),

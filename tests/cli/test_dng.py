@@ -11,6 +11,7 @@ import tifffile
 from PIL import Image
 
 from tests import raws
+from tests.io.test_outputs import posix, room_for
 from tests.raws import BLACK, GAIN, READ, WHITE, X_TRANS, developed, light_in, light_of, noisy
 
 rawpy = pytest.importorskip("rawpy")
@@ -189,3 +190,12 @@ def test_what_no_dng_can_hold_is_refused(cli, words, message):
     Image.new("RGB", (32, 32)).save("in.png")
     status, _, said = cli(*words, "-o", "out.dng")
     assert status == 1 and message in said and not Path("out.dng").exists()
+
+
+@posix
+def test_a_dng_that_did_not_fit_is_not_published(cli):
+    raws.save("in.dng", light_of("GRBG"))
+    done(cli("denoise", "in.dng", "-o", "whole.dng", "--sigma", 0))
+    with room_for(Path("whole.dng").stat().st_size - 20):
+        assert "File too large" in cli("denoise", "in.dng", "-o", "cut.dng", "--sigma", 0)[2]
+    assert sorted(path.name for path in Path().iterdir()) == ["in.dng", "whole.dng"]

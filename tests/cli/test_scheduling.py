@@ -27,23 +27,23 @@ def events(cli, monkeypatch):
     Path("in").mkdir()
     for index in range(5):
         SAVE(f"in/{index}.npy", noisy(photo(20 + index, 20))[0].numpy())
-    seen, read_all, run = Events(), io.read_all, series._restore
+    seen, read_all, run = Events(), io.read_all, series.restore_measured
 
     def reading(path, max_pixels):
         content = read_all(path, max_pixels)
         seen.add("read", int(path.stem))
         return content
 
-    def computing(measurement, *more):
+    def computing(measurement, *more, **options):
         seen.add("compute", measurement.template.pixels.shape[0] - 20)
-        return run(measurement, *more)
+        return run(measurement, *more, **options)
 
     def writing(file, array, **options):
         SAVE(file, array, **options)
         seen.add("write", len(array) - 20)
 
     monkeypatch.setattr(io, "read_all", reading)
-    monkeypatch.setattr(series, "_restore", computing)
+    monkeypatch.setattr(series, "restore_measured", computing)
     monkeypatch.setattr(np, "save", writing)
     return seen
 

@@ -47,7 +47,7 @@ def test_alpha_runs_to_one_in_openexr(cli):
 @pytest.mark.parametrize("lossless", [False, True])
 def test_jpeg_of_twelve_bits(cli, samples, lossless):
     pixels = cv2.GaussianBlur(SHARES[..., :samples] * 4095, (0, 0), 1).astype(np.uint16)
-    options = {"lossless": True} if lossless else {"level": 95}
+    options = {"lossless": True} if lossless else {"level": 95, "subsampling": "444"}
     bare = bytes(imagecodecs.jpeg8_encode(pixels, bitspersample=12, **options))
     profile = b"\xff\xe2\0\x14ICC_PROFILE\0\1\1abcd"
     Path("in.jpg").write_bytes(bare[:2] + profile + bare[2:])

@@ -127,7 +127,9 @@ def room_for(size):
 
 
 @posix
-@pytest.mark.parametrize("suffix", [kind.suffixes[0] for kind in all_formats() if kind.plan])
+@pytest.mark.parametrize(
+    "suffix", [k.suffixes[0] for k in all_formats() if k.plan and k.name != "camera raw"]
+)
 def test_no_format_publishes_a_file_that_did_not_fit(suffix):
     picture = io.Picture(np.random.default_rng(0).integers(0, 256, (70, 90, 1), np.uint8))
 
