@@ -33,6 +33,7 @@ nav:
       - video-files.md
       - outputs.md
       - large-data.md
+      - gpu.md
       - napari.md
       - kernels.md
       - measuring.md

@@ -199,3 +199,13 @@ def test_a_kernel_of_each_kind_compiles_for_three_cards():
     own = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, script, "--only", "'side': 16(, 'width': 16)?}|256, 'st|planes': 1,"]
     assert subprocess.check_output(command, env=own, text=True).count("gfx942") == 5
+
+
+def test_a_batch_takes_the_launches_of_one_picture_and_few_bytes():
+    script = Path(__file__).parents[2] / "scripts/benchmarks/budget.py"
+    lines = subprocess.check_output(
+        [sys.executable, script, "balanced", "GMM", "--side", "48", "--batches", "1", "4"]
+    )
+    rows = [line.replace(",", "").split("|")[3:-1] for line in lines.decode().splitlines()[1:]]
+    (one, _, _, many, _, moved), (*_, by_tensor), (of_gmm, *_) = (map(int, r) for r in rows[:3])
+    assert many < 1.1 * one and moved < by_tensor / 5 and of_gmm < 7000

@@ -103,3 +103,15 @@ def _older_switch(read: Callable[[], Result], default: Result) -> Result:
         return read()
     except RuntimeError:  # The program uses only the newer switches.
         return default
+
+
+def mixed_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Use bfloat16 where the hardware has it. Elsewhere it is emulated, and slower than float32."""
+    if device.type == "cuda":
+        native = torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
+    else:  # Torch has no public way to ask this in all the versions that are supported.
+        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    if not native:
+        return nullcontext()
+    # Inside a caller's own autocast block, the cache would keep the first step's weights.
+    return torch.autocast(device.type, torch.bfloat16, cache_enabled=False)

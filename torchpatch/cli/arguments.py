@@ -102,6 +102,8 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "Q",
         "help": "1 to 100 (default: a little above a JPEG input's, and else 98)",
     },
+    "--device": {"default": "auto", "help": "auto, cpu, mps, cuda or cuda:N"},
+    "--side": {"type": int, "default": 512, "help": "of the pictures (default: 512)"},
     "--dither": {
         "action": argparse.BooleanOptionalAction,
         "default": True,
@@ -263,6 +265,7 @@ COMMANDS = {
     "report": Command(
         "write a page about runs", "report", ["--overwrite"], "FOLDER", "FOLDER/report.html"
     ),
+    "benchmark": Command("check and time the back ends", "benchmark", ["--device", "--side"], None),
     "demo": Command("denoise a sample photograph", "demo", ["--overwrite"], None, "a new PNG file"),
 }
 
@@ -296,7 +299,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     target = f"default: {command.output}" if command.output else "a file, or a folder for several"
     target = "the weights, as .safetensors" if name == "train" else target
-    if name != "info":
+    if name not in ("info", "benchmark"):
         parser.add_argument("-o", "--output", required=not command.output, help=target)
     for option in command.options:
         parser.add_argument(option.split()[0], **OPTIONS[option])

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -178,4 +179,10 @@ class ProblemBatch:
         if self.system is not None:
             return self.system.at(start).proximal(prior, variance, start, PROXIMAL_ROUNDS)
         share = variance / (variance + self.noise_variance)
-        return prior + (self.data - prior) * (share if self.known is None else share * self.known)
+        return prior.addcmul(self.data - prior, share if self.known is None else share * self._seen)
+
+    @cached_property
+    def _seen(self) -> Tensor:
+        """`known` in numbers. Multiplying by a mask converts it each time."""
+        assert self.known is not None
+        return self.known.to(self.data.dtype)

@@ -72,8 +72,7 @@ def would_band(image: Tensor, data: Tensor) -> Tensor:
 def _ramps(image: Tensor, cell: int) -> Tensor:
     """Return for each window of cells whether it is smooth in all channels, and rises in any."""
     means = downsample(image, cell)
-    blocks = image.unflatten(3, (-1, cell)).unflatten(2, (-1, cell))
-    within = (blocks - means[:, :, :, None, :, None]).square_().mean((3, 5))
+    within = downsample(image.square(), cell) - means.square()
     windows = means.unfold(2, WINDOW, 1).unfold(3, WINDOW, 1)
     windows = windows - windows.mean((4, 5), keepdim=True)
     places = torch.arange(WINDOW, dtype=image.dtype, device=image.device) - WINDOW // 2

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from torchpatch.engine.tiling import cover
 from torchpatch.estimation.noise.stacks import Frame, one_camera
+from torchpatch.experiments.devices import described, device_named
 from torchpatch.napari.job import Box, Job, Result, lengths, whole, within
 from torchpatch.napari.picture import PictureRestorer
 from torchpatch.napari.sequence import restored_frames
@@ -35,6 +36,7 @@ def restore_job(
     job: Job, box: Box | None = None, entering: Callable[[str], object] = str
 ) -> Result:
     """Restore a box of the data, or all of it. `entering` hears the name of each picture."""
+    log.info("Computing on %s", described(device_named(job.device)))
     box = box or whole(job.shape)
     image = _allocate((*lengths(box), *job.data.shape[len(box) :]), job.data.dtype)
     error, high_error = _allocate(lengths(box), np.float32), 0.0

@@ -6,7 +6,6 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -18,7 +17,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchpatch.backends.devices import Device, move, usable
-from torchpatch.backends.settings import front_door
+from torchpatch.backends.settings import front_door, mixed_precision
 from torchpatch.engine.settings import count
 from torchpatch.estimation.weights import copied, placed, plain_tensors
 from torchpatch.methods.progressive import refinement
@@ -211,19 +210,7 @@ def _loss(network: Adapted, groups: dict[tuple[int, int], list[Example]], rng: G
     for ((_, side), own), number in zip(groups.items(), numbers, strict=True):
         if number:
             batch = crops(own, rng, number, side)
-            with _mixed_precision(batch.target.device):
+            with mixed_precision(batch.target.device):
                 correction = network(batch.scene)
             losses.append(log_error(correction, batch) * (number / BATCH))
     return torch.stack(losses).sum()
-
-
-def _mixed_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Use bfloat16 where the hardware has it. Elsewhere it is emulated, and slower than float32."""
-    if device.type == "cuda":
-        native = torch.cuda.is_available() and torch.cuda.get_device_capability(device)[0] >= 8
-    else:  # Torch has no public way to ask this in all the versions that are supported.
-        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    if not native:
-        return nullcontext()
-    # Inside a caller's own autocast block, the cache would keep the first step's weights.
-    return torch.autocast(device.type, torch.bfloat16, cache_enabled=False)

@@ -8,11 +8,13 @@ squared error on simulations. Each kind of problem has a `Schedule`, in a file o
 import logging
 import os
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Unpack
 
+import torch
 from torch import Tensor, nn
 
 from torchpatch.aggregation.averages import with_precision
@@ -21,6 +23,7 @@ from torchpatch.aggregation.posteriors import Aggregation
 from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.backends.interface import Shape
 from torchpatch.backends.modes import is_tracing
+from torchpatch.backends.settings import mixed_precision
 from torchpatch.backends.threads import torch_on_all_threads
 from torchpatch.engine.batch import (
     NOISE_FLOOR,
@@ -67,6 +70,9 @@ from torchpatch.storing import replacing
 # The size of the refinement network for white noise, and for noise with a measured spectrum.
 NETWORKS = {"fast": (None, "small"), "balanced": (None, "medium"), "best": ("large", "medium")}
 VIEWS = {"fast": 1, "balanced": 1, "best": 3}
+# From so many pixels on, the network is a quarter of a long wait. In bfloat16 it takes a third less
+# time, and its correction changes by a hundredth.
+LARGE = 2**19
 
 log = logging.getLogger("torchpatch")
 
@@ -268,7 +274,9 @@ class ProgressiveBayes(FittedRestorer):
         scene = Scene.of(problem, pilot)
         if isinstance(network, adapted.Adapted) and not is_tracing():
             network.warn_if_unlike(scene)
-        with torch_on_all_threads():
+        long = pilot[0, 0].numel() >= LARGE and pilot.dtype == torch.float32 and not is_tracing()
+        precision = mixed_precision(pilot.device) if long else nullcontext()
+        with torch_on_all_threads(), precision:
             return placed(network, pilot)(scene, VIEWS[self.quality])
 
     def _fill_then_denoise(self, problem: ProblemBatch, variance: bool) -> Restoration:

@@ -206,14 +206,14 @@ class Splitting(Schedule):
 
 
 GAPS = Splitting("gaps", CYCLE, 56)
-SCATTERED = Splitting("scattered", _LIGHT_CYCLE, 40, matchings=2, guess=0.7, runs_ahead=False)
+SCATTERED = Splitting("scattered", _LIGHT_CYCLE, 40, matchings=2, guess=0.5, runs_ahead=False)
 # Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
 MOSAIC = Splitting("mosaic", CYCLE[1::2], 12)
 MIXED = Splitting("mixed", CYCLE, 20)
 BLUR = Splitting("blur", _LIGHT_CYCLE, 16, matchings=2, guess=0.4)
 # Channels fill each other's gaps sooner, and their joint patches need larger groups.
 IN_COLOUR = {
-    SCATTERED: replace(SCATTERED, passes=32, guess=0.6),
+    SCATTERED: replace(SCATTERED, passes=32),
     BLUR: replace(BLUR, cycle=CYCLE, runs_ahead=False),
 }
 

@@ -5,10 +5,7 @@ Each takes `(components, pixels)` rising eigenvalues and the noise variance.
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
-
-from torchpatch.backends.devices import running_sum
 
 CovarianceModel = Callable[[Tensor, Tensor], Tensor]
 
@@ -20,10 +17,9 @@ def full(eigenvalues: Tensor, noise_variance: Tensor) -> Tensor:
 
 def subspace(eigenvalues: Tensor, noise_variance: Tensor) -> Tensor:
     """Drop the most of the smallest eigenvalues whose mean is at most the noise's, as HDMI does."""
-    counts = torch.arange(1, eigenvalues.shape[1] + 1, device=eigenvalues.device)
-    return full(eigenvalues, noise_variance) * (
-        running_sum(eigenvalues, 1) / counts > noise_variance
-    )
+    up_to = eigenvalues.new_ones(2 * eigenvalues.shape[1:]).triu_()
+    excess = eigenvalues - noise_variance
+    return excess.clamp(min=0) * (excess @ up_to > 0)
 
 
 NAMED: dict[str, CovarianceModel] = {"full": full, "subspace": subspace}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import chunks
-from torchpatch.backends.devices import running_sum, widen, widest
+from torchpatch.backends.devices import widen, widest
 from torchpatch.backends.interface import Backend
 from torchpatch.models.mixture.covariances import CovarianceModel, full
 from torchpatch.models.mixture.scoring import Components, Samples, Scorer, scorer_for
@@ -90,6 +90,9 @@ class EM:
 
     def statistics(self, scorer: Scorer | None, samples: Samples, chances: Tensor) -> Statistics:
         """Sum over the pairs that matter. Without a scorer, the values count as complete."""
+        complete = scorer is None or not samples.noise_variance.ndim
+        if complete and chances.device.type != "cpu":
+            return self._of_all_pairs(samples.values, chances * (chances > self.negligible))
         model, patch = (self.negligible < chances.T).nonzero().T
         sizes = model.bincount(minlength=chances.shape[1]).tolist()
         pixels = samples.values.shape[1]
@@ -110,6 +113,16 @@ class EM:
             centred = values.sub_(means[index]).mul_(weights.sqrt()[:, None])
             covariances[index] += centred.T @ centred
         return Statistics(counts, means, covariances)
+
+    def _of_all_pairs(self, values: Tensor, chances: Tensor) -> Statistics:
+        """Do a few large products, where a GPU would idle between each component's small ones."""
+        counts = chances.sum(0)
+        weights = (chances / counts.clamp(min=1e-30)).T
+        means, covariances = weights @ values * (not self.zero_mean), []
+        for part in chunks(len(counts), values.numel(), values.device):
+            centred = (values - means[part, None]).mul_(weights[part, :, None].sqrt())
+            covariances.append(centred.mT @ centred)
+        return Statistics(counts, means, torch.cat(covariances))
 
     def _complete(
         self, scorer: Scorer, samples: Samples, index: int, members: Tensor, weights: Tensor
@@ -157,13 +170,15 @@ class EM:
         few = values[:: -(-len(values) // SEEDING_PATCHES)]
         generator = torch.Generator().manual_seed(seed)
         draws = torch.rand(count, generator=generator, device="cpu").to(few)
-        centres, nearest = few.new_zeros(count, few.shape[1]), few.new_ones(len(few))
-        for index in range(count):
-            reach = running_sum(nearest)
-            chosen = torch.searchsorted(reach, draws[index : index + 1] * reach[-1])
-            centres[index] = few[chosen.clamp(max=len(few) - 1)]
-            distance = (few - centres[index]).square().sum(1)
+        farthest = 4 * (few - few[:1]).square().sum(1).max() + 1e-20
+        chosen_centres, nearest, scale = [], farthest.expand(len(few)), 2.0**46 / farthest
+        for index, draw in enumerate(draws.split(1)):
+            reach = (nearest * scale).long().cumsum(0)  # Integers add up alike on every device.
+            chosen = torch.searchsorted(reach, (draw * reach[-1]).long()).clamp_(max=len(few) - 1)
+            chosen_centres.append(centre := few[chosen])
+            distance = (few - centre).square_().sum(1)
             nearest = nearest.minimum(distance) if index else distance
+        centres = torch.cat(chosen_centres)
         for _ in range(LLOYD_ROUNDS):
             members = _assign(few, centres)
             centres = (members.T @ few + 1e-3 * centres) / (members.sum(0)[:, None] + 1e-3)
