@@ -10,7 +10,9 @@ defaults:
   - _self_
   - override hydra/job_logging: none
 
+metrics: [psnr, ssim]
 seed: 0
+seeding: name  # Or position: picture i of the list gets seed + i.
 output: runs
 
 hydra:

@@ -31,13 +31,17 @@ def names(group):
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
-@pytest.mark.parametrize("name", names("method"))
+PEERS = {"bm3d", "deepinv", "skimage_nl_means", "unchanged"}
+
+
+@pytest.mark.parametrize("name", sorted(set(names("method")) - PEERS))
 def test_configs_repeat_the_methods_defaults(name):
     config = OmegaConf.to_container(OmegaConf.load(CONF / "method" / f"{name}.yaml"))
     parameters = inspect.signature(hydra.utils.get_class(config.pop("_target_"))).parameters
     apart = ("aggregation", "engine", "trainable")  # A run trains nothing.
     own = {k: p.default for k, p in parameters.items() if k not in apart}
-    assert config == own | {"backend": None, "tile": None, "check": True, "sigma": None}
+    engine = {"backend": None, "tile": None, "check": True, "sigma": None}
+    assert config == own | engine
 
 
 @pytest.mark.parametrize("task", names("task"))
@@ -89,8 +93,17 @@ def test_an_experiment_prints_ours_beside_the_published(cli):
         ("task.sigm=3", "did you mean 'task.sigma'"),
         ("metod=gmm", "did you mean 'method'"),
         ("seed=many", "many"),
-        ("-m method=gmm,nl_bayes task=inpaint", "NLBayes cannot handle missing pixels: use GMM"),
+        ("method=nl_bayes task=inpaint", "NLBayes cannot handle missing pixels: use GMM"),
         ("data.pictures=[cammera]", "did you mean 'camera'"),
+        ("-m method=hdmi,nl_bayes task=deblur", "cannot handle"),
+        ("+seed=1", "seed is a setting already"),
+        ("+metrics=[lpips]", "there is no metric 'lpips'"),
+        ("+metric=psnr", "did you mean 'metrics'"),
+        ("+data.corp=3", "did you mean 'crop'"),
+        ("data.crop=wide", "wide"),
+        ("data=pairs", "set data.root="),
+        ("-m method=glob(zz*)", "matches nothing"),
+        ("method._target_=mypkg.Mine", "No module named 'mypkg'"),
         ("data.root=nowhere", "is not a folder"),
         ("method=adaptive_nl_means aggregation=fusion", "no patch posteriors"),
     ],
@@ -151,8 +164,8 @@ def test_version_1_results_open_and_newer_ones_are_refused(cli):
     }
     Path("result.json").write_text(json.dumps(stored))
     assert cli("report", ".")[0] == 0
-    Path("result.json").write_text(json.dumps(stored | {"version": 2}))
-    assert "version 2" in cli("report", ".", "--overwrite")[2]
+    Path("result.json").write_text(json.dumps(stored | {"version": 3}))
+    assert "version 3" in cli("report", ".", "--overwrite")[2]
 
 
 DRIVE = """

@@ -40,6 +40,9 @@ def _jpeg_quality(text: str) -> int:
     raise argparse.ArgumentTypeError(f"give a whole number from 1 to 100, got {text!r}")
 
 
+_KEYS = {"type": lambda text: text.split(","), "default": [], "metavar": "KEY[,KEY]"}
+
+
 def _crop(text: str) -> tuple[int, ...]:
     parts = text.split(",")
     if len(parts) in (2, 4) and all(map(str.isdecimal, parts)) and all(map(int, parts[2:])):
@@ -102,6 +105,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "Q",
         "help": "1 to 100 (default: a little above a JPEG input's, and else 98)",
     },
+    "--rows": {**_KEYS, "help": "the settings of a pivot's rows, such as method"},
+    "--columns": {**_KEYS, "help": "those of its columns, such as aggregation"},
+    "--metric": {"help": "the one that the pivot shows (default: the runs' first)"},
+    "--baseline": {"metavar": "NAME", "help": "a row or column to give the differences from"},
     "--device": {"default": "auto", "help": "auto, cpu, mps, cuda or cuda:N"},
     "--side": {"type": int, "default": 512, "help": "of the pictures (default: 512)"},
     "--dither": {
@@ -263,7 +270,11 @@ COMMANDS = {
     ),
     "run": Command("run or sweep experiments, with Hydra", "run", []),
     "report": Command(
-        "write a page about runs", "report", ["--overwrite"], "FOLDER", "FOLDER/report.html"
+        "write a page about runs, or a table as .tex, .md or .csv",
+        "report",
+        ["--rows", "--columns", "--metric", "--baseline", "--overwrite"],
+        "FOLDER",
+        "FOLDER/report.html",
     ),
     "benchmark": Command("check and time the back ends", "benchmark", ["--device", "--side"], None),
     "demo": Command("denoise a sample photograph", "demo", ["--overwrite"], None, "a new PNG file"),

@@ -1,20 +1,26 @@
 """Composing `conf/`, and building what it describes."""
 
 import difflib
+import inspect
 import re
+import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import hydra
 import torch
+import yaml
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchpatch.engine.restorer import Restorer
 from torchpatch.experiments.devices import device_named
+
+Kind = TypeVar("Kind")
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries `conf/` inside the package, and a checkout beside it.
@@ -35,7 +41,11 @@ def compose_checked(name: str, overrides: Sequence[str]) -> DictConfig:
         group, _, option = str(error.missing_cfg_file).rpartition("/")
         hint = suggestion(option, error.options or [])
         raise ValueError(f"there is no {group or 'config'} named {option!r}{hint}") from error
+    except (yaml.YAMLError, UnicodeError, OSError) as error:
+        raise ValueError(_unreadable(error)) from error
     except (HydraException, OmegaConfBaseException) as error:
+        if added := re.search(r"An item is already at '([^']+)'", str(error)):
+            raise ValueError(f"{added[1]} is a setting already: leave out its +") from error
         unknown = re.search(r"Could not override '([^']+)'", str(error))
         if unknown is None:
             reason = " ".join(str(error.__cause__ or "").split("\n")[:1])
@@ -47,6 +57,40 @@ def compose_checked(name: str, overrides: Sequence[str]) -> DictConfig:
         keys = list(_keys(OmegaConf.to_container(compose_checked(name, others))))
         keys += [group.name for group in CONF.iterdir() if group.is_dir()]
         raise ValueError(f"there is no setting {key!r}{suggestion(key, keys)}") from error
+
+
+def _unreadable(error: Exception) -> str:
+    """Name the file that Hydra was reading, which only its own frames know."""
+    frames = (frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__))
+    names = [getattr(own.get("f"), "name", None) or own.get("full_path") for own in frames]
+    file = next((name for name in reversed(names) if name), "a config file")
+    if isinstance(error, UnicodeError):
+        return f"{file} is not UTF-8 text"
+    if not isinstance(error, yaml.MarkedYAMLError) or not (mark := error.problem_mark):
+        return f"{file} cannot be read as settings: {str(error).splitlines()[0]}"
+    with suppress(OSError, IndexError):
+        if "\t" in Path(file).read_text("utf-8").splitlines()[mark.line]:
+            return f"{file}, line {mark.line + 1}: YAML takes spaces here, and this has a tab"
+    return f"{file}, line {mark.line + 1}: {error.problem}"
+
+
+def typed(kind: type[Kind], node: Any, where: str) -> Kind:
+    """Return settings as a dataclass, or say which of them is unknown, missing or mistyped."""
+    given = OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
+    if not isinstance(given, dict):
+        raise ValueError(f"{where} must hold keys and values, got {given!r}")
+    known = [one.name for one in fields(kind)]  # type: ignore[arg-type]
+    for key in given.keys() - known:
+        raise ValueError(f"{where} has no setting {key!r}{suggestion(str(key), known)}")
+    # An editor leaves a key without a value when its last item is deleted.
+    given = {key: value for key, value in given.items() if value is not None}
+    try:
+        return cast(Kind, OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(kind), given)))
+    except MissingMandatoryValue as error:
+        raise ValueError(f"{where} lacks {error.key}") from error
+    except (OmegaConfBaseException, TypeError) as error:
+        key = f"{key}: " if (key := getattr(error, "full_key", None)) else ""
+        raise ValueError(f"{where}: {key}{str(error).splitlines()[0]}") from error
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:
@@ -68,8 +112,9 @@ def _unwrapped() -> Iterator[None]:
     try:
         yield
     except InstantiationException as error:
-        reason = error.__cause__ or error
-        raise ValueError(str(reason).splitlines()[0]) from error
+        lines = str(error.__cause__ or error).splitlines() or [repr(error.__cause__)]
+        # Hydra puts what it could not load on one line, and the cause on the next.
+        raise ValueError(" ".join(lines[: 1 + lines[0].endswith(":")])) from error
 
 
 def build(node: DictConfig, **extra: Any) -> Any:
@@ -78,13 +123,28 @@ def build(node: DictConfig, **extra: Any) -> Any:
         return hydra.utils.instantiate(node, **extra, _convert_="all")
 
 
+class Mismatch(ValueError):
+    """Two settings that are each valid cannot go together. A sweep goes on past such a job."""
+
+
+def takes_aggregation(config: DictConfig) -> bool:
+    """Return whether the configured method has patch posteriors to aggregate."""
+    plain = build(config.method)
+    if isinstance(plain, Restorer):
+        return hasattr(plain, "aggregation")
+    return (
+        "aggregation"
+        in inspect.signature(hydra.utils.get_object(config.method._target_)).parameters
+    )
+
+
 def build_method(config: DictConfig) -> Any:
     """Return the configured method, with the configured aggregation if there is one."""
     if not config.get("aggregation"):
         return build(config.method)
-    plain = build(config.method)
-    if isinstance(plain, Restorer) and not hasattr(plain, "aggregation"):
-        raise ValueError(f"{type(plain).__name__} has no patch posteriors to aggregate")
+    if not takes_aggregation(config):
+        name = config.method._target_.rpartition(".")[2]
+        raise ValueError(f"{name} has no patch posteriors to aggregate")
     return build(config.method, aggregation=config.aggregation)
 
 

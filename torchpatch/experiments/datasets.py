@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import skimage.data
@@ -50,6 +51,19 @@ def load(path: Path) -> Tensor:
             log.warning("%s: its floats are taken as 0 to 1, and scaled to 0 to 255", path)
             peak = 1
     return torch.from_numpy(np.ascontiguousarray(values * (255 / peak), np.float32))
+
+
+def as_picture(item: Any) -> Tensor:
+    """Return a data set's item as `load` would. Only a tensor has its channels first."""
+    values = item.detach().cpu() if isinstance(item, Tensor) else torch.from_numpy(np.array(item))
+    if values.ndim not in (2, 3):
+        raise ValueError(f"a data set's pictures have 2 or 3 axes, got {tuple(values.shape)}")
+    if values.ndim == 3 and not isinstance(item, Tensor):
+        values = values.movedim(-1, 0)
+    peak = 65535 if values.dtype == torch.uint16 else 255
+    if values.is_floating_point() and 0 < values.abs().max() < UNIT_PEAK:
+        peak = 1
+    return values.float().reshape(-1, *values.shape[-2:]) * (255 / peak)
 
 
 def load_clip(path: Path, count: int) -> Tensor:

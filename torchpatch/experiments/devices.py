@@ -15,8 +15,8 @@ def device_named(name: str) -> torch.device:
     if not re.fullmatch(r"cpu|mps|cuda(:\d+)?", name):
         raise ValueError(f"device.name must be auto, cpu, mps, cuda or cuda:N, got {name!r}")
     device = torch.device(name)
-    count = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
-    if (device.index or 0) >= count.get(device.type, 1):
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    if (device.index or 0) >= counts.get(device.type, 1):
         raise ValueError(f"device={name}, but torch finds no such GPU: use device=cpu")
     return device
 

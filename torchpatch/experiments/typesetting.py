@@ -87,7 +87,8 @@ def as_markdown(table: Table) -> str:
 def as_csv(table: Table) -> str:
     """Return the header and the rows. An apostrophe keeps spreadsheets from running a name."""
     text = io.StringIO()
-    for row in (table.header, *table.rows):
+    rows: list[Sequence[Cell]] = [table.header, *table.rows]
+    for row in rows:
         csv.writer(text).writerow(
             cell.text
             if isinstance(cell, Figure)
