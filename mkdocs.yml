@@ -40,6 +40,7 @@ nav:
       - training.md
       - pipelines.md
       - configuration.md
+      - experiments.md
       - migrating.md
       - limits.md
   - How it works:

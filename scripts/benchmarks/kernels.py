@@ -40,8 +40,8 @@ def calls() -> Iterator[Callable[[], Any]]:
         yield lambda s=search: matching.match_windows(data, start[0], start, *s)
     for side in filtering.WARPS:
         corners = start.expand(1, side)
-        kinds = [("members", None), ("pixels", None), ("pixels", torch.eye(side))]
-        for across, lags in kinds[: 2 + (side <= filtering.MOST_CORRELATED)]:
+        kinds = [("pixels", None), ("members", None), ("pixels", torch.eye(side))]
+        for across, lags in kinds if side <= filtering.USUAL_ROWS else kinds[:1]:
             groups = Groups(data, data, corners, (1, side), data, across, 0.0, lags, some)
             yield lambda g=groups, n=side: filtering.filter_groups(
                 g, Weighting(torch.ones(n)), True

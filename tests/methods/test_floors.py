@@ -1,10 +1,12 @@
 """PSNR floors for the default method, so that no change lowers its quality unseen."""
 
 import pytest
+import torch
 
 import torchpatch as tp
-from tests.pictures import grainy, noisy, rand
+from tests.pictures import grainy, noisy, photo, rand
 from torchpatch.experiments import datasets
+from torchpatch.experiments.baselines import FirstGuess
 from torchpatch.experiments.metrics import psnr
 
 BLUR = tp.operators.Blur.gaussian(1.2)
@@ -32,3 +34,13 @@ SLACK = 0.08  # Other processors round otherwise, and then break ties in block m
 def test_the_default_keeps_its_psnr(name, task):
     clean = datasets.packaged(name)[:, 60:252, 160:352]
     assert psnr(TASKS[task](clean), clean) > REACHED[name][list(TASKS).index(task)] - SLACK
+
+
+def test_the_mixture_ends_above_its_first_guess_on_stripes():
+    rows, columns = torch.meshgrid(*[torch.arange(96.0)] * 2, indexing="ij")
+    clean = 0.5 * photo(96, 96) + 50 * (1.3 * rows + 0.9 * columns + columns**2 / 300).sin() + 60
+    missing = rand(96, 96) < 0.7
+    first, last = (
+        psnr(tp.inpaint(clean, missing, method=m()), clean) for m in (FirstGuess, tp.GMM)
+    )
+    assert last > first

@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from io import TextIOWrapper
 
 from torchpatch.cli.arguments import COMMANDS, parse
 from torchpatch.cli.memory import plain_memory_errors
@@ -52,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None:
         _keep_freed_memory()
+        if isinstance(sys.stdout, TextIOWrapper):  # A terminal may lack a name's characters.
+            sys.stdout.reconfigure(errors="backslashreplace")
         # Torch's idle threads would spin for milliseconds, on the cores that the loops need.
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     name = f"torchpatch.cli.{COMMANDS[arguments.command].module}"

@@ -42,6 +42,9 @@ COARSE_PIXELS, COARSE_COMPONENTS, COARSE_BATCH = 25, 12, 6000
 QUIET_PIXELS, PIXELS_PER_SIGMA = 22, 100  # A patch grows with sigma over the picture's contrast.
 INPAINTING_PIXELS, GAP_BATCH, GAP_STRIDE = 100, 6000, 2
 START_FLOOR, GAP_FLOOR = 4e-3, 2e-4  # Variances in every direction, against overfitting.
+# The first guess's share in missing pixels. It carries textures that no patch is wide enough for,
+# and the two errors partly cancel. It keeps the noise, so its share halves at the second variance.
+OF_GUESS, NOISY_GUESS = 0.45, 0.03
 REGION_ROUNDS, REGION_PATCHES = 2, 4000
 ANCHOR = 0.3  # The weight of the whole picture's statistics, against a region's own.
 
@@ -120,7 +123,7 @@ class GMM(BundledRestorer):
 
     def _solve_bundle(self, problem: Problem, prior: _Prior, variance: bool) -> Restoration:
         patches = self._patches(problem.data, prior.pixels)
-        guess = _first_guess(problem, prior)
+        first = guess = _first_guess(problem, prior)
         if problem.known is not None:
             guess = _refill(problem, patches, guess, prior.fine)
         levels = guess if prior.coarse is None else _denoise_levels(problem, prior.coarse)
@@ -131,7 +134,11 @@ class GMM(BundledRestorer):
         )
         if self._subimage or problem.known is not None:
             posteriors = _adapt_to_regions(posteriors, _em(problem), self._subimage)
-        return self.aggregation(posteriors, variance)
+        result = self.aggregation(posteriors, variance)
+        if problem.known is None:
+            return result
+        weight = OF_GUESS / (1 + problem.typical_noise() / NOISY_GUESS) * ~problem.known
+        return replace(result, image=result.image.lerp(first, weight.to(first.dtype)))
 
 
 def _first_guess(problem: Problem, prior: _Prior) -> Tensor:

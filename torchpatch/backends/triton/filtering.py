@@ -26,7 +26,8 @@ from torchpatch.backends.triton.launching import (
     to_fixed,
 )
 
-MOST_ROWS, MOST_CORRELATED = 128, 64  # With correlated noise, two matrices share the registers.
+# The registers hold a matrix of the second size only across pixels, and under white noise.
+USUAL_ROWS, MOST_ROWS = 64, 128
 WARPS = {16: 2, 32: 4, 64: 8, 128: 16}
 # Sums are in fixed point, with so many bits under the largest term, and 24 above it. A window may
 # fall by more than that leaves, so each fall by `TIER_BITS` gets a sum of its own.
@@ -41,7 +42,7 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     rows = pixels if by_pixels else members
     in_reach = data[0].numel() < 2**31 and data.ndim <= 5
     correlation = groups.noise_correlation if by_pixels else None
-    most = MOST_ROWS if correlation is None else MOST_CORRELATED
+    most = MOST_ROWS if by_pixels and correlation is None else USUAL_ROWS
     if data.dtype != torch.float32 or rows > most or not in_reach:
         return tensor.filter_groups(groups, weighting, variance)
 
