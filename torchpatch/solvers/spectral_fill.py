@@ -15,7 +15,7 @@ from torchpatch.reporting import share
 from torchpatch.solvers.splitting import Iterate, geometric_levels, half_quadratic_splitting
 
 # Chosen on train_cc0, with and without added stripes.
-BLOCK_SIDE = {1: 128, 2: 32, 3: 8}
+BLOCK_SIDE = {1: 128, 2: 24, 3: 8}
 ROUNDS, MOMENTUM = 40, 0.8
 HURRIED_MOMENTUM = 0.88  # For fewer rounds.
 FIRST_LEVEL, LAST_LEVEL = 0.2, 0.001

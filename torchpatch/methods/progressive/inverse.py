@@ -206,7 +206,7 @@ class Splitting(Schedule):
 
 
 GAPS = Splitting("gaps", CYCLE, 56)
-SCATTERED = Splitting("scattered", _LIGHT_CYCLE, 40, matchings=2, guess=0.5, runs_ahead=False)
+SCATTERED = Splitting("scattered", _LIGHT_CYCLE, 40, matchings=2, guess=0.6, runs_ahead=False)
 # Passes across members see each channel apart, which costs a mosaic 2.5 dB on train_cc0.
 MOSAIC = Splitting("mosaic", CYCLE[1::2], 12)
 MIXED = Splitting("mixed", CYCLE, 20)
