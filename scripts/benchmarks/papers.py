@@ -9,9 +9,7 @@ from measuring import pictures, run_sections, with_noise
 from torch import Tensor
 
 import torchpatch as tp
-from torchpatch.experiments.baselines import FirstGuess, Lanczos
 from torchpatch.experiments.metrics import psnr
-from torchpatch.experiments.simulations import Upscaling
 from torchpatch.operators import Blur, Downsample, Identity, Mask
 
 SIGMAS = (0.5, 5, 25)
@@ -20,16 +18,6 @@ SIGMAS = (0.5, 5, 25)
 def score(method: tp.Restorer, clean: Tensor, *seen: tp.Observation) -> float:
     """Return the PSNR of a restoration."""
     return psnr(method.restore(*seen, variance=False).image, clean)
-
-
-def zoom(data: Path) -> None:
-    """Set12, decimated by 2: Lanczos, the first guess, HBE, PLE."""
-    methods, rows = (Lanczos(), FirstGuess(), tp.HBE(), tp.PLE()), []
-    for index, clean in enumerate(pictures(data / "set12")):
-        seen = Upscaling(2, antialias=False, sigma=0)(clean, index).seen
-        rows.append([score(method, clean, *seen) for method in methods])
-        print(index + 1, np.round(rows[-1], 2), flush=True)
-    print("mean", np.mean(rows, 0).round(2))
 
 
 def one_more(data: Path) -> None:
@@ -94,4 +82,4 @@ def windows(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, zoom, one_more, windows)
+    run_sections(__doc__, one_more, windows)

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from real import Pair, captures
 from torch import Tensor
 from torch.nn import functional
 
+from torchpatch.experiments.schema import DataConfig
+from torchpatch.experiments.selection import select
 from torchpatch.ops.colour import to_opponent
 from torchpatch.training.simulation.scenes import photographs
 from torchpatch.training.simulation.shots import shoot
@@ -18,6 +19,8 @@ GUIDING = 40  # The crops of the first two scenes. The other two are kept for sc
 SHOTS, SIDE, BLOCK = 300, 160, 16
 BRIGHTNESSES = (0, 0.7, 1, 1.4, 2, 3, 5, 9)  # Over sigma.
 LEAST_SIGMA = 4  # In quieter blocks, rounding and drift decide.
+
+Pair = tuple[torch.Tensor, torch.Tensor]
 
 
 def biases(pairs: list[Pair]) -> list[float]:
@@ -52,7 +55,12 @@ def main() -> None:
     simulated = [(255 * one.noisy, 255 * one.noiseless) for one in shots if len(one.noisy) == 3]
     print("Brightness over sigma:", *(f"{a} to {b}," for a, b in pairwise(BRIGHTNESSES)))
     for name, pairs in {
-        "real": captures(data / "phone_crops")[:GUIDING],
+        "real": [
+            one.load()
+            for one in select(
+                DataConfig(str(data), folder="phone_crops", noisy="*_real.*", clean="*_mean.*")
+            )[:GUIDING]
+        ],
         "simulated": simulated,
     }.items():
         print(f"{name}, bias over sigma:", *(f"{bias:+.2f}" for bias in biases(pairs)))

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.table import Table
 from torch import Tensor
 
-from torchpatch.experiments import datasets, metrics
+from torchpatch.experiments import datasets, metrics, peers
 from torchpatch.experiments.configuration import build_method, choose_device, compose
 
 Denoiser = Callable[[Tensor, float], Tensor]
@@ -28,35 +28,21 @@ DEFAULT_METHODS = [
 ]
 
 
-def bm3d_peer(noisy: np.ndarray, sigma: float) -> np.ndarray:
-    """Run the `bm3d` package with its defaults."""
-    import bm3d
-
-    return bm3d.bm3d_rgb(noisy, sigma) if noisy.shape[2] == 3 else bm3d.bm3d(noisy[..., 0], sigma)
-
-
-def skimage_peer(noisy: np.ndarray, sigma: float) -> np.ndarray:
-    """Run scikit-image's NL-means as its gallery does."""
-    from skimage.restoration import denoise_nl_means
-
-    return denoise_nl_means(noisy, 5, 6, 0.6 * sigma, sigma=sigma, channel_axis=-1)
-
-
-def opencv_peer(noisy: np.ndarray, sigma: float) -> np.ndarray:
+def opencv(noisy: Tensor, sigma: float) -> Tensor:
     """Run OpenCV's NL-means, which takes bytes."""
     import cv2
 
-    strength = sigma if noisy.shape[2] == 1 else 0.75 * sigma
-    return cv2.fastNlMeansDenoising(noisy.clip(0, 255).round().astype(np.uint8), h=strength)
+    pixels = noisy[0].permute(1, 2, 0).clamp(0, 255).round().byte().contiguous().numpy()
+    result = cv2.fastNlMeansDenoising(pixels, h=sigma if noisy.shape[1] == 1 else 0.75 * sigma)
+    return torch.from_numpy(np.atleast_3d(result)).permute(2, 0, 1)[None].float()
 
 
-PEERS = {"bm3d": bm3d_peer, "scikit-image": skimage_peer, "opencv": opencv_peer}
+PEERS = {"bm3d": peers.BM3D, "scikit-image": peers.SkimageNLMeans, "opencv": lambda: opencv}
 
 
 def run_peer(name: str, noisy: Tensor, sigma: float) -> Tensor:
-    """Call a peer with its channels last."""
-    result = PEERS[name](noisy.permute(1, 2, 0).contiguous().numpy(), sigma)
-    return torch.from_numpy(np.atleast_3d(result).astype(np.float32)).permute(2, 0, 1)
+    """Call a peer on one picture."""
+    return PEERS[name]()(noisy[None], sigma)[0]
 
 
 def ours(settings: str, device: str) -> Denoiser:

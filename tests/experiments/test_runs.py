@@ -54,14 +54,23 @@ def test_every_task_runs(cli, task):
 
 
 @pytest.mark.parametrize("name", names("experiment"))
-def test_every_experiment_has_a_figure_for_each_column(name):
+def test_every_experiment_has_a_figure_for_each_column(name, tmp_path):
     experiment = OmegaConf.load(CONF / "experiment" / f"{name}.yaml")
     for row in experiment.rows:
         assert "published" not in row or len(row.published) == len(
             row.get("columns", experiment.columns)
         )
     schema.register()
-    _check_every_job([f"experiment={name}", f"experiment.only=[{experiment.rows[-1].picture}]"])
+    if picture := experiment.rows[-1].get("picture"):
+        return _check_every_job([f"experiment={name}", f"experiment.only=[{picture}]"])
+    for file in ("set12", "cbsd68", "microscopy"):  # The others take a whole folder.
+        (tmp_path / file).mkdir()
+        for ending in ("real", "mean"):
+            Image.fromarray(photo()[0].byte().numpy()).save(tmp_path / file / f"a_{ending}.png")
+    own = [f"experiment.only=['{experiment.rows[-1].label}']", f"data.root={tmp_path}"]
+    _check_every_job(
+        [f"experiment={name}", *own, "method=skimage_nl_means" if "real" in name else "seed=1"]
+    )
 
 
 def test_a_classic_is_set12s_unless_the_root_has_its_own(tmp_path):
