@@ -44,7 +44,7 @@ INPAINTING_PIXELS, GAP_BATCH, GAP_STRIDE = 100, 6000, 2
 START_FLOOR, GAP_FLOOR = 4e-3, 2e-4  # Variances in every direction, against overfitting.
 # The first guess's share in missing pixels. It carries textures that no patch is wide enough for,
 # and the two errors partly cancel. It keeps the noise, so its share halves at the second variance.
-OF_GUESS, NOISY_GUESS = 0.45, 0.03
+OF_GUESS, NOISY_GUESS = 0.55, 0.03
 REGION_ROUNDS, REGION_PATCHES = 2, 4000
 ANCHOR = 0.3  # The weight of the whole picture's statistics, against a region's own.
 
