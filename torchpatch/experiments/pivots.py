@@ -121,6 +121,7 @@ def pivot(
         raise ValueError(f"no run has the metric {metric!r}{suggestion(metric, known)}")
     rows, grid = _grid(records, rows, columns)
     row_keys, column_keys = (list(dict.fromkeys(place[axis] for place in grid)) for axis in (0, 1))
+    column_keys.sort(key=lambda key: list(map(_natural, key)))
     goal = next((record.goals[metric] for record in records if metric in record.goals), "high")
     means = {place: [run.mean(metric) for run in runs] for place, runs in grid.items()}
     across = len(column_keys) > 1
@@ -152,7 +153,8 @@ def pivot(
     caption += f". The best {'of each row ' * across}is bold."
     if baseline:
         caption += (
-            f" After it stands the difference from {', '.join(base_row or base_column or ())}, "
+            f" After each figure stands its difference from "
+            f"{', '.join(base_row or base_column or ())}, "
             f"with its paired {CONFIDENCE:.0%} interval: over pictures, or else over seeds."
         )
     return Table([*rows, *titles], body, caption)
