@@ -106,7 +106,9 @@ def counted(name: str, backend: str, batch: int, side: int) -> str:
     with PretendGPU(free=2**34) as gpu, ExitStack() as patches:
         noisy, method, budget = noisy.to(gpu.device), method.to(gpu.device), Budget()
         patches.enter_context(mock.patch.object(backends, "for_gpu", lambda _: backend))
-        patches.enter_context(mock.patch.object(operators, "run", budget.loop))
+        patches.enter_context(
+            mock.patch.object(operators, "loop_of", lambda *own: partial(budget.loop, *own))
+        )
         for module in (conditioning, filtering, matching, neighbours):
             patches.enter_context(mock.patch.object(module, "launch", budget.kernel))
         gpu.waits = 0

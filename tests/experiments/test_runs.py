@@ -153,6 +153,8 @@ def test_launchers_with_a_users_own_method(cli, launcher):
         f"hydra/launcher={launcher}",
         *QUICK,
     ]
+    if "submitit" in launcher:  # On a busy machine, a job can start before its own folder is made.
+        words.append("hydra.launcher.submitit_folder=runs/jobs")
     done = subprocess.run(
         [sys.executable, "-m", "torchpatch", "run", *words], capture_output=True, text=True
     )

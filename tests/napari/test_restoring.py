@@ -161,7 +161,8 @@ def test_notes_and_errors_name_their_plane():
 
 def test_an_empty_mask_gets_a_warning():
     run = finished(fast("Inpaint", SMALL, mask=np.zeros(SMALL.shape, bool)))
-    assert run.new_notes()[0].startswith("Warning: Nothing was changed")
+    where, warning, *_ = run.new_notes()
+    assert "Computing on" in where and warning.startswith("Warning: Nothing was changed")
 
 
 def test_frames_help_each_other_as_in_the_library():

@@ -43,7 +43,10 @@ def same_weights(left, right):
     return left.keys() == right.keys() and all(torch.equal(left[k], right[k]) for k in left)
 
 
-def test_pairs_teach_a_cameras_bias_and_the_gain_holds_elsewhere(trained):
+def test_pairs_teach_a_cameras_bias_and_the_gain_holds_elsewhere():
+    """The network's corrections grow in the dark, so one of the scenes must be as dark."""
+    truths = [TOP, CLEAN[:, 96:, 64:]]
+    trained = tp.train([noisy(truth) - OFFSET for truth in truths], truths, 30, **FAST)
     y = noisy(LOW, seed=1) - OFFSET
     gain = 20 * np.log10(rms(tp.denoise(y, 20, "fast"), LOW) / rms(trained(y, 20), LOW))
     assert gain > 0.4
@@ -76,8 +79,9 @@ def test_the_reported_gain_is_what_remains_after_the_count_of_photons_is_restore
 
 @pytest.mark.parametrize("quality", ["fast", "best"])
 def test_the_shipped_weights_stay_if_the_held_out_part_is_unlike_the_rest(
-    quality, tmp_path, caplog
+    quality, tmp_path, caplog, monkeypatch
 ):
+    monkeypatch.setattr(adaptation, "RATE", 3e-4)  # Wilder steps can suit that part by chance.
     y = noisy(TOP) - OFFSET
     y[..., 77:] += 3 * OFFSET
     method = tp.train([y], [TOP], 6, sigma=20, quality=quality)

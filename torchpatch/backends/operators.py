@@ -20,7 +20,7 @@ from torchpatch.backends.interface import (
     Weighting,
 )
 from torchpatch.backends.library import Arguments, LibraryOperator, as_outputs
-from torchpatch.backends.safety import run
+from torchpatch.backends.safety import loop_of
 
 Outputs = tuple[Tensor, ...]
 Calls = Iterator[tuple[Arguments, Sequence[Tensor]]]
@@ -93,7 +93,7 @@ class Dispatcher:
 def _match(backend: str, guide: Tensor, *rest: Any) -> Tensor:
     *references, size, window, members = rest
     search = References(*references), tuple(size), tuple(window), members
-    return run(backend, "match", guide, *search)
+    return loop_of(backend, "match")(guide, *search)
 
 
 def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tensor:
@@ -103,7 +103,7 @@ def _fake_match(_: str, guide: Tensor, coordinates: Tensor, *rest: Any) -> Tenso
 def _match_windows(backend: str, guide: Tensor, *rest: Any) -> Tensor:
     references, starts, size, window, members = rest
     search = references, starts, tuple(size), tuple(window), members
-    return run(backend, "match_windows", guide, *search)
+    return loop_of(backend, "match_windows")(guide, *search)
 
 
 def _fake_match_windows(_: str, guide: Tensor, references: Tensor, *rest: Any) -> Tensor:
@@ -122,14 +122,14 @@ def _filter_inputs(arguments: Arguments) -> tuple[Groups, Weighting]:
 
 def _filter_groups(*arguments: Any) -> Outputs:
     variance, data = arguments[5:7]
-    sums = run(arguments[0], "filter_groups", *_filter_inputs(arguments), variance)
+    sums = loop_of(arguments[0], "filter_groups")(*_filter_inputs(arguments), variance)
     return as_outputs([*sums[:2], data.new_zeros(0) if sums.variance is None else sums.variance])
 
 
 def _filter_gradients(gradients: Sequence[Tensor], arguments: Arguments) -> list[Tensor | None]:
     backend, _, _, _, _, variance, _, pilot, noise, *settings = arguments
     upstream = Sums(gradients[0], gradients[1], gradients[2] if variance else None)
-    found = run(backend, "filter_gradients", *_filter_inputs(arguments), upstream)
+    found = loop_of(backend, "filter_gradients")(*_filter_inputs(arguments), upstream)
 
     def as_given(by_entry: Tensor | None, setting: Tensor) -> Tensor | None:
         """Add up the entries' gradients if they share the setting."""
@@ -160,7 +160,7 @@ def _split_groups(arguments: Arguments, gradients: Sequence[Tensor]) -> Calls:
 
 
 def _condition(backend: str, shift: bool, variance: bool, weights: Any, *pairs: Tensor) -> Outputs:
-    return as_outputs(run(backend, "condition", Pairs(*pairs), shift, variance, weights))
+    return as_outputs(loop_of(backend, "condition")(Pairs(*pairs), shift, variance, weights))
 
 
 def _fake_condition(_: str, shift: bool, variance: bool, weights: Any, *fields: Tensor) -> Outputs:
@@ -189,7 +189,7 @@ def _weigh_neighbours(backend: str, steps: list[int], size: Shape, *rest: Any) -
     shifts = [tuple(steps[at : at + len(size)]) for at in range(0, len(steps), len(size))]
     pictures = data, guide, precision, noise_variance, inside
     pixels = Neighbourhoods(*pictures, tuple(size), shifts, threshold)
-    return as_outputs(run(backend, "weigh_neighbours", pixels))
+    return as_outputs(loop_of(backend, "weigh_neighbours")(pixels))
 
 
 def _fake_weigh_neighbours(*arguments: Any) -> Outputs:

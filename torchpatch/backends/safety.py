@@ -2,8 +2,8 @@
 
 import importlib
 import logging
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -20,6 +20,11 @@ MOST_HALVINGS = 10
 
 log = logging.getLogger("torchpatch")
 _uncompiled: set[str] = set()
+
+
+def loop_of(backend: str, loop: str) -> Callable[..., Any]:
+    """Return a back end's loop. That of `fused` has no chunks to halve and no kernels to fail."""
+    return getattr(_module(backend), loop) if backend == "fused" else partial(run, backend, loop)
 
 
 def run(backend: str, loop: str, *arguments: Any, halvings: int = 0) -> Any:

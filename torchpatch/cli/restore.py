@@ -1,6 +1,5 @@
 """The commands that restore files."""
 
-import logging
 from argparse import Namespace
 from copy import copy
 from dataclasses import replace
@@ -14,15 +13,13 @@ from torchpatch.cli.paths import EXTRA_INPUTS, Job, input_paths, plan_jobs, sour
 from torchpatch.cli.scheduling import JobRunner, run_jobs
 from torchpatch.cli.sequences import check_follows_time
 from torchpatch.engine.restorer import Restorer
-from torchpatch.experiments.devices import described, device_named
+from torchpatch.experiments.devices import device_named
 from torchpatch.io import members
 from torchpatch.io.outputs import Inputs
 from torchpatch.io.video import is_video
 from torchpatch.methods.progressive.bayes import ProgressiveBayes
 
 METHOD_FLAGS = ("quality", "strength", "refine", "weights")
-
-log = logging.getLogger("torchpatch")
 
 
 def configured(arguments: Namespace) -> tuple[Restorer, torch.device]:
@@ -80,7 +77,6 @@ def run(arguments: Namespace) -> int:
     with terminal.notes(arguments.quiet):
         method, arguments.device = configured(arguments)
         jobs, inputs = _planned(arguments)
-        log.info("Computing on %s", described(arguments.device))
         _check_flags_of_time(jobs, arguments, method)
         jobs = as_sequences(jobs, arguments)
         runners = [JobRunner(job, arguments, method, inputs, alone=len(jobs) == 1) for job in jobs]

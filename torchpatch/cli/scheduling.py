@@ -28,6 +28,7 @@ from torchpatch.cli.streaming import streamed
 from torchpatch.cli.videos import denoise_video
 from torchpatch.cli.writing import Writing, stand_in
 from torchpatch.engine.restorer import Restorer
+from torchpatch.experiments.devices import described
 from torchpatch.io.outputs import Inputs
 from torchpatch.io.video import is_video
 from torchpatch.reporting import steps
@@ -139,7 +140,8 @@ class JobRunner:
                 write()
             if not self.failed:
                 with self.notes.collecting():
-                    log.info("%s -> %s in %.1f s", self.name, self.job.output, self._seconds)
+                    took = f"{self._seconds:.1f} s on {described(self._arguments.device)}"
+                    log.info("%s -> %s in %s", self.name, self.job.output, took)
 
 
 def run_jobs(runners: Sequence[JobRunner], quiet: bool) -> None:
