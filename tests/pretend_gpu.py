@@ -159,7 +159,8 @@ class PretendGPU(TorchFunctionMode):
             raise TypeError("a tensor on the device cannot become a NumPy array")
         if any(tensor.ndim and not is_there(tensor) for tensor in tensors):
             raise PlacementError(f"{name} mixes tensors on the CPU and on the device")
-        if name in UNORDERED and tensors[0].is_floating_point() and self.device.type == "cuda":
+        unsorted = name == "index_add_" and self.device.type == "mps"  # As `add_at` has it there.
+        if name in UNORDERED and tensors[0].is_floating_point() and not unsorted:
             raise PlacementError(f"{name} sums in no fixed order on CUDA")
         self.waits += name in WAITING
 
