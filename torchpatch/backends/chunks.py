@@ -13,10 +13,15 @@ GPU_BYTES_PER_ELEMENT = 256  # Leaves room for a dozen temporaries, indices and 
 _halvings = ContextVar("torchpatch_halvings", default=0)
 
 
+def halvings() -> int:
+    """Return how many `halved` blocks this is inside."""
+    return _halvings.get()
+
+
 @contextmanager
 def halved() -> Iterator[None]:
     """Make the chunks half as large inside the block."""
-    token = _halvings.set(_halvings.get() + 1)
+    token = _halvings.set(halvings() + 1)
     try:
         yield
     finally:
@@ -26,7 +31,7 @@ def halved() -> Iterator[None]:
 def chunks(count: int, elements_each: int, device: torch.device) -> Iterator[slice]:
     """Cut `count` items into slices whose largest temporary fits the device."""
     budget = _cuda_budget(device) if device.type == "cuda" else CPU_ELEMENTS
-    return slices(count, elements_each, budget >> _halvings.get())
+    return slices(count, elements_each, budget >> halvings())
 
 
 def slices(count: int, elements_each: int, budget: int) -> Iterator[slice]:

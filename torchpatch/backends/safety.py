@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpatch.backends.chunks import halved
+from torchpatch.backends.chunks import halved, halvings
 from torchpatch.backends.devices import move
 from torchpatch.backends.interface import Groups, Neighbourhoods, Pairs, References, Weighting
 from torchpatch.backends.modes import outside_transforms
@@ -27,12 +27,12 @@ def loop_of(backend: str, loop: str) -> Callable[..., Any]:
     return getattr(_module(backend), loop) if backend == "fused" else partial(run, backend, loop)
 
 
-def run(backend: str, loop: str, *arguments: Any, halvings: int = 0) -> Any:
+def run(backend: str, loop: str, *arguments: Any) -> Any:
     """Run a back end's loop. None changes its arguments, so a failed one can start again."""
     try:
         return getattr(_module(backend), loop)(*arguments)
     except torch.OutOfMemoryError:
-        if halvings == MOST_HALVINGS:
+        if halvings() == MOST_HALVINGS:
             raise
     except Exception as error:
         # The self-check cannot compile every size, and a small card may lack room for a large one.
@@ -43,7 +43,7 @@ def run(backend: str, loop: str, *arguments: Any, halvings: int = 0) -> Any:
             log.warning("Triton cannot run %s here, so 'tensor' does: %s", loop, _cause(error))
     # Out here the error no longer holds on to the failed call's tensors.
     with halved():
-        return run("tensor", loop, *arguments, halvings=halvings + 1)
+        return run("tensor", loop, *arguments)
 
 
 def _module(backend: str) -> Any:
@@ -60,7 +60,7 @@ def triton_trouble(device: torch.device) -> str | None:
     """Return why the kernels cannot serve on a device, or None if they agree with `tensor`."""
     try:
         with outside_transforms(), standard_settings(), torch.no_grad():
-            for loop, gap in disagreements("triton", device):
+            for loop, gap in _disagreements(device):
                 if not gap < TOLERANCE:
                     return f"its {loop} is off by {gap:.2g} of the largest value"
     except Exception as error:  # Triton, its compiler and the driver each have their own.
@@ -76,9 +76,9 @@ def for_gpu(device: torch.device) -> str:
     return "tensor" if trouble else "triton"
 
 
-def disagreements(backend: str, device: torch.device) -> Iterator[tuple[str, float]]:
-    """Yield each loop, and how far it is from `tensor` on the CPU, on a small input."""
-    module, reference, cpu = _module(backend), _module("tensor"), torch.device("cpu")
+def _disagreements(device: torch.device) -> Iterator[tuple[str, float]]:
+    """Yield each loop, and how far its kernel is from `tensor` on the CPU, on a small input."""
+    module, reference, cpu = _module("triton"), _module("tensor"), torch.device("cpu")
     for (loop, given), (_, plain) in zip(_samples(device), _samples(cpu), strict=True):
         found, wanted = getattr(module, loop)(*given), getattr(reference, loop)(*plain)
         if isinstance(found, Tensor):  # The members of a group have no order.

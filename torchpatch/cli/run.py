@@ -59,7 +59,7 @@ def job(config: DictConfig) -> float:
 
 def _as_it_can_run(config: DictConfig, in_sweep: bool) -> tuple[DictConfig | None, str]:
     """Check a job, and return it with any note. A sweep goes on past a pair that cannot be."""
-    for group in ("method", "task", "aggregation"):
+    for group in schema.GROUPS:
         if config[group] is not None and "_target_" not in config[group]:
             raise ValueError(f"the file that {group}= names has no _target_")
     note = ""

@@ -132,13 +132,10 @@ def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[
     kinds: list[list[int]] = []
     for index in sorted(range(len(captures)), key=precisions.__getitem__):
         for kind in kinds:
-            same = type(captures[kind[0]].operator) is type(captures[index].operator)
+            operator = captures[index].operator
             # Two that mix pixels lose the exact data step that one has.
-            if (
-                same
-                and captures[index].operator.pointwise
-                and precisions[index] <= ALIKE * precisions[kind[0]]
-            ):
+            same = operator.pointwise and type(captures[kind[0]].operator) is type(operator)
+            if same and precisions[index] <= ALIKE * precisions[kind[0]]:
                 kind.append(index)
                 break
         else:

@@ -25,6 +25,12 @@ def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:12]
 
 
+def of_maker(settings: Any, method: Any) -> bytes:
+    """Return the digests of all that makes a score besides the data: files, code and weights."""
+    release: str = getattr(method, "release", "")  # A peer imports its library only when built.
+    return of_named_files(settings) + of_code(settings) + of_weights(method) + release.encode()
+
+
 def of_named_files(settings: Any) -> bytes:
     """Return the digests of all files that settings name, such as a kernel or a fitted model."""
     digests = []

@@ -10,9 +10,9 @@ from typing import Any
 
 from torchpatch.experiments.configuration import suggestion
 from torchpatch.experiments.records import Record
+from torchpatch.experiments.schema import GROUPS
 from torchpatch.experiments.typesetting import Cell, Figure, Table
 
-GROUPS = ("task", "method", "aggregation")
 CONFIDENCE = 0.95
 TITLES = {"psnr": "PSNR", "ssim": "SSIM"}
 DECIMALS = {"psnr": 2, "seconds": 2}
@@ -123,13 +123,16 @@ def pivot(
     row_keys, column_keys = (list(dict.fromkeys(place[axis] for place in grid)) for axis in (0, 1))
     column_keys.sort(key=lambda key: list(map(_natural, key)))
     goal = next((record.goals[metric] for record in records if metric in record.goals), "high")
+    goal = "low" if metric == "seconds" else goal
     means = {place: [run.mean(metric) for run in runs] for place, runs in grid.items()}
+    losses = {place: _loss(fmean(own), goal) for place, own in means.items()}
     across = len(column_keys) > 1
     base_row, base_column = _baseline(baseline, row_keys, column_keys)
     has_papers = metric == "psnr" and any(r.cell.get("published") is not None for r in records)
     body: list[list[Cell]] = []
     for row in row_keys:
         body.append([*row])
+        rivals = [loss for place, loss in losses.items() if place[0] == row or not across]
         for column in column_keys:
             if not (runs := grid.get((row, column))) or math.isnan(fmean(means[row, column])):
                 body[-1].append(Figure(""))
@@ -142,10 +145,7 @@ def pivot(
                 text += _difference(runs, other, metric)
             if has_papers and (published := runs[0].cell.get("published")) is not None:
                 text += f" (published {published:.2f})"
-            rivals = [fmean(means[p]) for p in grid if p[0] == row or not across]
-            best = min(_loss(one, "low" if metric == "seconds" else goal) for one in rivals)
-            is_best = _loss(fmean(own), "low" if metric == "seconds" else goal) == best
-            body[-1].append(Figure(text, is_best and len(rivals) > 1))
+            body[-1].append(Figure(text, len(rivals) > 1 and losses[row, column] == min(rivals)))
     titles = [", ".join(filter(None, key)) or heading(metric, records) for key in column_keys]
     caption = f"{heading(metric, records)}, the mean over pictures"
     if (seeds := max(map(len, grid.values()))) > 1:
@@ -195,12 +195,9 @@ def _grid(
             grid.setdefault((row, column), {}).setdefault(record.seed, []).append(record)
         return grid
 
-    def cells(keys: Sequence[str]) -> int:
-        return len(placed(keys))
-
     rows = list(rows)
     for key in varied:
-        if key not in (*asked, "seed") and cells([*rows, key]) > cells(rows):
+        if key not in (*asked, "seed") and len(placed([*rows, key])) > len(placed(rows)):
             rows.append(key)
     grid = placed(rows)
     if twice := [runs for seeds in grid.values() for runs in seeds.values() if runs[1:]]:

@@ -30,9 +30,9 @@ from torchpatch.experiments.configuration import (
     choose_device,
     suggestion,
 )
-from torchpatch.experiments.fingerprints import digest, of_code, of_named_files, of_weights
+from torchpatch.experiments.fingerprints import digest, of_maker
 from torchpatch.experiments.records import FILE_NAME, VIEWS, Record, Score, view_path
-from torchpatch.experiments.schema import RunConfig
+from torchpatch.experiments.schema import GROUPS, RunConfig
 from torchpatch.experiments.scoring import Metric, Outcome
 from torchpatch.experiments.selection import Shot
 from torchpatch.experiments.sequences import Frames
@@ -109,7 +109,7 @@ def run(
     task, data, metrics = build(config.task), selection.data_of(config), scoring.metrics_of(config)
     if data.noisy:  # Nothing is added to real captures, so the task's settings mean nothing.
         plain["task"] = {"_target_": plain["task"]["_target_"], "blind": True}
-    parts = [plain[key] for key in ("task", "method", "aggregation") if plain[key]]
+    parts = [plain[key] for key in GROUPS if plain[key]]
     label = " ".join(map(_describe, parts))
     name = "-".join(re.sub(r"\W", "_", part["_target_"].rpartition(".")[2]) for part in parts)
     settings = digest(json.dumps(plain, sort_keys=True).encode())
@@ -121,9 +121,7 @@ def run(
     record.goals = {name: metric.goal for name, metric in metrics.items()}
     done = _stored(folder)
     device, method = choose_device(config), build_method(config)
-    parts.append(plain["metrics"])
-    made_by = of_named_files(parts) + of_code(parts) + of_weights(method) + repr(versions).encode()
-    made_by += getattr(method, "release", "").encode()
+    made_by = of_maker([*parts, plain["metrics"]], method) + repr(versions).encode()
     method = method.to(device) if isinstance(method, torch.nn.Module) else method
     sources, is_warm = selection.sources_of(config, _frames(task)), False
     for index, source in enumerate(sources):
@@ -135,7 +133,8 @@ def run(
         _check_range(whole[0], source.name, isinstance(task, SingleShot) and task.stops is None)
         if isinstance(loaded, Shot):
             _check_shot(loaded, source.name, task)
-            record.estimated |= loaded.clean is None
+        has_truth = not isinstance(loaded, Shot) or loaded.clean is not None
+        record.estimated |= not has_truth
         own = [selection.prepare(one, data) for one in whole]
         pixels = b"".join(repr(one.shape).encode() + one.numpy().tobytes() for one in own)
         key = digest(pixels + repr((source.name, seed)).encode() + made_by)
@@ -151,7 +150,6 @@ def run(
                 trial = Trial([Observation(first, channel_axis=0)], own[-1], first)
             else:
                 trial = task(first, seed)
-            has_truth = not isinstance(loaded, Shot) or loaded.clean is not None
             score, views = _score(
                 method, trial, has_truth, metrics, source.title or source.name, key
             )

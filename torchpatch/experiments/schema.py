@@ -6,6 +6,8 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
+GROUPS = ("task", "method", "aggregation")  # Each names its class by a `_target_`.
+
 
 @dataclass
 class DataConfig:

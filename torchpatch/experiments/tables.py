@@ -8,9 +8,8 @@ from typing import NamedTuple
 from omegaconf import DictConfig
 
 from torchpatch.experiments.configuration import compose_checked, typed
-from torchpatch.experiments.schema import ExperimentConfig, RowConfig
+from torchpatch.experiments.schema import GROUPS, ExperimentConfig, RowConfig
 
-_GROUPS = ("method", "aggregation", "task")
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|\[[^\]]*\]|\S)+""")  # Quotes and lists may hold spaces.
 
 
@@ -61,7 +60,7 @@ def cells(node: DictConfig, overrides: Sequence[str]) -> list[Cell]:
 def _last_wins(table: list[str], own: list[str]) -> list[str]:
     """Merge overrides. Choosing another member of a group drops the table's settings for it."""
     replaced = tuple(
-        f"{g}." for g in _GROUPS if any(o.startswith(f"{g}=") and o not in table for o in own)
+        f"{g}." for g in GROUPS if any(o.startswith(f"{g}=") and o not in table for o in own)
     )
     kept = [override for override in table if not override.startswith(replaced)]
     return list({override.split("=")[0]: override for override in [*kept, *own]}.values())

@@ -21,6 +21,7 @@ from torchpatch.backends.triton.launching import (
     kernel,
     launch,
     padded,
+    serves,
     steps_of,
     swept,
     to_fixed,
@@ -40,10 +41,9 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     data, members, by_pixels = groups.data, groups.corners.shape[1], groups.across == "pixels"
     batch, pixels = len(data), data.shape[1] * math.prod(groups.size)
     rows = pixels if by_pixels else members
-    in_reach = data[0].numel() < 2**31 and data.ndim <= 5
     correlation = groups.noise_correlation if by_pixels else None
     most = MOST_ROWS if by_pixels and correlation is None else USUAL_ROWS
-    if data.dtype != torch.float32 or rows > most or not in_reach:
+    if not serves(data) or rows > most:
         return tensor.filter_groups(groups, weighting, variance)
 
     def each(setting: Tensor | float, length: int) -> Tensor:

@@ -31,6 +31,11 @@ def launch(function: Any, programs: int, *arguments: Any, **constants: int) -> N
             function[(programs,)](*arguments, num_stages=1, **constants)
 
 
+def serves(pictures: Tensor) -> bool:
+    """Return whether kernels take this batch: float32, up to a volume, with 32-bit offsets."""
+    return pictures.dtype == torch.float32 and pictures.ndim <= 5 and pictures[0].numel() < 2**31
+
+
 def padded(length: int) -> int:
     """Return the side of the block that holds so many values."""
     return max(1 << (length - 1).bit_length(), SMALLEST)

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 import triton.language as tl
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from torchpatch.backends.triton.launching import (
     kernel,
     launch,
     padded,
+    serves,
     steps_of,
 )
 
@@ -25,7 +25,7 @@ def match(
     guide: Tensor, references: References, size: Shape, window: Shape, members: int
 ) -> Tensor:
     """See `Backend.match`."""
-    if not _fits(guide, math.prod(window)):
+    if not serves(guide) or math.prod(window) > MOST_CANDIDATES:
         return tensor.match(guide, references, size, window, members)
     places = references.coordinates.flatten(0, -2)
     return _matched(guide, places, None, references.active, size, window, members)
@@ -35,14 +35,9 @@ def match_windows(
     guide: Tensor, references: Tensor, starts: Tensor, size: Shape, window: Shape, members: int
 ) -> Tensor:
     """See `Backend.match_windows`."""
-    if not _fits(guide, starts.shape[1] * math.prod(window)):
+    if not serves(guide) or starts.shape[1] * math.prod(window) > MOST_CANDIDATES:
         return tensor.match_windows(guide, references, starts, size, window, members)
     return _matched(guide, references, starts, None, size, window, members)
-
-
-def _fits(guide: Tensor, candidates: int) -> bool:
-    in_reach = guide[0].numel() < 2**31 and guide.ndim <= 5
-    return guide.dtype == torch.float32 and candidates <= MOST_CANDIDATES and in_reach
 
 
 def _matched(

@@ -8,7 +8,14 @@ from torchpatch.backends import tensor
 from torchpatch.backends.devices import upload
 from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import FARTHEST, Neighbourhoods, NeighbourSums
-from torchpatch.backends.triton.launching import box_offset, in_three, kernel, launch, steps_of
+from torchpatch.backends.triton.launching import (
+    box_offset,
+    in_three,
+    kernel,
+    launch,
+    serves,
+    steps_of,
+)
 
 MOST_CHANNELS, BLOCK = 16, 256
 FAR = tl.constexpr(FARTHEST)
@@ -17,8 +24,7 @@ FAR = tl.constexpr(FARTHEST)
 def weigh_neighbours(pixels: Neighbourhoods) -> NeighbourSums:
     """See `Backend.weigh_neighbours`."""
     data, space = pixels.data, tuple(pixels.inside.shape)
-    fits = data.shape[1] <= MOST_CHANNELS and data[0].numel() < 2**31 and len(space) <= 3
-    if data.dtype != torch.float32 or not fits or not pixels.shifts:
+    if not serves(data) or data.shape[1] > MOST_CHANNELS or not pixels.shifts:
         return tensor.weigh_neighbours(pixels)
 
     def flat(shift: tuple[int, ...]) -> int:

@@ -107,10 +107,8 @@ def _as_libraw_sees_it(raw: Any, lost: list[str]) -> Sensor:
     if period > _LARGEST_PERIOD or area[2] > sizes.raw_height or area[3] > sizes.raw_width:
         lost.append("the mosaic, which is no small square of upright pixels: it is interpolated")
         stored, white, pattern = _interpolated(raw), 65535, np.zeros((1, 1, count), np.float32)
-        area, aspect = (
-            (0, 0, len(stored), stored.shape[1]),
-            1.0,
-        )  # LibRaw has made the pixels square.
+        area = (0, 0, len(stored), stored.shape[1])
+        aspect = 1.0  # LibRaw has made the pixels square.
     elif period > 1 and count > 1:
         places = range(period)
         cells = np.array([[raw.raw_color(top + i, left + j) for j in places] for i in places])
