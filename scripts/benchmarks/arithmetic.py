@@ -16,7 +16,7 @@ import torchpatch as tp
 from torchpatch.backends import fused
 from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import LANES, load, store
-from torchpatch.backends.fused.runtime import Floats, scratch
+from torchpatch.backends.fused.runtime import Floats
 from torchpatch.backends.interface import Groups, References, Shape
 
 CHAINS, ROUNDS, REPEATS = 12, 2_000_000, 5
@@ -52,7 +52,13 @@ def seconds(function: Callable[[], Any]) -> float:
 
 def peak() -> float:
     """Return the float32 operations a second of one core. A multiply-add counts as two."""
-    return 2 * CHAINS * LANES * ROUNDS / seconds(partial(_spin, scratch(CHAINS), ROUNDS))
+    return (
+        2
+        * CHAINS
+        * LANES
+        * ROUNDS
+        / seconds(partial(_spin, torch.zeros(CHAINS * LANES).numpy(), ROUNDS))
+    )
 
 
 def count_match(

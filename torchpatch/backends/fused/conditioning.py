@@ -30,14 +30,22 @@ from torchpatch.backends.fused.runtime import (
     Floats,
     Indices,
     flat_floats,
-    in_order,
     kernel,
-    scratch,
     step,
+)
+from torchpatch.backends.fused.team import (
+    Team,
+    await_turn,
+    end_turn,
+    own,
+    private,
+    run,
+    tasks_of,
+    team_for,
 )
 from torchpatch.backends.interface import RIDGE_FLOOR, Conditioned, Pairs
 
-TASK_PAIRS = 512
+TASK_PAIRS = 256
 
 
 class _Models(NamedTuple):
@@ -74,18 +82,27 @@ def condition(
     shifts, variances = (np.zeros((count * on, pixels), np.float32) for on in (shift, variance))
     totals = np.zeros((len(pairs.means) * summing, pixels, pixels), np.float32)
 
-    def task(part: slice) -> tuple[int, Floats]:
-        first, pitch = int(model[part].min()), pitch_for(pixels)
-        sums = np.zeros(((model[part].max() + 1 - first) * summing, pixels, pixels), np.float32)
-        matrices = (scratch(rows * pitch // LANES) for rows in (2 * pixels + 1, pixels))
-        indices = (np.zeros(shape, np.int64) for shape in ((pixels, LANES), (LANES,)))
-        memory = _Scratch._make([*indices, *matrices, pitch, np.ones(LANES, np.float32)])
-        results = (evidence[part], shifts[part], variances[part])
-        _condition(models, model[part], patch[part], factors[part], memory, *results, first, sums)
-        return first, sums
-
-    for first, sums in in_order(task, count, TASK_PAIRS):
-        totals[first : first + len(sums)] += sums
+    team, pitch = team_for(-(-count // TASK_PAIRS)), pitch_for(pixels)
+    matrices = (private(team, rows * pitch) for rows in (2 * pixels + 1, pixels))
+    known, counts = (private(team, size, 0, np.int64) for size in (pixels * LANES, LANES))
+    memory = _Scratch._make(
+        [known.reshape(pixels, LANES), counts, *matrices, pitch, private(team, LANES, 1)]
+    )
+    sums = private(team, totals.size, None).reshape(totals.shape)
+    run(
+        team,
+        _condition_all,
+        models,
+        model,
+        patch,
+        factors,
+        memory,
+        evidence,
+        shifts,
+        variances,
+        sums,
+        totals,
+    )
     results = (evidence[:, 0], evidence[:, 1], shifts, variances, totals)
     return Conditioned(
         *(torch.from_numpy(result).to(pairs.values.dtype).contiguous() for result in results)
@@ -93,6 +110,37 @@ def condition(
 
 
 @kernel
+def _condition_all(
+    team: Team,
+    models: _Models,
+    model: Indices,
+    patch: Indices,
+    weights: Floats,
+    memories: _Scratch,
+    evidence: Floats,
+    shifts: Floats,
+    variances: Floats,
+    by_thread: Floats,
+    totals: Floats,
+) -> None:
+    memory, sums = own(team, memories), own(team, by_thread)
+    for task in tasks_of(team):
+        part = slice(task * TASK_PAIRS, (task + 1) * TASK_PAIRS)
+        first, last = len(totals), 0
+        for index in model[part]:
+            first, last = min(first, index), max(last, index)
+        used = sums[: last + 1 - first]
+        used[:] = 0
+        results = evidence[part], shifts[part], variances[part]
+        _condition(models, model[part], patch[part], weights[part], memory, *results, first, used)
+        if len(totals):
+            await_turn(team, task)
+            for index in range(used.size):
+                totals.flat[first * totals.shape[1] ** 2 + index] += used.flat[index]
+            end_turn(team)
+
+
+@step
 def _condition(
     models: _Models,
     model: Indices,

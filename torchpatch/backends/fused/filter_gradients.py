@@ -4,6 +4,7 @@
 loss's gradient with respect to `name`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,17 @@ from torchpatch.backends.fused.groups import (
     Inputs,
     Layout,
     Settings,
+    Summing,
+    add_band,
     add_noise,
     channel_after_channel,
     inputs_of,
     layout_of,
     new_placement,
     new_settings,
-    sum_over_groups,
+    plan_sums,
+    scratch,
+    start_task,
     take_groups,
     take_settings,
 )
@@ -35,7 +40,8 @@ from torchpatch.backends.fused.lanes import (
     splat,
     store,
 )
-from torchpatch.backends.fused.runtime import Floats, Indices, kernel, per_thread, scratch
+from torchpatch.backends.fused.runtime import Floats, Indices, kernel
+from torchpatch.backends.fused.team import Team, await_turn, end_turn, own, private, run, tasks_of
 from torchpatch.backends.fused.transfer import Band, Placement, gather_plain, scatter_plain
 from torchpatch.backends.interface import RIDGE_FLOOR, FilterGradients, Groups, Sums, Weighting
 
@@ -89,25 +95,22 @@ def filter_gradients(groups: Groups, weighting: Weighting, upstream: Sums) -> Fi
     layout, batch = layout_of(groups), len(groups.data)
     inputs, absent = inputs_of(groups, weighting, layout), np.zeros(0, np.float32)
     d_sums = _Upstream(
-        *(absent if own is None else channel_after_channel(own, groups.size) for own in upstream)
+        *(absent if one is None else channel_after_channel(one, groups.size) for one in upstream)
     )
-    memory = per_thread(lambda: _scratch(groups, layout, inputs.settings))
+    team, summing = plan_sums(groups, layout, 3)
     counts = [len(setting) // batch for setting in inputs.settings]
-    by_task: dict[int, tuple[slice, Settings]] = {}
+    spanned = min(
+        int(np.ptp(summing.spans[:, :2] // inputs.entry_size, 1).max(initial=0)) + 1, batch
+    )
+    by_task = Settings(*(np.zeros((team.tasks, spanned, count), np.float32) for count in counts))
+    memory = _scratch(team, groups, layout, inputs.settings)
+    run(team, _differentiate, inputs, d_sums, layout, summing, memory, by_task)
 
-    def add(corners: Indices, rows: Indices, band: Band) -> None:
-        first = band.origin // inputs.entry_size
-        stop = min((band.origin + band.length) // inputs.entry_size + 1, batch)
-        d_settings = Settings(*(np.zeros((stop - first, count), np.float32) for count in counts))
-        _differentiate(inputs, d_sums, corners, rows, layout, memory(), band, d_settings)
-        by_task[int(rows[0])] = slice(first, stop), d_settings
-
-    d_data, d_pilot, d_noise_variance = sum_over_groups(groups, layout, 3, add)
+    d_data, d_pilot, d_noise_variance = summing.pictures(groups.data)
     totals = [np.zeros((batch, count)) for count in counts]
-    for task in sorted(by_task):  # Threads finish in any order, and the sums must repeat.
-        entries, d_settings = by_task[task]
-        for total, own in zip(totals, d_settings, strict=True):
-            total[entries] += own
+    for task, first in enumerate(summing.spans[:, 0] // inputs.entry_size):
+        for total, part in zip(totals, by_task, strict=True):
+            total[first : first + spanned] += part[task, : batch - first]
     d_window, d_pilot_mean, d_trust, padded = (torch.from_numpy(t).to(d_data.dtype) for t in totals)
     d_correlation = None
     if padded.numel():
@@ -117,18 +120,18 @@ def filter_gradients(groups: Groups, weighting: Weighting, upstream: Sums) -> Fi
     )
 
 
-def _scratch(groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
-    settings, d_settings = (new_settings(by_entry, len(groups.data)) for _ in range(2))
-    ones, d_ones = scratch(layout.members), scratch(layout.members)
-    ones[:] = 1
+def _scratch(team: Team, groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
+    settings, d_settings = (new_settings(team, by_entry, len(groups.data)) for _ in range(2))
+    zeros = partial(scratch, team)
+    ones, d_ones = private(team, layout.members * LANES, 1), zeros(layout.members)
     order = 1 if layout.across_pixels else -1
     patches, square = (layout.rows * pitch // LANES for pitch in layout[5:])
-    pilot, solved, *d_sums = (scratch(patches) for _ in range(5))
-    precision, d_gram, work = (scratch(square) for _ in range(3))
+    pilot, solved, *d_sums = (zeros(patches) for _ in range(5))
+    precision, d_gram, work = (zeros(square) for _ in range(3))
     correlated = len(settings.correlation) > 0
     return _Scratch(
-        new_placement(groups, layout),
-        np.full(LANES, -1, np.int64),
+        new_placement(team, groups, layout),
+        private(team, LANES, -1, np.int64),
         settings,
         d_settings,
         _Window(*(settings.window, ones)[::order]),
@@ -137,26 +140,26 @@ def _scratch(groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
         ones,
         pilot,
         solved,
-        scratch(patches) if correlated else solved,
+        zeros(patches) if correlated else solved,
         precision,
-        scratch(square) if correlated else precision,
+        zeros(square) if correlated else precision,
         d_gram,
         work,
-        *map(scratch, (layout.pixels, layout.rows, 1, 1, 1, 1, 1)),
+        *map(zeros, (layout.pixels, layout.rows, 1, 1, 1, 1, 1)),
     )
 
 
 @kernel
 def _differentiate(
+    team: Team,
     inputs: Inputs,
     upstream: _Upstream,
-    corners: Indices,
-    groups: Indices,
     layout: Layout,
-    memory: _Scratch,
-    band: Band,
-    d_by_entry: Settings,
+    summing: Summing,
+    memories: _Scratch,
+    d_by_task: Settings,
 ) -> None:
+    memory, corners = own(team, memories), summing.corners
     rows, columns, pitch, square_pitch = layout[3:]
     placement, plane, level = memory.placement, inputs.plane, memory.noise_variance
     pilot, solved, precision, d_gram = memory.pilot, memory.solved, memory.precision, memory.d_gram
@@ -164,42 +167,52 @@ def _differentiate(
     # Two matrices serve three purposes each, one after the other, so that fewer fill the cache.
     d_value = d_noise = d_pilot = memory.d_sums.value
     data = d_weight = d_data = memory.d_sums.weight
-    for done in range(0, len(groups), LANES):
-        used = take_groups(corners, groups, done, inputs, placement.corners, level)
-        take_settings(placement.corners, inputs, memory.entries, memory.settings)
+    for task in tasks_of(team):
+        groups, band = start_task(team, summing, task)
+        d_by_entry = Settings(
+            d_by_task[0][task], d_by_task[1][task], d_by_task[2][task], d_by_task[3][task]
+        )
+        for done in range(0, len(groups), LANES):
+            used = take_groups(corners, groups, done, inputs, placement.corners, level)
+            take_settings(placement.corners, inputs, memory.entries, memory.settings)
 
-        gather_plain(inputs.pilot, plane, placement, pilot)
-        gather_plain(inputs.data, plane, placement, data)
-        _centre(data, pilot, layout, memory)
-        gram(pilot, pitch, rows, columns, precision, square_pitch)
-        trace(precision, square_pitch, rows, memory.gram_trace)
-        add_noise(precision, layout, level, correlation, memory.ridge)
-        cholesky(precision, square_pitch, rows, rows)
-        invert(precision, square_pitch, rows, memory.ones, memory.work)
-        multiply(precision, square_pitch, rows, data, pitch, columns, solved)
-        if len(correlation):
-            multiply(precision, square_pitch, rows, correlation, square_pitch, rows, memory.gain)
-            multiply(correlation, square_pitch, rows, solved, pitch, columns, memory.unit_noise)
+            gather_plain(inputs.pilot, plane, placement, pilot)
+            gather_plain(inputs.data, plane, placement, data)
+            _centre(data, pilot, layout, memory)
+            gram(pilot, pitch, rows, columns, precision, square_pitch)
+            trace(precision, square_pitch, rows, memory.gram_trace)
+            add_noise(precision, layout, level, correlation, memory.ridge)
+            cholesky(precision, square_pitch, rows, rows)
+            invert(precision, square_pitch, rows, memory.ones, memory.work)
+            multiply(precision, square_pitch, rows, data, pitch, columns, solved)
+            if len(correlation):
+                multiply(
+                    precision, square_pitch, rows, correlation, square_pitch, rows, memory.gain
+                )
+                multiply(correlation, square_pitch, rows, solved, pitch, columns, memory.unit_noise)
 
-        gather_plain(upstream.value, plane, placement, d_value)
-        gather_plain(upstream.weight, plane, placement, d_weight)
-        if len(upstream.variance):
-            gather_plain(upstream.variance, plane, placement, memory.d_sums.variance)
-        _through_weights(used, layout, memory)
+            gather_plain(upstream.value, plane, placement, d_value)
+            gather_plain(upstream.weight, plane, placement, d_weight)
+            if len(upstream.variance):
+                gather_plain(upstream.variance, plane, placement, memory.d_sums.variance)
+            _through_weights(used, layout, memory)
 
-        multiply(memory.gain, square_pitch, rows, d_noise, pitch, columns, d_data)
-        _start_d_gram(layout, memory)
-        add_products(memory.work, precision, square_pitch, rows, rows, d_gram, square_pitch)
-        add_products(d_data, solved, pitch, rows, columns, d_gram, square_pitch)
-        _through_noise_covariance(layout, memory)
-        if len(correlation):
-            add_products(d_noise, solved, pitch, rows, columns, d_correlation, square_pitch)
-        multiply(d_gram, square_pitch, rows, pilot, pitch, columns, d_pilot)
-        _through_centring(d_data, d_pilot, layout, memory)
+            multiply(memory.gain, square_pitch, rows, d_noise, pitch, columns, d_data)
+            _start_d_gram(layout, memory)
+            add_products(memory.work, precision, square_pitch, rows, rows, d_gram, square_pitch)
+            add_products(d_data, solved, pitch, rows, columns, d_gram, square_pitch)
+            _through_noise_covariance(layout, memory)
+            if len(correlation):
+                add_products(d_noise, solved, pitch, rows, columns, d_correlation, square_pitch)
+            multiply(d_gram, square_pitch, rows, pilot, pitch, columns, d_pilot)
+            _through_centring(d_data, d_pilot, layout, memory)
 
-        scatter_plain(d_data, placement, DATA, band)
-        scatter_plain(d_pilot, placement, PILOT, band)
-        _add_lanes(used, inputs.entry_size, memory, band, d_by_entry)
+            scatter_plain(d_data, placement, DATA, band)
+            scatter_plain(d_pilot, placement, PILOT, band)
+            _add_lanes(used, inputs.entry_size, memory, band, d_by_entry)
+        await_turn(team, task)
+        add_band(summing, task, band)
+        end_turn(team)
 
 
 def _member_mean(patches: Floats, pixel: int, layout: Layout, placement: Placement) -> Vector:

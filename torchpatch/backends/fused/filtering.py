@@ -10,19 +10,23 @@ from torchpatch.backends.fused.groups import (
     Inputs,
     Layout,
     Settings,
+    Summing,
+    add_band,
     add_noise,
     inputs_of,
     layout_of,
     new_placement,
     new_settings,
-    sum_over_groups,
+    plan_sums,
+    scratch,
+    start_task,
     take_groups,
     take_settings,
 )
 from torchpatch.backends.fused.lanes import LANES, as_float, load, maximum, minimum, splat, store
-from torchpatch.backends.fused.runtime import Floats, Indices, kernel, per_thread, scratch
+from torchpatch.backends.fused.runtime import Floats, Indices, kernel
+from torchpatch.backends.fused.team import Team, await_turn, end_turn, own, private, run, tasks_of
 from torchpatch.backends.fused.transfer import (
-    Band,
     Placement,
     gather,
     scatter,
@@ -52,60 +56,64 @@ def filter_groups(groups: Groups, weighting: Weighting, variance: bool) -> Sums:
     """See `Backend.filter_groups`."""
     layout = layout_of(groups)
     inputs = inputs_of(groups, weighting, layout)
-    memory = per_thread(lambda: _scratch(groups, layout, inputs.settings))
-
-    def add(corners: Indices, rows: Indices, band: Band) -> None:
-        _filter(inputs, corners, rows, layout, memory(), band)
-
-    value, weight, *rest = sum_over_groups(groups, layout, 2 + variance, add)
+    team, summing = plan_sums(groups, layout, 2 + variance)
+    run(team, _filter, inputs, layout, summing, _scratch(team, groups, layout, inputs.settings))
+    value, weight, *rest = summing.pictures(groups.data)
     return Sums(value, weight, rest[0] if variance else None)
 
 
-def _scratch(groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
-    placement, settings = new_placement(groups, layout), new_settings(by_entry, len(groups.data))
+def _scratch(team: Team, groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
+    placement, settings = (
+        new_placement(team, groups, layout),
+        new_settings(team, by_entry, len(groups.data)),
+    )
     matrix = layout.rows * max(layout.pitch, layout.square_pitch) // LANES
     sizes = (*[matrix] * 3, 1, 1, layout.members, layout.pixels, placement.runs.pixels.size)
-    return _Scratch(placement, np.full(LANES, -1, np.int64), settings, *map(scratch, sizes))
+    entries = private(team, LANES, -1, np.int64)
+    return _Scratch(placement, entries, settings, *(scratch(team, size) for size in sizes))
 
 
 @kernel
 def _filter(
-    inputs: Inputs,
-    corners: Indices,
-    groups: Indices,
-    layout: Layout,
-    memory: _Scratch,
-    band: Band,
+    team: Team, inputs: Inputs, layout: Layout, summing: Summing, memories: _Scratch
 ) -> None:
+    memory, corners = own(team, memories), summing.corners
     rows, columns, pitch, square_pitch = layout[3:]
     placement, settings, patches = memory.placement, memory.settings, memory.patches
     by_member, by_pixel, by_run = memory.by_member, memory.by_pixel, memory.by_run
     level, share = memory.noise_variance, settings.pilot_mean
-    for done in range(0, len(groups), LANES):
-        used = take_groups(corners, groups, done, inputs, placement.corners, level)
-        take_settings(placement.corners, inputs, memory.entries, settings)
+    for task in tasks_of(team):
+        groups, band = start_task(team, summing, task)
+        for done in range(0, len(groups), LANES):
+            used = take_groups(corners, groups, done, inputs, placement.corners, level)
+            take_settings(placement.corners, inputs, memory.entries, settings)
 
-        # The rejection N (C + N)^-1 takes centred data to their noise.
-        rejection, spare = memory.square, memory.work
-        gather(inputs.pilot, inputs.plane, placement, False, share, by_run, patches)
-        gram(patches, pitch, rows, columns, rejection, square_pitch)
-        add_noise(rejection, layout, level, settings.correlation, memory.ridge)
-        cholesky(rejection, square_pitch, rows, rows)
-        invert(rejection, square_pitch, rows, memory.ridge, spare)
-        if len(settings.correlation):
-            multiply(settings.correlation, square_pitch, rows, rejection, square_pitch, rows, spare)
-            rejection, spare = spare, rejection
-        if not inputs.own_pilot:
-            gather(inputs.data, inputs.plane, placement, True, share, by_run, patches)
-        multiply(rejection, square_pitch, rows, patches, pitch, columns, spare)
+            # The rejection N (C + N)^-1 takes centred data to their noise.
+            rejection, spare = memory.square, memory.work
+            gather(inputs.pilot, inputs.plane, placement, False, share, by_run, patches)
+            gram(patches, pitch, rows, columns, rejection, square_pitch)
+            add_noise(rejection, layout, level, settings.correlation, memory.ridge)
+            cholesky(rejection, square_pitch, rows, rows)
+            invert(rejection, square_pitch, rows, memory.ridge, spare)
+            if len(settings.correlation):
+                multiply(
+                    settings.correlation, square_pitch, rows, rejection, square_pitch, rows, spare
+                )
+                rejection, spare = spare, rejection
+            if not inputs.own_pilot:
+                gather(inputs.data, inputs.plane, placement, True, share, by_run, patches)
+            multiply(rejection, square_pitch, rows, patches, pitch, columns, spare)
 
-        for kind in range(1, len(band.sums)):
-            _weigh(rejection, layout, used, kind == 2, level, settings, by_member, by_pixel)
-            to_runs(by_pixel, placement.runs, by_run)
-            if kind == 1:
-                scatter(spare, placement, by_member, by_run, band)
-            else:
-                scatter_variances(placement, by_member, by_run, band)
+            for kind in range(1, len(summing.totals)):
+                _weigh(rejection, layout, used, kind == 2, level, settings, by_member, by_pixel)
+                to_runs(by_pixel, placement.runs, by_run)
+                if kind == 1:
+                    scatter(spare, placement, by_member, by_run, band)
+                else:
+                    scatter_variances(placement, by_member, by_run, band)
+        await_turn(team, task)
+        add_band(summing, task, band)
+        end_turn(team)
 
 
 @routine

@@ -1,7 +1,6 @@
 """What the group filter and its gradient share: tasks, and a group in each vector lane."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +24,14 @@ from torchpatch.backends.fused.runtime import (
     Indices,
     evenly,
     flat_floats,
-    in_order,
-    scratch,
+    step,
 )
+from torchpatch.backends.fused.team import Team, own, private, team_for
 from torchpatch.backends.fused.transfer import Band, Placement, Runs, patch_runs
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Shape, Weighting
 
-# A task must outweigh its private band and its Python, and be small enough to share out evenly.
-FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 256, 2**22, 2048, 8
+# A task must outweigh its private band, and be small enough to share out evenly.
+FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 192, 2**20, 1024, 16
 SPREAD = 3
 
 
@@ -122,15 +121,20 @@ def channel_after_channel(pictures: Tensor, size: Shape) -> Floats:
     return flat
 
 
-def new_placement(groups: Groups, layout: Layout) -> Placement:
+def scratch(team: Team, vectors: int) -> Floats:
+    """Return zeros for this many vectors in each thread."""
+    return private(team, vectors * LANES)
+
+
+def new_placement(team: Team, groups: Groups, layout: Layout) -> Placement:
     """Return a placement whose corners `take_groups` fills in."""
     steps = (LANES, layout.pitch) if layout.across_pixels else (layout.pitch, LANES)
-    return Placement(np.empty((layout.members, LANES), np.int64), _runs(groups), *steps)
+    return Placement(private(team, layout.members * LANES, None, np.int64), _runs(groups), *steps)
 
 
-def new_settings(by_entry: Settings, batch: int) -> Settings:
+def new_settings(team: Team, by_entry: Settings, batch: int) -> Settings:
     """Return zeros with room for one entry's settings in each lane."""
-    return Settings(*(scratch(len(setting) // batch) for setting in by_entry))
+    return Settings(*(scratch(team, len(setting) // batch) for setting in by_entry))
 
 
 def _runs(groups: Groups) -> Runs:
@@ -138,39 +142,83 @@ def _runs(groups: Groups) -> Runs:
     return patch_runs((channels, batch * height, *rest), groups.size)  # As `stacked` lays them out.
 
 
-def sum_over_groups(
-    groups: Groups, layout: Layout, kinds: int, add: Callable[[Indices, Indices, Band], None]
-) -> list[Tensor]:
-    """Return `kinds` pictures of sums, to which `add(corners, some groups, band)` contributes.
+class Summing(NamedTuple):
+    """Sums over groups. Each task adds its groups to a band, and the bands are summed in order.
 
-    Each task adds its active groups to a band of its own, and the bands are summed in order.
+    Attributes:
+        corners: Of all groups.
+        active: The numbers of those that count, `each` to a task.
+        each: See `active`.
+        spans: For each task: its band's first pixel, its end, and that of all earlier bands.
+        band: Room for the longest band, in each thread.
+        totals: `(kinds, channels, batch * pixels)`.
     """
-    (batch, channels), corners = groups.data.shape[:2], groups.corners.contiguous().numpy()
+
+    corners: Indices
+    active: Indices
+    each: int
+    spans: Indices
+    band: Floats
+    totals: Floats
+
+    def pictures(self, like: Tensor) -> list[Tensor]:
+        """Return each kind of sums as a batch."""
+        self.totals[..., self.spans[:, 1].max(initial=0) :] = 0
+        totals = self.totals.reshape(*self.totals.shape[:2], len(like), *like.shape[2:])
+        by_entry = (np.ascontiguousarray(total.swapaxes(0, 1)) for total in totals)
+        return [torch.from_numpy(total).to(like.dtype) for total in by_entry]
+
+
+def plan_sums(groups: Groups, layout: Layout, kinds: int) -> tuple[Team, Summing]:
+    """Share out the active groups, for `kinds` pictures of sums."""
+    channels, corners = groups.data.shape[1], groups.corners.contiguous().numpy()
     rows = np.arange(len(corners)) if groups.active is None else groups.active.numpy().nonzero()[0]
     plane, reach = groups.data.numel() // channels, int(_runs(groups).offset[-1]) + RUN
-
-    def task(part: slice) -> tuple[int, Floats]:
-        spanned = corners[rows[part.start] : rows[part.stop - 1] + 1]
-        origin, end = int(spanned.min()), int(spanned.max()) + reach
-        sums = np.zeros((kinds, channels, end - origin), np.float32)
-        add(corners, rows[part], Band(sums, origin, end - origin, sums[0].size))
-        return origin, sums
-
     products = layout.rows**2 * layout.columns
     each = max(FEWEST_GROUPS, FEWEST_PRODUCTS // products, min(len(rows) // TASKS, MOST_GROUPS))
-    # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
-    totals = [np.empty((channels, plane), np.float32) for _ in range(kinds)]
-    zeroed = 0
-    for origin, sums in in_order(task, len(rows), evenly(len(rows), each, LANES)):
-        end = min(origin + sums.shape[2], plane)
-        for total, part in zip(totals, sums, strict=True):
-            total[:, zeroed:end] = 0
-            total[:, origin:end] += part[:, : end - origin]
-        zeroed = max(zeroed, end)
-    for total in totals:
-        total[:, zeroed:] = 0
-    by_entry = (t.reshape(channels, batch, *groups.data.shape[2:]).swapaxes(0, 1) for t in totals)
-    return [torch.from_numpy(np.ascontiguousarray(t)).to(groups.data.dtype) for t in by_entry]
+    each = evenly(len(rows), each, LANES)
+    starts, used = (
+        rows[::each] * layout.members,
+        corners[: rows[-1] + 1 if len(rows) else 0].ravel(),
+    )
+    spans = np.zeros((len(starts), 3), np.int64)
+    spans[:, 0] = np.minimum.reduceat(used, starts)
+    spans[:, 1] = np.maximum.reduceat(used, starts) + reach
+    spans[1:, 2] = np.maximum.accumulate(spans[:-1, 1])
+    team, longest = team_for(len(spans)), int((spans[:, 1] - spans[:, 0]).max(initial=0))
+    band = private(team, kinds * channels * longest, None)
+    totals = np.empty((kinds, channels, plane), np.float32)
+    return team, Summing(corners, np.ascontiguousarray(rows), each, spans, band, totals)
+
+
+@step
+def start_task(team: Team, summing: Summing, task: int) -> tuple[Indices, Band]:
+    """Return a task's groups, and its band of zeros."""
+    (kinds, channels, _), origin = summing.totals.shape, summing.spans[task, 0]
+    length = summing.spans[task, 1] - origin
+    sums = own(team, summing.band)[: kinds * channels * length]
+    for index in range(len(sums)):
+        sums[index] = 0
+    groups = summing.active[task * summing.each : (task + 1) * summing.each]
+    return groups, Band(sums, origin, length, channels * length)
+
+
+@step
+def add_band(summing: Summing, task: int, band: Band) -> None:
+    """Add a band to the totals, in its turn."""
+    kinds, channels, _ = summing.totals.shape
+    end, zeroed = summing.spans[task, 1], summing.spans[task, 2]
+    for row in range(kinds * channels):
+        whole, part = (
+            summing.totals[row // channels, row % channels],
+            band.sums[row * band.length :],
+        )
+        # Zeroed just ahead of the sums: adding to a fresh page of zeros would fault twice.
+        fresh, total = whole[zeroed:end], whole[band.origin : end]
+        for index in range(len(fresh)):
+            fresh[index] = 0
+        for index in range(len(total)):
+            total[index] += part[index]
 
 
 @routine

@@ -112,6 +112,16 @@ def lowest_bit(word: Any) -> Any:
     return Value(current.builder.cttz(word.raw, ir.IntType(1)(0)))
 
 
+def runs_of(vectors: list[Vector], number: int) -> Vector:
+    """Join the run of this number from each of one or two vectors."""
+    raws = [vector.raw for vector in vectors]
+    lanes = [
+        n * raw.type.count + number * RUN + i for n, raw in enumerate(raws) for i in range(RUN)
+    ]
+    order = ir.VectorType(ir.IntType(32), len(lanes))(lanes)
+    return Value(current.builder.shuffle_vector(raws[0], raws[-1], order))
+
+
 def transpose(rows: list[Vector]) -> list[Vector]:
     """Transpose eight vectors of eight, in three rounds of shuffles that AVX has."""
     rounds = (

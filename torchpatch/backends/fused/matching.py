@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchpatch.backends.fused.codegen import Variable, loop, routine
 from torchpatch.backends.fused.lanes import (
+    LANES,
     RUN,
     as_bits,
     as_counts,
@@ -22,6 +23,7 @@ from torchpatch.backends.fused.lanes import (
     load,
     lowest_bit,
     minimum,
+    runs_of,
     splat,
     store,
     total_count,
@@ -29,18 +31,16 @@ from torchpatch.backends.fused.lanes import (
 from torchpatch.backends.fused.runtime import (
     Floats,
     Indices,
-    evenly,
-    in_order,
     kernel,
     odd_lines,
-    scratch,
     step,
 )
+from torchpatch.backends.fused.team import Team, own, private, run, tasks_of, team_for
 from torchpatch.backends.indexing import corner_counts, strides
 from torchpatch.backends.interface import References, Shape
 
 TILE, LONGEST_STRIP = RUN * RUN, 4
-TASK_REFERENCES, TASK_GAPS = 256, 2**22  # At least so many, to outweigh a task's Python.
+TASK_REFERENCES = 64
 FAR = np.float32(np.inf)
 
 
@@ -49,6 +49,8 @@ class _Plan(NamedTuple):
 
     Attributes:
         tiles: Where each starts in the window.
+        pairs: The first of each two tiles that lie side by side, where one vector spans both.
+        singles: The other tiles.
         spacing: Between a tile's runs, and between a strip's pixels.
         strips: Where each starts in the patch, the shortest first.
         lengths: Strips of length `n` are `strips[lengths[n - 1] : lengths[n]]`.
@@ -59,6 +61,8 @@ class _Plan(NamedTuple):
     """
 
     tiles: Indices
+    pairs: Indices
+    singles: Indices
     spacing: int
     strips: Indices
     lengths: Indices
@@ -90,13 +94,8 @@ def match(
     searches = _Searches(
         coordinates, np.ascontiguousarray(active), math.prod(padded), math.prod(shape[1:])
     )
-
-    def task(part: slice) -> None:
-        _match(picture, plan, searches, part.start, scratch(len(plan.barred), 1), corners[part])
-
-    gaps = len(plan.barred) * shape[0] * math.prod(size)
-    each = max(TASK_REFERENCES, TASK_GAPS // gaps) * len(corners) // max(int(active.sum()), 1)
-    list(in_order(task, len(corners), evenly(len(corners), each)))
+    team = team_for(-(-len(corners) // TASK_REFERENCES))
+    run(team, _match, picture, plan, searches, private(team, len(plan.barred), None), corners)
     return torch.from_numpy(corners)
 
 
@@ -107,13 +106,9 @@ def match_windows(
     plan = _plan(tuple(guide.shape[1:]), size, window)
     picture, corners = _laid_out(guide, plan), np.empty((len(references), members), np.int64)
     places, windows = (one.contiguous().numpy() for one in (references, starts))
-    width = guide.shape[-1]
-
-    def task(part: slice) -> None:
-        distances = scratch(len(plan.barred) * starts.shape[1], 1)
-        _match_windows(picture, plan, width, places[part], windows[part], distances, corners[part])
-
-    list(in_order(task, len(corners), evenly(len(corners), 4 * TASK_REFERENCES)))
+    team = team_for(-(-len(corners) // TASK_REFERENCES))
+    distances = private(team, len(plan.barred) * starts.shape[1], None)
+    run(team, _match_windows, picture, plan, guide.shape[-1], places, windows, distances, corners)
     return torch.from_numpy(corners)
 
 
@@ -159,8 +154,13 @@ def _plan(shape: Shape, size: Shape, window: Shape) -> _Plan:
     heads = pixels[:, pixels[axis + 1] // run[axis] % LONGEST_STRIP == 0]
     length = np.minimum(-((heads[axis + 1] - size[axis]) // run[axis]), LONGEST_STRIP)
     last = np.subtract(corner_counts(shape[1:], size), window)
+    # Tiles whose runs follow each other, as in a signal, would have to change their order.
+    paired = (counts[-1] // 2 * 2) if LANES == 2 * RUN and axis < len(window) - 1 else 0
+    numbers = np.arange(counts.prod()).reshape(-1, counts[-1])
     return _Plan(
         _flat(tiles, padded[1:]),
+        numbers[:, :paired:2].flatten(),
+        numbers[:, paired:].flatten(),
         int(_flat(move, padded[1:])),
         _flat(heads, padded)[np.argsort(length, kind="stable")],
         np.bincount(length, minlength=LONGEST_STRIP + 1).cumsum(),
@@ -173,79 +173,79 @@ def _plan(shape: Shape, size: Shape, window: Shape) -> _Plan:
 
 @kernel
 def _match(
-    picture: Floats,
-    plan: _Plan,
-    searches: _Searches,
-    first: int,
-    distances: Floats,
-    corners: Indices,
+    team: Team, picture: Floats, plan: _Plan, searches: _Searches, memory: Floats, corners: Indices
 ) -> None:
-    """Fill the groups from number `first` on."""
-    guess, wanted = np.float32(1), corners.shape[1] - 1
-    for group in range(len(corners)):
-        entry, index = divmod(first + group, len(searches.coordinates))
-        reference = padded_origin = entry * searches.padded_step
-        origin, within = entry * searches.step, 0
-        for axis in range(len(plan.axes)):
-            place, extent = searches.coordinates[index, axis], plan.axes[axis, 0]
-            start = place - extent // 2 if place > extent // 2 else 0
-            start = start if start < plan.axes[axis, 1] else plan.axes[axis, 1]
-            reference += place * plan.axes[axis, 2]
-            padded_origin += start * plan.axes[axis, 2]
-            origin += start * plan.axes[axis, 3]
-            within = within * extent + place - start
-        own, chosen = plan.slots[within], corners[group]
-        chosen[0] = origin + plan.places[own]
-        if not searches.active[first + group]:
-            for member in range(1, wanted + 1):
+    distances, wanted = own(team, memory), corners.shape[1] - 1
+    for task in tasks_of(team):
+        guess = np.float32(1)
+        for group in range(task * TASK_REFERENCES, min((task + 1) * TASK_REFERENCES, len(corners))):
+            entry, index = divmod(group, len(searches.coordinates))
+            reference = padded_origin = entry * searches.padded_step
+            origin, within = entry * searches.step, 0
+            for axis in range(len(plan.axes)):
+                place, extent = searches.coordinates[index, axis], plan.axes[axis, 0]
+                start = place - extent // 2 if place > extent // 2 else 0
+                start = start if start < plan.axes[axis, 1] else plan.axes[axis, 1]
+                reference += place * plan.axes[axis, 2]
+                padded_origin += start * plan.axes[axis, 2]
+                origin += start * plan.axes[axis, 3]
+                within = within * extent + place - start
+            itself, chosen = plan.slots[within], corners[group]
+            chosen[0] = origin + plan.places[itself]
+            if not searches.active[group]:
+                for member in range(1, wanted + 1):
+                    chosen[member] = chosen[0]
+                continue
+            _measure(picture, plan, reference, padded_origin, distances)
+            distances[itself] = FAR
+
+            low, high = _cutoffs(distances, wanted, guess)
+            if np.float32(1e-30) < high < FAR:
+                guess = high
+
+            found = _collect(distances, np.float32(0), low, plan.places, origin, chosen, 1)
+            if found <= wanted:  # Ties at the cut-off.
+                found = _collect(distances, low, high, plan.places, origin, chosen, found)
+            for member in range(found, wanted + 1):  # Only distances that overflow leave a gap.
                 chosen[member] = chosen[0]
-            continue
-        _measure(picture, plan, reference, padded_origin, distances)
-        distances[own] = FAR
-
-        low, high = _cutoffs(distances, wanted, guess)
-        if np.float32(1e-30) < high < FAR:
-            guess = high
-
-        found = _collect(distances, np.float32(0), low, plan.places, origin, chosen, 1)
-        if found <= wanted:  # Ties at the cut-off.
-            found = _collect(distances, low, high, plan.places, origin, chosen, found)
-        for member in range(found, wanted + 1):  # Only distances that overflow leave a gap.
-            chosen[member] = chosen[0]
 
 
 @kernel
 def _match_windows(
+    team: Team,
     picture: Floats,
     plan: _Plan,
     width: int,
     references: Indices,
     starts: Indices,
-    distances: Floats,
+    memory: Floats,
     corners: Indices,
 ) -> None:
     """Do as `_match` does, among the candidates of several windows."""
-    guess, wanted, each = np.float32(1), corners.shape[1] - 1, len(plan.barred)
+    distances = own(team, memory)
+    wanted, each = corners.shape[1] - 1, len(plan.barred)
     padding = plan.axes[-2, 2] - width if len(plan.axes) > 1 else 0
-    for group in range(len(corners)):
-        chosen, own = corners[group], references[group]
-        chosen[0], reference = own, own + own // width * padding
-        for number in range(starts.shape[1]):
-            start, part = starts[group, number], distances[number * each : (number + 1) * each]
-            _measure(picture, plan, reference, start + start // width * padding, part)
-            place = _place_in_window(plan, own - start)
-            if place >= 0:
-                part[plan.slots[place]] = FAR
-        low, high = _cutoffs(distances, wanted, guess)
-        if np.float32(1e-30) < high < FAR:
-            guess = high
-        found = 1
-        for least, most in ((np.float32(0), low), (low, high)):
-            for number in range(starts.shape[1] if found <= wanted else 0):
+    for task in tasks_of(team):
+        guess = np.float32(1)
+        for group in range(task * TASK_REFERENCES, min((task + 1) * TASK_REFERENCES, len(corners))):
+            chosen, itself = corners[group], references[group]
+            chosen[0], reference = itself, itself + itself // width * padding
+            for number in range(starts.shape[1]):
                 start, part = starts[group, number], distances[number * each : (number + 1) * each]
-                found = _collect(part, least, most, plan.places, start, chosen, found)
-        for member in range(found, wanted + 1):
-            chosen[member] = chosen[0]
+                _measure(picture, plan, reference, start + start // width * padding, part)
+                place = _place_in_window(plan, itself - start)
+                if place >= 0:
+                    part[plan.slots[place]] = FAR
+            low, high = _cutoffs(distances, wanted, guess)
+            if np.float32(1e-30) < high < FAR:
+                guess = high
+            found = 1
+            for least, most in ((np.float32(0), low), (low, high)):
+                for number in range(starts.shape[1] if found <= wanted else 0):
+                    start, part = starts[group, number], distances[number * each :][:each]
+                    found = _collect(part, least, most, plan.places, start, chosen, found)
+            for member in range(found, wanted + 1):
+                chosen[member] = chosen[0]
 
 
 @step
@@ -287,20 +287,26 @@ def _cutoffs(distances: Floats, wanted: int, guess: np.float32) -> tuple[np.floa
 @routine
 def _measure(picture: Floats, plan: _Plan, reference: int, origin: int, distances: Floats) -> None:
     """Fill `distances` for every candidate of the window that starts at `origin`."""
-    for tile in loop(0, plan.tiles.size):
-        start, slots = origin + plan.tiles[tile], [tile * TILE + run * RUN for run in range(RUN)]
-        sums = [Variable(load(plan.barred, slot, RUN)) for slot in slots]
-        for length in range(1, LONGEST_STRIP + 1):
-            for strip in loop(plan.lengths[length - 1], plan.lengths[length]):
-                own, other = reference + plan.strips[strip], start + plan.strips[strip]
-                pixels = [splat(picture[own + i * plan.spacing], RUN) for i in range(length)]
-                for row in range(RUN + length - 1):
-                    values = load(picture, other + row * plan.spacing, RUN)
-                    for i in range(max(row - RUN + 1, 0), min(row + 1, length)):
-                        gap = values - pixels[i]
-                        sums[row - i] += gap * gap
-        for slot, total in zip(slots, sums, strict=True):
-            store(distances, slot, total)
+    for tiles, width in [(plan.singles, RUN), (plan.pairs, LANES)][: LANES // RUN]:
+        for index in loop(0, tiles.size):
+            tile = tiles[index]
+            start = origin + plan.tiles[tile]
+            sums = [Variable(splat(0.0, width)) for _ in range(RUN)]
+            for length in range(1, LONGEST_STRIP + 1):
+                for strip in loop(plan.lengths[length - 1], plan.lengths[length]):
+                    here, there = reference + plan.strips[strip], start + plan.strips[strip]
+                    pixels = [splat(picture[here + i * plan.spacing], width) for i in range(length)]
+                    for row in range(RUN + length - 1):
+                        values = load(picture, there + row * plan.spacing, width)
+                        for i in range(max(row - RUN + 1, 0), min(row + 1, length)):
+                            gap = values - pixels[i]
+                            sums[row - i] += gap * gap
+            for side in range(width // RUN):
+                slot = (tile + side) * TILE
+                for row in range(0, RUN, width // RUN):  # Whole vectors, as they will be read.
+                    runs = runs_of(sums[row : row + width // RUN], side)
+                    at = slot + row * RUN
+                    store(distances, at, runs + load(plan.barred, at, width))
 
 
 @routine

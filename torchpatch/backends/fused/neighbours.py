@@ -3,12 +3,20 @@
 A sum that wraps around a row's end lands in the padding, where weights are zero.
 """
 
-import itertools
-
 import numpy as np
 import torch
 
-from torchpatch.backends.fused.runtime import Floats, Indices, flat_floats, in_order, kernel, step
+from torchpatch.backends.fused.runtime import Floats, Indices, flat_floats, kernel, step
+from torchpatch.backends.fused.team import (
+    Team,
+    await_turn,
+    end_turn,
+    own,
+    private,
+    run,
+    tasks_of,
+    team_for,
+)
 from torchpatch.backends.indexing import strides
 from torchpatch.backends.interface import FARTHEST, Neighbourhoods, NeighbourSums
 
@@ -25,24 +33,42 @@ def weigh_neighbours(pixels: Neighbourhoods) -> NeighbourSums:
     shifts = np.array(pixels.shifts, np.int64).reshape(-1, len(space)) @ steps
     total = np.zeros((batch, channels + 3, len(inside)), np.float32)
     each = min(len(shifts) // FEWEST_TASKS + 1, MOST_SHIFTS)
-    tasks = list(itertools.product(range(batch), range(0, len(shifts), each)))
-
-    def task(part: slice) -> Floats:
-        entry, first = tasks[part.start]
-        sums, work = np.zeros_like(total[0]), np.empty((2, len(inside)), np.float32)
-        own = data[entry], guide[entry], precision[entry], noise[entry], inside
-        _weigh(*own, steps, size, shifts[first : first + each], scale, work, sums)
-        return sums
-
-    for (entry, _), sums in zip(tasks, in_order(task, len(tasks), 1), strict=True):
-        total[entry] += sums
-    pictures = np.split(total.reshape(batch, -1, *space), channels + np.arange(3), 1)
-    return NeighbourSums(
-        *(torch.from_numpy(p).to(pixels.data.dtype).contiguous() for p in pictures)
+    team = team_for(batch * -(-len(shifts) // each))
+    memory = tuple(
+        private(team, rows * len(inside), None).reshape(rows, -1) for rows in (2, channels + 3)
     )
+    pictures = data, guide, precision, noise, inside
+    run(team, _weigh_all, pictures, steps, size, shifts, each, scale, memory, total)
+    sums = np.split(total.reshape(batch, -1, *space), channels + np.arange(3), 1)
+    return NeighbourSums(*(torch.from_numpy(p).to(pixels.data.dtype).contiguous() for p in sums))
 
 
 @kernel
+def _weigh_all(
+    team: Team,
+    pictures: tuple[Floats, ...],
+    steps: Indices,
+    size: Indices,
+    shifts: Indices,
+    each: int,
+    scale: np.float32,
+    memories: tuple[Floats, Floats],
+    total: Floats,
+) -> None:
+    (data, guide, precision, noise, inside), (work, sums) = pictures, own(team, memories)
+    for task in tasks_of(team):
+        entry, part = divmod(task, team.tasks // len(data))
+        sums[:] = 0
+        picture = data[entry], guide[entry], precision[entry], noise[entry], inside
+        _weigh(*picture, steps, size, shifts[part * each : (part + 1) * each], scale, work, sums)
+        await_turn(team, task)
+        for row in range(len(sums)):
+            for pixel in range(len(inside)):
+                total[entry, row, pixel] += sums[row, pixel]
+        end_turn(team)
+
+
+@step
 def _weigh(
     data: Floats,
     guide: Floats,

@@ -1,13 +1,8 @@
-"""Compiling the loops, and running them on threads."""
+"""Compiling the loops, and laying out their memory and their tasks."""
 
 import logging
-import os
 import sys
-import threading
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,13 +11,9 @@ from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpatch.backends.fused.lanes import LANES
-from torchpatch.backends.threads import loop_threads
-
 Floats = NDArray[np.float32]
 Indices = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
-Result = TypeVar("Result")
 
 # The loops allocate nothing, so they can do without reference counts, which are atomic and slow.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
@@ -67,50 +58,15 @@ def odd_lines(floats: int) -> int:
     return (-(-floats // line) | 1) * line
 
 
-def scratch(vectors: int, width: int = LANES) -> Floats:
-    """Return zeros for this many vectors, none of which straddles two cache lines."""
-    memory = np.zeros(vectors * width + _CACHE_LINE // 4, np.float32)
-    start = -memory.ctypes.data % _CACHE_LINE // 4
-    return memory[start : start + vectors * width]
-
-
 def flat_floats(tensor: Tensor) -> Floats:
     """Return a tensor as flat float32. It is copied only if need be."""
     return np.require(tensor.detach().numpy(), np.float32, ["C", "A", "W"]).reshape(-1)
 
 
-def per_thread(make: Callable[[], Result]) -> Callable[[], Result]:
-    """Return a function that gives each thread its own result of `make`, made once."""
-    made = cache(lambda _: make())
-    return lambda: made(threading.get_ident())
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keep a pool for each process: a forked child inherits the object but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=f"torchpatch-{process}")
-
-
 def evenly(count: int, about: int, multiple: int = 1) -> int:
-    """Return a length near `about` that cuts `count` into an even number of equal tasks, or one."""
+    """Return a length near `about` that cuts `count` into an even number of equal tasks, or one.
+
+    It does not depend on the number of threads, so sums over the tasks repeat exactly.
+    """
     tasks = 2 * round(count / (2 * about) + 0.1) or 1
     return max(-(-count // (tasks * multiple)), 1) * multiple
-
-
-def in_order(task: Callable[[slice], Result], count: int, each: int) -> Iterator[Result]:
-    """Run `task` on slices of `range(count)` on torch's number of threads, and yield in order.
-
-    The slices do not depend on the number of threads, so sums of the results repeat exactly.
-    """
-    parts = [slice(start, min(start + each, count)) for start in range(0, count, each)]
-    threads = loop_threads()
-    if threads == 1 or len(parts) == 1:
-        yield from map(task, parts)
-        return
-    pending: deque[Future[Result]] = deque()
-    for part in parts:
-        pending.append(_pool(threads, os.getpid()).submit(task, part))
-        if len(pending) > 4 * threads:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()

@@ -64,7 +64,10 @@ def patch_runs(shape: Shape, size: Shape) -> Runs:
     first = np.flatnonzero(np.arange(len(offsets)) % size[-1] % RUN == 0)
     channel, offset = np.divmod(offsets[first], int(np.prod(shape[1:])))
     pixels, end = first[:, None] + np.arange(RUN), np.append(first[1:], len(offsets))[:, None]
-    return Runs(channel, offset, np.minimum(pixels, end - 1), (pixels < end).astype(np.float32))
+    runs = Runs(channel, offset, np.minimum(pixels, end - 1), (pixels < end).astype(np.float32))
+    for field in runs:
+        field.flags.writeable = False  # So all threads share them.
+    return runs
 
 
 def _pixels(runs: Runs, run: int, spacing: int) -> list[int]:
