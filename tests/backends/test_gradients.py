@@ -178,7 +178,7 @@ def test_gradients_reach_the_constants_of_the_passes(correlated):
     y, lags, found = randn(2, 3, 12, 13), torch.tensor([0.3, 1, 0.3]), []
     correlation = torch.eye(3)[..., None, None] * lags.outer(lags)
     passes = Pass("members", 4, 6, 3, 8), Pass("pixels", 3, 10, 3, 8), Pass("members", 3, 6, 3, 8)
-    plain = SimpleNamespace(match=FUSED.match, filter_groups=tensor.filter_groups)
+    plain = SimpleNamespace(name="tensor", match=FUSED.match, filter_groups=tensor.filter_groups)
     for backend, dtype in ((FUSED, torch.float32), (plain, torch.float64)):
         table = (0.2 * rand(3, len(Constants._fields), 2, 1, 1, 1)).to(dtype).requires_grad_()
         data, noise = y.to(dtype), torch.full((2, 1, 1, 1), 0.5, dtype=dtype)

@@ -1,5 +1,8 @@
 """The hot loops, as batched tensor operations, as compiled CPU loops, and as GPU kernels."""
 
+from collections.abc import Iterable
+from itertools import chain
+
 import torch
 from torch import Tensor
 
@@ -19,7 +22,7 @@ def check_name(name: str | None) -> str | None:
     return name
 
 
-def choose(name: str | None, *inputs: Tensor) -> Dispatcher:
+def choose(name: str | None, *inputs: Tensor, parameters: Iterable[Tensor] = ()) -> Dispatcher:
     """Return the back end for these inputs, of which the first sets the device and the dtype.
 
     That is `fused` on a CPU, `triton` on a GPU where it passes its self-check, and else `tensor`.
@@ -33,8 +36,10 @@ def choose(name: str | None, *inputs: Tensor) -> Dispatcher:
         raise ValueError(f"backend='triton' needs a CUDA or ROCm GPU, and on {device}: {trouble}")
     fast = name or {"cpu": "fused", "cuda": "triton"}.get(device.type, "tensor")
     fast = for_gpu(device) if fast == "triton" else fast
-    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    in_float64 = name is None and gradient and inputs[0].dtype.to_real() == torch.float64
+    in_float64 = (
+        name is None and inputs[0].dtype.to_real() == torch.float64 and torch.is_grad_enabled()
+    )
+    in_float64 = in_float64 and any(one.requires_grad for one in chain(inputs, parameters))
     if fast != "tensor" and (in_float64 or is_transformed()):
         return Dispatcher("tensor", fast)
     return Dispatcher(fast)

@@ -183,6 +183,10 @@ class NeighbourSums(NamedTuple):
 class Backend(Protocol):
     """The hot loops. A back end's package also has `filter_gradients`, which autograd calls."""
 
+    @property
+    def name(self) -> str:
+        """One of `backends.NAMES`."""
+
     def match(
         self, guide: Tensor, references: References, size: Shape, window: Shape, members: int
     ) -> Tensor:

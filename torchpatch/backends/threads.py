@@ -16,6 +16,19 @@ def _openmp() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="openmp")
 
 
+@contextmanager
+def _openmp_threads(count: int) -> Iterator[None]:
+    """Do as the controller's `limit` does, without its description of each library."""
+    before = [(library, library.get_num_threads()) for library in _openmp().lib_controllers]
+    for library, _ in before:
+        library.set_num_threads(count)
+    try:
+        yield
+    finally:
+        for library, threads in before:
+            library.set_num_threads(threads)
+
+
 def loop_threads() -> int:
     """Return how many threads the compiled loops may use."""
     return _for_loops.get() or torch.get_num_threads()
@@ -30,7 +43,7 @@ def torch_on_one_thread(loops: int | None = None) -> Iterator[None]:
     """
     token = _for_loops.set(loop_threads() if loops is None else min(loops, loop_threads()))
     try:
-        with _openmp().limit(limits=1):
+        with _openmp_threads(1):
             yield
     finally:
         _for_loops.reset(token)
@@ -39,5 +52,5 @@ def torch_on_one_thread(loops: int | None = None) -> Iterator[None]:
 @contextmanager
 def torch_on_all_threads() -> Iterator[None]:
     """Inside `torch_on_one_thread`, give the loops' threads to a few long tensor operations."""
-    with _openmp().limit(limits=loop_threads()):
+    with _openmp_threads(loop_threads()):
         yield

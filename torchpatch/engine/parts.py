@@ -45,8 +45,8 @@ def units_of(evidence: Evidence) -> Units:
 
 def pose(evidence: Evidence, units: Units, algorithm: Algorithm) -> ProblemBatch:
     """Return the evidence in standard units, or refuse what this method cannot handle."""
-    inputs = units.scale, units.centre, *evidence.inputs, *algorithm.parameters()
-    backend = backends.choose(algorithm.backend, *inputs)
+    inputs = units.scale, units.centre, *evidence.inputs
+    backend = backends.choose(algorithm.backend, *inputs, parameters=algorithm.parameters())
     dtype = torch.float32 if backend.name == "fused" else units.scale.dtype
     problem, name = evidence.problem(units, backend, dtype), type(algorithm).__name__
     if isinstance(problem.structure, Correlation) and not algorithm._correlated:

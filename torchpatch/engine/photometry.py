@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration
+from torchpatch.backends.interface import Backend
 from torchpatch.engine.capture import Capture
 from torchpatch.engine.evidence import floor_of
 from torchpatch.engine.layers import layers_of
@@ -21,7 +22,11 @@ DARK = 0.02  # In photons: where there is no flux to scale, this much stands in.
 
 
 def conserve_flux(
-    result: Restoration, captures: Sequence[Capture], crop: Operator, of_sources: bool
+    result: Restoration,
+    captures: Sequence[Capture],
+    crop: Operator,
+    backend: Backend,
+    of_sources: bool,
 ) -> Restoration:
     """Keep the flux of point sources if asked to, the floor, and the count of photons.
 
@@ -32,7 +37,7 @@ def conserve_flux(
     # A sequence's sources get their flux from all its frames. One frame would only add its noise.
     alone = len(captures) == 1 and not first.in_time
     if of_sources and alone and not altered and not first.data.is_complex():
-        result = with_source_flux(result, first, crop)
+        result = with_source_flux(result, first, crop, backend.name == "fused")
     image = result.image
     if (floor := floor_of(captures, image)) is not None:
         image = image.maximum(floor)

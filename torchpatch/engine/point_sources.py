@@ -17,6 +17,7 @@ from torchpatch.observation.operators.operator import Operator
 from torchpatch.ops.batches import per_entry, picked
 from torchpatch.ops.filters import (
     box_mean,
+    compiled_filters,
     gaussian_energy,
     gaussian_filter,
     gaussian_kernel,
@@ -31,10 +32,13 @@ SKY_CELL = 12  # The sky is levelled over three such cells along each axis.
 FIT_ERROR = 1.3  # A factor on the variance of a spot's flux, for the error of its place and width.
 
 
-def with_source_flux(result: Restoration, capture: Capture, crop: Operator) -> Restoration:
+def with_source_flux(
+    result: Restoration, capture: Capture, crop: Operator, compiled: bool
+) -> Restoration:
     """Add what the data still shows of each spot, in the pictures that are fields of spots.
 
-    `crop` cuts the part that lines up with the data from the result.
+    `crop` cuts the part that lines up with the data from the result. With `compiled`, the search
+    may use the `fused` back end.
     """
     image, data, space = result.image, capture.values(), capture.space
     if crop(image).shape != data.shape or min(space) < SMALLEST_SIDE.get(len(space), torch.inf):
@@ -44,7 +48,7 @@ def with_source_flux(result: Restoration, capture: Capture, crop: Operator) -> R
     if capture.sensor(level):  # A spot's own photons add noise. Else one photon would be a star.
         level = level.maximum(box_mean(data.detach(), (3,) * len(space)))
     variance = variances(capture.noises, level)
-    settings = capture.trusted(), capture.operator.diagonal, result.variance is not None
+    settings = capture.trusted(), compiled, capture.operator.diagonal, result.variance is not None
     flux, uncertainty = LOST_FLUX.call(image.detach(), data, fitted, variance, *settings)
     if result.variance is None:
         return Restoration(image + crop.adjoint(flux))
@@ -57,6 +61,7 @@ def _lost_flux(
     fitted: Tensor,
     variance: Tensor,
     trusted: Tensor | None,
+    compiled: bool,
     as_seen: bool,
     with_variance: bool,
 ) -> tuple[Tensor, ...]:
@@ -68,15 +73,18 @@ def _lost_flux(
         return results
     trusted = data.new_ones((), dtype=torch.bool) if trusted is None else trusted
     # Channels that share a noise map keep sharing it, which saves filtering it for each.
-    variance = variance.to(data.dtype).expand(-1, -1, *data.shape[2:])
+    variance = variance.to(data.dtype)
+    if variance.shape[2:].numel() > 1:
+        variance = variance.expand(-1, -1, *data.shape[2:])
     fields = [picked(one, places) for one in (data, fitted, variance, trusted.expand_as(data))]
     data, fitted, variance, trusted = fields
-    found = find_sources(
-        data.where(trusted, fitted).detach(), fitted.detach(), variance.detach().sqrt()
-    )
+    seen = data.where(trusted, fitted).detach(), fitted.detach(), variance.detach().sqrt()
+    with compiled_filters(compiled):
+        found = find_sources(*seen)
     if not found:
         return results
     data, fitted, variance, trusted = (picked(one, list(found)) for one in fields)
+    variance = variance.expand(-1, -1, *data.shape[2:])
     fit = _fit(data - fitted, trusted, variance, list(found.values()), as_seen, with_variance)
     index = (upload([places[place] for place in found], data, torch.long),)
     return *map(partial(_put, index), results, fit), *results[len(fit) :]
@@ -128,7 +136,7 @@ def _fit(
 # this step still has fixed shapes, so a traced graph corrects the same pictures as a plain call.
 LOST_FLUX = LibraryOperator(
     "lost_flux(Tensor image, Tensor data, Tensor fitted, Tensor variance, Tensor? trusted, "
-    "bool as_seen, bool with_variance) -> (Tensor, Tensor)",
+    "bool compiled, bool as_seen, bool with_variance) -> (Tensor, Tensor)",
     _lost_flux,
     _empty_results,
     whole,

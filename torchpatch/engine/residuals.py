@@ -73,16 +73,17 @@ def figures_of(problem: ProblemBatch, image: Tensor) -> Tensor:
     for residual, measured in residuals(problem, image.detach()):
         residual, axes, side = residual.detach(), problem.axes, BLOCK[problem.ndim]
         squares = residual.square()
-        share = squares.new_ones(()) if measured is None else measured.to(squares.dtype)
-        count = share.expand_as(squares).sum(axes).clamp(min=1)
+        count = squares.new_full((len(squares),), squares[0].numel())
         energies = downsample(squares, side, problem.ndim)
         if measured is not None:
-            energies = energies / downsample(share.expand_as(squares), side, problem.ndim)
+            share = measured.to(squares.dtype).expand_as(squares)
+            count = share.sum(axes).clamp(min=1)
+            energies = energies / downsample(share, side, problem.ndim)
         plain = problem.system is None and problem.known is None
         found = Figures(
             _typical(energies),
             residual.sum(axes) / count,
-            (squares > OUTLIER**2).sum(axes) / count,
+            squares.gt_(OUTLIER**2).sum(axes) / count,
             _headroom(problem) if plain else torch.ones_like(count),
             _structure(problem, residual) if plain else torch.zeros_like(count),
         )

@@ -45,7 +45,8 @@ def find_sources(data: Tensor, fitted: Tensor, sigma: Tensor) -> dict[int, Sourc
     seen, places = _Seen(data, fitted, sigma), list(range(len(data)))
     if data.ndim == 4 and data.shape[2] >= 4 * BAND * EVERY:
         rows = [row for row in range(data.shape[2]) if row // BAND % EVERY == 1]
-        bands = _Seen(*(field[:, :, upload(rows, data, torch.long)] for field in seen))
+        index = upload(rows, data, torch.long)
+        bands = _Seen(*(one[:, :, index] if one.shape[2] > 1 else one for one in seen))
         samples = enumerate(_search(bands))
         places = [n for n, s in samples if s.clear < TELLING or s.lone >= LEAST_SHARE / 2 * s.clear]
     searches = _search(_Seen(*(picked(field, places) for field in seen))) if places else []
@@ -53,7 +54,7 @@ def find_sources(data: Tensor, fitted: Tensor, sigma: Tensor) -> dict[int, Sourc
 
 
 class _Seen(NamedTuple):
-    """`(pictures, channels, *space)` data, the same without noise, and the noise's sigma."""
+    """`(pictures, channels, *space)` data, their fit, and sigma: a map or one value."""
 
     data: Tensor
     fitted: Tensor
@@ -113,12 +114,13 @@ def _significance(seen: _Seen, widths: Sequence[float]) -> Tensor:
         gaussian_filter(seen.fitted, widths, ndim),
     )
     background = opening(explained, [round(SURROUND * width) for width in widths], ndim)
-    noise = gaussian_filter(seen.sigma.square(), widths, ndim).sqrt()
+    noise = seen.sigma
+    if noise.shape[2:] == found.shape[2:]:
+        noise = gaussian_filter(noise.square(), widths, ndim).sqrt()
     of_white = upload([gaussian_energy(width, ndim) ** 0.5 for width in widths], found)
     typical = 1.4826 * median(((found - explained) / noise).flatten(1)[:, ::7].abs())
-    return (found - background) / (
-        noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim)
-    )
+    unit = noise * typical.maximum(0.85 * of_white).view(-1, 1, *[1] * ndim)
+    return (found - background).div_(unit)
 
 
 def _lone(peaks: Tensor, seen: _Seen, widths: Sequence[float]) -> Tensor:

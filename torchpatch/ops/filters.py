@@ -4,7 +4,9 @@ Where a width is a sequence, it holds one for each index of the first axis.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -13,10 +15,32 @@ from torch.nn import functional
 from torchpatch.backends.devices import upload
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Shape
-from torchpatch.backends.modes import is_tracing
+from torchpatch.backends.modes import is_tracing, is_transformed
+from torchpatch.backends.safety import loop_of
 from torchpatch.ops.resampling import downsample, upsample
 
 SMALL = 2**13  # Up to this many values, one product with all taps is faster than one for each.
+NARROWEST = 16  # A compiled filter needs rows that fill a vector.
+
+_compiled: ContextVar[bool] = ContextVar("compiled_filters", default=False)
+
+
+@contextmanager
+def compiled_filters(wanted: bool = True) -> Iterator[None]:
+    """Within this block, the `fused` back end filters the plain float32 tensors on a CPU."""
+    token = _compiled.set(wanted)
+    try:
+        yield
+    finally:
+        _compiled.reset(token)
+
+
+def _compiles(picture: Tensor) -> bool:
+    plain = (
+        _compiled.get() and type(picture) is Tensor and picture.is_cpu and not picture.requires_grad
+    )
+    fits = picture.dtype == torch.float32 and picture.shape[-1] >= NARROWEST
+    return plain and fits and not is_tracing() and not is_transformed()
 
 
 def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
@@ -26,6 +50,10 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
     """
     axes = range(picture.ndim - len(size), picture.ndim)
     extents = {axis: min(n, picture.shape[axis]) for axis, n in zip(axes, size, strict=True)}
+    if _compiles(picture):
+        return loop_of("fused", "filtered")(
+            picture, [[1 / n] * n for n in extents.values()], "slide"
+        )
     total, inside = picture, [slice(None)] * picture.ndim
     for axis, extent in extents.items():
         before = (extent - 1) // 2 if centred else 0
@@ -67,6 +95,8 @@ def separable_filter(picture: Tensor, taps: Sequence[float] | Tensor, ndim: int 
 
     A tensor of taps has them along its last axis, and its other axes broadcast to the picture.
     """
+    if not isinstance(taps, Tensor) and _compiles(picture):
+        return loop_of("fused", "filtered")(picture, [taps] * ndim, "mirror")
     count = taps.shape[-1] if isinstance(taps, Tensor) else len(taps)
     for axis in range(picture.ndim - ndim, picture.ndim):
         length, margin = picture.shape[axis], count // 2
@@ -114,6 +144,9 @@ def dilate(picture: Tensor, reach: int | Sequence[int] = 1, ndim: int = 2) -> Te
     """Return the maximum within `reach` pixels along each axis. A mask grows by that much."""
     reaches = reach if isinstance(reach, Sequence) else [reach]
     longest, axes = max(reaches), range(picture.ndim - ndim, picture.ndim)
+    if min(reaches) == longest and _compiles(picture):
+        taps = [[1.0] * (2 * longest + 1)] * ndim
+        return loop_of("fused", "filtered")(picture, taps, "mirror", True)
     lowest = -torch.inf if picture.is_floating_point() else 0
     picture = functional.pad(picture, [longest] * 2 * ndim, value=lowest)
     if min(reaches) < longest:

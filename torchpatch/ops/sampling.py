@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
+from torchpatch.backends.devices import upload
 from torchpatch.backends.interface import Shape
 
 SAMPLE_SIDE = {1: 2**18, 2: 1024, 3: 96}
@@ -39,8 +43,12 @@ def sample_mosaic(field: Any, space: Shape, join: Callable[..., Any] = torch.cat
 
 def scattered(like: torch.Tensor, count: int) -> torch.Tensor:
     """Return up to `count` flat indices, by golden-ratio steps that fall in with no pattern."""
-    total = like.numel()
+    return upload(_scattered(like.numel(), count), like, torch.long)
+
+
+@lru_cache(16)
+def _scattered(total: int, count: int) -> NDArray[np.int64]:
     step = round(total * (math.sqrt(5) - 1) / 2)
     while math.gcd(step, total) > 1:
         step += 1
-    return torch.arange(min(count, total), device=like.device) * step % total
+    return np.arange(min(count, total)) * step % total

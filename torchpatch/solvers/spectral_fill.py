@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpatch.aggregation.restoration import Restoration
 from torchpatch.backends.indexing import mirror_index
 from torchpatch.backends.interface import Shape
+from torchpatch.backends.threads import torch_on_all_threads
 from torchpatch.engine.batch import ProblemBatch
 from torchpatch.ops.colour import to_channels, to_opponent
 from torchpatch.reporting import share
@@ -34,7 +35,7 @@ def continue_textures(problem: ProblemBatch, guess: Tensor, effort: float = 1.0)
         return Restoration(to_channels(shrunk))
 
     momentum = MOMENTUM if rounds >= ROUNDS else HURRIED_MOMENTUM
-    with share(0, 0):
+    with share(0, 0), torch_on_all_threads():
         return half_quadratic_splitting(guess, levels, proximal, denoise, momentum).result.image
 
 

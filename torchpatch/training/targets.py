@@ -177,7 +177,13 @@ class Piece:
         changed = part.scene.pilot + correct(part.scene)
         solutions = [Restoration(changed if one is part else one.result) for one in self.parts]
         result = in_data_units(examine(self.batch, solutions, self.method)[0], self.batch)
-        result = conserve_flux(result, self.batch.peeled.captures, Identity(), of_sources=True)
+        result = conserve_flux(
+            result,
+            self.batch.peeled.captures,
+            Identity(),
+            self.batch.parts[0].problem.backend,
+            of_sources=True,
+        )
         each = zip(self.parts, self._linearised(result.image - self.restored.image), strict=True)
         return next(part.correction + change for one, change in each if one is part)
 

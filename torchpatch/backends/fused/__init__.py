@@ -5,12 +5,17 @@ from torchpatch.backends.fused.filter_gradients import filter_gradients
 from torchpatch.backends.fused.filtering import filter_groups
 from torchpatch.backends.fused.matching import match, match_windows
 from torchpatch.backends.fused.neighbours import weigh_neighbours
+from torchpatch.backends.fused.reinjection import estimate_and_power, reinject
+from torchpatch.backends.fused.separable import filtered
 
 __all__ = [
     "condition",
+    "estimate_and_power",
     "filter_gradients",
     "filter_groups",
+    "filtered",
     "match",
     "match_windows",
+    "reinject",
     "weigh_neighbours",
 ]

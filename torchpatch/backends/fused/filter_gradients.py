@@ -4,7 +4,6 @@
 loss's gradient with respect to `name`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from torchpatch.backends.fused.groups import (
     new_placement,
     new_settings,
     plan_sums,
-    scratch,
     start_task,
     take_groups,
     take_settings,
@@ -121,8 +119,10 @@ def filter_gradients(groups: Groups, weighting: Weighting, upstream: Sums) -> Fi
 
 
 def _scratch(team: Team, groups: Groups, layout: Layout, by_entry: Settings) -> _Scratch:
-    settings, d_settings = (new_settings(team, by_entry, len(groups.data)) for _ in range(2))
-    zeros = partial(scratch, team)
+    def zeros(vectors: int) -> Floats:
+        return private(team, vectors * LANES)
+
+    settings, d_settings = (new_settings(team, by_entry, len(groups.data), 0) for _ in range(2))
     ones, d_ones = private(team, layout.members * LANES, 1), zeros(layout.members)
     order = 1 if layout.across_pixels else -1
     patches, square = (layout.rows * pitch // LANES for pitch in layout[5:])

@@ -18,7 +18,6 @@ from torchpatch.backends.fused.groups import (
     new_placement,
     new_settings,
     plan_sums,
-    scratch,
     start_task,
     take_groups,
     take_settings,
@@ -70,7 +69,9 @@ def _scratch(team: Team, groups: Groups, layout: Layout, by_entry: Settings) -> 
     matrix = layout.rows * max(layout.pitch, layout.square_pitch) // LANES
     sizes = (*[matrix] * 3, 1, 1, layout.members, layout.pixels, placement.runs.pixels.size)
     entries = private(team, LANES, -1, np.int64)
-    return _Scratch(placement, entries, settings, *(scratch(team, size) for size in sizes))
+    return _Scratch(
+        placement, entries, settings, *(private(team, size * LANES, None) for size in sizes)
+    )
 
 
 @kernel

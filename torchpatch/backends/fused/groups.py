@@ -121,20 +121,15 @@ def channel_after_channel(pictures: Tensor, size: Shape) -> Floats:
     return flat
 
 
-def scratch(team: Team, vectors: int) -> Floats:
-    """Return zeros for this many vectors in each thread."""
-    return private(team, vectors * LANES)
-
-
 def new_placement(team: Team, groups: Groups, layout: Layout) -> Placement:
     """Return a placement whose corners `take_groups` fills in."""
     steps = (LANES, layout.pitch) if layout.across_pixels else (layout.pitch, LANES)
     return Placement(private(team, layout.members * LANES, None, np.int64), _runs(groups), *steps)
 
 
-def new_settings(team: Team, by_entry: Settings, batch: int) -> Settings:
-    """Return zeros with room for one entry's settings in each lane."""
-    return Settings(*(scratch(team, len(setting) // batch) for setting in by_entry))
+def new_settings(team: Team, by_entry: Settings, batch: int, fill: int | None = None) -> Settings:
+    """Return room for one entry's settings in each lane."""
+    return Settings(*(private(team, len(setting) // batch * LANES, fill) for setting in by_entry))
 
 
 def _runs(groups: Groups) -> Runs:

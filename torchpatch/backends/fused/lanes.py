@@ -79,6 +79,15 @@ def maximum(left: Any, right: Any) -> Any:
     return where(left > right, left, right)
 
 
+def largest(left: Any, right: Any) -> Any:
+    """Take the larger, lane by lane, and NaN where either is."""
+    return where(
+        left > right,
+        left,
+        where(Value(current.builder.fcmp_unordered("uno", left.raw, left.raw)), left, right),
+    )
+
+
 def minimum(left: Any, right: Any) -> Any:
     """Take the smaller, lane by lane."""
     return where(left < right, left, right)
@@ -112,28 +121,37 @@ def lowest_bit(word: Any) -> Any:
     return Value(current.builder.cttz(word.raw, ir.IntType(1)(0)))
 
 
-def runs_of(vectors: list[Vector], number: int) -> Vector:
-    """Join the run of this number from each of one or two vectors."""
-    raws = [vector.raw for vector in vectors]
-    lanes = [
-        n * raw.type.count + number * RUN + i for n, raw in enumerate(raws) for i in range(RUN)
-    ]
+def _shuffled(left: Vector, right: Vector, lanes: list[int]) -> Vector:
     order = ir.VectorType(ir.IntType(32), len(lanes))(lanes)
-    return Value(current.builder.shuffle_vector(raws[0], raws[-1], order))
+    return Value(current.builder.shuffle_vector(left.raw, right.raw, order))
 
 
-def transpose(rows: list[Vector]) -> list[Vector]:
-    """Transpose eight vectors of eight, in three rounds of shuffles that AVX has."""
+def runs_of(vectors: list[Vector], number: int = 0) -> Vector:
+    """Join the run of this number from each of one or two vectors."""
+    starts = [n * vector.raw.type.count + number * RUN for n, vector in enumerate(vectors)]
+    return _shuffled(vectors[0], vectors[-1], [start + i for start in starts for i in range(RUN)])
+
+
+def to_lanes(runs: list[Vector]) -> list[Vector]:
+    """Turn a run for each lane into a vector for each place in a run."""
+    return _transposed([runs_of(runs[row::RUN]) for row in range(RUN)])
+
+
+def from_lanes(vectors: list[Vector]) -> list[Vector]:
+    """Undo `to_lanes`."""
+    rows = _transposed(vectors)
+    return [runs_of([rows[lane % RUN]], lane // RUN) for lane in range(LANES)]
+
+
+def _transposed(rows: list[Vector]) -> list[Vector]:
+    """Transpose each 8 x 8 block of eight vectors, in three rounds of shuffles that AVX has."""
     rounds = (
         (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
         (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
         (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
     )
-    raws, indices = [row.raw for row in rows], ir.VectorType(ir.IntType(32), RUN)
-    for bit, low, shift in rounds:
-        orders = indices(low), indices([lane + shift for lane in low])
-        raws = [
-            current.builder.shuffle_vector(raws[i & ~bit], raws[i | bit], orders[i & bit > 0])
-            for i in range(RUN)
-        ]
-    return [Value(raws[i]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]
+    for bit, block, shift in rounds:
+        low = [at + n // RUN * LANES + n % RUN for at in range(0, LANES, RUN) for n in block]
+        orders = low, [lane + shift for lane in low]
+        rows = [_shuffled(rows[i & ~bit], rows[i | bit], orders[i & bit > 0]) for i in range(RUN)]
+    return [rows[i] for i in (0, 2, 1, 3, 4, 6, 5, 7)]

@@ -60,7 +60,10 @@ def odd_lines(floats: int) -> int:
 
 def flat_floats(tensor: Tensor) -> Floats:
     """Return a tensor as flat float32. It is copied only if need be."""
-    return np.require(tensor.detach().numpy(), np.float32, ["C", "A", "W"]).reshape(-1)
+    values = tensor.numpy(force=True)
+    if values.dtype != np.float32 or not values.flags.carray:
+        values = np.array(values, np.float32, order="C")
+    return values.reshape(-1)
 
 
 def evenly(count: int, about: int, multiple: int = 1) -> int:

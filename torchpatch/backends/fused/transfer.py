@@ -1,7 +1,7 @@
 """Moving groups of patches between a picture and vector lanes.
 
-A patch is a list of runs: up to eight pixels that follow each other in memory. Eight runs, one
-from each of eight groups, are one transposition away from vectors with a group in each lane.
+A patch is a list of runs: up to eight pixels that follow each other in memory. A run from each
+group is one transposition away from vectors with a group in each lane.
 """
 
 from functools import lru_cache
@@ -15,10 +15,11 @@ from torchpatch.backends.fused.lanes import (
     RUN,
     Vector,
     as_float,
+    from_lanes,
     load,
     splat,
     store,
-    transpose,
+    to_lanes,
 )
 from torchpatch.backends.fused.runtime import Floats, Indices
 from torchpatch.backends.indexing import box_offsets
@@ -74,6 +75,18 @@ def _pixels(runs: Runs, run: int, spacing: int) -> list[int]:
     return [runs.pixels[run * RUN + index] * spacing for index in range(RUN)]
 
 
+def _read(picture: Floats, start: int, corners: Indices, member: int) -> list[Vector]:
+    """Return a vector for each pixel of one run of a member."""
+    own = member * LANES
+    return to_lanes([load(picture, start + corners[own + lane], RUN) for lane in range(LANES)])
+
+
+def _write(out: Floats, start: int, places: list[int], vectors: list[Vector]) -> None:
+    """Write backwards, so that a short run's last pixel overwrites what lies beyond it."""
+    for place, vector in reversed(list(zip(places, vectors, strict=True))):
+        store(out, start + place, vector)
+
+
 @routine
 def gather(
     picture: Floats,
@@ -90,30 +103,25 @@ def gather(
     """
     corners, runs, member_step, pixel_step = placement
     members = corners.size // LANES
-
-    def read(start: int, lane: int) -> list[Vector]:
-        return [load(picture, start + corners[lane + i], RUN) for i in range(RUN)]
-
     for run in loop(0, runs.offset.size):
-        start = runs.channel[run] * plane + runs.offset[run]
-        for first in loop(0, LANES, RUN):
-            sums = [Variable(splat(0.0, RUN)) for _ in range(RUN)]
-            for member in loop(0, members):
-                for total, values in zip(sums, read(start, member * LANES + first), strict=True):
-                    total += values
-            kept = [(run * LANES + first + lane) * RUN for lane in range(RUN)]
-            for lane, at in enumerate(kept):
-                mean = sums[lane] * (1 / as_float(members))
-                blended = mean + share[first + lane] * (load(means, at, RUN) - mean)
-                store(means, at, where(blend, blended, mean))
-
-            places = _pixels(runs, run, pixel_step)
-            for member in loop(0, members):
-                block = read(start, member * LANES + first)
-                centred = [x - load(means, at, RUN) for x, at in zip(block, kept, strict=True)]
-                # Backwards, so that a short run's last pixel overwrites what lies beyond it.
-                for place, vector in reversed(list(zip(places, transpose(centred), strict=True))):
-                    store(out, member * member_step + first + place, vector)
+        start, places = runs.channel[run] * plane + runs.offset[run], _pixels(runs, run, pixel_step)
+        sums = [Variable(splat(0.0)) for _ in range(RUN)]
+        for member in loop(0, members):
+            _write(
+                out, member * member_step, places, block := _read(picture, start, corners, member)
+            )
+            for total, values in zip(sums, block, strict=True):
+                total += values
+        first, last = runs.pixels[run * RUN], runs.pixels[run * RUN + RUN - 1]
+        for index, total in enumerate(sums):
+            at, mean = (run * RUN + index) * LANES, total * (1 / as_float(members))
+            store(means, at, where(blend, mean + load(share, 0) * (load(means, at) - mean), mean))
+        for pixel in loop(first, last + 1):
+            mean = load(means, (run * RUN + pixel - first) * LANES)
+            for at in loop(
+                pixel * pixel_step, pixel * pixel_step + members * member_step, member_step
+            ):
+                store(out, at, load(out, at) - mean)
 
 
 @routine
@@ -123,23 +131,20 @@ def gather_plain(picture: Floats, plane: int, placement: Placement, out: Floats)
     for run in loop(0, runs.offset.size):
         start, places = runs.channel[run] * plane + runs.offset[run], _pixels(runs, run, pixel_step)
         for member in loop(0, corners.size // LANES):
-            for first in loop(0, LANES, RUN):
-                own = member * LANES + first
-                block = [load(picture, start + corners[own + lane], RUN) for lane in range(RUN)]
-                # Backwards, so that a short run's last pixel overwrites what lies beyond it.
-                for place, vector in reversed(list(zip(places, transpose(block), strict=True))):
-                    store(out, member * member_step + first + place, vector)
+            _write(out, member * member_step, places, _read(picture, start, corners, member))
+
+
+def _as_runs(matrix: Floats, start: int, runs: Runs, run: int, spacing: int) -> list[Vector]:
+    return from_lanes([load(matrix, start + place) for place in _pixels(runs, run, spacing)])
 
 
 @routine
 def to_runs(per_pixel: Floats, runs: Runs, out: Floats) -> None:
     """Turn one vector a pixel into `(runs, LANES, RUN)`, with zeros past each run's end."""
     for run in loop(0, runs.offset.size):
-        for first in loop(0, LANES, RUN):
-            block = [load(per_pixel, first + place, RUN) for place in _pixels(runs, run, LANES)]
-            inside = load(runs.inside, run * RUN, RUN)
-            for lane, vector in enumerate(transpose(block)):
-                store(out, (run * LANES + first + lane) * RUN, vector * inside)
+        inside = load(runs.inside, run * RUN, RUN)
+        for lane, vector in enumerate(_as_runs(per_pixel, 0, runs, run, LANES)):
+            store(out, (run * LANES + lane) * RUN, vector * inside)
 
 
 class Band(NamedTuple):
@@ -161,19 +166,17 @@ def _scatter(
 
     # Members of a group overlap, and a read that overlaps a recent write waits. So they go last.
     for member in loop(0, corners.size // LANES):
-        for first in loop(0, LANES, RUN):
-            for run in loop(0, runs.offset.size):
-                start = runs.channel[run] * band.length + runs.offset[run] - band.origin
+        for run in loop(0, runs.offset.size):
+            start = runs.channel[run] * band.length + runs.offset[run] - band.origin
+            if patches is not None:
+                block = _as_runs(patches, member * member_step, runs, run, pixel_step)
+            for lane in range(LANES):
+                own = member * LANES + lane
+                weight = by_member[own] * load(by_run, (run * LANES + lane) * RUN, RUN)
+                at = start + corners[own]
                 if patches is not None:
-                    places, source = _pixels(runs, run, pixel_step), member * member_step + first
-                    block = transpose([load(patches, source + place, RUN) for place in places])
-                for lane in range(RUN):
-                    own = member * LANES + first + lane
-                    weight = by_member[own] * load(by_run, (run * LANES + first + lane) * RUN, RUN)
-                    at = start + corners[own]
-                    if patches is not None:
-                        add(at, block[lane] * weight)
-                    add(at + band.kind_step * (2 if patches is None else 1), weight)
+                    add(at, block[lane] * weight)
+                add(at + band.kind_step * (2 if patches is None else 1), weight)
 
 
 @routine
@@ -195,12 +198,11 @@ def scatter_plain(patches: Floats, placement: Placement, kind: int, band: Band) 
     """Add the patches to one kind, without weights: the adjoint of `gather_plain`."""
     corners, runs, member_step, pixel_step = placement
     for member in loop(0, corners.size // LANES):
-        for first in loop(0, LANES, RUN):
-            for run in loop(0, runs.offset.size):
-                start = runs.channel[run] * band.length + runs.offset[run] - band.origin
-                places, source = _pixels(runs, run, pixel_step), member * member_step + first
-                block = transpose([load(patches, source + place, RUN) for place in places])
-                inside = load(runs.inside, run * RUN, RUN)
-                for lane, vector in enumerate(block):
-                    at = kind * band.kind_step + start + corners[member * LANES + first + lane]
-                    store(band.sums, at, load(band.sums, at, RUN) + vector * inside)
+        for run in loop(0, runs.offset.size):
+            start = runs.channel[run] * band.length + runs.offset[run] - band.origin
+            inside = load(runs.inside, run * RUN, RUN)
+            for lane, vector in enumerate(
+                _as_runs(patches, member * member_step, runs, run, pixel_step)
+            ):
+                at = kind * band.kind_step + start + corners[member * LANES + lane]
+                store(band.sums, at, load(band.sums, at, RUN) + vector * inside)

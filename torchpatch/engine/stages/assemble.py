@@ -79,13 +79,12 @@ class Assembly:
             for part, one in zip(batch.parts, solutions, strict=True)
         ]
         result, evidence = batch.peeled.rebuild(parts), batch.parts[0].evidence
+        settings = batch.parts[0].problem.backend, algorithm._corrected
         if isinstance(evidence, MixedEvidence):
-            result = conserve_flux(
-                result, evidence.on_canvas(), evidence.crop, algorithm._corrected
-            )
+            result = conserve_flux(result, evidence.on_canvas(), evidence.crop, *settings)
             result = evidence.off_canvas(result)
         else:
-            result = conserve_flux(result, batch.peeled.captures, Identity(), algorithm._corrected)
+            result = conserve_flux(result, batch.peeled.captures, Identity(), *settings)
         first = batch.peeled.captures[0]
         if (
             result.variance is not None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.chunks import slices
+from torchpatch.backends.devices import in_rising_order
 from torchpatch.estimation.noise.batching import to_numpy
 from torchpatch.observation.layout import float_type
 from torchpatch.ops.sampling import scattered
@@ -47,9 +48,9 @@ class Survey(NamedTuple):
             probes, *_extremes(pictures, known), _has_constant_line(pictures)
         )
         with np.errstate(all="ignore"):
-            low, high = bulk_of(sample := sample.astype(float))
+            low, high = (end.astype(float) for end in bulk_of(sample))
             overshoot = np.fmax(highs - high, low - lows) / (high - low)
-        piled = [bool(piles(own.sum(0))) for own in sample]
+        piled = [bool(piles(own.sum(0, dtype=float) if len(own) > 1 else own[0])) for own in sample]
         return cls(np.fmax.reduce(overshoot, 1, initial=0), np.array(piled), lined)
 
 
@@ -74,7 +75,7 @@ def without_glare(pictures: Tensor) -> Tensor:
 
     Ordinary pictures come back as they are.
     """
-    ordered = _probed(pictures.detach(), GLARE_PROBES).sort().values
+    ordered = in_rising_order(_probed(pictures.detach(), GLARE_PROBES))
     shape, cut = (*pictures.shape[:2], *[1] * (pictures.ndim - 2)), int(BULK * ordered.shape[-1])
     low, high = ordered[..., cut].view(shape), ordered[..., -1 - cut].view(shape)
     reach = (GLARE * (high - low)).where(high > low, torch.inf)
@@ -94,8 +95,11 @@ def _probed(pictures: Tensor, count: int) -> Tensor:
 
 def piles(sample: np.ndarray) -> list[float]:
     """Return the values that are far more common than those beside them, the likeliest first."""
-    values, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
-    gaps = np.diff(values)
+    rising = np.sort(sample)
+    if not (rising[FEWEST - 1 :] == rising[: 1 - FEWEST]).any():
+        return []
+    values, counts = np.unique(rising[~np.isnan(rising)], return_counts=True)
+    gaps = np.diff(values.astype(float))
     close = gaps <= BESIDE * gaps.min(initial=np.inf)
     beside = np.maximum(np.r_[0, counts[:-1] * close], np.r_[counts[1:] * close, 0])
     piled = np.flatnonzero(counts >= (PILE * beside).clip(FEWEST))
@@ -120,5 +124,5 @@ def _has_constant_line(pictures: Tensor) -> Tensor:
     for lines in (pictures, pictures.mT) if pictures.ndim > 3 else ():
         if lines.shape[-1] >= LINE_PROBES:
             probes = real_values(lines[..., :: lines.shape[-1] // LINE_PROBES])
-            found |= (probes == probes[..., :1]).all(-1).flatten(1).any(1)
+            found |= (probes.amin(-1) == probes.amax(-1)).flatten(1).any(1)
     return found

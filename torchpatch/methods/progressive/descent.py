@@ -20,21 +20,22 @@ from torchpatch.methods.progressive.passes import (
     PassNoise,
     patch_correlation,
 )
+from torchpatch.methods.progressive.reinjection import Reinjection, reinjected
 from torchpatch.methods.progressive.schedule import Options, Pass, Trace
 from torchpatch.ops.colour import to_channels
-from torchpatch.ops.filters import box_mean
 from torchpatch.ops.resampling import downsample
 from torchpatch.ops.wavelets import wavelet_wiener
 from torchpatch.reporting import steps
 
-RESIDUAL_BOX = {1: 49, 2: 7, 3: 4}
 LEVEL_RANGE = (-2.2, 1.2)  # The noise levels that the constants were fitted on.
 BLOTCH_WIDTH, WHITE_SHARE, BLOTCH_SHARE = 3.0, 0.3, 0.05  # Where the fit starts.
 COARSE_SHARE = 0.7  # Filters across members see mostly the coarse part of correlated noise.
 
 
 class Constants(NamedTuple):
-    """What is fitted for each pass, with a value for each entry. See `State` for `unexplained`.
+    """What is fitted for each pass, with a value for each entry.
+
+    `unexplained` is one less the share of the noise's variance that was found near a pixel.
 
     Attributes:
         ridge: The log of the noise variance that the filter assumes, over the data's.
@@ -81,13 +82,11 @@ class State(NamedTuple):
         data: The pictures with the noise that is still to be removed.
         pilot: The pictures that give the groups and their Gaussians.
         estimate: The best pictures so far, or None before the first pass.
-        unexplained: One less the share of the noise's variance that was found, near each pixel.
     """
 
     data: Tensor
     pilot: Tensor
     estimate: Tensor | None = None
-    unexplained: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,8 @@ class Descent:
         If the `flat` places are not known yet, the first pass finds them.
         """
         halfway = self.observed
-        perfect = self.noise * (self.residual * self.observed.shape[1])  # A residual's energy.
+        between = self._between(Constants(*table.unbind(1)))
+        assumed = self.noise * Constants(*table[0]).ridge.exp()
         for index, step in enumerate(steps(passes)):
             constants, last = Constants(*table[index]), index == len(passes) - 1
             _, variance, aggregation, changes, tracks = options.for_pass(last)
@@ -139,24 +139,48 @@ class Descent:
                 groups = FilterInTime.matched(*search, tracks)
             else:
                 groups = GroupFilter.matched(*search, flat=flat)
-            noise = self._assumed(state, constants, groups.size)
+            noise = self._assumed(assumed, constants, groups.size)
             average = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
             result = groups(state.data, state.pilot, noise, average, constants.pilot_mean, variance)
-            estimate = result.image.lerp(state.data, -constants.stretch.expm1())
-            if state.estimate is not None:
-                estimate.lerp_(state.estimate, constants.inertia)
-            if not last:
-                del groups, noise, result  # Their memory serves the next pass.
-                state = self._next_state(state, estimate, constants, perfect)
-                halfway = estimate if index == (len(passes) - 1) // 2 else halfway
+            filtered, spread = result.image, result.variance
+            del groups, noise, result  # Their memory serves the next pass.
+            if last:
+                break
+            before = state.data if state.estimate is None else state.estimate
+            pictures = self.observed, state.data, filtered, before
+            *fields, assumed = reinjected(self.backend.name, between[index], self.noise, *pictures)
+            state = State(*fields)
+            del pictures, before
+            halfway = fields[-1] if index == (len(passes) - 1) // 2 else halfway
+        estimate = filtered.lerp(state.data, -constants.stretch.expm1())
+        if state.estimate is not None:
+            estimate.lerp_(state.estimate, constants.inertia)
         if estimate.ndim == 3 and self.correlation is None:  # A signal has few similar patches.
             estimate = wavelet_wiener(self.observed, estimate, self.noise)
-        spread = None if result.variance is None else result.variance / _ridge(state, constants)
+        spread = None if spread is None else spread * (self.noise / assumed)
         return Trace(Restoration(estimate, spread), self.noise, halfway)
 
-    def _assumed(self, state: State, constants: Constants, size: Shape) -> PassNoise:
+    def _between(self, each: Constants) -> Tensor:
+        """Return the numbers of the step after each pass, with a `Reinjection` on the last axis."""
+        # The first pass has no estimate to lean on, or to run ahead of.
+        inertia, momentum = (torch.cat([0 * c[:1], c[1:]]) for c in (each.inertia, each.momentum))
+        numbers = Reinjection(
+            -each.stretch.expm1(),
+            inertia,
+            torch.ones_like(inertia) * (self.residual * self.observed.shape[1]),
+            each.keep,
+            each.keep_slope,
+            each.reinject,
+            each.pilot_noise,
+            momentum,
+            each.ridge.exp().roll(-1, 0),
+            each.ridge_slope.roll(-1, 0),
+        )
+        return torch.cat(torch.broadcast_tensors(*numbers), -1)
+
+    def _assumed(self, variance: Tensor, constants: Constants, size: Shape) -> PassNoise:
         """Return the noise for a pass. Each patch's corner holds the variance at its centre."""
-        variance, channels = self.noise * _ridge(state, constants), self.observed.shape[1]
+        channels = self.observed.shape[1]
         if variance.numel() > len(variance):
             steps_and_sides = zip(strides(variance.shape[2:]), size, strict=True)
             variance = variance.roll(-sum(step * (side // 2) for step, side in steps_and_sides))
@@ -168,26 +192,6 @@ class Descent:
             return PassNoise(variance, by_channel)
         hedged = _hedged(self.correlation, constants)
         return PassNoise(variance, by_channel * _as_white(hedged).view_as(by_channel), hedged)
-
-    def _next_state(
-        self, state: State, estimate: Tensor, constants: Constants, perfect: Tensor
-    ) -> State:
-        """Put part of the removed noise back, for the next pass to judge again."""
-        residual, ndim = self.observed - estimate, estimate.ndim - 2
-        first, *others = residual.split(1, 1)
-        power = first * first
-        for channel in others:
-            power.addcmul_(channel, channel)
-        found = box_mean(power.div_(perfect), (RESIDUAL_BOX[ndim],) * ndim)
-        unexplained = found.neg_().add_(1).clamp_(min=-1)
-        kept = (unexplained * constants.keep_slope).add_(constants.keep)
-        left = (state.data - estimate).mul_(kept).addcmul_(residual, constants.reinject)
-        pilot = torch.addcmul(estimate, left, constants.pilot_noise)
-        if state.estimate is not None:
-            pilot.addcmul_(estimate, constants.momentum).addcmul_(
-                state.estimate, -constants.momentum
-            )
-        return State(estimate + left, pilot, estimate, unexplained)
 
 
 def noise_level(problem: ProblemBatch) -> Tensor:
@@ -210,13 +214,6 @@ def in_data_channels(trace: Trace) -> Trace:
     if last.variance is None and last.image.shape[1] > 1:
         return Trace(last, trace.noise_variance, last.image)
     return Trace(last, trace.noise_variance, to_channels(trace.halfway))
-
-
-def _ridge(state: State, constants: Constants) -> Tensor:
-    """Return the noise variance that a pass assumes, over the data's."""
-    if state.unexplained is None:
-        return constants.ridge.exp()
-    return (state.unexplained * constants.ridge_slope).add_(constants.ridge).exp_()
 
 
 def _hedged(correlation: Tensor, constants: Constants) -> Tensor:
