@@ -31,6 +31,7 @@ from torchpatch.reporting import progress
 
 # Chosen on train_cc0.
 ALIKE = 4.0  # Captures with one kind of operator go together, up to this ratio of noise variances.
+ALIKE_SPREAD = 1.2  # Blurs are equally sharp, up to this ratio of the areas that they cover.
 CLEAR_GAIN = 1.0  # In dB: an expected gain that no change of path outweighs.
 ROUGHNESS = 0.6  # The prior expects this share of the joint result's gradient energy.
 LEVEL_SHARE = 0.04  # The prior's penalty on a pixel's value, over that on its gradients.
@@ -40,10 +41,11 @@ ROUNDS, TOLERANCE = 80, 0.02
 
 
 class _Choice(NamedTuple):
-    """The captures of the anchor, and the joint result's share in each pixel."""
+    """The anchor's captures, the joint result's share, and the error that it should remove."""
 
     kept: tuple[int, ...]
     share: Tensor
+    gain: Tensor
 
 
 def anchored(
@@ -74,9 +76,21 @@ def anchored(
                 alone = restore([_as_floats(batch.captures[index][places]) for index in kept])
             centre, scale = (picked(x, places) for x in (posed.units.centre, posed.units.scale))
             alone = rescale(replace(alone, image=(alone.image - centre) / scale), 1 / scale)
-            share = torch.cat([choice.share for n in places if (choice := choices[n])])
+            own = [choice for place in places if (choice := choices[place])]
+            change = (crop(parts[-1].image) - alone.image).detach()
+            share = torch.cat([_share(one, change[n : n + 1]) for n, one in enumerate(own)])
             parts[-1] = _blended(alone, parts[-1], share, crop)
     return in_order(parts, list(groups.values()))
+
+
+def _share(choice: _Choice, change: Tensor) -> Tensor:
+    """Lower the joint result's share where it differs by more than the weak capture can explain.
+
+    The excess is the error of its path, and the ratio is then the share of least squared error.
+    """
+    ndim = change.ndim - 2
+    power = box_mean(change.square().mean(1, keepdim=True), (BOX_SIDE[ndim],) * ndim)
+    return choice.share.minimum(choice.gain / power.clamp(min=1e-30))
 
 
 def _blended(anchor: Restoration, joint: Restoration, share: Tensor, crop: Operator) -> Restoration:
@@ -121,9 +135,18 @@ def _choose(
         return _expected_error([sources[i] for i in indices], stiffness, crop)
 
     kept, without = min(((rest, error(rest)) for rest in rests), key=lambda pair: pair[1].mean())
-    gain = 10 * (without / error(range(len(sources)))).log10()
-    share = (gain / CLEAR_GAIN).clamp(0, 1)
-    return None if share.mean() > NEARLY_ALL else _Choice(tuple(kept), share)
+    # The smooth prior underrates fine detail. Among blurs, its word does not drop the sharpest.
+    if not any(capture.operator.pointwise for capture in captures):
+        spreads = [float(LinearSystem.of([source]).spread()) for source in sources]
+        if min(spreads[index] for index in kept) > ALIKE_SPREAD * min(spreads):
+            return None
+    with_all = error(range(len(sources)))
+    share = (10 * (without / with_all).log10() / CLEAR_GAIN).clamp(0, 1)
+    return (
+        None
+        if share.mean() > NEARLY_ALL
+        else _Choice(tuple(kept), share, (without - with_all).clamp(min=0))
+    )
 
 
 def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[int]]:
@@ -133,7 +156,6 @@ def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[
     for index in sorted(range(len(captures)), key=precisions.__getitem__):
         for kind in kinds:
             operator = captures[index].operator
-            # Two that mix pixels lose the exact data step that one has.
             same = operator.pointwise and type(captures[kind[0]].operator) is type(operator)
             if same and precisions[index] <= ALIKE * precisions[kind[0]]:
                 kind.append(index)

@@ -134,7 +134,7 @@ class MixedEvidence:
         system = LinearSystem.of(self.sources(units, dtype))
         zero = torch.zeros_like(system.information)
         first = system.proximal(zero, FIRST_VARIANCE, zero, FIRST_ROUNDS)
-        noise, floor = 1 / system.highest_precision(), self._standard_floor(units, dtype)
+        noise, floor = system.least_noise(), self._standard_floor(units, dtype)
         return ProblemBatch(first, noise, backend, system=system, floor=floor)
 
     def sources(self, units: Units, dtype: torch.dtype) -> list[Source]:

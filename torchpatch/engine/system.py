@@ -59,7 +59,7 @@ class LinearSystem:
         terms: Each observation's operator, and the inverse of its noise variance.
         information: The sum of `adjoint(weight * data)`.
         sources: The observations behind the terms.
-        convolution: The same equations, if they are those of one blur with even noise.
+        convolution: The same equations, if they are those of blurs with even noise.
     """
 
     terms: tuple[tuple[Operator, Tensor], ...]
@@ -72,10 +72,10 @@ class LinearSystem:
         """Return the equations, with the weights that an estimate gives them."""
         terms = tuple((source.operator, source.weight_at(estimate)) for source in sources)
         parts = [a.adjoint(w * s.data) for (a, w), s in zip(terms, sources, strict=True)]
-        operator, data, weight, growth = sources[0]
-        alone = len(sources) == 1 and growth is None
-        convolution = Convolution.of(operator, data, weight) if alone else None
-        return cls(terms, sum(parts[1:], parts[0]).to(weight.dtype), tuple(sources), convolution)
+        fixed = all(source.growth is None for source in sources)
+        convolution = Convolution.of([source[:3] for source in sources]) if fixed else None
+        information = sum(parts[1:], parts[0]).to(sources[0].weight.dtype)
+        return cls(terms, information, tuple(sources), convolution)
 
     def __len__(self) -> int:
         return len(self.information)
@@ -106,6 +106,12 @@ class LinearSystem:
         for _ in range(POWER_ROUNDS):
             pattern = self.precision_times(pattern / _norms(pattern))
         return _norms(pattern)
+
+    def least_noise(self) -> Tensor:
+        """Return the noise variance that a prior is set against: the best-measured pattern's."""
+        if self.convolution and len(self.sources) > 1:
+            return self.convolution.pooled_noise()
+        return 1 / self.highest_precision()
 
     def spread(self) -> Tensor:
         """Return about how many pixels share the flux of one: the best precision over the mean."""

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchpatch.aggregation.restoration import Restoration, in_order
 from torchpatch.engine.batch import ProblemBatch
-from torchpatch.engine.convolution import Convolution
+from torchpatch.engine.convolution import STIFFNESS, Convolution
 from torchpatch.engine.problem import Problem
 from torchpatch.ops.batches import picked, places_by_key
 from torchpatch.ops.colour import to_channels, to_opponent
@@ -18,8 +17,7 @@ from torchpatch.solvers.edge_directed import find_lattices, follow_edges
 from torchpatch.solvers.spectral_fill import continue_textures
 
 SMOOTHING_ROUNDS = 4
-# The weights of a Gaussian prior that penalises gradients and curvature, chosen on train_cc0.
-STIFFNESS, CHROMA_STIFFNESS = 2.0, 20.0
+CHROMA_STIFFNESS = 20.0  # A factor on the smooth prior, for colour differences. From train_cc0.
 MASK_ROUNDS, MIXED_ROUNDS = 40, 150  # What lies beyond a blurred border converges slowly.
 MARGIN_ROUNDS = 48
 LEAST_NOISE = 1e-5  # Keeps the equations within float32.
@@ -89,14 +87,10 @@ def are_mosaics(known: Tensor) -> Tensor:
 
 def _smooth_inverse(blur: Convolution, rounds: int) -> Tensor:
     """Apply the Wiener filter of the smooth prior, whose precision is known for each frequency."""
-    space = blur.data.shape[2:]
-    values = blur.data if blur.seen is None else smooth_fill(blur.data, blur.seen > 0, len(space))
-    bend = values.new_zeros(())
-    for length, kept in zip(space, blur.spectrum.shape, strict=True):
-        angles = torch.arange(kept, device=values.device).to(values) * (torch.pi / length)
-        bend = bend[..., None] + 4 * angles.sin().square()
-    # A kernel that sums to zero leaves the mean to the prior.
-    return blur.explain(values, STIFFNESS * (bend + bend.square()) + LEAST_NOISE, rounds)
+    values = (
+        blur.data if blur.seen is None else smooth_fill(blur.data, blur.seen > 0, blur.seen.ndim)
+    )
+    return blur.explain(values, blur.smooth_prior, rounds)
 
 
 def _with_smooth_prior(

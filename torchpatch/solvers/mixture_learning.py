@@ -74,14 +74,14 @@ def learn(
         samples, _ = source.read(patches.sample(batch))
         count = _affordable(start, samples)
         start = em.start(samples, count, features=textures_of(samples, patches))
-    components, seen = start, None
+    mixture, seen, noise = Subspaces.of(start), None, source.noise_variance.min()
     for index in steps(range(rounds)):
         samples, _ = source.read(patches.sample(batch, seed=index))
-        statistics, _ = em.expect(components, samples)
+        statistics = em.expect_on_axes(mixture, samples)
         # Early rounds move too fast for old statistics to help.
         statistics = _remembering(statistics, seen if 2 * index >= rounds else None)
-        components, seen = em.maximise(statistics, source.noise_variance.min()), statistics
-    return components
+        mixture, seen = em.subspaces(statistics, noise), statistics
+    return mixture.components()
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """Expectation-maximisation for Gaussian mixtures, on noisy patches with missing pixels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,9 +83,21 @@ class EM:
 
     def expect_on_subspaces(self, mixture: Subspaces, samples: Samples) -> Statistics:
         """Return the statistics that `expect` does, for a noise that `subspaces.suits`."""
-        scorer, values = SubspaceScorer(mixture, samples.noise_variance), samples.values
-        parts = chunks(len(values), scorer.elements_each, values.device)
-        joint = torch.cat([scorer.log_joint(values[part]) for part in parts], 1)
+        scorer = SubspaceScorer(mixture, samples.noise_variance)
+        return self._from_joint(scorer.log_joint, scorer.elements_each, samples)
+
+    def expect_on_axes(self, mixture: Subspaces, samples: Samples) -> Statistics:
+        """Return the statistics that `expect` does, from the axes of the last M-step."""
+        if samples.noise_variance.ndim:
+            return self.expect(mixture.components(), samples)[0]
+        log_joint = mixture.whitened_joint(samples.noise_variance)
+        return self._from_joint(log_joint, mixture.means.numel() // 2, samples)
+
+    def _from_joint(
+        self, log_joint: Callable[[Tensor], Tensor], elements_each: int, samples: Samples
+    ) -> Statistics:
+        parts = chunks(len(samples.values), elements_each, samples.values.device)
+        joint = torch.cat([log_joint(samples.values[part]) for part in parts], 1)
         chances = joint.sub_(joint.amax(0)).clamp_(min=-40).exp_()
         return self.statistics(None, samples, chances.div_(chances.sum(0)).T)
 

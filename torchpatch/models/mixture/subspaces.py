@@ -5,12 +5,14 @@ distance is `(|y - m|^2 - sum g z^2) / s` and its estimate `m + U g z`. The cost
 ranks, which at usual noise are a quarter of the pixels.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import widen
+from torchpatch.backends.interface import RIDGE_FLOOR
 from torchpatch.models.mixture.scoring import LOG_TWO_PI, Components, flush
 
 LEAST_NOISE = 4e-3  # Of the picture's variance. With less, float32 loses the distance's difference.
@@ -36,6 +38,23 @@ class Subspaces(NamedTuple):
         """Return the mixture with whole covariances."""
         covariances = (self.axes * self.variances[:, None]) @ self.axes.mT
         return Components(self.weights, self.means, covariances.to(self.means.dtype))
+
+    def whitened_joint(self, noise_variance: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the function that `SubspaceScorer.log_joint` is, less a constant, on all axes.
+
+        It suits any noise, factors nothing, and takes few operations: EM makes one in each round.
+        """
+        least = noise_variance.maximum(RIDGE_FLOOR * self.variances[:, -1:])
+        scales = (self.variances + least).rsqrt()
+        whitening = (self.axes * scales[:, None]).to(self.means)
+        shifts = torch.bmm(self.means[:, None], whitening)
+        constants = (scales.log().sum(1) + self.weights.log()).to(self.means)[:, None]
+
+        def log_joint(values: Tensor) -> Tensor:
+            scores = torch.baddbmm(shifts, values.expand(len(shifts), -1, -1), whitening, beta=-1)
+            return constants.sub(torch.linalg.vector_norm(scores, dim=2).square_(), alpha=0.5)
+
+        return log_joint
 
 
 def suits(noise_variance: Tensor) -> bool:
