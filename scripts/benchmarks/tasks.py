@@ -1,6 +1,5 @@
 """Quality on the tasks other than white-noise denoising, beside a peer or baseline for each."""
 
-import itertools
 from pathlib import Path
 
 import kornia
@@ -13,7 +12,7 @@ from torch import Tensor
 import torchpatch as tp
 from torchpatch.experiments.metrics import psnr
 from torchpatch.experiments.simulations import Deblurring, Denoising, Inpainting
-from torchpatch.operators import Blur, Downsample, FourierSampling, Mosaic
+from torchpatch.operators import FourierSampling
 from torchpatch.ops.conjugate_gradients import conjugate_gradients
 
 
@@ -22,13 +21,8 @@ def show(label: str, rows: list) -> None:
     print(label, np.mean(rows, 0).round(3), flush=True)
 
 
-def blind(data: Path) -> None:
-    """Set12 with sigma given and estimated. Then clean pictures against themselves."""
-    for sigma in (5, 15, 25, 50, 75):
-        pairs = [(with_noise(x, sigma, i), x) for i, x in enumerate(pictures(data / "set12"))]
-        show(
-            f"sigma {sigma}", [[psnr(tp.denoise(y, s), x) for s in (sigma, None)] for y, x in pairs]
-        )
+def untouched(data: Path) -> None:
+    """Clean pictures, denoised blind, against themselves."""
     for name in ("set12", "bsd68", "cbsd68"):
         scores = np.sort([psnr(tp.denoise(x), x) for x in pictures(data / name)])
         print(f"{name}: median {np.median(scores):.1f}, least", scores[:4].round(1), flush=True)
@@ -57,25 +51,6 @@ def deblurring(data: Path) -> None:
     show("mean", rows)
 
 
-def captures(data: Path) -> None:
-    """Set12's first four, blurred and noisy: the blurred input, each restored, both."""
-    shake = torch.from_numpy(np.loadtxt(data / "kernels/levin1.txt"))
-    smaller = [torch.nn.functional.adaptive_avg_pool2d(shake[None], n) for n in range(3, 20, 2)]
-    families = {
-        "Gaussian": [Blur.gaussian(width) for width in np.arange(0.6, 3, 0.05).tolist()],
-        "camera shake": [Blur(kernel / kernel.sum()) for kernel in smaller],
-    }
-    for (family, blurs), method in itertools.product(families.items(), (tp.PLE(), None)):
-        rows = []
-        for index, clean in enumerate(pictures(data / "set12")[:4]):
-            blur = min(blurs, key=lambda blur: abs(psnr(blur(clean), clean) - 27.5))
-            long = tp.Observation(with_noise(blur(clean), 1, 99), blur, tp.noise.White(1))
-            short = tp.Observation(with_noise(clean, 8.75, index), noise=tp.noise.White(8.75))
-            results = (tp.restore(*s, method=method) for s in ([long], [short], [long, short]))
-            rows.append([psnr(x, clean) for x in (long.data, *(r.image for r in results))])
-        show(f"{family}, {'PLE' if method else 'default'}", rows)
-
-
 def intervals(data: Path) -> None:
     """Set12's first seven: 90% coverage overall, flat, at edges; nats over a constant variance."""
     blur = Deblurring(str(data / "kernels/levin2.txt"), 2.55, "unknown")
@@ -91,22 +66,6 @@ def intervals(data: Path) -> None:
             gain = (error.mean().log() + 1 - (variance.log() + error / variance).mean()) / 2
             rows.append([inside.mean(), flat.mean(), edge.mean(), gain])
         show(type(task).__name__, rows)
-
-
-def sampling(data: Path) -> None:
-    """Zoom by 2 on Set12's first seven: ours, bicubic. Every sixth of CBSD68: ours, bilinear."""
-    rows = []
-    for clean in pictures(data / "set12")[:7]:
-        small = Downsample(2)(clean)
-        bicubic = torch.nn.functional.interpolate(small[None], scale_factor=2, mode="bicubic")[0]
-        rows.append((psnr(tp.upscale(small), clean), psnr(bicubic, clean)))
-    show("zoom", rows)
-    rows = []
-    for clean in (picture[:, :-1, :-1] for picture in pictures(data / "cbsd68")[::6]):
-        raw = Mosaic("RGGB")(clean)
-        bilinear = kornia.color.raw_to_rgb(raw[None], kornia.color.CFA.BG)[0]
-        rows.append((psnr(tp.demosaic(raw), clean), psnr(bilinear, clean)))
-    show("demosaicking", rows)
 
 
 def sense(operator: FourierSampling, kspace: Tensor, ridge: float) -> Tensor:
@@ -210,15 +169,4 @@ def photons(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(
-        __doc__,
-        blind,
-        deblurring,
-        captures,
-        intervals,
-        sampling,
-        mri,
-        volume,
-        trace,
-        photons,
-    )
+    run_sections(__doc__, untouched, deblurring, intervals, mri, volume, trace, photons)

@@ -8,11 +8,13 @@ import torch
 import torchpatch as tp
 from tests.pictures import noisy, photo, rand, rms
 from torchpatch.operators import Blur, Downsample, Identity, Mask
+from torchpatch.ops.filters import gaussian_filter
 
 CLEAN = photo(48, 48)
 OPERATORS = {
     "sharp": Identity(),
     "blurred": Blur.gaussian(1.5),
+    "softer": Blur.gaussian(2.5),
     "masked": Mask(rand(48, 48) < 0.5),
     "smaller": Downsample(2),
 }
@@ -35,6 +37,8 @@ def decibels(method, *seen, clean=CLEAN):
         (("sharp", 5), ("blurred", 25)),
         (("sharp", 5), ("smaller", 25)),
         (("masked", 0.5), ("sharp", 25)),
+        (("blurred", 5), ("softer", 0.5)),
+        (("blurred", 0.5), ("softer", 25)),
     ],
 )
 def test_a_weak_capture_costs_nothing(method, first, second):
@@ -50,6 +54,13 @@ def test_a_blurred_capture_leaves_a_drawing_its_edges(method, first, second):
     bars = (60 + 140.0 * (torch.arange(48) % 16 < 7)).expand(1, 48, 48)
     strong, weak = capture(*first, 0, bars), capture(*second, 1, bars)
     assert decibels(method, strong, weak, clean=bars) > decibels(method, strong, clean=bars) - 0.05
+
+
+def test_noisy_pixels_among_exact_ones_do_not_spoil_a_smooth_picture():
+    smooth = gaussian_filter(CLEAN, 0.6)
+    method, strong = tp.GMM(), capture("masked", 0.5, 0, smooth)
+    both = decibels(method, strong, capture("sharp", 25, 1, smooth), clean=smooth)
+    assert both > decibels(method, strong, clean=smooth) - 0.05
 
 
 @pytest.mark.parametrize("sigma", [0.5, 5])

@@ -1,11 +1,15 @@
 """Each picture's own blur and maximum, against SciPy."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 from tests.pictures import randn
-from torchpatch.ops.filters import dilate, gaussian_filter
+from torchpatch.backends import fused
+from torchpatch.ops.filters import box_mean, compiled_filters, dilate, gaussian_filter
 
 
 @pytest.mark.parametrize("space", [(9, 20), (8, 9, 10)])
@@ -21,3 +25,23 @@ def test_against_scipy(space, reaches):
         wanted = ndimage.gaussian_filter(picture, reach / 2, radius=radius, axes=axes)
         assert np.allclose(smooth, wanted, atol=1e-5)
         assert np.array_equal(highest, ndimage.maximum_filter(picture, 2 * reach + 1, axes=axes))
+
+
+@pytest.mark.parametrize(
+    "shape", [(2, 300), (1, 5, 16), (3, 70, 131), (2, 4, 3, 17), (1, 9, 20, 33)]
+)
+def test_compiled_filters_equal_torchs(shape):
+    picture, ndim = randn(*shape), len(shape) - 1
+    picture.view(-1)[7] = torch.nan if shape[0] == 3 else 5
+
+    def results():
+        return [
+            *(box_mean(picture, (side,) * ndim) for side in (1, 4, 7, 49)),
+            *(gaussian_filter(picture, sigma, ndim) for sigma in (0.6, 3.5)),
+            *(dilate(picture, reach, ndim) for reach in (0, 2, 9)),
+        ]
+
+    with compiled_filters(), patch.object(fused, "filtered", wraps=fused.filtered) as loop:
+        found = results()
+    assert loop.call_count == len(found)
+    torch.testing.assert_close(found, results(), equal_nan=True)

@@ -36,11 +36,20 @@ class PatchSource:
         noise = self.patches.extract(noise, corners) if noise.ndim else noise
         if self.levels is None:
             return Samples(values, noise), values.new_zeros(())
-        own = self.patches.levels(values)
+
+        def level(pixels: Tensor) -> Tensor:
+            if not noise.ndim:
+                return self.patches.levels(pixels)
+            # Sure pixels set the level. A guess at a missing one counts as the surest does.
+            weights = (noise.amin(1, keepdim=True) / noise).nan_to_num(1).where(noise.isfinite(), 1)
+            return self.patches.levels(pixels * weights) / self.patches.levels(weights).clamp(
+                min=1e-30
+            )
+
+        own = level(values)
         if self.levels is self.data:
             return Samples(values - own, noise), own
-        given = self.patches.levels(self.patches.extract(self.levels, corners))
-        return Samples(values - own, noise), given
+        return Samples(values - own, noise), level(self.patches.extract(self.levels, corners))
 
 
 @dataclass

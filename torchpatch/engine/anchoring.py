@@ -41,11 +41,10 @@ ROUNDS, TOLERANCE = 80, 0.02
 
 
 class _Choice(NamedTuple):
-    """The anchor's captures, the joint result's share, and the error that it should remove."""
+    """The captures of the anchor, and the joint result's share in each pixel."""
 
     kept: tuple[int, ...]
     share: Tensor
-    gain: Tensor
 
 
 def anchored(
@@ -76,21 +75,9 @@ def anchored(
                 alone = restore([_as_floats(batch.captures[index][places]) for index in kept])
             centre, scale = (picked(x, places) for x in (posed.units.centre, posed.units.scale))
             alone = rescale(replace(alone, image=(alone.image - centre) / scale), 1 / scale)
-            own = [choice for place in places if (choice := choices[place])]
-            change = (crop(parts[-1].image) - alone.image).detach()
-            share = torch.cat([_share(one, change[n : n + 1]) for n, one in enumerate(own)])
+            share = torch.cat([choice.share for n in places if (choice := choices[n])])
             parts[-1] = _blended(alone, parts[-1], share, crop)
     return in_order(parts, list(groups.values()))
-
-
-def _share(choice: _Choice, change: Tensor) -> Tensor:
-    """Lower the joint result's share where it differs by more than the weak capture can explain.
-
-    The excess is the error of its path, and the ratio is then the share of least squared error.
-    """
-    ndim = change.ndim - 2
-    power = box_mean(change.square().mean(1, keepdim=True), (BOX_SIDE[ndim],) * ndim)
-    return choice.share.minimum(choice.gain / power.clamp(min=1e-30))
 
 
 def _blended(anchor: Restoration, joint: Restoration, share: Tensor, crop: Operator) -> Restoration:
@@ -140,13 +127,9 @@ def _choose(
         spreads = [float(LinearSystem.of([source]).spread()) for source in sources]
         if min(spreads[index] for index in kept) > ALIKE_SPREAD * min(spreads):
             return None
-    with_all = error(range(len(sources)))
-    share = (10 * (without / with_all).log10() / CLEAR_GAIN).clamp(0, 1)
-    return (
-        None
-        if share.mean() > NEARLY_ALL
-        else _Choice(tuple(kept), share, (without - with_all).clamp(min=0))
-    )
+    gain = 10 * (without / error(range(len(sources)))).log10()
+    share = (gain / CLEAR_GAIN).clamp(0, 1)
+    return None if share.mean() > NEARLY_ALL else _Choice(tuple(kept), share)
 
 
 def _kinds(captures: Sequence[Capture], sources: Sequence[Source]) -> list[list[int]]:

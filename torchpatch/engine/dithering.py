@@ -48,38 +48,52 @@ def rounded(image: Tensor, data: Tensor, dtype: torch.dtype) -> Tensor:
     rows, columns = (torch.arange(n, device=image.device) for n in image.shape[2:])
     offsets = (THRESHOLD_STEPS[0] * rows[:, None] + THRESHOLD_STEPS[1] * columns).frac() - 0.5
     # Just under half a level, so that a whole number stays as it is.
-    return cast(image + 0.98 * offsets * would_band(image.detach(), data), dtype)
+    return cast(image + (0.98 * offsets).where(would_band(image.detach(), data), 0), dtype)
 
 
 def would_band(image: Tensor, data: Tensor) -> Tensor:
     """Return where rounding would show, as `(batch, 1, rows, columns)`. `data` may be smaller."""
     height, width = image.shape[2:]
-    change = (downsample(image, height // data.shape[2]) - data).square().mean(1, keepdim=True)
-    found = torch.zeros_like(image[:, :1], dtype=torch.bool)
+    change = (downsample(image, height // data.shape[2]) - data).square_().mean(1, keepdim=True)
+    fine = CELLS[0]
+    moments = downsample(image, fine), downsample(image.square(), fine)
+    found = torch.zeros_like(moments[0][:, :1], dtype=torch.bool)
     for cell in (cell for cell in CELLS if min(height, width) >= cell * WINDOW):
-        ramps = _ramps(image[..., : height // cell * cell, : width // cell * cell], cell)
+        (down, across), step = (height // cell, width // cell), cell // fine
+        means, squares = (
+            downsample(one[..., : down * step, : across * step], step) for one in moments
+        )
+        ramps = _ramps(means, squares, cell)
         covered = dilate(functional.pad(ramps.to(image.dtype), (WINDOW // 2,) * 4), WINDOW // 2, 2)
         # Pixels that fill no whole cell go with the last one.
         rows, columns = (
-            (torch.arange(length, device=image.device) // cell).clamp(max=length // cell - 1)
-            for length in (height, width)
+            (torch.arange(length, device=image.device) // step).clamp(max=count - 1)
+            for length, count in zip(found.shape[2:], (down, across), strict=True)
         )
         found |= (covered > 0)[:, :, rows][..., columns]
-    changed = downsample(change, CELLS[0]) > LEAST_CHANGE**2
-    return found & (functional.interpolate(changed.float(), (height, width)) > 0)
+    changed = downsample(change, fine) > LEAST_CHANGE**2
+    found &= functional.interpolate(changed.to(image.dtype), found.shape[2:]) > 0
+    return functional.interpolate(found.to(image.dtype), None, fine)[..., :height, :width] > 0
 
 
-def _ramps(image: Tensor, cell: int) -> Tensor:
-    """Return for each window of cells whether it is smooth in all channels, and rises in any."""
-    means = downsample(image, cell)
-    within = downsample(image.square(), cell) - means.square()
-    windows = means.unfold(2, WINDOW, 1).unfold(3, WINDOW, 1)
-    windows = windows - windows.mean((4, 5), keepdim=True)
-    places = torch.arange(WINDOW, dtype=image.dtype, device=image.device) - WINDOW // 2
-    down, across = (windows.mean(axis) @ places / places.square().sum() for axis in (5, 4))
+def _ramps(means: Tensor, squares: Tensor, cell: int) -> Tensor:
+    """Return for each window of cells whether it is smooth in all channels, and rises in any.
+
+    `means` and `squares` hold each cell's mean and mean square.
+    """
+    places = torch.arange(WINDOW, dtype=means.dtype, device=means.device) - WINDOW // 2
+    down, across = (
+        means.unfold(other, WINDOW, 1).mean(4).unfold(axis, WINDOW, 1)
+        @ places
+        / places.square().sum()
+        for axis, other in ((2, 3), (3, 2))
+    )
     squared_slope = down.square() + across.square()
+    mean, square = (
+        one.unfold(2, WINDOW, 1).mean(4).unfold(3, WINDOW, 1).mean(4) for one in (means, squares)
+    )
+    variance = square - mean.square()
     # A plane's variance over a window is that of a uniform distribution with its rise as the width.
-    variance = windows.square().mean((4, 5)) + functional.avg_pool2d(within, WINDOW, 1)
     rise = squared_slope.sqrt() * WINDOW
     roughness = (variance - rise.square() / 12).clamp(min=0).sqrt()
     rises = (rise > LEAST_RISE) & (rise > RISE_OVER_ROUGHNESS * roughness)

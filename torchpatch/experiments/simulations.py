@@ -48,6 +48,12 @@ def _measure(clean: Tensor, operator: Operator, sigma: float, seed: int) -> Obse
     return Observation(data, operator, noise, channel_axis=0)
 
 
+def _blur(kernel: str | float, boundary: str = "unknown") -> Blur:
+    if isinstance(kernel, str):
+        return lossless_blur(read_matrix(Path(kernel)), boundary)
+    return Blur.gaussian(kernel, boundary)
+
+
 def _multiple_of(factor: int, picture: Tensor) -> Tensor:
     return picture[
         (slice(None), *(slice(length // factor * factor) for length in picture.shape[1:]))
@@ -94,11 +100,7 @@ class Deblurring:
 
     def __call__(self, clean: Tensor, seed: int) -> Trial:
         """Measure a picture."""
-        if isinstance(self.kernel, str):
-            blur = lossless_blur(read_matrix(Path(self.kernel)), self.boundary)
-        else:
-            blur = Blur.gaussian(self.kernel, self.boundary)
-        seen = _measure(clean, blur, self.sigma, seed)
+        seen = _measure(clean, _blur(self.kernel, self.boundary), self.sigma, seed)
         return Trial([seen], clean, seen.data)
 
 
@@ -134,9 +136,9 @@ class Demosaicking:
 
 @dataclass(frozen=True)
 class Captures:
-    """A long exposure with a Gaussian `blur`, and a short noisy one. `use` names which to keep."""
+    """An exposure with a `blur` as in `Deblurring`, and a noisy one. `use` names which count."""
 
-    blur: float
+    blur: str | float
     blurred_sigma: float
     noisy_sigma: float
     use: Sequence[str]
@@ -144,7 +146,7 @@ class Captures:
     def __call__(self, clean: Tensor, seed: int) -> Trial:
         """Measure a picture."""
         every = {
-            "blurred": _measure(clean, Blur.gaussian(self.blur), self.blurred_sigma, seed + 10**6),
+            "blurred": _measure(clean, _blur(self.blur), self.blurred_sigma, seed + 10**6),
             "noisy": _measure(clean, Identity(), self.noisy_sigma, seed),
         }
         if not self.use or not set(self.use) <= set(every):

@@ -22,6 +22,7 @@ from torchpatch.engine.settings import count
 from torchpatch.models.mixture.covariances import subspace
 from torchpatch.models.mixture.em import EM, Statistics
 from torchpatch.models.mixture.scoring import Components
+from torchpatch.ops.filters import box_mean
 from torchpatch.ops.patches import Extent, Patches
 from torchpatch.ops.resampling import downsample, upsample
 from torchpatch.reporting import share
@@ -100,7 +101,8 @@ class GMM(BundledRestorer):
         pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
         source = PatchSource(self._patches(problem.data, pixels), data, noise_map(problem), data)
         with share(0, 0.9):  # The E-step (11), the M-step (12), and taking the noise off (13).
-            fine = learn(em, source, self._components, self._rounds, batch_size(source))
+            start = learn(em, _evened(source), self._components, 0, batch_size(source))
+            fine = learn(em, source, start, self._rounds, batch_size(source))
         with share(0.9, 1):
             coarse = learn(em, _halved(problem), COARSE_COMPONENTS, self._rounds, COARSE_BATCH)
         return _Prior(pixels, fine, coarse)
@@ -167,14 +169,25 @@ def _refill(problem: Problem, patches: Patches, guess: Tensor, mixture: Componen
     return problem.data.where(problem.known, _quick(problem, source, mixture, 2 * GAP_STRIDE))
 
 
-def _halved(problem: Problem) -> PatchSource:
-    data = downsample(problem.data, 2, problem.ndim)
-    noise = noise_map(problem)
-    noise = (
-        (downsample(noise, 2, problem.ndim) if noise.ndim else noise)
-        * data.numel()
-        / problem.data.numel()
+def _evened(source: PatchSource) -> PatchSource:
+    """Pull each pixel towards its surer neighbours. EM is slow to unlearn noise in its start."""
+    data, noise = source.data, source.noise_variance
+    if not noise.ndim:
+        return source
+    box = (3,) * (data.ndim - 1)
+    precision = box_mean(1 / noise, box)
+    even = (box_mean(data / noise, box) / precision).lerp(
+        data, (1 / (noise * precision)).clamp(max=1)
     )
+    return replace(source, data=even, levels=even)
+
+
+def _halved(problem: Problem) -> PatchSource:
+    data, noise = downsample(problem.data, 2, problem.ndim), noise_map(problem)
+    if noise.ndim:
+        precision = downsample(1 / noise, 2, problem.ndim)
+        data, noise = downsample(problem.data / noise, 2, problem.ndim) / precision, 1 / precision
+    noise = noise * data.numel() / problem.data.numel()
     side = round((COARSE_PIXELS / len(data) ** 0.5) ** (1 / problem.ndim))
     return PatchSource(Patches.of(data, side), data, noise, data)
 

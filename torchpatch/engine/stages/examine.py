@@ -14,6 +14,7 @@ from torchpatch.engine.batch import ProblemBatch
 from torchpatch.engine.residuals import Figures, figures_of, with_structure
 from torchpatch.engine.stages.normalise import Normalised
 from torchpatch.ops.batches import picked
+from torchpatch.ops.filters import compiled_filters
 
 
 class Examined(NamedTuple):
@@ -42,7 +43,8 @@ def _examined(
     places = [place for place, one in enumerate(found) if one.figures.structure > 1]
     if not places or not algorithm._corrected:
         return solution, found
-    better, shares = with_structure(picked(assumed, places), picked(solution.image, places))
+    with compiled_filters(problem.backend.name == "fused"):
+        better, shares = with_structure(picked(assumed, places), picked(solution.image, places))
     for place, share in zip(places, shares.tolist(), strict=True):
         found[place] = found[place]._replace(recovered=share)
     image: Tensor = solution.image.index_put((upload(places, better, torch.long),), better)

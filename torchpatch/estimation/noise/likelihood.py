@@ -290,10 +290,9 @@ def _nearest_grains(
 @cache
 def _rice_moments() -> np.ndarray:
     """Return the mean, variance and skewness of Rice's law, and their signals, in sigmas."""
-    from scipy.special import i0e
-
     signals, values = np.linspace(0, 12, 61)[:, None], np.linspace(0, 20, 801)
-    density = values * np.exp(-((values - signals) ** 2) / 2) * i0e(values * signals)
+    scaled_bessel = np.i0(values * signals) * np.exp(-values * signals)
+    density = values * np.exp(-((values - signals) ** 2) / 2) * scaled_bessel
     density /= density.sum(1, keepdims=True)
     gaps = values - (means := density @ values)[:, None]
     variances = (density * gaps**2).sum(1)

@@ -172,8 +172,8 @@ def constant_regions(
         period: The distance between samples of one colour.
         blurred: Whether the scene has no sharp edge, so that one is evidence even without noise.
     """
-    key, found = picture.sum(0, dtype=float), np.zeros_like(usable)
-    sample = key[usable]
+    key, found = picture.sum(0), np.zeros_like(usable)
+    sample = key.ravel() if usable.all() else key[usable]
     for value in piles(sample[:: max(sample.size // (8 * PROBES), 1) | 1]):
         found |= _at_one_value(picture, key == value, usable & ~found, period)
     if not found.any():
@@ -247,6 +247,7 @@ def _border(marked: np.ndarray, outside: np.ndarray, period: int) -> np.ndarray:
         stride = period * int(np.prod(marked.shape[axis + 1 :]))
         for order in (0, 1, 2), (2, 1, 0):
             here, near, beyond = ((slice(None),) * axis + (spans[k],) for k in order)
-            starts = (marked[here] & outside[near] & outside[beyond]).nonzero()
+            at_border = marked[here] & outside[near] & outside[beyond]
+            starts = np.unravel_index(np.flatnonzero(at_border), at_border.shape)
             found.append(np.ravel_multi_index(starts, marked.shape) + stride * np.c_[list(order)])
     return np.concatenate(found, 1)

@@ -105,21 +105,23 @@ def _invalid(picture: np.ndarray, search: Search, signs: Signs) -> np.ndarray:
                 far[phase], absurd[phase] = apart
         if far.any():
             absurd |= _are_shapes(far) if search.defects else far
-    if (somewhere := passed.any(0) & ~passed.all(0)).any():
+    if passed.any() and (somewhere := passed.any(0) & ~passed.all(0)).any():
         # Outliers may bridge the gap below a lamp in some of its channels.
         low, high = (end[:, None] for end in bulk_of(picture.reshape(len(picture), -1)))
         passed[:, somewhere] |= picture[:, somewhere] > high + FAR * (high - low)
-    filled &= ~passed
+    if passed.any():  # Else a large picture's masks stay untouched, and take no memory.
+        filled &= ~passed
 
     def rest() -> np.ndarray:
         return np.where(passed | filled, np.nan, picture) if found.any() else picture
 
     if signs.lined and ndim > 1:
         filled |= dead_lines(as_planes(rest()), search.blurred).reshape(picture.shape)
-    usable = ~(passed | filled | unknown).any(0)
+    usable = ~(found.any((0, 1)) | unknown.any(0))
     if search.regions and signs.piled and usable.any():
         whole = picture if usable.all() else picture[:, *nearest_valid(~usable)]
-        passed |= constant_regions(whole, usable, search.period, search.blurred) & ~passed.all(0)
+        if (regions := constant_regions(whole, usable, search.period, search.blurred)).any():
+            passed |= regions & ~passed.all(0)
     # What has been found may have widened the bulk, and so hidden the extremes.
     if search.defects and (signs.extreme or found.any()):
         certain = filled.copy()

@@ -63,6 +63,7 @@ from torchpatch.methods.progressive.strength import (
 )
 from torchpatch.observation.noise.model import Noise
 from torchpatch.ops.batches import picked, places_by_key
+from torchpatch.ops.filters import compiled_filters
 from torchpatch.ops.patches import Extent
 from torchpatch.reporting import share, steps
 from torchpatch.storing import replacing
@@ -276,7 +277,11 @@ class ProgressiveBayes(FittedRestorer):
             network.warn_if_unlike(scene)
         long = pilot[0, 0].numel() >= LARGE and pilot.dtype == torch.float32 and not is_tracing()
         precision = mixed_precision(pilot.device) if long else nullcontext()
-        with torch_on_all_threads(), precision:
+        with (
+            torch_on_all_threads(),
+            precision,
+            compiled_filters(long and problem.backend.name == "fused"),
+        ):
             return placed(network, pilot)(scene, VIEWS[self.quality])
 
     def _fill_then_denoise(self, problem: ProblemBatch, variance: bool) -> Restoration:

@@ -120,6 +120,12 @@ class Multiscale(Schedule):
 
 
 _QUICK = (Pass("members", 8, 12, 8, 16), Pass("members", 8, 12, 8, 16), FAST[-1])
+# A camera's noise is coarse, so the half size leaves little for the full one to do.
+_FINE_LUMA = (
+    Pass("members", 12, 16, 12, 16),
+    Pass("pixels", 6, 40, 6, 24),
+    Pass("pixels", 4, 32, 4, 16),
+)
 GREY = {
     "fast": Multiscale("scales-fast", (_QUICK,) * 3),
     "balanced": Multiscale("scales-balanced", (BALANCED, BALANCED, _QUICK)),
@@ -130,7 +136,7 @@ COLOUR = {
 }
 LUMA = {
     "fast": Multiscale("scales-fast-luma", (_QUICK[:1], _QUICK[::2], _QUICK), True),
-    "balanced": Multiscale("scales-balanced-luma", (BALANCED, BALANCED, _QUICK), True),
+    "balanced": Multiscale("scales-balanced-luma", (_FINE_LUMA, BALANCED, _QUICK), True),
 }
 
 

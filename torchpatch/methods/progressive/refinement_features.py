@@ -58,7 +58,7 @@ def features(scene: Scene) -> tuple[Tensor, Tensor]:
     """Return each pixel's residual and detail, and each cell's context."""
     data, pilot, sigma, spectrum, limits = scene
     unit = sigma.reciprocal()
-    residual = ((data - pilot) * unit).clamp(-MOST_RESIDUAL, MOST_RESIDUAL)
+    residual = (data - pilot).mul_(unit).clamp_(-MOST_RESIDUAL, MOST_RESIDUAL)
     detail = _squashed((pilot - box_mean(pilot, FINE_BOX)) * unit, MOST_DETAIL)
     level, unit = _cells(pilot), _cells(unit) if unit.shape[2] > 1 else unit
     squares = residual.square()
