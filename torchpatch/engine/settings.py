@@ -43,6 +43,8 @@ class SearchSettings:
 
     def over(self, default: Search) -> Search:
         """Return `default` with the user's changes."""
+        if self == UNCHANGED:
+            return default
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(default, **{name: v for name, v in given.items() if v is not None})
 

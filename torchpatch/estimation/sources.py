@@ -74,23 +74,24 @@ class _Search(NamedTuple):
 
 
 def _search(seen: _Seen) -> list[_Search]:
-    score, ndim = _significance(seen, [USUAL_WIDTH]), seen.data.ndim - 2
-    clear = (score == dilate(score, 2, ndim)) & (score > CLEAR)
-    counts = clear.flatten(1).sum(1).tolist()
+    clear = _peaks(_significance(seen, [USUAL_WIDTH]), 2, CLEAR)
+    counts = clear.flatten(1).sum(1, dtype=torch.int32).tolist()
     found = list(map(_Search, counts))
     if not (places := [place for place, count in enumerate(counts) if count >= FEWEST]):
         return found
     seen = _Seen(*(picked(field, places) for field in seen))
     widths = _widths(seen, picked(clear, places), [counts[place] for place in places])
     score = _significance(seen, widths)
-    peaks = (score == dilate(score, [round(1.5 * width) for width in widths], ndim)) & (
-        score > FAINT
-    )
+    peaks = _peaks(score, [round(1.5 * width) for width in widths], FAINT)
     lone = _lone(peaks, seen, widths)
     spots, sure = lone | (peaks & (score > 2 * CLEAR)), (lone & (score > CLEAR)).flatten(1).sum(1)
     for place, count, own, width in zip(places, sure.tolist(), spots, widths, strict=True):
         found[place] = _Search(counts[place], count, Sources(own, width))
     return found
+
+
+def _peaks(score: Tensor, reach: int | list[int], least: float) -> Tensor:
+    return score == dilate(score, reach, score.ndim - 2).clamp(min=least)
 
 
 def _widths(seen: _Seen, peaks: Tensor, counts: list[int]) -> list[float]:

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
+import torch
 from torch import Tensor
 
 from torchpatch.backends.interface import Backend, References, Shape
@@ -27,9 +29,11 @@ class Search:
 
     def patches(self, pictures: Tensor) -> Patches:
         """Return an entry's patches. On a short axis they shrink to leave some to choose from."""
-        wanted = per_axis(self.size, pictures.ndim - 2, "patch_size")
-        room = [(length + 1) // 2 if length > 3 else length for length in pictures.shape[2:]]
-        return Patches(tuple(pictures.shape[1:]), tuple(map(min, wanted, room)), pictures.device)
+        return _patches(
+            per_axis(self.size, pictures.ndim - 2, "patch_size"),
+            pictures.shape[1:],
+            pictures.device,
+        )
 
     def references(self, guide: Tensor, phase: int = 0) -> References:
         """Return a grid of references that cover every pixel. A `phase` shifts it."""
@@ -51,3 +55,9 @@ class Search:
     def _window(self, guide: Tensor) -> Shape:
         wanted = per_axis(self.window, guide.ndim - 2, "window")
         return tuple(map(min, wanted, self.patches(guide).counts))
+
+
+@lru_cache(256)
+def _patches(wanted: Shape, shape: Shape, device: torch.device) -> Patches:
+    room = [(length + 1) // 2 if length > 3 else length for length in shape[1:]]
+    return Patches(tuple(shape), tuple(map(min, wanted, room)), device)

@@ -28,6 +28,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
@@ -45,7 +46,9 @@ APART = 2**16
 # Where a job keeps its counters, and then a function with the arguments that it passes on.
 NEXT, TURN, JOINED, FAILED, CALL = range(0, 5 * WORDS, WORDS)
 JOB_WORDS, MOST_THREADS = 1024, 512
-PATIENCE = 6000  # A helper looks for work so often, a millisecond or two, and then sleeps.
+# A helper looks for more work so often before it sleeps: for a millisecond or two, or only briefly
+# if torch's own threads want its core next.
+PATIENCE, BESIDE_TORCH = 6000, 100
 RECORDING = -1
 
 if sys.platform == "win32":
@@ -83,13 +86,18 @@ def run(team: Team, function: Callable[..., None], *arguments: Any) -> None:
     """Call a kernel on all threads of a team, and return when they are done."""
     function(team, *arguments)
     if team.thread == RECORDING:
-        _lead(team.job, _helpers(os.getpid()).woken(team.threads - 1), team.threads - 1)
+        patience = PATIENCE if torch.get_num_threads() == 1 else BESIDE_TORCH
+        _lead(team.job, _helpers(os.getpid()).woken(team.threads - 1), team.threads - 1, patience)
         if team.job[FAILED]:  # Only Numba's checks of bounds can raise in a kernel.
             raise IndexError("a compiled loop left its array")
 
 
 class _Helpers:
-    """A process's threads. Each one's desk holds zero, a job's address, or that + 1 if taken."""
+    """A process's threads.
+
+    Each one's desk holds zero, a job's address, or that plus one once it is taken. Its next word
+    is the patience after that job.
+    """
 
     def __init__(self) -> None:
         self.desks = np.zeros(MOST_THREADS * WORDS, np.int64)
@@ -114,7 +122,7 @@ class _Helpers:
 
         def serve() -> None:
             while bell.acquire() and not self.closed:
-                _serve(desk, PATIENCE)
+                _serve(desk, BESIDE_TORCH)
 
         thread = threading.Thread(target=serve, name="torchpatch-loops", daemon=True)
         thread.start()
@@ -137,10 +145,11 @@ def _helpers(process: int) -> _Helpers:
 
 
 @kernel
-def _lead(job: Indices, desks: Indices, count: int) -> None:
+def _lead(job: Indices, desks: Indices, count: int, patience: int) -> None:
     """Offer the job to the helpers that are free, work on it, and wait for those that took it."""
     address, job[NEXT] = np.int64(job.ctypes.data), 0
     for helper in range(count):
+        desks[helper * WORDS + 1] = patience
         _swap(desks, helper * WORDS, 0, address)
     _enter(address)
     for helper in range(count):
@@ -156,7 +165,7 @@ def _serve(desk: Indices, patience: int) -> None:
         if address and _swap(desk, 0, address, address + 1) == address:
             _enter(address)
             _swap(desk, 0, address + 1, 0)
-            idle = 0
+            idle, patience = 0, _read(desk, 1)
         else:
             _let_others_run()
 
