@@ -15,6 +15,7 @@ Shape = tuple[int, ...]
 RIDGE_FLOOR = 1e-6
 # In thresholds. A larger distance would weigh under 1e-8, and would swamp running sums.
 FARTHEST = 40.0
+SHRINKAGE_SIDE = 24  # Of the blocks whose spectra `fused` shrinks, for the first guess among gaps.
 
 
 class References(NamedTuple):

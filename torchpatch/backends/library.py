@@ -23,8 +23,8 @@ class LibraryOperator:
         signature: Such as `"name(Tensor x, int size) -> (Tensor, Tensor)"`.
         compute: The implementation, for every device.
         fake: Returns empty outputs of the right shapes.
-        split: For a differentiable operator, which returns a tuple. The backward pass keeps only
-            the inputs, and runs `compute` under autograd on each call that this yields.
+        split: For a differentiable operator. The backward pass keeps only the
+            inputs, and runs `compute` under autograd on each call that this yields.
         closed_form: Takes the place of `split` for first derivatives.
     """
 
@@ -98,7 +98,8 @@ class LibraryOperator:
 
             def of_wanted(*tensors: Tensor, part: Arguments = part) -> tuple[Tensor, ...]:
                 given = dict(zip(wanted, tensors, strict=True))
-                return tuple(self._compute(*(given.get(*pair) for pair in enumerate(part))))
+                found = self._compute(*(given.get(*pair) for pair in enumerate(part)))
+                return (found,) if isinstance(found, Tensor) else tuple(found)
 
             found = torch.func.vjp(of_wanted, *(part[index] for index in wanted))[1](tuple(own))
             totals = [total + more for total, more in zip(totals, found, strict=True)]
@@ -108,6 +109,11 @@ class LibraryOperator:
 def whole(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
     """Do not split a call: the `Split` of an operator that needs little memory."""
     return [(arguments, gradients)]
+
+
+def on_tensors(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
+    """Do as `whole` does, with `"tensor"` for the first argument, which names a back end."""
+    return [(("tensor", *arguments[1:]), gradients)]
 
 
 def _new_library(name: str) -> torch.library.Library:

@@ -7,6 +7,7 @@ from torchpatch.backends.fused.matching import match, match_windows
 from torchpatch.backends.fused.neighbours import weigh_neighbours
 from torchpatch.backends.fused.reinjection import estimate_and_power, reinject
 from torchpatch.backends.fused.separable import filtered
+from torchpatch.backends.fused.shrinkage import shrink_blocks
 
 __all__ = [
     "condition",
@@ -17,5 +18,6 @@ __all__ = [
     "match",
     "match_windows",
     "reinject",
+    "shrink_blocks",
     "weigh_neighbours",
 ]

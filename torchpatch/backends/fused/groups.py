@@ -31,7 +31,7 @@ from torchpatch.backends.fused.transfer import Band, Placement, Runs, patch_runs
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Shape, Weighting
 
 # A task must outweigh its private band, and be small enough to share out evenly.
-FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 192, 2**20, 1024, 16
+FEWEST_GROUPS, FEWEST_PRODUCTS, MOST_GROUPS, TASKS = 256, 2**20, 1024, 8
 SPREAD = 3
 
 

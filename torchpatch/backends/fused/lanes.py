@@ -121,7 +121,8 @@ def lowest_bit(word: Any) -> Any:
     return Value(current.builder.cttz(word.raw, ir.IntType(1)(0)))
 
 
-def _shuffled(left: Vector, right: Vector, lanes: list[int]) -> Vector:
+def shuffled(left: Vector, right: Vector, lanes: list[int]) -> Vector:
+    """Pick lanes of two vectors, numbered through both."""
     order = ir.VectorType(ir.IntType(32), len(lanes))(lanes)
     return Value(current.builder.shuffle_vector(left.raw, right.raw, order))
 
@@ -129,7 +130,7 @@ def _shuffled(left: Vector, right: Vector, lanes: list[int]) -> Vector:
 def runs_of(vectors: list[Vector], number: int = 0) -> Vector:
     """Join the run of this number from each of one or two vectors."""
     starts = [n * vector.raw.type.count + number * RUN for n, vector in enumerate(vectors)]
-    return _shuffled(vectors[0], vectors[-1], [start + i for start in starts for i in range(RUN)])
+    return shuffled(vectors[0], vectors[-1], [start + i for start in starts for i in range(RUN)])
 
 
 def to_lanes(runs: list[Vector]) -> list[Vector]:
@@ -153,5 +154,5 @@ def _transposed(rows: list[Vector]) -> list[Vector]:
     for bit, block, shift in rounds:
         low = [at + n // RUN * LANES + n % RUN for at in range(0, LANES, RUN) for n in block]
         orders = low, [lane + shift for lane in low]
-        rows = [_shuffled(rows[i & ~bit], rows[i | bit], orders[i & bit > 0]) for i in range(RUN)]
+        rows = [shuffled(rows[i & ~bit], rows[i | bit], orders[i & bit > 0]) for i in range(RUN)]
     return [rows[i] for i in (0, 2, 1, 3, 4, 6, 5, 7)]

@@ -76,10 +76,10 @@ def team_for(tasks: int) -> Team:
 def private(team: Team, size: int, fill: Any = 0, dtype: DTypeLike = np.float32) -> NDArray[Any]:
     """Return the first of several arrays, one for each thread, for `own`. None fills in nothing."""
     gap = APART // np.dtype(dtype).itemsize
-    memory = np.empty(team.threads * (size + gap) + gap, dtype)[gap:]
+    memory = np.empty(team.threads * (size + gap) + gap, dtype)
     if fill is not None:  # A little more, since `own` starts on a cache line.
-        memory.reshape(team.threads, -1)[:, : size + LINE] = fill
-    return memory[:size]
+        memory[gap:].reshape(team.threads, -1)[:, : size + LINE] = fill
+    return memory[gap : gap + size]
 
 
 def run(team: Team, function: Callable[..., None], *arguments: Any) -> None:
@@ -108,12 +108,16 @@ class _Helpers:
 
     def woken(self, count: int) -> Indices:
         """Wake so many helpers, and return their desks. One that comes late misses some tasks."""
-        with self.hiring, suppress(RuntimeError):  # Where no thread can start, the caller does all.
-            while len(self.bells) < count and not self.closed:
-                self._hire()
+        try:
+            if len(self.bells) < count:
+                with self.hiring:
+                    while len(self.bells) < count and not self.closed:
+                        self._hire()
             for bell in self.bells[:count]:
                 if bell.locked():
                     bell.release()
+        except RuntimeError:  # Another caller rang first, or no thread can start.
+            pass
         return self.desks[: count * WORDS]
 
     def _hire(self) -> None:

@@ -1,11 +1,10 @@
 """The step between two passes, which puts part of the removed noise back for the next to judge."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchpatch.backends.library import Arguments, LibraryOperator
+from torchpatch.backends.library import LibraryOperator, on_tensors
 from torchpatch.backends.safety import loop_of
 from torchpatch.ops.filters import box_mean, compiled_filters
 
@@ -75,15 +74,11 @@ def _empty_results(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(map(data.new_empty, (*[data.shape] * 3, data[:, :1].shape)))
 
 
-def _on_tensors(arguments: Arguments, gradients: Sequence[Tensor]) -> list[Any]:
-    return [(("tensor", *arguments[1:]), gradients)]
-
-
 # As an operator, it computes the same in a plain call, in a traced graph and under autograd.
 REINJECT = LibraryOperator(
     "reinject(str backend, Tensor constants, Tensor noise, Tensor observed, Tensor data, "
     "Tensor filtered, Tensor previous) -> (Tensor, Tensor, Tensor, Tensor)",
     _reinject,
     _empty_results,
-    _on_tensors,
+    on_tensors,
 )
