@@ -67,6 +67,8 @@ def test_every_experiment_has_a_figure_for_each_column(name, tmp_path):
         (tmp_path / file).mkdir()
         for ending in ("real", "mean"):
             Image.fromarray(photo()[0].byte().numpy()).save(tmp_path / file / f"a_{ending}.png")
+    (tmp_path / "kernels").mkdir()
+    (tmp_path / "kernels/levin1.txt").write_text("1 2 1")
     own = [f"experiment.only=['{experiment.rows[-1].label}']", f"data.root={tmp_path}"]
     _check_every_job(
         [f"experiment={name}", *own, "method=skimage_nl_means" if "real" in name else "seed=1"]

@@ -134,6 +134,8 @@ def test_sparse_uses_only_its_share_of_the_patches():
 
 @pytest.mark.parametrize("space", [(301,), (37, 50), (1, 5), (9, 17, 6)])
 @pytest.mark.parametrize("phase", [0, 7])
-def test_the_spectral_fills_blocks_add_up_to_the_picture(space, phase):
+@pytest.mark.parametrize("name", ["fused", "tensor"])
+def test_the_spectral_fills_blocks_add_up_to_the_picture(space, phase, name):
     picture = randn(3, 2, *space)
-    torch.testing.assert_close(spectral_fill._shrink(picture, torch.tensor(1e-20), phase), picture)
+    kept = spectral_fill._shrink(picture, torch.full((1, 1), 1e-20), phase, name)
+    torch.testing.assert_close(kept, picture)
