@@ -71,6 +71,17 @@ def test_a_clean_picture_is_nearly_untouched():
     assert rms(tp.denoise(clean), clean) < 2
 
 
+@pytest.mark.parametrize("quality", ["fast", "balanced"])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_faint_measured_noise_does_not_soften_sharp_detail(quality, channels):
+    sharp = 128 + 40 * randn(channels, 64, 64)
+    noise = tp.noise.Measured(
+        torch.full((channels, 4), 0.16), torch.tensor([[0.0, 255], [1.0, 1.0]])
+    )
+    method = tp.ProgressiveBayes(quality, check=False)
+    assert rms(method(sharp, noise), sharp) < 1.5 * noise.sigma
+
+
 def test_deblurring_does_not_ring_at_an_unknown_boundary():
     scene = photo(80, 80)[0].numpy()
     y, clean = ndimage.convolve(scene, STREAK)[8:-8, 8:-8], scene[8:-8, 8:-8]

@@ -35,6 +35,7 @@ TILT_RANGE = (-0.3, 2.0)  # The spectral tilts that the constants were fitted on
 SMALL_BOX, ACTIVITY_BOX, EXCESS_BOX = (3, 3), (5, 5), (11, 11)
 LEAST_FOUND = 0.7  # Of the noise. A pass that finds less was held back by its constants.
 MOST_CONTRAST = 30.0  # Beyond this an edge is an edge, however high.
+MOST_LEFT = 6.0  # In sigmas. Fine detail beyond this is no noise that was left, and stays.
 MOST_CHROMA_RATIO = 30.0  # Bounds the rescaling of colour differences with almost no noise.
 
 
@@ -233,7 +234,8 @@ class _Size:
         estimate = _merge(trace.last.image * self.balance, self.coarser, self.link)
         at_half = self.level.half.noise * _pixel_variance(self.octaves, self.level.depth + 1)
         found = (self.halved - downsample(estimate)).square() / at_half
-        estimate = _polish(estimate, self.blurred, self.contrast, found, self.link)
+        sigma = self.level.noise.sqrt() * _pixel_variance(self.octaves, self.level.depth).sqrt()
+        estimate = _polish(estimate, self.blurred, self.contrast, found, sigma, self.link)
         if trace.last.variance is None:
             return Trace(Restoration(estimate), trace.noise_variance, estimate)
         last = Restoration(estimate, trace.last.variance * self.balance.square())
@@ -281,7 +283,7 @@ def _merge(estimate: Tensor, coarser: Tensor | None, link: Link) -> Tensor:
 
 
 def _polish(
-    estimate: Tensor, blurred: Tensor, contrast: Tensor, found: Tensor, link: Link
+    estimate: Tensor, blurred: Tensor, contrast: Tensor, found: Tensor, sigma: Tensor, link: Link
 ) -> Tensor:
     """Trade the finest detail, which is mostly left-over noise, for coarser lost texture.
 
@@ -291,4 +293,6 @@ def _polish(
     restored = link.restored + link.restored_busy * (1 - 1 / contrast)
     restored = upsample(restored + link.restored_excess * excess, estimate.shape[-2:])
     smooth = box_mean(estimate, SMALL_BOX)
-    return estimate.lerp(smooth, link.softened).addcmul_(restored, blurred - smooth)
+    reach = MOST_LEFT * sigma
+    left = (estimate - smooth).clamp(-reach, reach)
+    return estimate.addcmul(left, -link.softened).addcmul_(restored, blurred - smooth)
