@@ -18,7 +18,7 @@ from torchpatch.estimation.noise.likelihood import fit_laws
 from torchpatch.estimation.noise.measuring import Measurement, measurable
 from torchpatch.estimation.noise.pca import with_pairs
 from torchpatch.estimation.noise.photon import are_counts, noise_curves, photon_model
-from torchpatch.estimation.noise.rician import from_pca
+from torchpatch.estimation.noise.rician import are_magnitudes, from_pca
 from torchpatch.estimation.noise.score import ALL_KINDS, CORRELATION_COST, Candidate, ranking
 from torchpatch.estimation.noise.series import series_noises, unequal_bands
 from torchpatch.estimation.noise.spectra import GRAINS, grain_covariance
@@ -73,7 +73,10 @@ class Chosen:
             measurement = Measurement.of(pictures)
             white = measurement.prediction.white + ON_PAPER * (measurement.paper_sigma > 0)
             logits = torch.stack([white, measurement.prediction.photons], 1).tolist()
-        rankings = list(map(ranking, fit_laws(pictures), logits))
+        magnitudes = (
+            with_pairs(pictures, are_magnitudes) if "rician" in kinds else [None] * len(pictures)
+        )
+        rankings = list(map(ranking, fit_laws(pictures), logits, magnitudes))
         wanted = [[one for one in own if one.kind in kinds] or own for own in rankings]
         return cls(pictures, [own[: rank + 1][-1] for own in wanted], measurement, space)
 

@@ -24,6 +24,7 @@ VALUES = 2**20  # With so many sampled, the error of sigma is near 0.3%.
 # but near enough for smooth signal to cancel.
 LAG = 2
 FEWEST_PAIRS = 4  # With fewer for each channel, the components are too rough.
+UNIFORM = 1.25**0.5  # In white noise, bright and dark pixels' sigmas are within this factor.
 WEAK_SHARE = (
     1 / 3
 )  # This share of the components is measured. Thirty diffusion directions leave it.

@@ -1,7 +1,7 @@
 """The sigma of Rician noise: from the Rayleigh background of air, or else from the tissue."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchpatch.backends.devices import widen
 from torchpatch.estimation.noise.blocks import BLOCK_SIDE
-from torchpatch.estimation.noise.pca import PCAEstimate, PixelPairs, with_pairs
+from torchpatch.estimation.noise.pca import UNIFORM, PCAEstimate, PixelPairs, with_pairs
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.rician import Rician, check_magnitudes
-from torchpatch.ops.batches import in_turn, per_entry
+from torchpatch.ops.batches import among, in_turn, per_entry
 from torchpatch.ops.patches import Patches
 
 ROUNDS, SETTLED = 8, 0.002  # Bright tissue settles in three rounds, and faint tissue needs all.
@@ -27,6 +27,9 @@ SHAPE_SCATTER = 0.5  # Two standard deviations of that ratio, times the root of 
 # Much air whose neighbours are alike has been interpolated, which also hides noise from the finest
 # detail. These are the least share of the blocks, and the least correlation.
 MUCH_AIR, INTERPOLATED = 0.2, 0.15
+# Gaussian noise that took this share of the samples under one sigma would also go under zero.
+LEAST_DARK = 0.005
+MOST_ZEROS = 0.05  # Of those samples. Clipping makes 0.2, and rounding at a sigma of 3, 0.03.
 
 
 class Tolerance(NamedTuple):
@@ -50,6 +53,25 @@ def fit_rician(pictures: Tensor) -> list[Rician]:
 def from_pca(pairs: PixelPairs) -> list[Rician | None]:
     """Return the noise of many channels, or None where all principal components hold signal."""
     return [Rician(s) if e.pure else None for s, e in zip(*_stabilised_pca(pairs), strict=True)]
+
+
+def are_magnitudes(pairs: PixelPairs) -> list[bool | None]:
+    """Return whether related channels come near zero, never reach it, and have Rice's spread."""
+
+    def dark(own: PixelPairs, sigmas: Sequence[float]) -> list[bool]:
+        values = own.values.flatten(1)
+        under = (values < per_entry(list(np.divide(sigmas, own.units)), values)).sum(1)
+        seldom_zero = (values == 0).sum(1) <= MOST_ZEROS * under
+        near = under >= LEAST_DARK * values.shape[1]
+        return (near & seldom_zero & (values.amin(1) >= 0)).tolist()
+
+    def even(own: PixelPairs) -> list[bool]:
+        sigmas, found = _stabilised_pca(own)
+        each = zip(dark(own, sigmas), found, strict=True)
+        return [near and e.pure and 1 / UNIFORM < e.bright / e.dark < UNIFORM for near, e in each]
+
+    # The plain estimate reads low near zero. With twice that, most data is spared the rounds.
+    return among(dark(pairs, [2 * e.overall for e in pairs.estimates()]), pairs, even)
 
 
 def _from_blocks(pictures: Tensor) -> list[Rician]:

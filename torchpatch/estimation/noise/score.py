@@ -29,6 +29,8 @@ LEAST_DRAWN = 0.1  # A drawing without noise has at least this share of drawn bl
 # Rounding at a sigma of two leaves this share of air's samples at zero. Counts leave more.
 MOST_ZEROS = 0.02
 FAINTEST_SPECKLE = 0.055  # Amplitudes of 50 looks have 0.07. A fainter fit only mimics other laws.
+# Principal components show noise without the scene, so they overrule the blocks of single channels.
+RELATED = 1.0
 
 ALL_KINDS = ("none", "white", "drawing", "grain", "photon", "speckle", "rician")
 
@@ -42,12 +44,16 @@ class Candidate(NamedTuple):
     fits: Fits
 
 
-def ranking(fits: Fits, logits: tuple[float, float] | None = None) -> list[Candidate]:
+def ranking(
+    fits: Fits, logits: tuple[float, float] | None = None, magnitudes: bool | None = None
+) -> list[Candidate]:
     """Return the best candidate of each possible kind, by falling score.
 
     `logits` are the network's for white and for photon noise, where it takes the picture.
+    `magnitudes` is whether the principal components of many channels show Rician noise.
     """
     priors, best = _priors(fits, logits), dict[str, Candidate]()
+    priors["rician"] = priors.get("rician", 0) + RELATED * bool(magnitudes)
     correlation = CORRELATION_COST if logits else UNAIDED_CORRELATION_COST
     for (law, correlated), fit in fits.of.items():
         if not (math.isfinite(fit.likelihood) and _is_possible(law, fit, fits)):

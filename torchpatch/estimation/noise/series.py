@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from torchpatch.backends.devices import upload
-from torchpatch.estimation.noise.pca import PixelPairs, with_pairs
+from torchpatch.estimation.noise.pca import UNIFORM, PixelPairs, with_pairs
 from torchpatch.estimation.noise.white import white_sigmas
 from torchpatch.observation.noise.gaussian import White
 from torchpatch.observation.noise.model import Noise
 from torchpatch.observation.noise.planes import Planes
 from torchpatch.ops.batches import among
 
-UNIFORM = 1.25**0.5  # In white noise, bright and dark pixels' sigmas are within this factor.
 UNEQUAL = 1.7  # The variance of the noisiest fifth of the channels over that of the quietest.
 
 
