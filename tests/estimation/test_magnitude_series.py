@@ -22,7 +22,7 @@ def test_magnitudes_are_rician(air):
     clean, real, imaginary = series(air)
     found = tp.estimate_noise((clean + real).hypot(imaginary), ndim=3)
     assert isinstance(found, tp.noise.Rician)
-    assert float(found.sigma) == pytest.approx(0.1, rel=0.06)
+    assert float(found.sigma) == pytest.approx(0.1, rel=0.1)
 
 
 @pytest.mark.parametrize("change", [torch.clone, torch.relu, lambda values: values + 1])

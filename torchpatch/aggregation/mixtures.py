@@ -23,12 +23,14 @@ class PatchSource:
         data: The picture, with a guess at each missing pixel.
         noise_variance: 0-d, or a map that is infinite at missing pixels.
         levels: A picture whose patch means are taken off the patches, or None to keep them.
+        by_precision: Whether sure pixels count more in those means. None may then be missing.
     """
 
     patches: Patches
     data: Tensor
     noise_variance: Tensor
     levels: Tensor | None = None
+    by_precision: bool = False
 
     def read(self, corners: Tensor) -> tuple[Samples, Tensor]:
         """Return the patches at `corners`, and the levels to add back to their estimates."""
@@ -38,13 +40,9 @@ class PatchSource:
             return Samples(values, noise), values.new_zeros(())
 
         def level(pixels: Tensor) -> Tensor:
-            if not noise.ndim:
+            if not (self.by_precision and noise.ndim):
                 return self.patches.levels(pixels)
-            # Sure pixels set the level. A guess at a missing one counts as the surest does.
-            weights = (noise.amin(1, keepdim=True) / noise).nan_to_num(1).where(noise.isfinite(), 1)
-            return self.patches.levels(pixels * weights) / self.patches.levels(weights).clamp(
-                min=1e-30
-            )
+            return self.patches.levels(pixels / noise) / self.patches.levels(1 / noise)
 
         own = level(values)
         if self.levels is self.data:

@@ -99,7 +99,7 @@ class GMM(BundledRestorer):
         em = _em(problem)
         data = problem.data
         pixels = min(QUIET_PIXELS + PIXELS_PER_SIGMA * float(problem.typical_noise().sqrt()), 100)
-        source = PatchSource(self._patches(problem.data, pixels), data, noise_map(problem), data)
+        source = PatchSource(self._patches(data, pixels), data, noise_map(problem), data, True)
         with share(0, 0.9):  # The E-step (11), the M-step (12), and taking the noise off (13).
             start = learn(em, _evened(source), self._components, 0, batch_size(source))
             fine = learn(em, source, start, self._rounds, batch_size(source))
@@ -129,7 +129,7 @@ class GMM(BundledRestorer):
         if problem.known is not None:
             guess = _refill(problem, patches, guess, prior.fine)
         levels = guess if prior.coarse is None else _denoise_levels(problem, prior.coarse)
-        source = PatchSource(patches, guess, noise_map(problem), levels)
+        source = PatchSource(patches, guess, noise_map(problem), levels, problem.known is None)
         corners = patches.corners(patches.grid(1 if problem.known is None else GAP_STRIDE))
         posteriors = MixturePosteriors(  # (4) to (9)
             source, corners, [prior.fine], problem.backend, flat=FLAT, model_error=MODEL_ERROR
@@ -189,7 +189,7 @@ def _halved(problem: Problem) -> PatchSource:
         data, noise = downsample(problem.data / noise, 2, problem.ndim) / precision, 1 / precision
     noise = noise * data.numel() / problem.data.numel()
     side = round((COARSE_PIXELS / len(data) ** 0.5) ** (1 / problem.ndim))
-    return PatchSource(Patches.of(data, side), data, noise, data)
+    return PatchSource(Patches.of(data, side), data, noise, data, True)
 
 
 def _denoise_levels(problem: Problem, mixture: Components) -> Tensor:
