@@ -127,13 +127,16 @@ def hole(_: Path) -> None:
 
 
 def cluster(_: Path) -> None:
-    """A Zarr volume of four times a worker's memory limit. Its top is noise, the rest empty."""
+    """A Zarr volume of 4 GiB, for workers of 1.5 GiB. Its top is noise, the rest empty."""
     import zarr
     from distributed import LocalCluster
 
     from torchpatch.cli.main import main
 
-    limit, settings = 2**30, {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    limit, settings = (
+        3 * 2**29,
+        {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None},
+    )
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(memory_limit=limit, **settings) as workers,

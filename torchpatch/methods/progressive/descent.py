@@ -142,22 +142,27 @@ class Descent:
             noise = self._assumed(assumed, constants, groups.size)
             average = aggregation or Tapered(constants.taper, constants.trust.sigmoid())
             result = groups(state.data, state.pilot, noise, average, constants.pilot_mean, variance)
-            filtered, spread = result.image, result.variance
-            del groups, noise, result  # Their memory serves the next pass.
-            if last:
-                break
-            before = state.data if state.estimate is None else state.estimate
-            pictures = self.observed, state.data, filtered, before
-            *fields, assumed = reinjected(self.backend.name, between[index], self.noise, *pictures)
-            state = State(*fields)
-            del pictures, before
-            halfway = fields[-1] if index == (len(passes) - 1) // 2 else halfway
-        estimate = filtered.lerp(state.data, -constants.stretch.expm1())
+            del groups, noise  # Their memory serves the next pass.
+            if not last:
+                before = state.data if state.estimate is None else state.estimate
+                *fields, assumed = reinjected(
+                    self.backend.name,
+                    between[index],
+                    self.noise,
+                    self.observed,
+                    state.data,
+                    result.image,
+                    before,
+                )
+                state, result = State(*fields), Restoration(fields[-1])  # So does the result's.
+                halfway = result.image if index == (len(passes) - 1) // 2 else halfway
+                del before
+        estimate = result.image.lerp(state.data, -constants.stretch.expm1())
         if state.estimate is not None:
             estimate.lerp_(state.estimate, constants.inertia)
         if estimate.ndim == 3 and self.correlation is None:  # A signal has few similar patches.
             estimate = wavelet_wiener(self.observed, estimate, self.noise)
-        spread = None if spread is None else spread * (self.noise / assumed)
+        spread = None if result.variance is None else result.variance * (self.noise / assumed)
         return Trace(Restoration(estimate, spread), self.noise, halfway)
 
     def _between(self, each: Constants) -> Tensor:
