@@ -45,3 +45,10 @@ def test_compiled_filters_equal_torchs(shape):
         found = results()
     assert loop.call_count == len(found)
     torch.testing.assert_close(found, results(), equal_nan=True)
+
+
+def test_boxes_that_start_at_each_pixel_do_so_among_compiled_filters():
+    picture = randn(2, 20, 30)
+    with compiled_filters():
+        found = box_mean(picture, (5, 4), centred=False)
+    torch.testing.assert_close(found[:, 3, 7], picture[:, 3:8, 7:11].mean((1, 2)))

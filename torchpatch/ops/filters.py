@@ -50,7 +50,7 @@ def box_mean(picture: Tensor, size: Shape, *, centred: bool = True) -> Tensor:
     """
     axes = range(picture.ndim - len(size), picture.ndim)
     extents = {axis: min(n, picture.shape[axis]) for axis, n in zip(axes, size, strict=True)}
-    if _compiles(picture):
+    if centred and _compiles(picture):
         return loop_of("fused", "filtered")(
             picture, [[1 / n] * n for n in extents.values()], "slide"
         )
