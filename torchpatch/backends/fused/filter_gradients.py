@@ -39,7 +39,7 @@ from torchpatch.backends.fused.lanes import (
     store,
 )
 from torchpatch.backends.fused.runtime import Floats, Indices, kernel
-from torchpatch.backends.fused.team import Team, await_turn, end_turn, own, private, run, tasks_of
+from torchpatch.backends.fused.team import Team, own, private, run, tasks_of
 from torchpatch.backends.fused.transfer import Band, Placement, gather_plain, scatter_plain
 from torchpatch.backends.interface import RIDGE_FLOOR, FilterGradients, Groups, Sums, Weighting
 
@@ -210,9 +210,7 @@ def _differentiate(
             scatter_plain(d_data, placement, DATA, band)
             scatter_plain(d_pilot, placement, PILOT, band)
             _add_lanes(used, inputs.entry_size, memory, band, d_by_entry)
-        await_turn(team, task)
-        add_band(summing, task, band)
-        end_turn(team)
+        add_band(team, summing, task, band)
 
 
 def _member_mean(patches: Floats, pixel: int, layout: Layout, placement: Placement) -> Vector:

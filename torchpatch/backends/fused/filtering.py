@@ -24,7 +24,7 @@ from torchpatch.backends.fused.groups import (
 )
 from torchpatch.backends.fused.lanes import LANES, as_float, load, maximum, minimum, splat, store
 from torchpatch.backends.fused.runtime import Floats, Indices, kernel
-from torchpatch.backends.fused.team import Team, await_turn, end_turn, own, private, run, tasks_of
+from torchpatch.backends.fused.team import Team, own, private, run, tasks_of
 from torchpatch.backends.fused.transfer import (
     Placement,
     gather,
@@ -112,9 +112,7 @@ def _filter(
                     scatter(spare, placement, by_member, by_run, band)
                 else:
                     scatter_variances(placement, by_member, by_run, band)
-        await_turn(team, task)
-        add_band(summing, task, band)
-        end_turn(team)
+        add_band(team, summing, task, band)
 
 
 @routine

@@ -26,7 +26,7 @@ from torchpatch.backends.fused.runtime import (
     flat_floats,
     step,
 )
-from torchpatch.backends.fused.team import Team, own, private, team_for
+from torchpatch.backends.fused.team import Team, await_turn, end_turn, own, private, team_for
 from torchpatch.backends.fused.transfer import Band, Placement, Runs, patch_runs
 from torchpatch.backends.interface import RIDGE_FLOOR, Groups, Shape, Weighting
 
@@ -199,10 +199,11 @@ def start_task(team: Team, summing: Summing, task: int) -> tuple[Indices, Band]:
 
 
 @step
-def add_band(summing: Summing, task: int, band: Band) -> None:
+def add_band(team: Team, summing: Summing, task: int, band: Band) -> None:
     """Add a band to the totals, in its turn."""
     kinds, channels, _ = summing.totals.shape
     end, zeroed = summing.spans[task, 1], summing.spans[task, 2]
+    await_turn(team, task)
     for row in range(kinds * channels):
         whole, part = (
             summing.totals[row // channels, row % channels],
@@ -214,6 +215,7 @@ def add_band(summing: Summing, task: int, band: Band) -> None:
             fresh[index] = 0
         for index in range(len(total)):
             total[index] += part[index]
+    end_turn(team)
 
 
 @routine

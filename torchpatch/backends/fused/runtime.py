@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The loops allocate nothing, so they can do without reference counts, which are atomic and slow.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 def step(function: Function) -> Function:
@@ -54,7 +54,7 @@ event.register("numba:compile", _CompilationNotice())
 
 def odd_lines(floats: int) -> int:
     """Round a row's length up to an odd number of cache lines, so rows fall in different sets."""
-    line = _CACHE_LINE // 4
+    line = CACHE_LINE // 4
     return (-(-floats // line) | 1) * line
 
 

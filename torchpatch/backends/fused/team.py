@@ -37,10 +37,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 from numpy.typing import DTypeLike, NDArray
 
 from torchpatch.backends.fused.codegen import WORD, Value, current, operands, routine
-from torchpatch.backends.fused.runtime import Indices, kernel, step
+from torchpatch.backends.fused.runtime import CACHE_LINE, Indices, kernel, step
 from torchpatch.backends.threads import loop_threads
 
-LINE, WORDS = 64, 16  # A cache line in bytes, and two in words: counters lie so far apart.
+WORDS = 2 * CACHE_LINE // 8  # Counters lie two cache lines apart.
 # In bytes. A core prefetches many rows past a matrix, and must not reach another thread's.
 APART = 2**16
 # Where a job keeps its counters, and then a function with the arguments that it passes on.
@@ -78,7 +78,7 @@ def private(team: Team, size: int, fill: Any = 0, dtype: DTypeLike = np.float32)
     gap = APART // np.dtype(dtype).itemsize
     memory = np.empty(team.threads * (size + gap) + gap, dtype)
     if fill is not None:  # A little more, since `own` starts on a cache line.
-        memory[gap:].reshape(team.threads, -1)[:, : size + LINE] = fill
+        memory[gap:].reshape(team.threads, -1)[:, : size + CACHE_LINE] = fill
     return memory[gap : gap + size]
 
 
@@ -87,7 +87,7 @@ def run(team: Team, function: Callable[..., None], *arguments: Any) -> None:
     function(team, *arguments)
     if team.thread == RECORDING:
         patience = PATIENCE if torch.get_num_threads() == 1 else BESIDE_TORCH
-        _lead(team.job, _helpers(os.getpid()).woken(team.threads - 1), team.threads - 1, patience)
+        _lead(team.job, _helpers(os.getpid()).woken(team.threads - 1), patience)
         if team.job[FAILED]:  # Only Numba's checks of bounds can raise in a kernel.
             raise IndexError("a compiled loop left its array")
 
@@ -149,15 +149,15 @@ def _helpers(process: int) -> _Helpers:
 
 
 @kernel
-def _lead(job: Indices, desks: Indices, count: int, patience: int) -> None:
+def _lead(job: Indices, desks: Indices, patience: int) -> None:
     """Offer the job to the helpers that are free, work on it, and wait for those that took it."""
     address, job[NEXT] = np.int64(job.ctypes.data), 0
-    for helper in range(count):
-        desks[helper * WORDS + 1] = patience
-        _swap(desks, helper * WORDS, 0, address)
+    for desk in range(0, len(desks), WORDS):
+        desks[desk + 1] = patience
+        _swap(desks, desk, 0, address)
     _enter(address)
-    for helper in range(count):
-        while _swap(desks, helper * WORDS, address, 0) == address + 1:
+    for desk in range(0, len(desks), WORDS):
+        while _swap(desks, desk, address, 0) == address + 1:
             _let_others_run()
 
 
@@ -277,7 +277,8 @@ def own(_: Any, team: Any, memory: Any) -> Any:
             array = context.make_array(kind)(context, builder, raw)
             start = Value(builder.ptrtoint(array.data, WORD))
             start += thread * (Value(array.nitems) * Value(array.itemsize) + APART)
-            array.data = builder.inttoptr(((start + (LINE - 1)) & -LINE).raw, array.data.type)
+            aligned = (start + (CACHE_LINE - 1)) & -CACHE_LINE
+            array.data = builder.inttoptr(aligned.raw, array.data.type)
             return array._getvalue()
 
         return moved(memory, values[1])
